@@ -1,0 +1,1 @@
+"""The `timeloom` command, and starting processes and nodes."""

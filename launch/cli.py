@@ -1,0 +1,29 @@
+"""Pretrain time-series foundation models, and forecast your own data with them."""
+
+import argparse
+import pkgutil
+from collections.abc import Sequence
+from importlib import import_module
+
+from launch import commands
+from timeloom.errors import reported_to_user
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="timeloom", description=__doc__)
+    subcommands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for found in pkgutil.iter_modules(commands.__path__):
+        command = import_module(f"{commands.__name__}.{found.name}")
+        # An abbreviation that works today would break when a later release adds a similar flag.
+        subparser = subcommands.add_parser(
+            found.name, help=command.__doc__, description=command.__doc__, allow_abbrev=False
+        )
+        command.add_arguments(subparser)
+        subparser.set_defaults(run=command.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    arguments = build_parser().parse_args(argv)
+    with reported_to_user():
+        arguments.run(arguments)

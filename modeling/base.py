@@ -1,0 +1,90 @@
+"""What every timeloom model offers: a loss to train on, a forecast, and a folder that loads anywhere."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+from transformers import PretrainedConfig, PreTrainedModel
+from transformers.utils import ModelOutput
+
+from modeling.portable import export_code
+
+FORMAT_VERSION = 1
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+
+
+@dataclass
+class Forecast(ModelOutput):
+    """`point` (batch, variates, horizon); `quantiles` adds an axis for the config's `quantile_levels`."""
+
+    point: Tensor
+    quantiles: Tensor | None = None
+
+
+@dataclass
+class TrainingOutput(ModelOutput):
+    """`loss` is a mean over windows, so that equal parts of a batch average to the whole."""
+
+    loss: Tensor
+
+
+class ForecastConfig(PretrainedConfig):
+    """Settings that every model has. With no `quantile_levels`, a model gives a point forecast alone."""
+
+    def __init__(
+        self,
+        context_length: int = 512,
+        quantile_levels: Sequence[float] = (),
+        format_version: int = FORMAT_VERSION,
+        **kwargs: Any,
+    ) -> None:
+        if format_version > FORMAT_VERSION:
+            raise ValueError(
+                f"the checkpoint has format version {format_version}, and this code reads up to "
+                f"{FORMAT_VERSION}. Upgrade timeloom."
+            )
+        levels = [float(level) for level in quantile_levels]
+        if levels and (levels != sorted(set(levels)) or 0.5 not in levels or levels[0] <= 0 or levels[-1] >= 1):
+            raise ValueError(f"quantile_levels must rise, lie between 0 and 1 and include 0.5, not {levels}.")
+        self.context_length = context_length
+        self.quantile_levels = levels
+        self.format_version = format_version
+        super().__init__(**kwargs)
+        self.require_at_least(1, "context_length")
+
+    def require_at_least(self, least: int, *names: str) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if not isinstance(value, int) or value < least:
+                raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r}.")
+
+
+class ForecastModel(PreTrainedModel):
+    """Values are (batch, variates, time) in the user's units, NaN where missing."""
+
+    main_input_name = "past_values"
+
+    @property
+    def mixes_variates(self) -> bool:
+        """Whether one variate's forecast depends on the others."""
+        return False
+
+    def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
+        raise NotImplementedError
+
+    def forecast(self, past_values: Tensor, prediction_length: int) -> Forecast:
+        """Forecast any number of steps. Gradients reach `past_values`."""
+        raise NotImplementedError
+
+    def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
+        """Update what gradients do not, once after each optimizer step, and return figures to log."""
+        return {}
+
+    def save_pretrained(self, save_directory: str | Path, *args: Any, **kwargs: Any) -> None:
+        """Save the weights and the config, and beside them the code that runs them without timeloom."""
+        # Code that was itself loaded from a checkpoint is already flat, and transformers copies it.
+        if not self.is_remote_code():
+            self.config.auto_map = export_code(type(self), Path(save_directory))
+        super().save_pretrained(save_directory, *args, **kwargs)
