@@ -1,0 +1,77 @@
+"""Series on a regular time grid, and what is needed to write a forecast in the user's own terms."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from timeloom.series.grid import Grid
+from timeloom.series.limits import check_horizon
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One item: a whole wide file, or one id of a long file. Arrays are float64, with NaN for missing."""
+
+    values: np.ndarray  # (variates, time)
+    key: tuple[Any, ...] = ()  # The item's entry in each id column.
+    grid: Grid = field(default_factory=Grid)
+    start: int = 0  # Where the first step lies on the grid.
+    covariates: np.ndarray | None = None  # (covariates, time)
+    future_covariates: np.ndarray | None = None  # (covariates, steps ahead), NaN unless known in advance.
+
+    @property
+    def id(self) -> str:
+        return "/".join(map(str, self.key))
+
+    @property
+    def length(self) -> int:
+        return self.values.shape[-1]
+
+    @property
+    def timestamps(self) -> pd.Index:
+        """The date of each step, or its number where the file has no dates."""
+        return self.grid.stamps(self.start + np.arange(self.length))
+
+    def future_timestamps(self, horizon: int) -> pd.Index:
+        check_horizon(horizon)
+        return self.grid.stamps(self.start + self.length + np.arange(horizon))
+
+    def until(self, stop: int) -> Self:
+        """The item as it stood after `stop` steps (counted from the end if negative), with no future."""
+        covariates = None if self.covariates is None else self.covariates[:, :stop]
+        return replace(self, values=self.values[:, :stop], covariates=covariates, future_covariates=None)
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesSet:
+    """Items that share their columns and their time step."""
+
+    items: list[Series]
+    variates: tuple[str, ...]  # The columns to forecast.
+    season: int = 1
+    name: str = "series"  # What messages call the source: its file name.
+    notes: tuple[str, ...] = ()  # Every guess that reading made.
+    id_columns: tuple[str, ...] = ()
+    timestamp_column: str = "timestamp"
+    covariates: tuple[str, ...] = ()  # Every other column. True and false are 1 and 0.
+    categories: dict[str, tuple[str, ...]] = field(default_factory=dict)  # A text covariate indexes these.
+    known_covariates: tuple[str, ...] = ()  # The covariates whose future was given.
+
+    def future_frame(self, horizon: int) -> pd.DataFrame:
+        """The id, time and `target_name` columns of a forecast (items, variates, horizon), flattened."""
+        shape = (len(self.items), len(self.variates), horizon)
+        check_horizon(horizon, shape[0] * shape[1])
+        item, variate, step = np.indices(shape, sparse=True)
+        keys = pd.DataFrame([series.key for series in self.items], columns=list(self.id_columns))
+        frame = keys.take(np.broadcast_to(item, shape).ravel()).reset_index(drop=True)
+
+        # Items mostly end together, so each distinct future is worked out once.
+        ends: dict[tuple[Grid, int], int] = {}
+        which = np.array([ends.setdefault((s.grid, s.start + s.length), len(ends)) for s in self.items])
+        futures = [grid.stamps(end + np.arange(horizon)) for grid, end in ends]
+        rows = np.broadcast_to(which[item] * horizon + step, shape).ravel()
+        frame[self.timestamp_column] = futures[0].append(futures[1:]).take(rows)
+        frame["target_name"] = np.array(self.variates, dtype=object)[np.broadcast_to(variate, shape).ravel()]
+        return frame

@@ -1,0 +1,20 @@
+"""How much timeloom takes on. Past these it refuses at once, rather than exhaust the machine."""
+
+from timeloom.errors import TimeloomError
+
+MAX_HORIZON = 100_000
+MAX_FORECAST_ROWS = 100_000_000
+MAX_FILE_BYTES = 4 * 2**30  # After decompression.
+MAX_VALUES = 500_000_000  # Series × columns × steps on the grid: 4 GB as float64.
+MAX_STEPS_PER_ROW = 100  # A grid emptier than this comes from a stray date or a wrong step.
+
+
+def check_horizon(horizon: int, series_count: int = 1) -> None:
+    """Refuse a horizon that is not a usable number of steps for so many series."""
+    if not 1 <= horizon <= MAX_HORIZON:
+        raise TimeloomError(f"The horizon must be from 1 to {MAX_HORIZON:,} steps, not {horizon:,}.")
+    if horizon * series_count > MAX_FORECAST_ROWS:
+        raise TimeloomError(
+            f"A horizon of {horizon:,} for {series_count:,} series is past the limit of "
+            f"{MAX_FORECAST_ROWS:,} forecast rows. Shorten the horizon, or forecast the series in parts."
+        )

@@ -1,0 +1,94 @@
+"""Training, validation and test parts, and the windows that lie in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from timeloom.errors import TimeloomError
+
+_FORM = "Give three row counts, as in 8640,2880,2880, or three fractions that add up to 1, as in 0.7,0.1,0.2."
+
+
+class Parts(NamedTuple):
+    """The steps of a series that each part holds."""
+
+    train: range
+    validation: range
+    test: range
+
+
+class Windows(NamedTuple):
+    past: np.ndarray  # (windows, variates, context)
+    future: np.ndarray  # (windows, variates, horizon)
+
+
+@dataclass(frozen=True)
+class Split:
+    """Three consecutive parts from the start of a series: fractions if they add up to 1, else rows."""
+
+    train: float = 0.7
+    validation: float = 0.1
+    test: float = 0.2
+
+    def __post_init__(self) -> None:
+        sizes = (self.train, self.validation, self.test)
+        in_rows = all(float(size).is_integer() for size in sizes) and sum(sizes) > 1
+        if min(sizes) < 0 or not (in_rows or self.in_fractions):
+            raise TimeloomError(f"--split {self} is not a split. {_FORM}")
+
+    def __str__(self) -> str:
+        return f"{self.train:.12g},{self.validation:.12g},{self.test:.12g}"
+
+    @property
+    def in_fractions(self) -> bool:
+        return abs(self.train + self.validation + self.test - 1) < 1e-6
+
+    @classmethod
+    def parse(cls, sizes: "str | Sequence[float] | Self") -> Self:
+        """Read "8640,2880,2880", "0.7,0.1,0.2", or three numbers."""
+        if isinstance(sizes, Split):
+            return sizes
+        try:
+            train, validation, test = map(float, sizes.split(",") if isinstance(sizes, str) else sizes)
+        except (TypeError, ValueError):
+            raise TimeloomError(f"--split {sizes} is not a split. {_FORM}") from None
+        return cls(train, validation, test)
+
+    def parts(self, length: int, name: str = "the series") -> Parts:
+        """Divide `length` steps. Fractions round as in the papers: validation takes what is left over."""
+        if self.in_fractions:
+            train, test = int(length * self.train), int(length * self.test)
+            if not self.validation and self.train:
+                train = length - test
+            validation = length - train - test
+        else:
+            train, validation, test = int(self.train), int(self.validation), int(self.test)
+        end = train + validation + test
+        if end > length:
+            raise TimeloomError(
+                f"--split {self} needs {end:,} rows, and {name} has {length:,}. "
+                "Give smaller parts, or fractions such as 0.7,0.1,0.2."
+            )
+        return Parts(range(train), range(train, train + validation), range(train + validation, end))
+
+
+def windows(
+    values: np.ndarray, part: range, context: int, horizon: int, *, stride: int = 1, min_context: int = 1
+) -> Windows:
+    """Read-only views of every window of `values` (variates, time) whose future lies in `part`.
+
+    A past may reach back before the part, and is padded with NaN where it reaches before the series.
+    Windows with fewer than `min_context` steps of past are left out: pass `context` to have no padding.
+    """
+    first = max(part.start, min_context)
+    if min(part.stop, values.shape[-1]) - first < horizon:
+        empty = np.empty((0, len(values), context + horizon), values.dtype)
+        return Windows(empty[..., :context], empty[..., context:])
+    span = values[:, max(first - context, 0) : part.stop]
+    if first < context:
+        span = np.pad(span, ((0, 0), (context - first, 0)), constant_values=np.nan)
+    both = sliding_window_view(span, context + horizon, axis=-1)[:, ::stride].swapaxes(0, 1)
+    return Windows(both[..., :context], both[..., context:])
