@@ -1,0 +1,47 @@
+"""The flags that pretrain/run.py, `timeloom pretrain` and `timeloom slurm` share."""
+
+import argparse
+import json
+from typing import Any
+
+from timeloom.recipes import parse_overrides
+
+_SHORTHANDS = {
+    "steps": (int, "N", "optimizer steps in all"),
+    "time_limit": (float, "SECONDS", "finish after this much training, if the steps have not run out"),
+    "save_every": (int, "N", "steps between the saves that a run resumes from"),
+    "seed": (int, "N", "of the initial weights and the data's order"),
+}
+
+
+def add_pretraining_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", required=True, metavar="F", help="a recipe's path or name, such as tiny")
+    parser.add_argument("--output", metavar="DIR", help="ends as a checkpoint; the same command resumes")
+    for name, (kind, metavar, text) in _SHORTHANDS.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar=metavar, help=text)
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a key of the recipe, such as training.learning_rate=3e-4; may be repeated",
+    )
+    parser.add_argument(
+        "--accept-changes", action="store_true", help="resume although the recipe has changed"
+    )
+    parser.add_argument("--push-to-hub", metavar="ORG/NAME", help="upload the checkpoint, as private if new")
+
+
+def recipe_overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, name) for name in _SHORTHANDS}
+    shorthands = {f"training.{name}": value for name, value in given.items() if value is not None}
+    return parse_overrides(arguments.set) | shorthands
+
+
+def as_command_line(arguments: argparse.Namespace) -> list[str]:
+    """The same flags again, for the processes that a launcher starts."""
+    words = [f"--config={arguments.config}", f"--output={arguments.output}"]
+    words += [f"--set={key}={json.dumps(value)}" for key, value in recipe_overrides(arguments).items()]
+    if arguments.push_to_hub:
+        words.append(f"--push-to-hub={arguments.push_to_hub}")
+    return [*words, "--accept-changes"] if arguments.accept_changes else words

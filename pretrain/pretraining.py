@@ -1,0 +1,38 @@
+"""Train a new model on a recipe's corpus."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pretrain.corpus import CorpusStream, validation_batches
+from pretrain.recipe import load_pretrain_recipe
+from timeloom.recipes import RecipeSource
+from timeloom.training.architectures import build_model
+from timeloom.training.checkpoint import check_output
+from timeloom.training.loop import TrainingResult, train
+
+
+def pretrain(
+    recipe: RecipeSource,
+    output: str | Path | None,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    accept_changes: bool = False,
+) -> TrainingResult:
+    """Run a recipe (a path, a built-in's name or a mapping), or resume the run in `output`.
+
+    `overrides` sets dotted keys, as in {"training.steps": 100}. Under a launcher, every process calls this.
+    """
+    resolved = load_pretrain_recipe(recipe, overrides)
+    if output is not None:
+        check_output(output)  # Before the validation data, which may take a while to fetch.
+    return train(
+        build_model(resolved.model, resolved.training.seed),
+        partial(CorpusStream, resolved.data, resolved.training.seed),
+        resolved.training,
+        output=output,
+        validation=validation_batches(resolved.data) or None,
+        recipe=resolved,
+        accept_changes=accept_changes,
+    )

@@ -1,0 +1,40 @@
+"""Pretrain a model from a recipe. Start it with `python`, `torchrun` or `accelerate launch`."""
+
+import argparse
+from collections.abc import Sequence
+
+from pretrain.flags import add_pretraining_flags, recipe_overrides
+from timeloom.errors import TimeloomError, reported_to_user
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if not arguments.output:
+        raise TimeloomError("--output is missing. Give the folder to write the checkpoint in.")
+    from pretrain.hub import check_hub_access, push_checkpoint
+    from pretrain.pretraining import pretrain
+    from timeloom.training.ranks import Ranks
+
+    ranks = Ranks()
+    if arguments.push_to_hub:
+        ranks.on_main(lambda: check_hub_access(arguments.push_to_hub))
+    overrides = recipe_overrides(arguments)
+    result = pretrain(arguments.config, arguments.output, overrides, accept_changes=arguments.accept_changes)
+    ranks.leave()
+    if ranks.is_main:
+        progress = result.progress
+        loss = "" if progress.validation_loss is None else f", validation loss {progress.validation_loss:.4f}"
+        print(f"{arguments.output}: {progress.step:,} steps in {progress.seconds:,.0f} s{loss}")
+        if arguments.push_to_hub:
+            print(push_checkpoint(arguments.output, arguments.push_to_hub))
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    add_pretraining_flags(parser)
+    arguments = parser.parse_args(argv)
+    with reported_to_user():
+        run(arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,250 @@
+"""Read YAML recipes into typed dataclasses, with errors that name the key and the nearest valid one."""
+
+import copy
+import dataclasses
+import math
+import os
+import re
+import types
+from collections import abc
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+import yaml
+
+from timeloom.errors import TimeloomError, suggest
+
+FORMAT_VERSION = 1
+BUILT_IN = Path(__file__).parents[1] / "configs"
+
+Config = TypeVar("Config")
+RecipeSource = str | Path | Mapping[str, Any]
+
+_SEQUENCES = (list, tuple, abc.Sequence)
+_MAPPINGS = (dict, abc.Mapping)
+_WORDS = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    Path: "a path",
+    types.NoneType: "null",
+}
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, of which YAML would silently keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        keys = [key.value for key, _ in node.value]
+        for position, (key, _) in enumerate(node.value):
+            if key.value in keys[:position]:
+                raise yaml.MarkedYAMLError(problem=f'"{key.value}" is set twice', problem_mark=key.start_mark)
+        return super().construct_mapping(node, deep)
+
+
+# YAML 1.1 reads 1e-3 as text, which no one who writes a learning rate means.
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
+)
+
+
+def built_in_names(kind: str) -> list[str]:
+    return sorted(path.stem for path in (BUILT_IN / kind).glob("*.yaml"))
+
+
+def find_recipe(source: str | Path, kind: str) -> Path:
+    """The file at `source`, or else the built-in recipe of that name in configs/`kind`."""
+    if Path(source).exists() and not Path(source).is_dir():
+        return Path(source)
+    names = built_in_names(kind)
+    if str(source) in names:
+        return BUILT_IN / kind / f"{source}.yaml"
+    raise TimeloomError(
+        f"{source} is neither a recipe file nor a built-in recipe. {suggest(Path(source).stem, names)}"
+    )
+
+
+def read_recipe(source: RecipeSource, kind: str) -> dict[str, Any]:
+    """The keys of a recipe given as a path, a built-in's name or a mapping, without its `format_version`."""
+    name = "the recipe" if isinstance(source, Mapping) else find_recipe(source, kind)
+    try:
+        values = _parse(name.read_text("utf-8-sig"), name) if isinstance(name, Path) else plain(source)
+    except UnicodeDecodeError:
+        raise TimeloomError(f"{name} is not UTF-8 text. A recipe is a YAML file.") from None
+    if not isinstance(values, dict):
+        raise TimeloomError(f"{name} holds no settings. A recipe is a YAML file of `key: value` lines.")
+    version = values.pop("format_version", FORMAT_VERSION)
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise TimeloomError(
+            f"{name} has format version {version!r}, and this timeloom reads up to {FORMAT_VERSION}. "
+            "Upgrade timeloom."
+        )
+    return values
+
+
+def load_recipe(
+    schema: type[Config], source: RecipeSource, kind: str, overrides: Mapping[str, Any] | None = None
+) -> Config:
+    """Read a recipe, set the dotted keys in `overrides`, and check it against the dataclass `schema`."""
+    values = read_recipe(source, kind)
+    try:
+        return convert(schema, override(values, overrides or {}))
+    except TimeloomError as error:
+        raise TimeloomError(f"{'the recipe' if isinstance(source, Mapping) else source}: {error}") from None
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
+    """Turn `training.steps=10`, as typed after --set, into {"training.steps": 10}."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise TimeloomError(f'--set takes KEY=VALUE, such as training.steps=100, not "{assignment}".')
+        overrides[key.strip()] = _parse(text, f"--set {assignment}")
+    return overrides
+
+
+def override(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of `values` with dotted keys set. A number in a key is a position in a list, from 0."""
+    result = copy.deepcopy(dict(values))
+    for dotted, value in overrides.items():
+        section: Any = result
+        *parents, last = dotted.split(".")
+        for part in parents:
+            slot = _slot(section, part, dotted)
+            if isinstance(section, dict) and section.get(slot) is None:
+                section[slot] = {}
+            if isinstance(section[slot], str):  # The name of another recipe, to which this adds a key.
+                section[slot] = {"base": section[slot]}
+            section = section[slot]
+        section[_slot(section, last, dotted)] = value
+    return result
+
+
+def convert(annotation: Any, value: Any, key: str = "") -> Any:
+    """Check `value` against a type annotation, and build the dataclasses in it. `key` names it in errors."""
+    origin, inner = get_origin(annotation) or annotation, get_args(annotation)
+    if annotation is Any:
+        return value
+    if origin in (Union, types.UnionType):
+        fitting = [choice for choice in inner if _fits(choice, value)]
+        if fitting:
+            return convert(fitting[0], value, key)
+    if not _fits(annotation, value):
+        hint = f" {suggest(value, inner)}" if origin is Literal and isinstance(value, str) else ""
+        raise TimeloomError(f"{key} must be {_describe(annotation)}, not {value!r}.{hint}")
+    if dataclasses.is_dataclass(origin):
+        return _build(origin, value, key) if isinstance(value, Mapping) else value
+    if origin in _SEQUENCES:
+        kinds = inner if _is_fixed_tuple(annotation) else (inner[:1] or (Any,)) * len(value)
+        items = [convert(kinds[at], item, f"{key}.{at}") for at, item in enumerate(value)]
+        return tuple(items) if origin is tuple else items
+    if origin in _MAPPINGS:
+        kind = inner[1] if inner else Any
+        return {name: convert(kind, item, f"{key}.{name}") for name, item in value.items()}
+    return origin(value) if origin in (int, float, Path) else value
+
+
+def check_keys(given: Iterable[Any], known: Iterable[str], section: str = "") -> None:
+    known = list(known)
+    for name in given:
+        if name not in known:
+            raise TimeloomError(f'unknown key "{_join(section, name)}". {suggest(str(name), known)}')
+
+
+def plain(value: Any) -> Any:
+    """Dataclasses, tuples and paths as the mappings, lists and text that YAML and JSON hold."""
+    if dataclasses.is_dataclass(value):
+        return {
+            field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value) if field.init
+        }
+    if isinstance(value, Mapping):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def dump_recipe(recipe: Any) -> str:
+    values = {"format_version": FORMAT_VERSION, **plain(recipe)}
+    return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+
+
+def differences(old: Any, new: Any, key: str = "") -> dict[str, tuple[Any, Any]]:
+    """The old and the new value of each dotted key that differs between two plain recipes."""
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        old, new = dict(enumerate(old)), dict(enumerate(new))
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return {} if old == new else {key: (old, new)}
+    changes = {}
+    for name in old | new:
+        changes.update(differences(old.get(name), new.get(name), _join(key, name)))
+    return changes
+
+
+def _parse(text: str, name: str | Path) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
+        raise TimeloomError(
+            f"{name}{f', line {mark.line + 1}' if mark else ''}: bad YAML: {problem}."
+        ) from None
+
+
+def _join(section: str, name: Any) -> str:
+    return f"{section}.{name}" if section else str(name)
+
+
+def _slot(section: Any, part: str, dotted: str) -> Any:
+    if isinstance(section, dict):
+        return part
+    if isinstance(section, list) and part.isdecimal() and int(part) < len(section):
+        return int(part)
+    raise TimeloomError(f'"{dotted}" cannot be set: the recipe has no place for "{part}" there.')
+
+
+def _build(schema: Any, values: Mapping[str, Any], section: str) -> Any:
+    fields = [field for field in dataclasses.fields(schema) if field.init]
+    check_keys(values, (field.name for field in fields), section)
+    for field in fields:
+        if field.name not in values and field.default is field.default_factory is dataclasses.MISSING:
+            raise TimeloomError(f'the key "{_join(section, field.name)}" is missing. Add it.')
+    hints = get_type_hints(schema)
+    return schema(**{name: convert(hints[name], item, _join(section, name)) for name, item in values.items()})
+
+
+def _is_fixed_tuple(annotation: Any) -> bool:
+    return get_origin(annotation) is tuple and Ellipsis not in get_args(annotation)
+
+
+def _fits(annotation: Any, value: Any) -> bool:
+    """Whether `value` is of the annotation's outermost kind."""
+    origin, inner = get_origin(annotation) or annotation, get_args(annotation)
+    if origin is Literal:
+        return value in inner
+    if origin in (Union, types.UnionType):
+        return any(_fits(choice, value) for choice in inner)
+    if origin in (int, float):
+        is_number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+        return is_number and (origin is float or value == int(value))
+    if origin in _SEQUENCES:
+        return isinstance(value, list | tuple) and (
+            not _is_fixed_tuple(annotation) or len(value) == len(inner)
+        )
+    if origin in _MAPPINGS or dataclasses.is_dataclass(origin):
+        return isinstance(value, Mapping) or type(value) is origin
+    return isinstance(value, str | Path if origin is Path else origin)
+
+
+def _describe(annotation: Any) -> str:
+    origin, inner = get_origin(annotation) or annotation, get_args(annotation)
+    if origin is Literal:
+        return " or ".join(f'"{choice}"' for choice in inner)
+    if origin in (Union, types.UnionType):
+        return " or ".join(_describe(choice) for choice in inner)
+    if origin in _SEQUENCES:
+        return f"a list of {len(inner)} values" if _is_fixed_tuple(annotation) else "a list"
+    return _WORDS.get(origin, "a mapping of keys")

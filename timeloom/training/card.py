@@ -1,0 +1,62 @@
+"""The model card that goes with every checkpoint."""
+
+from collections.abc import Mapping
+from typing import Any
+
+_CARD = """\
+---
+library_name: transformers
+pipeline_tag: time-series-forecasting
+tags: [timeloom, time-series]
+---
+
+# {name}
+
+A forecasting model of {parameters:,} parameters, trained with timeloom. It reads up to {context} past steps,
+{variates}, and gives {outputs}.
+
+## Use
+
+With torch and transformers alone:
+
+```python
+import torch, transformers
+
+model = transformers.AutoModel.from_pretrained(folder_or_hub_id, trust_remote_code=True)
+past_values = torch.randn(1, 1, {context})  # (batch, variates, time) in your own units, NaN where missing
+model.forecast(past_values, prediction_length=24).point
+```
+
+With timeloom, which runs none of this folder's code:
+
+    timeloom forecast data.csv --model folder_or_hub_id --horizon 24
+
+## Training
+
+{recipe}Losses are the model's own training objective, and are no measure of accuracy on other data:
+score it on yours with `timeloom evaluate`.
+
+{metrics}
+Checkpoint format version {version}.
+"""
+
+
+def model_card(model: Any, metrics: Mapping[str, Any], has_recipe: bool) -> str:
+    levels = ", ".join(f"{level:g}" for level in model.config.quantile_levels)
+    rows = [
+        f"| {name.replace('_', ' ')} | {f'{value:.5g}' if isinstance(value, float) else value} |\n"
+        for name, value in metrics.items()
+        if isinstance(value, int | float | str)
+    ]
+    return _CARD.format(
+        name=type(model).__name__,
+        parameters=sum(weights.numel() for weights in model.parameters()),
+        context=model.config.context_length,
+        variates="forecasts the variates together"
+        if model.mixes_variates
+        else "forecasts each variate alone",
+        outputs=f"a point forecast and the quantiles {levels}" if levels else "a point forecast",
+        recipe="`recipe.yaml` holds the data and every setting.\n" if has_recipe else "",
+        metrics="".join(["| figure | value |\n| --- | --- |\n", *rows]) if rows else "",
+        version=model.config.format_version,
+    )

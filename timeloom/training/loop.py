@@ -1,0 +1,254 @@
+"""The training loop that every model and stage uses, in one process, under DDP or under DeepSpeed ZeRO."""
+
+import logging
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from timeloom.errors import TimeloomError
+from timeloom.recipes import plain
+from timeloom.training.checkpoint import write_checkpoint
+from timeloom.training.config import TrainingConfig
+from timeloom.training.learner import Learner, Tensors
+from timeloom.training.logs import RunLog, check_trackers
+from timeloom.training.progress import Progress
+from timeloom.training.ranks import Ranks
+from timeloom.training.saves import Save, check_same_recipe, holding, latest_save, write_save
+from timeloom.training.schedule import learning_rate_at
+from timeloom.training.signals import StopRequest
+from timeloom.training.validation import Validation, validate
+
+logger = logging.getLogger(__name__)
+
+
+class BatchStream(Protocol):
+    """One rank's share of the data, without end. If it has a `close` method, the loop calls it."""
+
+    def __next__(self) -> dict[str, Tensor]:
+        """This rank's whole share of one step, as the model's arguments. Ranks give equally many rows."""
+
+    def state_dict(self) -> dict[str, Any]:
+        """JSON values, as of the last batch handed out. Different ranks' keys are disjoint, or equal in value."""
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Takes the union over the ranks of the run that saved, which may have been more or fewer."""
+
+
+class TrainingDiverged(TimeloomError):
+    """The loss or the gradient is no longer finite."""
+
+
+@dataclass(frozen=True)
+class TrainingResult:
+    """`model` has the final, averaged or best weights, in eval mode. Under DeepSpeed it is a copy."""
+
+    model: Any
+    progress: Progress
+    stopped_by: str
+    history: Sequence[Mapping[str, float]]
+
+
+def train(
+    model: Any,
+    open_stream: Callable[[int, int], BatchStream],
+    config: TrainingConfig,
+    *,
+    output: str | Path | None = None,
+    validation: Validation | None = None,
+    recipe: Any = None,
+    accept_changes: bool = False,
+) -> TrainingResult:
+    """Train the parameters that require a gradient. Every rank calls this, with the same arguments.
+
+    `open_stream(rank, world_size)` gives the data. `output` ends as a checkpoint, and a second call with it
+    resumes; with None, no file is touched. `recipe` is all that defines the run, a dataclass or a mapping: it
+    is saved with `config` as its `training`, and compared on resuming.
+    """
+    if validation is None and config.restores_best:
+        raise TimeloomError("training.patience and training.keep_best need validation data.")
+    ranks, config = Ranks(), _with_launcher_precision(config)
+    output = None if output is None else Path(output)
+    recipe = {**plain(recipe or {}), "training": plain(config)}
+    with ExitStack() as stack:
+        save = None
+        if output:
+            check_trackers(config)
+            stack.enter_context(holding(output, ranks))
+            if save := ranks.on_main(lambda: latest_save(output)):
+                ranks.on_main(lambda: check_same_recipe(save, recipe, accept_changes))
+        stream = open_stream(ranks.rank, ranks.count)
+        stack.callback(getattr(stream, "close", lambda: None))
+        run = _Run(model, stream, config, ranks, output, validation, recipe, save)
+        with closing(run.log), StopRequest(enabled=output is not None) as stop:
+            return run.finish(stop)
+
+
+class _Run:
+    def __init__(
+        self,
+        model: Any,
+        stream: BatchStream,
+        config: TrainingConfig,
+        ranks: Ranks,
+        output: Path | None,
+        validation: Validation | None,
+        recipe: dict[str, Any],
+        save: Save | None,
+    ) -> None:
+        self.model, self.stream, self.config, self.ranks = model, stream, config, ranks
+        self.output, self.validation, self.recipe = output, validation, recipe
+        self.progress = save.progress if save else Progress()
+        self.saved_step = self.progress.step
+        self.best: Tensors | None = None
+        self.unlogged: list[dict[str, float]] = []
+        if save:
+            model.load_state_dict(save.tensors("weights"))
+        self.learner = Learner(model, config, ranks, self.progress.step)
+        if save:
+            self._resume(save)
+        self.log = RunLog(config, output, self.progress.step, ranks.is_main)
+        self.started = time.monotonic() - self.progress.seconds
+
+    def finish(self, stop: StopRequest) -> TrainingResult:
+        config, progress = self.config, self.progress
+        if config.validate_at_start and progress.step == 0:
+            self._validate()
+        while not (limit := progress.limit_reached(config)):
+            must_stop = self._step(stop)
+            if self._is_due(config.log_every):
+                self._log_steps()
+            if self._is_due(config.validate_every):
+                self._validate()
+            if self._is_due(config.save_every) or must_stop:
+                self._save()
+            if must_stop:
+                self._say("Stopped and saved at step %d. The same command resumes.", progress.step)
+                stop.leave()
+        self._log_steps()
+        self._validate()
+        self._save()
+        model = self.learner.final_model(self.best)
+        if output := self.output:
+            layout = {"processes": self.ranks.count, "zero_stage": self.learner.zero_stage}
+            metrics = {**asdict(progress), "stopped_by": limit, **layout}
+            self.ranks.on_main(lambda: write_checkpoint(model, output, recipe=self.recipe, metrics=metrics))
+        return TrainingResult(model, progress, limit, self.log.history)
+
+    def _step(self, stop: StopRequest) -> bool:
+        """Take a step. Returns whether any rank has been asked to stop."""
+        progress, ranks, began = self.progress, self.ranks, time.monotonic()
+        batch = next(self.stream)
+        waited = time.monotonic() - began
+        _seed_step(self.config.seed, progress.step, ranks)
+        rate = learning_rate_at(self.config, progress.step, progress.seconds)
+        loss, norm = self.learner.step(batch, rate)
+        figures = self.model.finish_step(ranks.sum)
+        points = sum(batch[name].numel() for name in ("past_values", "future_values") if name in batch)
+        now = time.monotonic()
+        # Ranks must decide alike, so they share one clock and hear of each other's signals.
+        loss, points_read, seconds, waited, signalled = ranks.sum_numbers(
+            loss / ranks.count,
+            points,
+            (now - self.started) * ranks.is_main,
+            waited / ranks.count,
+            stop.number,
+        )
+        if not math.isfinite(loss + norm):
+            raise TrainingDiverged(self._describe_divergence(loss, norm))
+        progress.step, progress.seconds, progress.loss = progress.step + 1, seconds, loss
+        progress.points += int(points_read)
+        costs = {"points": points_read, "duration": now - began, "waited": waited}
+        self.unlogged.append({"loss": loss, "gradient_norm": norm, **figures, "learning_rate": rate, **costs})
+        self.log.advance()
+        return signalled > 0
+
+    def _log_steps(self) -> None:
+        """Record the means over the steps since the last record."""
+        if steps := self.unlogged:
+            means = {name: float(np.mean([s[name] for s in steps if name in s])) for name in steps[-1]}
+            points, duration, waited = (means.pop(name) for name in ("points", "duration", "waited"))
+            speed = {"points_per_second": points / duration, "data_wait": waited / duration}
+            latest = {"learning_rate": steps[-1]["learning_rate"], "seconds": self.progress.seconds}
+            self.log.record(self.progress.step, means | latest | speed)
+            self.unlogged = []
+
+    def _validate(self) -> None:
+        if self.validation is None or self.progress.validation_step == self.progress.step:
+            return
+        model = self.learner.plain_model()
+        figures = validate(model, self.validation, self.ranks, self.config.accumulation)
+        if self.progress.record_validation(figures["loss"]) and self.config.restores_best:
+            self.best = {name: tensor.to("cpu", copy=True) for name, tensor in model.state_dict().items()}
+        self.log.record(self.progress.step, {f"validation_{name}": value for name, value in figures.items()})
+
+    def _save(self) -> None:
+        if self.output and self.saved_step != self.progress.step:
+            write_save(
+                self.output,
+                self.ranks,
+                model=self.learner.plain_model(),
+                tensors=self._state_tensors(),
+                progress=self.progress,
+                stream=self.stream.state_dict(),
+                recipe=self.recipe,
+                keep=self.config.keep_saves,
+            )
+            self.saved_step = self.progress.step
+
+    def _state_tensors(self) -> Iterator[tuple[str, Tensors]]:
+        yield "weights", self.learner.weights()
+        yield from self.learner.optimizer_state()
+        if self.best:
+            yield "best", self.best
+
+    def _resume(self, save: Save) -> None:
+        for kind in save.kinds:
+            if kind not in ("weights", "best"):
+                self.learner.load_optimizer_state(kind, save.tensors(kind))
+        if "best" in save.kinds and self.config.restores_best:
+            self.best = save.tensors("best")
+        self.stream.load_state_dict(save.stream)
+        is_over = self.progress.limit_reached(self.config)
+        self._say("Already finished, at %s." if is_over else "Resuming from %s.", save.folder)
+
+    def _describe_divergence(self, loss: float, norm: float) -> str:
+        fault = f"the gradient's norm is {norm}" if math.isfinite(loss) else f"the loss is {loss}"
+        kept = f" The save of step {self.saved_step} in {self.output} is intact." if self.saved_step else ""
+        return (
+            f"{fault} at step {self.progress.step + 1}, so training stopped.{kept} Lower "
+            f"training.learning_rate (now {self.config.learning_rate:g}), or look for extreme values in the data."
+        )
+
+    def _is_due(self, every: int | None) -> bool:
+        return every is not None and self.progress.step % every == 0
+
+    def _say(self, message: str, *values: object) -> None:
+        if self.ranks.is_main:
+            logger.info(message, *values)
+
+
+def _seed_step(seed: int, step: int, ranks: Ranks) -> None:
+    """Dropout and sampling depend on the step alone, so a resumed run needs no generator's state."""
+    own = int(np.random.SeedSequence([seed, step, ranks.rank]).generate_state(1)[0])
+    torch.default_generator.manual_seed(own)
+    if ranks.device.type != "cpu":
+        torch.get_device_module(ranks.device).manual_seed(own)
+
+
+def _with_launcher_precision(config: TrainingConfig) -> TrainingConfig:
+    """Honour `accelerate launch --mixed_precision`."""
+    asked = os.environ.get("ACCELERATE_MIXED_PRECISION", "no")
+    if asked not in ("no", "bf16"):
+        raise TimeloomError(
+            f"timeloom trains in fp32 or bf16, not in {asked}. Pass --mixed_precision bf16 or no."
+        )
+    return replace(config, precision="bf16") if asked == "bf16" else config
