@@ -46,7 +46,9 @@ class ForecastConfig(PretrainedConfig):
                 f"{FORMAT_VERSION}. Upgrade timeloom."
             )
         levels = [float(level) for level in quantile_levels]
-        if levels and (levels != sorted(set(levels)) or 0.5 not in levels or levels[0] <= 0 or levels[-1] >= 1):
+        if levels and (
+            levels != sorted(set(levels)) or 0.5 not in levels or levels[0] <= 0 or levels[-1] >= 1
+        ):
             raise ValueError(f"quantile_levels must rise, lie between 0 and 1 and include 0.5, not {levels}.")
         self.context_length = context_length
         self.quantile_levels = levels

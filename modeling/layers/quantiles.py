@@ -1,0 +1,23 @@
+"""Quantiles that cannot cross, and the loss that trains them."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def offsets_from_median(gaps: Tensor, levels: Sequence[float]) -> Tensor:
+    """Turn unconstrained `gaps` (..., levels - 1) into rising offsets (..., levels), zero at the median."""
+    ladder = functional.pad(functional.softplus(gaps).cumsum(-1), (1, 0))
+    median = list(levels).index(0.5)
+    return ladder - ladder[..., median : median + 1]
+
+
+def pinball_loss(shortfall: Tensor, levels: Sequence[float], dim: int = -1) -> Tensor:
+    """Twice the pinball loss of target minus quantile, averaged over the levels along `dim`."""
+    shape = [1] * shortfall.ndim
+    shape[dim] = -1
+    tilt = torch.tensor([2 * level - 1 for level in levels], dtype=shortfall.dtype, device=shortfall.device)
+    slope = shortfall.detach().sign() + tilt.view(shape)
+    return (slope * shortfall).sum(dim) / len(levels)

@@ -1,0 +1,103 @@
+"""Any-variate causal attention with rotary positions."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from modeling.time_tracker.cache import LayerCache
+from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.graph import Graph
+
+ROTARY_BASE = 1000.0
+SCORES_AT_ONCE = 2**24
+
+
+@dataclass
+class Positions:
+    """Where the new tokens stand among all the tokens so far."""
+
+    cos: Tensor  # (new, head width)
+    sin: Tensor
+    mask: Tensor  # (series, 1, new, all), 0 where a token may look and very negative elsewhere
+    live: Tensor  # (series, new), false before a series' first value
+    live_count: Tensor  # (series, new), live tokens up to each
+
+    @classmethod
+    def of(cls, live: Tensor, start: int, config: TimeTrackerConfig, dtype: torch.dtype) -> "Positions":
+        half = config.hidden_size // config.num_attention_heads // 2
+        position = torch.arange(live.shape[1], device=live.device)
+        angles = position[start:, None] * ROTARY_BASE ** (-torch.arange(half, device=live.device) / half)
+        age = position[start:, None] - position
+        # Decoding runs past the trained length; the window keeps distances to those seen in training.
+        visible = (age >= 0) & (age < config.context_tokens) & live[:, None, None]
+        return cls(
+            cos=angles.cos().repeat(1, 2).to(dtype),
+            sin=torch.cat([-angles.sin(), angles.sin()], 1).to(dtype),
+            mask=torch.where(visible, 0.0, -3e4).to(dtype),
+            live=live[:, start:],
+            live_count=live.cumsum(1)[:, start:].clamp(min=1),
+        )
+
+    def rotate(self, vectors: Tensor) -> Tensor:
+        swapped = vectors.unflatten(-1, (2, -1)).flip(-2).flatten(-2)
+        return torch.addcmul(vectors * self.cos, swapped, self.sin).to(vectors.dtype)
+
+
+class AnyVariateAttention(nn.Module):
+    """Attends within each series, and in a mixed layer also to the series' neighbours in the graph."""
+
+    def __init__(self, config: TimeTrackerConfig, mixed: bool) -> None:
+        super().__init__()
+        self.heads = config.num_attention_heads
+        self.query = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
+        self.key = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
+        self.value = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
+        self.output = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
+        self.mixed = mixed
+        # Within one variate, the same-variate bias shifts every score alike, so only mixed layers have any.
+        if mixed:
+            self.same_variate_bias = nn.Parameter(torch.zeros(self.heads))
+            self.other_variate_bias = nn.Parameter(torch.zeros(self.heads))
+
+    def forward(
+        self, hidden: Tensor, positions: Positions, graph: Graph | None, cache: LayerCache | None
+    ) -> Tensor:
+        """`hidden` is (batch * variates, new tokens, width)."""
+        queries, keys, values = (
+            project(hidden).unflatten(-1, (self.heads, -1)).transpose(1, 2)
+            for project in (self.query, self.key, self.value)
+        )
+        queries, keys = positions.rotate(queries), positions.rotate(keys)
+        if cache is not None:
+            keys, values = cache.extend(keys, values)
+        if self.mixed and graph is not None:
+            attended = self._attend_to_neighbors(queries, keys, values, positions.mask, graph)
+        else:
+            attended = functional.scaled_dot_product_attention(
+                queries, keys, values, attn_mask=positions.mask
+            )
+        return self.output(attended.transpose(1, 2).flatten(2))
+
+    def _attend_to_neighbors(
+        self, queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor, graph: Graph
+    ) -> Tensor:
+        batch, variates, count = graph.neighbors.shape
+        first_rows = variates * torch.arange(batch, device=queries.device)[:, None, None]
+        neighbors, edges = (graph.neighbors + first_rows).flatten(0, 1), graph.edges.flatten(0, 1)
+        bias = torch.stack([self.same_variate_bias, *[self.other_variate_bias] * (count - 1)], 1)
+        rows = max(1, SCORES_AT_ONCE // (self.heads * queries.shape[2] * count * keys.shape[2]))
+        parts = []
+        for asking, chosen, linked in zip(
+            *(each.split(rows) for each in (queries, neighbors, edges)), strict=True
+        ):
+            scores = torch.einsum("shqd,snhkd->shqnk", asking, keys[chosen]) + bias[:, None, :, None]
+            scores = scores.float() * queries.shape[-1] ** -0.5 + mask[chosen].permute(0, 2, 3, 1, 4)
+            # Multiplying by the edge, unlike masking with -inf, passes a gradient to the graph.
+            linked = linked[:, None, None, :, None]
+            peak = scores.detach().masked_fill(linked == 0, -torch.inf).amax((-2, -1), keepdim=True)
+            weights = (scores - peak).clamp(max=10).exp() * linked
+            weights = weights / weights.sum((-2, -1), keepdim=True)
+            parts.append(torch.einsum("shqnk,snhkd->shqd", weights.to(values.dtype), values[chosen]))
+        return torch.cat(parts)

@@ -1,0 +1,87 @@
+"""Time Tracker's settings. docs/time-tracker.md explains each."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from modeling.base import DECILES, ForecastConfig
+
+CALENDAR_PERIODS = (4, 5, 7, 12, 24, 48, 52, 60, 96, 144, 168, 288, 336, 365, 672)
+
+
+class TimeTrackerConfig(ForecastConfig):
+    model_type = "time_tracker"
+
+    def __init__(
+        self,
+        context_length: int = 2048,
+        quantile_levels: Sequence[float] = DECILES,
+        patch_length: int = 32,
+        output_patches: int = 24,
+        scored_patches: int = 3,
+        seasonal_periods: Sequence[int] = CALENDAR_PERIODS,
+        normalization: str = "running",
+        relative_loss: bool = True,
+        flip_average: bool = False,
+        hidden_size: int = 128,
+        num_hidden_layers: int = 4,
+        num_attention_heads: int = 4,
+        head_size: int = 256,
+        pre_norm: bool = True,
+        expert_size: int = 128,
+        shared_experts: int = 1,
+        private_experts: int = 4,
+        experts_per_token: int = 1,
+        balance_rate: float = 1e-3,
+        mixed_layers: int = 0,
+        max_neighbors: int = 8,
+        edge_ceiling: float = 0.9,
+        edge_temperature: float = 0.5,
+        **kwargs: Any,
+    ) -> None:
+        self.patch_length = patch_length
+        self.output_patches = output_patches
+        self.scored_patches = scored_patches
+        self.seasonal_periods = sorted(set(seasonal_periods))
+        self.normalization = normalization
+        self.relative_loss = relative_loss
+        self.flip_average = flip_average
+        self.hidden_size = hidden_size
+        self.num_hidden_layers = num_hidden_layers
+        self.num_attention_heads = num_attention_heads
+        self.head_size = head_size
+        self.pre_norm = pre_norm
+        self.expert_size = expert_size
+        self.shared_experts = shared_experts
+        self.private_experts = private_experts
+        self.experts_per_token = experts_per_token
+        self.balance_rate = balance_rate
+        self.mixed_layers = mixed_layers
+        self.max_neighbors = max_neighbors
+        self.edge_ceiling = edge_ceiling
+        self.edge_temperature = edge_temperature
+        super().__init__(context_length=context_length, quantile_levels=quantile_levels, **kwargs)
+        self._check()
+
+    @property
+    def context_tokens(self) -> int:
+        return -(-self.context_length // self.patch_length)
+
+    def _check(self) -> None:
+        self.require_at_least(1, "patch_length", "output_patches", "scored_patches", "head_size")
+        self.require_at_least(1, "hidden_size", "num_hidden_layers", "num_attention_heads")
+        self.require_at_least(1, "expert_size", "shared_experts", "experts_per_token", "max_neighbors")
+        self.require_at_least(0, "private_experts", "mixed_layers")
+        if self.hidden_size % (2 * self.num_attention_heads):
+            raise ValueError("hidden_size must be a multiple of twice num_attention_heads.")
+        if 0 < self.private_experts < self.experts_per_token:
+            raise ValueError("experts_per_token cannot exceed private_experts.")
+        if self.mixed_layers > self.num_hidden_layers:
+            raise ValueError("mixed_layers cannot exceed num_hidden_layers.")
+        if self.scored_patches == 1 < self.output_patches:
+            raise ValueError("scored_patches must be 2 or more, or only the first output patch is trained.")
+        if not all(isinstance(period, int) and period > 1 for period in self.seasonal_periods):
+            raise ValueError("seasonal_periods must be whole numbers of 2 or more.")
+        if self.normalization not in ("running", "recent"):
+            raise ValueError(f'normalization must be "running" or "recent", not {self.normalization!r}.')
+        if not 0 < self.edge_ceiling < 1 or self.edge_temperature <= 0:
+            raise ValueError("edge_ceiling must lie between 0 and 1, and edge_temperature above 0.")

@@ -1,0 +1,34 @@
+"""One decoder layer: attention, then experts."""
+
+from torch import Tensor, nn
+from transformers.modeling_layers import GradientCheckpointingLayer
+
+from modeling.time_tracker.attention import AnyVariateAttention, Positions
+from modeling.time_tracker.cache import LayerCache
+from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.experts import PrivateExperts, SharedExperts
+from modeling.time_tracker.graph import Graph
+
+
+class DecoderLayer(GradientCheckpointingLayer):
+    def __init__(self, config: TimeTrackerConfig, mixed: bool) -> None:
+        super().__init__()
+        self.pre_norm = config.pre_norm
+        self.attention = AnyVariateAttention(config, mixed)
+        self.attention_norm = nn.RMSNorm(config.hidden_size, eps=1e-6)
+        self.shared = SharedExperts(config)
+        self.private = PrivateExperts(config) if config.private_experts else None
+        self.experts_norm = nn.RMSNorm(config.hidden_size, eps=1e-6)
+
+    def forward(
+        self, hidden: Tensor, positions: Positions, graph: Graph | None, cache: LayerCache | None
+    ) -> Tensor:
+        if self.pre_norm:
+            hidden = hidden + self.attention(self.attention_norm(hidden), positions, graph, cache)
+            return hidden + self._experts(self.experts_norm(hidden), positions, cache)
+        hidden = self.attention_norm(hidden + self.attention(hidden, positions, graph, cache))
+        return self.experts_norm(hidden + self._experts(hidden, positions, cache))
+
+    def _experts(self, hidden: Tensor, positions: Positions, cache: LayerCache | None) -> Tensor:
+        shared = self.shared(hidden)
+        return shared if self.private is None else shared + self.private(hidden, positions, cache)

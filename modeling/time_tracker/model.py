@@ -1,0 +1,169 @@
+"""Time Tracker: patches in, quantiles of the patches ahead out."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from modeling.base import Forecast, ForecastModel, TrainingOutput
+from modeling.time_tracker.attention import AnyVariateAttention, Positions
+from modeling.time_tracker.cache import LayerCache
+from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.experts import PrivateExperts
+from modeling.time_tracker.graph import FrequencyGraph, Graph
+from modeling.time_tracker.head import PatchHead
+from modeling.time_tracker.layer import DecoderLayer
+from modeling.time_tracker.loss import choose_scored_patches, gather_targets, next_patch_loss
+from modeling.time_tracker.patches import Patches, cut_into_patches, describe_patches
+from modeling.time_tracker.seasons import FEATURES_PER_PERIOD, Seasons, remember_seasons
+
+
+class PatchEmbedding(nn.Module):
+    def __init__(self, config: TimeTrackerConfig) -> None:
+        super().__init__()
+        features = 2 * config.patch_length + 3 + FEATURES_PER_PERIOD * len(config.seasonal_periods)
+        self.project = nn.Linear(features, config.hidden_size)
+
+    def forward(self, patches: Patches, seasons: Seasons | None, start: int) -> Tensor:
+        features = describe_patches(patches)
+        if seasons is not None:
+            features = torch.cat([features, seasons.features], -1)
+        # Periods longer than the series have no features.
+        features = functional.pad(features[:, start:], (0, self.project.in_features - features.shape[-1]))
+        return self.project(features.to(self.project.bias.dtype))
+
+
+class TimeTrackerModel(ForecastModel):
+    config_class = TimeTrackerConfig
+    supports_gradient_checkpointing = True
+
+    def __init__(self, config: TimeTrackerConfig) -> None:
+        super().__init__(config)
+        first_mixed = config.num_hidden_layers - config.mixed_layers
+        self.embedding = PatchEmbedding(config)
+        self.graph = FrequencyGraph(config) if config.mixed_layers else None
+        self.layers = nn.ModuleList(
+            DecoderLayer(config, mixed=index >= first_mixed) for index in range(config.num_hidden_layers)
+        )
+        self.norm = nn.RMSNorm(config.hidden_size, eps=1e-6) if config.pre_norm else nn.Identity()
+        self.head = PatchHead(config)
+        self.post_init()
+
+    @property
+    def mixes_variates(self) -> bool:
+        return self.graph is not None
+
+    def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
+        """Score each token of the past on the patches after it.
+
+        With mixed layers only the last token is scored, since the graph has seen the whole past.
+        """
+        config = self.config
+        patches, seasons = self._read(past_values.flatten(0, 1))
+        hidden = self._decode(patches, seasons, self._link(patches, past_values.shape[1]))
+        if self.mixes_variates:
+            hidden = hidden[:, -1:]
+        reach = min(config.output_patches, -(-future_values.shape[-1] // config.patch_length))
+        ahead = choose_scored_patches(hidden.shape[1], reach, config.scored_patches, hidden.device)
+        targets = gather_targets(patches, future_values.flatten(0, 1), ahead)
+        prediction = self.head(hidden, ahead, patches, seasons)
+        return TrainingOutput(
+            next_patch_loss(prediction, targets, config.quantile_levels, config.relative_loss)
+        )
+
+    def forecast(self, past_values: Tensor, prediction_length: int, use_cache: bool = True) -> Forecast:
+        if past_values.ndim != 3 or 0 in past_values.shape or prediction_length < 1:
+            raise ValueError(
+                "past_values must be (batch, variates, time) with no empty axis, and prediction_length "
+                f"1 or more; got {tuple(past_values.shape)} and {prediction_length}."
+            )
+        past = past_values[..., -self.config.context_length :]
+        levels = self.config.quantile_levels
+        quantiles = self._roll_out(past, prediction_length, use_cache)
+        if self.config.flip_average and levels == [round(1 - level, 12) for level in reversed(levels)]:
+            quantiles = (quantiles - self._roll_out(-past, prediction_length, use_cache).flip(-1)) / 2
+        quantiles = quantiles.to(torch.promote_types(past.dtype, torch.float32))
+        return Forecast(point=quantiles[..., self._median], quantiles=quantiles if levels else None)
+
+    def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
+        figures = {}
+        for index, layer in enumerate(self.layers):
+            if isinstance(layer.private, PrivateExperts):
+                shares = layer.private.rebalance(sum_over_ranks).tolist()
+                figures |= {f"expert_load/{index}/{expert}": share for expert, share in enumerate(shares)}
+        return figures
+
+    @property
+    def _median(self) -> int:
+        return self.config.quantile_levels.index(0.5) if self.config.quantile_levels else 0
+
+    def _read(self, series: Tensor) -> tuple[Patches, Seasons | None]:
+        with torch.autocast(series.device.type, enabled=False):
+            patches = cut_into_patches(series, self.config.patch_length, self.config.normalization)
+            return patches, remember_seasons(patches, self.config.seasonal_periods)
+
+    def _link(self, patches: Patches, variates: int) -> Graph | None:
+        return None if self.graph is None else self.graph(patches, variates)
+
+    def _decode(
+        self,
+        patches: Patches,
+        seasons: Seasons | None,
+        graph: Graph | None,
+        caches: list[LayerCache] | None = None,
+    ) -> Tensor:
+        """Hidden states (series, tokens, width) of the tokens that `caches` have not seen."""
+        start = caches[0].keys.shape[2] if caches and caches[0].keys is not None else 0
+        hidden = self.embedding(patches, seasons, start)
+        positions = Positions.of(patches.count > 0, start, self.config, hidden.dtype)
+        for index, layer in enumerate(self.layers):
+            hidden = layer(hidden, positions, graph, caches[index] if caches else None)
+        return self.norm(hidden)
+
+    def _roll_out(self, past: Tensor, horizon: int, use_cache: bool) -> Tensor:
+        """(batch, variates, horizon, levels). Past the head's reach, the median is fed back as if observed."""
+        config = self.config
+        series = past.flatten(0, 1)
+        one_pass = horizon <= config.output_patches * config.patch_length
+        recomputed = self.training and self.is_gradient_checkpointing
+        caches = [LayerCache() for _ in self.layers] if use_cache and not (one_pass or recomputed) else None
+        graph, blocks = None, []
+        wanted = -(-horizon // config.patch_length)
+        for done in range(0, wanted, config.output_patches):
+            patches, seasons = self._read(series)
+            graph = graph or self._link(patches, past.shape[1])
+            hidden = self._decode(patches, seasons, graph, caches)[:, -1:]
+            ahead = torch.arange(min(config.output_patches, wanted - done), device=series.device)[None]
+            block = patches.restore(self.head(hidden, ahead, patches, seasons).quantiles.mT.flatten(1, 3))
+            blocks.append(self._keep_width(block, blocks[-1]) if blocks else block)
+            series = torch.cat([series, block[..., self._median]], 1)
+        return torch.cat(blocks, 1)[:, :horizon].unflatten(0, past.shape[:2])
+
+    def _keep_width(self, block: Tensor, earlier: Tensor) -> Tensor:
+        """A median looks easy to forecast, so intervals are kept at least as wide as in the patch before."""
+        middle = slice(self._median, self._median + 1)
+        floor = (earlier - earlier[..., middle])[:, -self.config.patch_length :].mean(1, keepdim=True)
+        offsets = block - block[..., middle]
+        return block[..., middle] + torch.where(offsets.abs() > floor.abs(), offsets, floor)
+
+    def _init_weights(self, module: nn.Module) -> None:
+        if isinstance(module, nn.Linear):
+            # The head starts near the seasonal templates' blend.
+            gain = 0.05 if module is self.head.readout else 0.6
+            nn.init.normal_(module.weight, std=gain * module.in_features**-0.5)
+            if module.bias is not None:
+                nn.init.zeros_(module.bias)
+        elif isinstance(module, PrivateExperts):
+            nn.init.normal_(module.up, std=0.6 * self.config.hidden_size**-0.5)
+            nn.init.normal_(module.down, std=0.6 * self.config.expert_size**-0.5)
+            nn.init.zeros_(module.balance)
+        elif isinstance(module, nn.Embedding):
+            nn.init.normal_(module.weight, std=0.1)
+        elif isinstance(module, nn.RMSNorm):
+            nn.init.ones_(module.weight)
+        elif isinstance(module, FrequencyGraph):
+            nn.init.zeros_(module.log_weights)
+        elif isinstance(module, AnyVariateAttention) and module.mixed:
+            nn.init.zeros_(module.same_variate_bias)
+            nn.init.zeros_(module.other_variate_bias)

@@ -1,0 +1,82 @@
+"""Cut series into patches, each with the mean and deviation of all that came up to its end."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+RECENT_TOKENS = 16
+
+
+@dataclass
+class Patches:
+    """Series padded on the left to whole patches. Values are measured from `origin` in multiples of `unit`."""
+
+    values: Tensor  # (series, tokens, patch), zero where missing
+    observed: Tensor  # (series, tokens, patch), 1 or 0
+    origin: Tensor  # (series, 1)
+    unit: Tensor  # (series, 1)
+    mean: Tensor  # (series, tokens)
+    scale: Tensor  # (series, tokens), zero while a series has been constant
+    count: Tensor  # (series, tokens), values seen so far
+
+    @property
+    def divisor(self) -> Tensor:
+        return torch.where(self.scale > 0, self.scale, 1)
+
+    def normalize(self, values: Tensor) -> Tensor:
+        """Put (series, tokens, n) in the units of each token."""
+        return (values - self.mean[..., None]) / self.divisor[..., None]
+
+    def restore(self, normalized: Tensor) -> Tensor:
+        """Take (series, time, n) from the last token's units back to the user's, NaN for an empty series."""
+        mean = torch.where(self.count[:, -1:] > 0, self.origin + self.unit * self.mean[:, -1:], torch.nan)
+        return mean[..., None] + (self.unit * self.scale[:, -1:])[..., None] * normalized
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def fading_sum(values: Tensor, span: int) -> Tensor:
+    """Sum (..., tokens) over each token's past, with weights that fall by e every `span` tokens."""
+    position = torch.arange(values.shape[-1], device=values.device)
+    age = (position - position[:, None]).to(values.dtype) / span
+    # The floor keeps old weights out of the subnormal range, where a CPU multiplies slowly.
+    return values @ torch.where(age >= 0, torch.exp(-age.clamp(0, 30)), 0)
+
+
+def cut_into_patches(series: Tensor, patch_length: int, normalization: str) -> Patches:
+    """Patch (series, time) so that the last patch ends at the last value."""
+    series = series.to(widest_float(series.device))
+    series = functional.pad(series, (-series.shape[1] % patch_length, 0), value=torch.nan)
+    present = series.isfinite()
+    # Removing the origin and the unit in double precision lets float32 serve values of any size.
+    origin = series.detach().gather(1, present.byte().argmax(1, keepdim=True)).nan_to_num(0, 0, 0)
+    shifted = torch.where(present, series - origin, 0)
+    # A power of two divides exactly, so later values cannot reach earlier tokens even by rounding.
+    largest = shifted.detach().abs().amax(1, keepdim=True)
+    unit = torch.where(largest > 0, largest, 1).log2().floor().exp2()
+    values = (shifted / unit).unflatten(1, (-1, patch_length))
+    observed = present.unflatten(1, (-1, patch_length)).float()
+
+    moments = torch.stack([observed.sum(-1).to(values.dtype), values.sum(-1), values.square().sum(-1)])
+    running = moments.cumsum(-1)
+    weight, total, squares = fading_sum(moments, RECENT_TOKENS) if normalization == "recent" else running
+    weight = weight.clamp(min=1e-20)
+    mean = total / weight
+    variance = squares / weight - mean.square()
+    varies = variance > 1e-36
+    scale = torch.where(varies, variance, 1).sqrt() * varies
+    return Patches(values.float(), observed, origin, unit, mean.float(), scale.float(), running[0].float())
+
+
+def describe_patches(patches: Patches) -> Tensor:
+    """What a token knows of itself, (series, tokens, 2 * patch + 3)."""
+    shape = patches.normalize(patches.values) * patches.observed
+    # Each token has its own units, so it is told how they moved since the token before.
+    earlier_mean, earlier_scale = (functional.pad(each, (1, -1)) for each in (patches.mean, patches.scale))
+    drift = torch.stack([patches.mean - earlier_mean, patches.scale - earlier_scale], -1)
+    youth = (1 + patches.count[..., None] / 8).rsqrt()
+    return torch.cat([shape.asinh(), 1 - patches.observed, drift / patches.divisor[..., None], youth], -1)

@@ -1,0 +1,5 @@
+"""Synthetic series, made a block at a time with no loop over series or time."""
+
+from pretrain.synthetic.families import generate
+
+__all__ = ["generate"]
