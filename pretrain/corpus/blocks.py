@@ -1,0 +1,96 @@
+"""Series travel in blocks, end to end in one array, so that no step loops over them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+# A tail of a shorter series would be too short to validate on, so these are held out whole.
+SHORTEST_WITH_TAIL = 1000
+
+
+@dataclass
+class Block:
+    """Series `first_row + i` of a file is `values[offsets[i]:offsets[i + 1]]`.
+
+    The first and last offsets lie outside `values` where those series go on in another block.
+    """
+
+    values: np.ndarray
+    offsets: np.ndarray
+    first_row: int = 0
+
+    @classmethod
+    def of(cls, series: Sequence[np.ndarray]) -> "Block":
+        return cls(np.concatenate([np.empty(0, np.float32), *series]), np.cumsum([0, *map(len, series)]))
+
+    @classmethod
+    def within(cls, values: np.ndarray, start: int, offsets: np.ndarray, first_row: int = 0) -> "Block":
+        """The block whose `values` begin at `start` in the series that `offsets` delimit."""
+        first = int(np.searchsorted(offsets, start, side="right")) - 1
+        last = int(np.searchsorted(offsets, start + len(values)))
+        return cls(values, offsets[first : last + 1] - start, first_row + first)
+
+    def slice(self, start: int, stop: int) -> "Block":
+        return Block.within(self.values[start:stop], start, self.offsets, self.first_row)
+
+    def split(self, most_points: int) -> Iterator["Block"]:
+        for start in range(0, len(self.values), most_points):
+            yield self.slice(start, start + most_points)
+
+
+@dataclass
+class Stretches:
+    """The parts of a block's series that a lane may use, end to end, and their series' whole lengths."""
+
+    values: np.ndarray
+    lengths: np.ndarray
+    series_lengths: np.ndarray
+
+
+def select(block: Block, validation_share: float, held_out: bool, hand: int, hands: int) -> Stretches:
+    """One side of the validation split, and of that one of `hands` disjoint shares, without NaN padding."""
+    with np.errstate(over="ignore"):
+        values = block.values.astype(np.float32, copy=False)
+    boundaries = _validation_boundaries(block, validation_share)
+    starts, stops = (boundaries, block.offsets[1:]) if held_out else (block.offsets[:-1], boundaries)
+    starts, stops = starts.clip(0, len(values)), stops.clip(0, len(values))
+    if not (finite := np.isfinite(values)).all():
+        values = np.where(finite, values, np.float32("nan"))
+        starts, stops = _trim(finite, starts, stops)
+    if hands > 1:
+        starts, stops = _deal(starts, stops, hand, hands)
+    kept = stops - starts > 2
+    starts, stops = starts[kept], stops[kept]
+    if (stops - starts).sum() < len(values):
+        edges = np.concatenate([[0], np.column_stack([starts, stops]).ravel(), [len(values)]])
+        values = values[np.repeat(np.arange(len(edges) - 1) % 2 == 1, np.diff(edges))]
+    return Stretches(values, stops - starts, np.diff(block.offsets)[kept])
+
+
+def _validation_boundaries(block: Block, share: float) -> np.ndarray:
+    """Where each series' held-out part begins."""
+    lengths = np.diff(block.offsets)
+    rows = block.first_row + np.arange(len(lengths))
+    its_turn = np.floor((rows + 1) * share) > np.floor(rows * share)
+    held = np.where(lengths >= SHORTEST_WITH_TAIL, (lengths * share).astype(np.int64), lengths * its_turn)
+    return block.offsets[1:] - held
+
+
+def _trim(finite: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Move each start and stop inwards to an observed value. They cross where there is none."""
+    edges = np.flatnonzero(np.diff(finite, prepend=False, append=False))
+    run_starts, run_stops = np.append(edges[::2], len(finite)), np.append(0, edges[1::2])
+    first_run = np.searchsorted(run_stops[1:], starts, side="right")
+    last_run = np.searchsorted(run_starts[:-1], stops)
+    return np.maximum(starts, run_starts[first_run]), np.minimum(stops, run_stops[last_run])
+
+
+def _deal(starts: np.ndarray, stops: np.ndarray, hand: int, hands: int) -> tuple[np.ndarray, np.ndarray]:
+    """Deal series out like cards, longest first, or cut them in time if there are too few to go round."""
+    lengths = (stops - starts).clip(0)
+    if np.count_nonzero(lengths) < hands:
+        return starts + lengths * hand // hands, starts + lengths * (hand + 1) // hands
+    mine = np.zeros(len(lengths), bool)
+    mine[np.argsort(-lengths, kind="stable")[hand::hands]] = True
+    return starts, np.where(mine, stops, starts)

@@ -1,0 +1,128 @@
+"""The `data:` part of a pretraining recipe."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
+
+from timeloom.errors import TimeloomError, suggest
+
+SourceKind = Literal["synthetic", "utsd", "blast", "dataset", "files"]
+
+
+@dataclass
+class WindowShape:
+    """`batch_size` counts all ranks. Up to `crop` points are blanked at the start of a full history."""
+
+    context: int
+    horizon: int
+    batch_size: int
+    crop: int = 32
+
+    def __post_init__(self) -> None:
+        _require(self, 2, math.inf, "context")
+        _require(self, 1, math.inf, "horizon", "batch_size")
+        _require(self, 0, math.inf, "crop")
+
+    @property
+    def span(self) -> int:
+        return self.context + self.horizon
+
+
+@dataclass
+class SourceConfig:
+    """Where series come from, and how windows are drawn from them. See docs/corpus.md."""
+
+    kind: SourceKind
+    weight: float = 1.0
+    contexts: list[int] | None = None
+
+    path: str | None = None
+    subset: str | None = None
+    split: str = "train"
+    revision: str = "main"
+    pattern: str | None = None
+    column: str = "target"
+    reading: dict[str, Any] = field(default_factory=dict)
+    skip_corrupt: bool = False
+
+    validation_share: float = 0.1
+    long_series: int = 16_384
+    max_missing: float = 0.5
+    max_flat: float = 0.95
+
+    mixup: float = 0.0
+    flip: float = 0.0
+    resample: float = 0.0
+    resample_factors: list[int] = field(default_factory=lambda: [2, 3, 4])
+
+    def __post_init__(self) -> None:
+        if self.kind not in get_args(SourceKind):
+            raise TimeloomError(
+                f'No source is of kind "{self.kind}". {suggest(self.kind, get_args(SourceKind))}'
+            )
+        if self.kind in ("dataset", "files") and not self.path:
+            raise TimeloomError(f'A source of kind "{self.kind}" needs a path.')
+        if self.kind == "synthetic" and (self.path or self.resample):
+            raise TimeloomError("A synthetic source takes neither path nor resample. Remove the setting.")
+        if not 0 < self.weight < math.inf:
+            raise TimeloomError(f"A source's weight must be above 0, not {self.weight}.")
+        if min(self.resample_factors, default=0) < 2:
+            raise TimeloomError(
+                f"resample_factors must list numbers of 2 or more, not {self.resample_factors}."
+            )
+        _require(self, 0, 1, "max_missing", "max_flat", "mixup", "flip", "resample")
+        _require(self, 0, 0.5, "validation_share")
+        _require(self, 1, math.inf, "long_series")
+
+    @property
+    def name(self) -> str:
+        return " ".join(filter(None, [self.path or self.kind, self.subset]))
+
+    def serves(self, shape: WindowShape) -> bool:
+        return self.contexts is None or shape.context in self.contexts
+
+
+@dataclass
+class CorpusConfig:
+    """Step `i` draws `windows[i % len(windows)]`, an equal part from each of `lanes` shares of the data."""
+
+    windows: list[WindowShape]
+    sources: list[SourceConfig]
+    lanes: int = 2
+    buffer_megabytes: float = 128.0
+    validation_batches: int = 4
+    retries: int = 8
+
+    def __post_init__(self) -> None:
+        if not self.windows or not self.sources:
+            raise TimeloomError("data needs at least one entry under windows and one under sources.")
+        _require(self, 1, math.inf, "lanes")
+        _require(self, 0.1, math.inf, "buffer_megabytes")
+        _require(self, 0, math.inf, "validation_batches", "retries")
+        contexts = [shape.context for shape in self.windows]
+        for source in self.sources:
+            if source.contexts is not None and not (
+                source.contexts and set(source.contexts) <= set(contexts)
+            ):
+                raise TimeloomError(
+                    f"The source {source.name} has contexts {source.contexts}. Choose them from {contexts}."
+                )
+        for shape in self.windows:
+            if not any(source.serves(shape) for source in self.sources):
+                raise TimeloomError(f"No source serves context {shape.context}. Add it to one's contexts.")
+            if shape.batch_size < self.lanes:
+                raise TimeloomError(
+                    f"A batch_size of {shape.batch_size} cannot draw from {self.lanes} lanes. Lower data.lanes."
+                )
+
+    @property
+    def pool_points(self) -> int:
+        """The buffer holds two pools of float32: the one in use, and the next."""
+        return int(self.buffer_megabytes * 2**20) // 8
+
+
+def _require(settings: object, least: float, most: float, *names: str) -> None:
+    for name in names:
+        if not least <= (value := getattr(settings, name)) <= most:
+            allowed = f"{least} or more" if most == math.inf else f"between {least} and {most}"
+            raise TimeloomError(f"{name} must be {allowed}, not {value}.")

@@ -1,0 +1,20 @@
+"""A reader for each file format. Each can read any one of a file's parts without the others."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+from pretrain.corpus.blocks import Block
+from pretrain.corpus.storage import StoredFile
+
+
+class Shard(Protocol):
+    """A file of series."""
+
+    @property
+    def file(self) -> StoredFile: ...
+
+    def grain(self) -> int | None:
+        """The fewest bytes that can be decoded on their own, or None if only the whole file can."""
+
+    def read(self, part: int, parts: int) -> Iterator[Block]:
+        """One of `parts` disjoint parts, which together hold every value."""

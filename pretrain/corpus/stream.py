@@ -1,0 +1,168 @@
+"""Batches for training and for validation."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pretrain.corpus.config import CorpusConfig, SourceConfig, WindowShape
+from pretrain.corpus.lane import Lane, Supply
+from pretrain.corpus.shares import deal_shares
+from pretrain.corpus.sources import find_shards
+from pretrain.corpus.supplies import NoWindowsError, StoredSupply, SyntheticSupply
+from timeloom.errors import TimeloomError, TimeloomWarning
+
+FORMAT_VERSION = 1
+VALIDATION_POOL_POINTS = 2**21
+# Each use of randomness has its own first seed word, so that no two share a generator.
+TRAINING_DATA, TRAINING_DRAWS, VALIDATION_DATA, VALIDATION_DRAWS = range(4)
+
+
+class CorpusStream:
+    """One rank's rows of an endless run of global batches, which depend on `config` and `seed` alone.
+
+    A batch holds `past_values` (batch, 1, context) and `future_values` (batch, 1, horizon), NaN where missing.
+    """
+
+    def __init__(self, config: CorpusConfig, seed: int = 0, rank: int = 0, world_size: int = 1) -> None:
+        for shape in config.windows:
+            if shape.batch_size % world_size:
+                raise TimeloomError(
+                    f"A batch_size of {shape.batch_size} cannot be shared equally by {world_size} processes. "
+                    "Change either."
+                )
+        self.config = config
+        self.rank = rank
+        self.world_size = world_size
+        self.step = 0
+        self.files: list[dict[str, str]] = []
+
+        # Ranks whose rows meet within a lane both run it, and each keeps its own rows.
+        overlapping = [
+            lane for lane in range(config.lanes) if any(self._overlaps(lane, s) for s in config.windows)
+        ]
+        self.lanes = {lane: Lane([], (TRAINING_DRAWS, seed, lane)) for lane in overlapping}
+        for index, source in enumerate(config.sources):
+            seeds = {lane: (TRAINING_DATA, seed, lane, index) for lane in self.lanes}
+            for lane, supply in self._open_supplies(source, seeds).items():
+                self.lanes[lane].supplies.append((source, supply))
+
+    def __iter__(self) -> "CorpusStream":
+        return self
+
+    def __next__(self) -> dict[str, Tensor]:
+        shape = self.config.windows[self.step % len(self.config.windows)]
+        mine = _rows(shape, self.rank, self.world_size)
+        parts = []
+        for index, lane in self.lanes.items():
+            rows = _rows(shape, index, self.config.lanes)
+            windows = lane.draw(self.step, shape, len(rows))
+            parts.append(windows[max(mine.start - rows.start, 0) : max(mine.stop - rows.start, 0)])
+        self.step += 1
+        return _to_batch(np.concatenate(parts), shape)
+
+    def state_dict(self) -> dict[str, Any]:
+        lanes = {f"lane {index}": lane.state_dict() for index, lane in self.lanes.items()}
+        common = {"format_version": FORMAT_VERSION, "step": self.step, "lanes": self.config.lanes}
+        return {**common, "files": self.files, **lanes}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from the union of all ranks' states, reading only the pools that were in use."""
+        if state["format_version"] > FORMAT_VERSION:
+            raise TimeloomError(
+                "The run's place in the corpus was saved in a newer format. Upgrade timeloom."
+            )
+        if (state["lanes"], len(state["files"])) != (self.config.lanes, len(self.files)):
+            raise TimeloomError(
+                f"The run was saved with {state['lanes']} lanes and {len(state['files'])} sources. "
+                "Keep these, or start anew in another output folder."
+            )
+        for source, saved, found in zip(self.config.sources, state["files"], self.files, strict=True):
+            _require_same_files(source, saved, found)
+        self.step = state["step"]
+        for index, lane in self.lanes.items():
+            lane.load_state_dict(state[f"lane {index}"])
+
+    def _overlaps(self, lane: int, shape: WindowShape) -> bool:
+        rows, mine = _rows(shape, lane, self.config.lanes), _rows(shape, self.rank, self.world_size)
+        return rows.start < mine.stop and mine.start < rows.stop
+
+    def _open_supplies(
+        self, source: SourceConfig, seeds: dict[int, tuple[int, int, int, int]]
+    ) -> dict[int, Supply]:
+        config = self.config
+        if source.kind == "synthetic":
+            self.files.append({})
+            return {lane: SyntheticSupply(seed) for lane, seed in seeds.items()}
+        shards = find_shards(source, config.retries, held_out=False)
+        # A copy on another disk has other modification times, so there the size must do.
+        files = [shard.file for shard in shards]
+        self.files.append({file.name: file.version if file.is_remote else str(file.size) for file in files})
+        shares = deal_shares(source, shards, config.lanes, held_out=False)
+        span = max(shape.span for shape in config.windows)
+        return {
+            lane: StoredSupply(shares[lane], seed, config.pool_points, span, prefetch=True)
+            for lane, seed in seeds.items()
+        }
+
+
+def validation_batches(config: CorpusConfig) -> list[dict[str, Tensor]]:
+    """Fixed global batches of data that training never sees, without augmentation, the same on every rank."""
+    if not config.validation_batches:
+        return []
+    supplies = [_open_held_out(config, index) for index in range(len(config.sources))]
+    lane = Lane([supply for supply in supplies if supply], (VALIDATION_DRAWS,))
+    shapes = [replace(shape, crop=0) for shape in config.windows] * config.validation_batches
+    return [
+        _to_batch(lane.draw(step, shape, shape.batch_size), shape)
+        for step, shape in enumerate(shapes)
+        if any(source.serves(shape) for source, _ in lane.supplies)
+    ]
+
+
+def _open_held_out(config: CorpusConfig, index: int) -> tuple[SourceConfig, Supply] | None:
+    source = replace(config.sources[index], mixup=0.0, flip=0.0, resample=0.0)
+    seed = (VALIDATION_DATA, index)
+    if not source.validation_share:
+        return None
+    if source.kind == "synthetic":
+        return source, SyntheticSupply(seed)
+    shapes = [shape for shape in config.windows if source.serves(shape)]
+    (share,) = deal_shares(source, find_shards(source, config.retries, held_out=True), 1, held_out=True)
+    points = min(config.pool_points, VALIDATION_POOL_POINTS)
+    supply = StoredSupply(share, seed, points, max(shape.span for shape in shapes), prefetch=False)
+    try:
+        for shape in shapes:
+            supply.draw(np.random.default_rng(seed), shape, 1)
+    except NoWindowsError:
+        message = f"The source {source.name} is too small to hold out a part, so validation leaves it out."
+        warnings.warn(message, TimeloomWarning, stacklevel=3)
+        return None
+    return source, supply
+
+
+def _rows(shape: WindowShape, index: int, among: int) -> range:
+    """The rows of a global batch that fall to one of several lanes or ranks."""
+    return range(shape.batch_size * index // among, shape.batch_size * (index + 1) // among)
+
+
+def _to_batch(windows: np.ndarray, shape: WindowShape) -> dict[str, Tensor]:
+    past, future = np.split(windows[:, None], [shape.context], axis=2)
+    return {"past_values": torch.from_numpy(past.copy()), "future_values": torch.from_numpy(future.copy())}
+
+
+def _require_same_files(source: SourceConfig, saved: dict[str, str], found: dict[str, str]) -> None:
+    changes = [
+        f"{name} {'is new' if name not in saved else 'is gone' if name not in found else 'changed'}"
+        for name in sorted(saved | found)
+        if saved.get(name) != found.get(name)
+    ]
+    if changes:
+        more = f", and {len(changes) - 5} more" if len(changes) > 5 else ""
+        raise TimeloomError(
+            f"The files of the source {source.name} are not those of the saved run: {', '.join(changes[:5])}"
+            f"{more}. Restore them (on the Hub, set the source's revision), or start anew in another output folder."
+        )

@@ -1,0 +1,176 @@
+"""One lane's endless supply of windows from one source. Its state is a few numbers, never the data."""
+
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Future
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+from datasets import IterableDataset
+
+from pretrain import synthetic
+from pretrain.corpus.config import WindowShape
+from pretrain.corpus.pool import Pool
+from pretrain.corpus.shares import Position, Share
+from pretrain.corpus.windows import can_be_scored, is_informative
+from timeloom.errors import TimeloomError
+
+SYNTHETIC_BLOCK_POINTS = 2**19
+MOST_BLOCK_POINTS = 2**20
+# A pool is taken to hold no usable window after this many misses in a row.
+MOST_MISSES = 4096
+
+
+class NoWindowsError(TimeloomError):
+    """A whole pass over a lane's share gave no usable window."""
+
+
+class SyntheticSupply:
+    """Generated series, each used once. They are made in blocks, a stream of blocks for each span."""
+
+    def __init__(self, seed: tuple[int, ...]) -> None:
+        self.seed = seed
+        self.taken: dict[str, int] = {}
+        self._blocks: dict[int, Iterator[dict[str, np.ndarray]]] = {}
+        self._left: dict[int, np.ndarray] = {}
+
+    def draw(self, rng: np.random.Generator, shape: WindowShape, count: int) -> np.ndarray:
+        span = shape.span
+        taken = self.taken.get(str(span), 0)
+        if span not in self._blocks:
+            arguments = {"seed": self.seed, "span": span, "skip": taken}
+            self._blocks[span] = iter(IterableDataset.from_generator(_generate, gen_kwargs=arguments))
+            self._left[span] = np.empty((0, span), np.float32)
+        while len(self._left[span]) < count:
+            self._left[span] = np.concatenate([self._left[span], next(self._blocks[span])["windows"]])
+        windows, self._left[span] = np.split(self._left[span], [count])
+        self.taken[str(span)] = taken + count
+        return windows
+
+    def state_dict(self) -> dict[str, Any]:
+        return dict(self.taken)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.taken, self._blocks = dict(state), {}
+
+
+def _generate(seed: tuple[int, ...], span: int, skip: int) -> Iterator[dict[str, np.ndarray]]:
+    rows = max(SYNTHETIC_BLOCK_POINTS // span, 1)
+    block, row = divmod(skip, rows)
+    while True:
+        yield {"windows": synthetic.generate(np.random.default_rng([*seed, span, block]), rows, span)[row:]}
+        block, row = block + 1, 0
+
+
+@dataclass
+class _Filled:
+    """A pool, and the stretch of the stream that filled it. `rest` goes on from `stop`."""
+
+    pool: Pool
+    start: Position
+    stop: Position
+    rest: Iterator[dict[str, Any]] | None
+
+    @property
+    def holds_whole_share(self) -> bool:
+        return self.rest is None
+
+
+class StoredSupply:
+    """Windows from a pool, while a thread fills the next. A share that fits in one pool is read only once."""
+
+    def __init__(
+        self, share: Share, seed: tuple[int, ...], pool_points: int, longest_span: int, prefetch: bool
+    ) -> None:
+        self.share = share
+        self.seed = seed
+        self.pool_points = pool_points
+        self.longest_span = longest_span
+        self.prefetch = prefetch
+        self.drawn = 0
+        self._current: _Filled | None = None
+        self._next: Future[_Filled] | None = None
+
+    def draw(self, rng: np.random.Generator, shape: WindowShape, count: int) -> np.ndarray:
+        current = self._current or self._use(self._fill(Position(), None))
+        first_pass = current.stop.passes
+        found, misses = [], 0
+        while count:
+            exhausted = not current.pool.points or misses >= MOST_MISSES
+            if exhausted and (current.holds_whole_share or current.start.passes > first_pass + 1):
+                raise NoWindowsError(
+                    f"The source {self.share.source.name} has no usable window of context {shape.context} "
+                    "in a lane's share: its series are too few, too short, flat or mostly missing. "
+                    "Lower data.lanes, or raise the source's max_missing or max_flat."
+                )
+            if exhausted or (self.drawn >= current.pool.worth and not current.holds_whole_share):
+                following = self._next.result() if self._next else self._fill(current.stop, current.rest)
+                current, misses = self._use(following), 0
+                continue
+            # A few to spare save a second round, and more after misses end a hopeless search sooner.
+            windows, extents = current.pool.draw(rng, shape, count + count // 8 + 2 + min(misses, 256))
+            usable = can_be_scored(windows, shape.context) & is_informative(
+                windows, extents, self.share.source
+            )
+            kept = np.flatnonzero(usable)[:count]
+            found.append(windows[kept])
+            # Rejected windows count too, or a pool's few good series would stand in for all its bad ones.
+            self.drawn += int(extents[: kept[-1] + 1 if len(kept) == count else None].sum())
+            count -= len(kept)
+            misses = 0 if len(kept) else misses + len(windows)
+            if misses and self.drawn >= current.pool.worth and not current.holds_whole_share:
+                misses = MOST_MISSES
+        return np.concatenate(found)
+
+    def state_dict(self) -> dict[str, Any]:
+        if self._current is None:
+            return {}
+        start, checksum = list(astuple(self._current.start)), self._current.pool.checksum
+        return {"start": start, "checksum": checksum, "drawn": self.drawn}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._current = self._next = None
+        if not state:
+            return
+        filled = self._fill(Position(*state["start"]), None)
+        if filled.pool.checksum != state["checksum"]:
+            raise TimeloomError(
+                f"The values in the source {self.share.source.name} changed since the run was saved. "
+                "Restore its files, or start anew in another output folder."
+            )
+        self._use(filled)
+        self.drawn = state["drawn"]
+
+    def _use(self, filled: _Filled) -> _Filled:
+        self._current, self._next, self.drawn = filled, None, 0
+        if self.prefetch and not filled.holds_whole_share:
+            self._next = Future()
+            threading.Thread(target=self._fill_ahead, args=(self._next, filled.stop, filled.rest)).start()
+        return filled
+
+    def _fill_ahead(self, result: Future[_Filled], start: Position, rest: Iterator[dict[str, Any]]) -> None:
+        try:
+            result.set_result(self._fill(start, rest))
+        except BaseException as error:  # Raised in the training thread, at the step that needs this pool.
+            result.set_exception(error)
+
+    def _fill(self, start: Position, blocks: Iterator[dict[str, Any]] | None) -> _Filled:
+        """A pool depends on `start` alone. `blocks`, if given, is the stream already open there."""
+        pool = Pool(self.share.source, self.pool_points, self.longest_span)
+        block_points = min(self.pool_points // 4, MOST_BLOCK_POINTS)
+        position = start
+        while pool.points + block_points <= self.pool_points and threading.main_thread().is_alive():
+            blocks = blocks or iter(self.share.dataset(self.seed, position, block_points))
+            if example := next(blocks, None):
+                pool.add(example["stretches"])
+                position = example["after"]
+            elif start == Position():
+                blocks = None
+                break
+            elif position.passes > start.passes:
+                break
+            else:
+                position, blocks = Position(position.passes + 1), None
+        pool.seal()
+        return _Filled(pool, start, position, blocks)

@@ -1,0 +1,52 @@
+"""Judge and augment windows (count, context + horizon), NaN where missing."""
+
+import numpy as np
+
+from pretrain.corpus.config import SourceConfig, WindowShape
+
+MIXUP_CONCENTRATION = 1.5
+
+
+def can_be_scored(windows: np.ndarray, context: int) -> np.ndarray:
+    """Whether each past varies, so that it has a scale, and each future holds a value."""
+    past = windows[:, :context]
+    varies = np.fmax.reduce(past, axis=1) > np.fmin.reduce(past, axis=1)
+    return varies & ~np.isnan(windows[:, context:]).all(axis=1)
+
+
+def is_informative(windows: np.ndarray, extents: np.ndarray, source: SourceConfig) -> np.ndarray:
+    """Whether few enough of the `extents` points within each series are missing or repeat the last."""
+    observed = windows.shape[1] - _count(np.isnan(windows))
+    repeats = _count(windows[:, 1:] == windows[:, :-1])
+    return (extents - observed <= source.max_missing * extents) & (
+        repeats <= source.max_flat * (observed - 1)
+    )
+
+
+def mix(rng: np.random.Generator, windows: np.ndarray, context: int) -> np.ndarray:
+    """Blend (count, members, span) to (count, span): each member standardised, with Dirichlet weights."""
+    past = windows[..., :context]
+    low, high = np.fmin.reduce(past, axis=2, keepdims=True), np.fmax.reduce(past, axis=2, keepdims=True)
+    with np.errstate(all="ignore"):  # The caller discards what overflows.
+        # Within [0, 1] first, so that squares stay in range at any scale.
+        scaled = (windows - low) / (high - low)
+        missing = np.isnan(scaled[..., :context])
+        observed = np.maximum(context - _count(missing), 1).astype(np.float32)
+        filled = np.fmax(scaled[..., :context], 0)
+        mean = filled.sum(axis=2) / observed
+        deviation = np.sqrt(np.einsum("wmt,wmt->wm", filled, filled) / observed - mean**2)
+        weights = rng.dirichlet([MIXUP_CONCENTRATION] * windows.shape[1], len(windows)) / deviation
+        scaled -= mean[..., None]
+        return np.einsum("wm,wmt->wt", weights.astype(np.float32), scaled)
+
+
+def crop(rng: np.random.Generator, windows: np.ndarray, shape: WindowShape) -> np.ndarray:
+    """Blank the start of each history, so that it begins anywhere in a patch. A shorter one loses less."""
+    first = np.isnan(windows[:, : shape.context]).argmin(axis=1)
+    most = min(shape.crop, shape.context - 2) * (shape.context - first) // shape.context
+    begin = (first + rng.integers(most + 1)).astype(np.int32)
+    return np.where(np.arange(shape.span, dtype=np.int32) < begin[:, None], np.float32("nan"), windows)
+
+
+def _count(flags: np.ndarray) -> np.ndarray:
+    return flags.view(np.uint8).sum(axis=-1, dtype=np.int32)
