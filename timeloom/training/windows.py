@@ -1,0 +1,179 @@
+"""The training and validation windows of users' files. A window is a number until a batch asks for it."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.series import SeriesSet, Split
+
+
+@dataclass(frozen=True)
+class WindowConfig:
+    """The `data:` section of a recipe that fits a model to files. docs/training.md describes each key."""
+
+    context: int = 96
+    horizon: int = 96
+    split: str | tuple[str, ...] = "0.7,0.1,0.2"  # One for all files, or one for each.
+    min_context: int | None = None  # Shorter pasts, down to this, are padded with NaN.
+    train_fraction: float = 1.0  # The latest share of the training part.
+    stride: int = 1
+    validation_windows: int = 1024  # At most so many from each file, evenly spaced.
+    standardize: bool = True
+
+    batch_size: int = 32  # Windows in a step, over all processes.
+    epochs: float | None = None  # Replaces `training.steps`.
+    variate_fraction: float = 1.0
+    max_variates: int | None = None
+
+    def __post_init__(self) -> None:
+        counts = ("context", "horizon", "min_context", "stride", "validation_windows", "batch_size")
+        for name in (*counts, "epochs", "max_variates"):
+            if (value := getattr(self, name)) is not None and value <= 0:
+                raise TimeloomError(f"data.{name} must be above 0, not {value}.")
+        for name in ("train_fraction", "variate_fraction"):
+            if not 0 < (value := getattr(self, name)) <= 1:
+                raise TimeloomError(f"data.{name} must be above 0 and at most 1, not {value}.")
+
+    @property
+    def least_context(self) -> int:
+        return min(self.min_context or self.context, self.context)
+
+    def sampled_variates(self, variates: int) -> int:
+        """How many of a file's variates a training step sees."""
+        return min(max(round(self.variate_fraction * variates), 1), self.max_variates or variates)
+
+
+class Timeline:
+    """A file's items end to end in one array, with the statistics of the rows that each trains on."""
+
+    def __init__(self, series: SeriesSet, trained_rows: Sequence[range], standardize: bool) -> None:
+        self.name = series.name
+        self.starts = np.cumsum([0, *(item.length for item in series.items)])
+        self.values = np.empty((len(series.variates), self.starts[-1]), "f4" if standardize else "f8")
+        self.mean = np.empty((len(series.items), len(series.variates), 1))
+        self.scale = np.empty_like(self.mean)
+        for index, (item, rows) in enumerate(zip(series.items, trained_rows, strict=True)):
+            mean, scale = _statistics(item.values[:, rows.start : rows.stop])
+            self.mean[index], self.scale[index] = mean, scale
+            stored = (item.values - mean) / scale if standardize else item.values
+            self.values[:, self.starts[index] : self.starts[index + 1]] = stored
+        self.is_standardized = standardize
+
+
+class WindowSet:
+    """The windows of one part of one file. `origins` holds, for each item, the steps that a future starts at."""
+
+    def __init__(self, timeline: Timeline, origins: Sequence[range], context: int, horizon: int) -> None:
+        self.timeline, self.context, self.horizon = timeline, context, horizon
+        self._firsts = np.array([steps.start for steps in origins])
+        self._strides = np.array([steps.step for steps in origins])
+        self._counted = np.cumsum([0, *map(len, origins)])
+
+    def __len__(self) -> int:
+        return int(self._counted[-1])
+
+    @property
+    def variates(self) -> int:
+        return len(self.timeline.values)
+
+    def locate(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The item of each window, and the step of that item at which its future starts."""
+        items = np.searchsorted(self._counted, numbers, side="right") - 1
+        return items, self._firsts[items] + self._strides[items] * (numbers - self._counted[items])
+
+    def take(self, numbers: np.ndarray, variates: np.ndarray | None = None) -> dict[str, Tensor]:
+        """A model's arguments for these windows, each (windows, variates, time)."""
+        items, origins = self.locate(numbers)
+        steps = (origins[:, None] + np.arange(-self.context, self.horizon))[:, None]
+        rows = np.arange(self.variates) if variates is None else variates
+        values = self.timeline.values[rows[:, None], self.timeline.starts[items, None, None] + steps.clip(0)]
+        np.copyto(values, np.nan, where=steps < 0)
+        past, future = torch.from_numpy(values).split([self.context, self.horizon], -1)
+        return {"past_values": past, "future_values": future}
+
+    def deviations(self, numbers: np.ndarray) -> Tensor:
+        """What divides an error on these windows to standardise it, (windows, variates, 1)."""
+        scale = torch.from_numpy(self.timeline.scale[self.locate(numbers)[0]])
+        return torch.ones_like(scale) if self.timeline.is_standardized else scale
+
+    def spread(self, most: int) -> np.ndarray:
+        """The numbers of at most `most` windows, evenly spaced."""
+        return np.linspace(0, len(self) - 1, min(most, len(self))).round().astype(int)
+
+
+class FileWindows(NamedTuple):
+    """A set for each file. `validation` leaves out the files whose split has no such part."""
+
+    train: Sequence[WindowSet]
+    validation: Sequence[WindowSet]
+
+
+def cut_windows(files: Sequence[SeriesSet], config: WindowConfig) -> FileWindows:
+    """Training windows lie wholly in the training part. A validation window's past may reach back into it."""
+    splits = [config.split] if isinstance(config.split, str) else list(config.split)
+    if len(splits) not in (1, len(files)):
+        raise TimeloomError(
+            f"there are {len(splits)} splits for {len(files)} files. Give one --split, or one for each file."
+        )
+    splits *= len(files) // len(splits)
+    pairs = [_cut_file(file, Split.parse(split), config) for file, split in zip(files, splits, strict=True)]
+    return FileWindows([train for train, _ in pairs], [held_out for _, held_out in pairs if len(held_out)])
+
+
+def _cut_file(series: SeriesSet, split: Split, config: WindowConfig) -> tuple[WindowSet, WindowSet]:
+    rows, train, validation = [], [], []
+    for item in series.items:
+        parts = split.parts(item.length, f"{series.name} ({item.id})" if item.id else series.name)
+        origins = range(config.least_context, parts.train.stop - config.horizon + 1)
+        origins = origins[len(origins) - math.ceil(config.train_fraction * len(origins)) :]
+        rows.append(range(max(origins.start - config.context, 0) if origins else 0, parts.train.stop))
+        train.append(origins[:: config.stride])
+        first = max(parts.validation.start, config.least_context)
+        validation.append(range(first, parts.validation.stop - config.horizon + 1))
+    if not any(train) or (split.validation and not any(validation)):
+        raise TimeloomError(_describe_shortage(series, split, config))
+    if unused := sum(not origins for origins in train):
+        warnings.warn(
+            f"{series.name}: {unused:,} of {len(train):,} series are too short for a training window and are "
+            "left out. Lower --context, or let pasts be padded with --set data.min_context=N.",
+            TimeloomWarning,
+            stacklevel=2,
+        )
+    timeline = Timeline(series, rows, config.standardize)
+    shape = config.context, config.horizon
+    return WindowSet(timeline, train, *shape), WindowSet(timeline, validation, *shape)
+
+
+def _describe_shortage(series: SeriesSet, split: Split, config: WindowConfig) -> str:
+    length, window = max(item.length for item in series.items), config.least_context + config.horizon
+    parts = split.parts(length)
+    holder = series.name if len(series.items) == 1 else f"the longest series in {series.name}"
+    wanted = f"a context of {config.least_context:,} and a horizon of {config.horizon:,} need"
+    sizes = f"{window:,} to train on (it has {len(parts.train):,})"
+    if split.validation:
+        sizes += f" and {config.horizon:,} to validate on (it has {len(parts.validation):,})"
+    if split.in_fractions and split.train:
+        needed = max(window / split.train, config.horizon / split.validation if split.validation else 0)
+        needed = math.ceil(round(needed, 6))
+        needed += len(split.parts(needed).train) < window  # The product may round down.
+        sizes = f"{needed:,}: {sizes}"
+    return (
+        f"{holder} has {length:,} rows. With --split {split}, {wanted} {sizes}. "
+        "Lower --context or --horizon, or change --split."
+    )
+
+
+def _statistics(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each variate's mean and deviation, (variates, 1). A constant or empty variate keeps its scale."""
+    present = np.isfinite(values)
+    count = present.sum(1, keepdims=True).clip(1)
+    mean = np.where(present, values, 0).sum(1, keepdims=True) / count
+    scale = np.sqrt(np.square(np.where(present, values - mean, 0)).sum(1, keepdims=True) / count)
+    return mean, np.where(scale > 1e-14 * np.abs(mean), scale, 1)
