@@ -1,14 +1,146 @@
-"""A regular time grid."""
+"""Regular time grids. A calendar numbers the possible moments with ticks, and a grid takes every nth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
 
+from timeloom.errors import TimeloomError
+
+SECOND = 10**6  # Moments are microseconds since 1970, which reach far past the years that nanoseconds do.
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+WEEK = 7 * DAY
+MONDAY = 4 * DAY
+_YEAR_10000 = 253_402_300_800 * SECOND
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """No dates: a tick is `unit` on the file's own axis."""
+
+    unit: float = 1
+    zero: float = 0
+
+    def ticks(self, moments: np.ndarray) -> np.ndarray:
+        return np.round((moments - self.zero) / self.unit).astype(np.int64)
+
+    def moments(self, ticks: np.ndarray) -> np.ndarray:
+        return np.round(self.zero + ticks * self.unit, 9)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Every microsecond is a tick."""
+
+    def ticks(self, moments: np.ndarray) -> np.ndarray:
+        return moments
+
+    def moments(self, ticks: np.ndarray) -> np.ndarray:
+        return ticks
+
+
+@dataclass(frozen=True)
+class Weekly:
+    """The same moments of each week, counted from Monday: business days, or opening hours."""
+
+    slots: tuple[int, ...]
+
+    def ticks(self, moments: np.ndarray) -> np.ndarray:
+        week, within = np.divmod(moments - MONDAY, WEEK)
+        return week * len(self.slots) + np.searchsorted(self.slots, within, side="right") - 1
+
+    def moments(self, ticks: np.ndarray) -> np.ndarray:
+        week, slot = np.divmod(ticks, len(self.slots))
+        return MONDAY + week * WEEK + np.array(self.slots)[slot]
+
+
+@dataclass(frozen=True)
+class Monthly:
+    """The same one or two days of each month, where 31 is the last."""
+
+    days: tuple[int, ...] = (1,)
+    time_of_day: int = 0
+    weekdays_only: bool = False  # A weekend moves the day towards the middle of the month.
+
+    def ticks(self, moments: np.ndarray) -> np.ndarray:
+        month, day, _ = month_and_day(moments)
+        return month * len(self.days) + (day > np.mean(self.days)) * (len(self.days) - 1)
+
+    def moments(self, ticks: np.ndarray) -> np.ndarray:
+        month, slot = np.divmod(ticks, len(self.days))
+        first, following = (m.astype("datetime64[M]").astype("datetime64[D]") for m in (month, month + 1))
+        dates = np.minimum(first + np.array(self.days)[slot] - 1, following - 1)
+        if self.weekdays_only:
+            dates = np.busday_offset(dates, 0, roll="forward" if self.days[0] < 15 else "backward")
+        return dates.astype(np.int64) * DAY + self.time_of_day
+
+
+Calendar = Numbers | Clock | Weekly | Monthly
+
+
+def month_and_day(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The months since 1970, the day of the month, and whether it is the last."""
+    dates = (moments // DAY).astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    day = (dates - months).astype(np.int64) + 1
+    return months.astype(np.int64), day, (dates + 1).astype("datetime64[M]") != months
+
 
 @dataclass(frozen=True)
 class Grid:
-    """Numbered steps in time."""
+    """Position n is tick `phase + n * step` of the calendar. The default numbers the steps from 0."""
+
+    calendar: Calendar = field(default_factory=Numbers)
+    step: int = 1
+    phase: int = 0
+    zone: tzinfo | None = None
+
+    @property
+    def follows_local_time(self) -> bool:
+        """Days keep to local midnight when clocks change, while hours keep their length."""
+        return not isinstance(self.calendar, Clock) or self.step % DAY == 0
+
+    def moments(self, stamps: pd.Index) -> np.ndarray:
+        if not isinstance(stamps, pd.DatetimeIndex):
+            return stamps.to_numpy()
+        if stamps.tz is not None and self.zone is not None:
+            stamps = stamps.tz_convert(self.zone)
+        return (stamps.tz_localize(None) if self.follows_local_time else stamps).as_unit("us").asi8
+
+    def positions(self, stamps: pd.Index) -> np.ndarray:
+        """The nearest position to each of `stamps`."""
+        return (self.calendar.ticks(self.moments(stamps)) - self.phase + self.step // 2) // self.step
 
     def stamps(self, positions: np.ndarray) -> pd.Index:
-        return pd.Index(positions)
+        if isinstance(self.calendar, Numbers):
+            return pd.Index(self.calendar.moments(self.phase + positions * self.step))
+        # Checked on Python's integers, since NumPy's would overflow in silence.
+        last = self.phase + int(positions.max(initial=-(2**40))) * self.step
+        if last >= self.calendar.ticks(np.array([_YEAR_10000]))[0]:
+            raise TimeloomError("The forecast would run past the year 9999. Shorten the horizon.")
+        stamps = pd.DatetimeIndex(self.calendar.moments(self.phase + positions * self.step).astype("M8[us]"))
+        if len(stamps) and 1678 <= stamps.min().year <= stamps.max().year < 2262:
+            stamps = stamps.as_unit("ns")  # What the user's own frames have, so that the two merge.
+        if self.zone is None:
+            return stamps
+        if self.follows_local_time:
+            summer = np.ones(len(stamps), bool)
+            return stamps.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward")
+        return stamps.tz_localize("UTC").tz_convert(self.zone)
+
+    def __str__(self) -> str:
+        match self.calendar:
+            case Numbers(unit=unit):
+                return f"{unit * self.step:g}"
+            case Monthly(days=days):
+                months = {1: "1 month", 3: "1 quarter", 12: "1 year"}.get(self.step, f"{self.step} months")
+                return "half a month" if len(days) == 2 else months
+            case Weekly(slots=slots):
+                days = sorted({slot // DAY for slot in slots})
+                names = " ".join("Mon Tue Wed Thu Fri Sat Sun".split()[day] for day in days)
+                return f"{len(slots) // len(days)} a day ({names})"
+        units = {"week": WEEK, "day": DAY, "hour": HOUR, "minute": 60 * SECOND}
+        name, size = next((unit for unit in units.items() if self.step % unit[1] == 0), ("second", SECOND))
+        return f"{self.step / size:g} {name}{'' if self.step == size else 's'}"

@@ -4,7 +4,8 @@ from timeloom.errors import TimeloomError
 
 MAX_HORIZON = 100_000
 MAX_FORECAST_ROWS = 100_000_000
-MAX_FILE_BYTES = 4 * 2**30  # After decompression.
+MAX_FILE_BYTES = 2 * 2**30  # After decompression.
+MAX_COLUMNS = 100_000
 MAX_VALUES = 500_000_000  # Series × columns × steps on the grid: 4 GB as float64.
 MAX_STEPS_PER_ROW = 100  # A grid emptier than this comes from a stray date or a wrong step.
 

@@ -1,14 +1,107 @@
 """Read a file or a data frame as series."""
 
+import io
+import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from timeloom.series.containers import Series, SeriesSet
+from timeloom.series import formats
+from timeloom.series.columns import series_from_columns
+from timeloom.series.containers import SeriesSet
+from timeloom.series.delimited import read_delimited
+from timeloom.series.encoding import to_utf8
+from timeloom.series.future import with_future
+from timeloom.series.options import Reading, ReadOptions, counted
+from timeloom.series.rows import has_dates_across, has_steps_across, series_from_rows
+from timeloom.series.season import calendar_season, guess_season
+from timeloom.series.sources import load_bytes
+from timeloom.series.table import Table, to_table
+from timeloom.series.times import find_times, holds_dates
+from timeloom.series.tsf import TSF_START, parse_tsf, tsf_series
+
+Source = str | Path | pd.DataFrame | pd.Series
 
 
-def read_series(source: str | Path | pd.DataFrame, *, future: Any = None, **options: Any) -> SeriesSet:
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    numbers = frame.select_dtypes("number")
-    return SeriesSet([Series(numbers.to_numpy(float).T.copy())], tuple(numbers), options.get("season", 24))
+def read_series(source: Source, *, future: Source | None = None, **options: Any) -> SeriesSet:
+    """Read a path, "-" for standard input, or a data frame, as series on a regular time grid.
+
+    The format, layout, time column, ids and spelling of numbers and dates are worked out from the content.
+    Each guess is logged and kept in `.notes`. What could be read in two ways raises a `TimeloomError` that
+    names the option to settle it.
+
+    Args:
+        future: Covariates known in advance, under the same column names, for the steps after each end.
+        **options: The command's reading flags as keywords, such as `target`, `id_column`,
+            `timestamp_column`, `date_format`, `frequency` and `duplicates`. docs/files.md lists them all.
+    """
+    reading = Reading(_name(source, "the data frame"), ReadOptions.from_keywords(options))
+    if future is None:
+        series = _read(source, set(), reading)
+    else:
+        # The two files may have been saved by different programs.
+        shared = replace(reading.options, skip_rows=None, sheet=None, header=None, delimiter=None)
+        ahead = Reading(_name(future, "the future data frame"), shared, reading.notes)
+        table = _load(future, ahead)
+        if isinstance(table, SeriesSet):
+            raise ahead.error("a .tsf file holds no covariates. Give a table with the past's columns.")
+        series = _read(source, {name for name, column in table.items() if column.sample}, reading)
+        ahead.date_order = reading.date_order
+        series = with_future(series, table, ahead)
+    pa.default_memory_pool().release_unused()  # The text of a large file, which the model needs room for.
+    return replace(series, notes=tuple(reading.notes))
+
+
+def _name(source: Source, otherwise: str) -> str:
+    if not isinstance(source, str | os.PathLike):
+        return otherwise
+    return "standard input" if source == "-" else Path(source).name or str(source)
+
+
+def _load(source: Source, reading: Reading) -> Table | SeriesSet:
+    if not isinstance(source, str | os.PathLike):
+        return to_table(formats.read_frame(source, reading), reading)
+    data = load_bytes(source, reading)
+    if data.startswith(b"PAR1"):
+        return to_table(formats.read_parquet(data, reading), reading)
+    if data.startswith(formats.WORKBOOK_MAGIC):
+        return to_table(formats.read_workbook(data, reading), reading)
+    data = to_utf8(data, reading)
+    if TSF_START.match(data):
+        return tsf_series(parse_tsf(io.BytesIO(data), reading.name), reading)
+    read = formats.read_json if formats.JSON_START.match(data) else read_delimited
+    return to_table(read(data, reading), reading)
+
+
+def _read(source: Source, known: set[str], reading: Reading) -> SeriesSet:
+    loaded = _load(source, reading)
+    series = loaded if isinstance(loaded, SeriesSet) else _arrange(loaded, known, reading)
+    grid = series.items[0].grid
+    season = reading.options.season or calendar_season(grid)
+    if season is None:
+        season = guess_season(*(item.values for item in series.items))
+        reading.note(f"with no dates, the season is judged from the values to be {season}. --season sets it.")
+    shortest, longest = np.quantile([item.length for item in series.items], [0, 1]).astype(int)
+    steps = counted(longest, "step") if shortest == longest else f"{shortest:,} to {longest:,} steps"
+    reading.note(
+        f"{len(series.items):,} series of {counted(len(series.variates), 'variate')}, "
+        f"{steps} of {grid}, season {season}."
+    )
+    return replace(series, season=season, name=reading.name)
+
+
+def _arrange(table: Table, known: set[str], reading: Reading) -> SeriesSet:
+    options = reading.options
+    undecided = not (options.layout or options.timestamp_column or options.target)
+    if options.layout == "rows" or (
+        undecided and has_dates_across(table) and not holds_dates(next(iter(table.values())))
+    ):
+        return series_from_rows(table, reading)
+    times = find_times(table, reading)
+    if undecided and times is None and has_steps_across(table, reading):
+        return series_from_rows(table, reading)
+    return series_from_columns(table, times, known, reading)

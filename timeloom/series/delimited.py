@@ -1,0 +1,157 @@
+"""CSV and its kin, as a frame of text whose index is the row number."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from timeloom.series import limits
+from timeloom.series.margins import cell_kind, drop_margins, find_header
+from timeloom.series.options import Reading, counted, quoted
+
+_SAMPLE_LINES = 120
+_ONE_COLUMN = "\x1f"  # A delimiter that no file holds.
+
+
+def read_delimited(data: bytes, reading: Reading, delimiter: str | None = None) -> pd.DataFrame:
+    """Read UTF-8 `data`. Cells stay text, since "007" may be an id and "1.234" either of two numbers."""
+    skipped = reading.options.skip_rows or 0
+    lines = list(islice(_lines(data), skipped + _SAMPLE_LINES))
+    if not "".join(lines[skipped:]).strip():
+        raise reading.error("it holds no rows of data.")
+    try:
+        delimiter = delimiter or reading.options.delimiter or _find_delimiter(lines[skipped:], reading)
+        reader = _rows(lines[skipped:], delimiter)
+        rows, ends = zip(*[(row, skipped + reader.line_num) for row in reader], strict=True)
+    except csv.Error as error:
+        raise reading.error(f"it is not a table ({error}). Look for an unclosed quote.") from None
+    reading.usual_decimal = {",": ".", ";": ","}.get(delimiter)
+    if (width := max(map(len, rows))) > limits.MAX_COLUMNS:
+        raise reading.error(
+            f"its {width:,} columns are past the limit of {limits.MAX_COLUMNS:,}. "
+            "Save one row for each series and time step."
+        )
+    names, first = find_header(list(rows), reading)
+    above = ends[first - 1] if first else skipped
+    body = memoryview(data)[len("".join(lines[:above]).encode()) :]
+    if not len(body):
+        raise reading.error("it holds no rows of data.")
+
+    # Arrow is many times faster than the csv module, but takes only rows of one length, plainly quoted.
+    unbalanced = b'"' in data and data.count(b'"') % 2 == 1
+    plain = delimiter != " " and not unbalanced and f'{delimiter} "' not in "".join(lines)
+    table = _parse(body, len(names), delimiter) if plain else None
+    if table is None:
+        even = _even_rows(bytes(body), names, delimiter, above, unbalanced, reading)
+        if (table := _parse(memoryview(even), len(names), ",")) is None:
+            raise reading.error("its rows cannot be told apart. Look for an unclosed quote.")
+    frame = table.to_pandas(types_mapper=pd.ArrowDtype).set_axis(names, axis=1)
+    frame.index = pd.RangeIndex(above + 1, above + 1 + len(frame))
+    return drop_margins(_drop_empty_rows(frame, table, reading), reading)
+
+
+def _lines(data: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
+
+
+def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> "csv._reader":  # type: ignore[name-defined]
+    if delimiter == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _find_delimiter(lines: list[str], reading: Reading) -> str:
+    """The delimiter that divides most lines, and leaves the most of them as numbers and dates."""
+    lines = [line[:2000] for line in lines if line.strip()]
+    body = lines[len(lines) // 2 :][:20]
+
+    def understood(delimiter: str) -> int:
+        rows = list(_rows(body, delimiter))
+        if delimiter != _ONE_COLUMN and 2 * sum(len(row) > 1 for row in rows) < len(rows):
+            return -1
+        return sum(len(cell) + 1 for row in rows for cell in row if cell_kind(cell) in ("number", "date"))
+
+    delimiter = max("\t;|,", key=understood)
+    if understood(delimiter) < 0:
+        whole = understood(_ONE_COLUMN)
+        delimiter = " " if understood(" ") > 2 * whole else _ONE_COLUMN
+    elif delimiter == "," and "," not in lines[0] and cell_kind(lines[0]) == "text":
+        # One name above rows such as 1,5: the commas are part of the numbers.
+        if all(cell_kind(line) != "text" for line in lines[1:]):
+            delimiter = _ONE_COLUMN
+            reading.note("read as one column of numbers with commas. If it has more, pass --delimiter ','.")
+    if delimiter in "\t;| ":
+        shown = {"\t": "tabs", " ": "spaces"}.get(delimiter, quoted(delimiter))
+        reading.note(f"columns are separated by {shown}.")
+    return delimiter
+
+
+def _parse(body: memoryview, width: int, delimiter: str) -> pa.Table | None:
+    """The rows as text, or None unless each has `width` cells."""
+    names = [str(number) for number in range(width)]
+    try:
+        return arrow_csv.read_csv(
+            pa.BufferReader(pa.py_buffer(body)),
+            arrow_csv.ReadOptions(column_names=names, block_size=2**24),
+            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                check_utf8=False,
+                null_values=[""],
+                strings_can_be_null=True,
+                quoted_strings_can_be_null=width > 1,  # In one column, "" is how a missing value is saved.
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+
+
+def _even_rows(
+    body: bytes, names: list[str], delimiter: str, above: int, strict: bool, reading: Reading
+) -> bytes:
+    """The same rows as plain CSV, with short ones filled out and comments emptied."""
+    text = io.StringIO()
+    writer, width = csv.writer(text), len(names)
+    short, comments = [], []
+    number = above
+    try:
+        for number, row in enumerate(_rows(_lines(body), delimiter, strict), above + 1):
+            if len(row) != width:
+                if row and re.match(r"#(\s|$)|//", row[0]):
+                    comments.append(number)
+                    row = []
+                elif "".join(row[width:]).strip():
+                    raise reading.error(
+                        f"row {number} has {len(row)} cells, and the table has {counted(width, 'column')}. "
+                        "Put quotes round cells that hold the delimiter, or pass --delimiter or --skip-rows."
+                    )
+                elif len(row) < width and any(names[len(row) :]) and "".join(row).strip():
+                    short.append(number)
+                row = row[:width] + [""] * (width - len(row)) if row else row
+            writer.writerow(row)
+    except csv.Error as error:
+        raise reading.error(f"row {number + 1} cannot be read ({error}). Close its quote.") from None
+    if comments:
+        reading.note(f"skipped {counted(len(comments), 'comment')}, first on row {comments[0]}.")
+    if short:
+        reading.note(f"the last cells are missing from {counted(len(short), 'row')}, first row {short[0]}.")
+    return text.getvalue().encode()
+
+
+def _drop_empty_rows(frame: pd.DataFrame, table: pa.Table, reading: Reading) -> pd.DataFrame:
+    empty = np.ones(len(frame), bool)
+    for cells in table.columns:
+        empty &= pc.utf8_is_space(cells).fill_null(True).to_numpy()
+        if not empty.any():
+            return frame
+    filled = np.flatnonzero(~empty)
+    if len(filled) and (inside := int(empty[filled[0] : filled[-1]].sum())):
+        reading.note(f"skipped {counted(inside, 'empty row')}. To mark a missing step, write NaN.")
+    return frame[~empty]

@@ -1,0 +1,64 @@
+"""Turn text in any encoding into UTF-8."""
+
+import codecs
+import re
+
+from timeloom.series.options import Reading
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_WINDOWS_PAGES = [*(f"cp{page}" for page in range(1250, 1257)), "cp932", "gbk", "cp949", "cp950"]
+
+
+def to_utf8(data: bytes, reading: Reading) -> bytes:
+    encoding = reading.options.encoding or _detect(data, reading)
+    if encoding:
+        try:
+            data = data.decode(encoding).encode()
+        except UnicodeError as error:
+            raise reading.error(
+                f"it is not {encoding} text ({error}). Name its encoding with --encoding."
+            ) from None
+    if b"\0" in data[:4096]:
+        raise reading.error("it is neither text, Parquet nor an Excel workbook. Save it as one of those.")
+    # Old Windows programs end a file with Ctrl-Z.
+    return data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+
+
+def _detect(data: bytes, reading: Reading) -> str | None:
+    """The encoding, or None where there is nothing to convert."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if max(even, odd) > min(len(data), 4096) / 4 > 4 * min(even, odd):
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    elif even or odd or _is_utf8(data):
+        return None
+    else:
+        encoding = _code_page(data)
+    reading.note(f"it is not UTF-8, and was read as {encoding}. If names look wrong, pass --encoding.")
+    return encoding
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        return data.isascii() or bool(data.decode())
+    except UnicodeDecodeError:
+        return False
+
+
+def _code_page(data: bytes) -> str:
+    # Western text has an accent here and there, too few for a detector. Other scripts have runs of them.
+    if re.search(rb"[\x80-\xff]{4}", data[: 2**20]):
+        from charset_normalizer import from_bytes
+
+        words = dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][\x40-\xff]*", data[: 2**20]))
+        if best := from_bytes(b" ".join(words), cp_isolation=_WINDOWS_PAGES).best():
+            return best.encoding
+    return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"

@@ -1,0 +1,152 @@
+"""Work out the time step from the stamps, or take it from --frequency."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from pandas.tseries import offsets
+from pandas.tseries.frequencies import to_offset
+
+from timeloom.series.grid import (
+    DAY,
+    HOUR,
+    MONDAY,
+    SECOND,
+    WEEK,
+    Clock,
+    Grid,
+    Monthly,
+    Numbers,
+    Weekly,
+    month_and_day,
+)
+from timeloom.series.options import Reading
+
+_ROUND_STEPS = np.array(
+    [size * 10**power for power in range(6) for size in (1, 2, 5)]
+    + [size * unit for unit in (SECOND, 60 * SECOND) for size in (1, 2, 5, 10, 15, 20, 30)]
+    + [size * HOUR for size in (1, 2, 3, 4, 6, 8, 12, 24, 48, 168, 336)]
+)
+_BUSINESS_DAYS = (0, 1, 2, 3, 4)
+
+
+def infer_grid(stamps: pd.Index, earlier: np.ndarray, later: np.ndarray, reading: Reading) -> Grid:
+    """The grid for the distinct `stamps`, of which `earlier[i]` and `later[i]` are neighbours in a series."""
+    if not isinstance(stamps, pd.DatetimeIndex):
+        return _numbered_grid(stamps.to_numpy(), earlier, later)
+    if not len(earlier):
+        raise reading.error("no series has two dates, so the time step is unknown. Pass --frequency.")
+    local = stamps.tz_localize(None).asi8
+    gaps = local[later] - local[earlier]
+    if monthly := _monthly_calendar(local, gaps):
+        ticks = monthly.ticks(local)
+        return Grid(monthly, _usual_gap(ticks[later] - ticks[earlier]), zone=stamps.tz)
+    step = _usual_gap(gaps, _ROUND_STEPS)
+    if step % DAY:
+        step = _usual_gap(stamps.asi8[later] - stamps.asi8[earlier], _ROUND_STEPS)
+    if weekly := _weekly_calendar(local, step):
+        return Grid(weekly, zone=stamps.tz)
+    return Grid(Clock(), step, zone=stamps.tz)
+
+
+def most_common(values: np.ndarray) -> int:
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(distinct[np.argmax(counts)])
+
+
+def _usual_gap(gaps: np.ndarray, round_steps: np.ndarray | None = None) -> int:
+    """The step that explains the gaps, whether rows are missing or stamps are a little off."""
+    gaps = gaps[gaps > 0]
+    if not len(gaps):
+        return 1
+    divisor, commonest, median = int(np.gcd.reduce(gaps)), most_common(gaps), np.median(gaps)
+    if np.mean(gaps == divisor) >= 0.1:
+        return divisor
+    if np.mean(gaps == commonest) >= 0.3 and (len(gaps) > 6 or divisor == commonest):
+        return commonest
+    if round_steps is None or divisor >= median / 10:
+        return divisor
+    return int(round_steps[np.argmin(np.abs(np.log(round_steps / median)))])
+
+
+def _numbered_grid(numbers: np.ndarray, earlier: np.ndarray, later: np.ndarray) -> Grid:
+    gaps = numbers[later] - numbers[earlier]
+    if numbers.dtype.kind == "i" or not len(gaps):
+        return Grid(Numbers(), _usual_gap(gaps))
+    # Fractions are saved rounded (1949.083), so the whole span gives the step better than any one gap.
+    typical = np.mean(gaps[np.abs(gaps / np.quantile(gaps, 0.5, method="lower") - 1) < 0.25])
+    span = numbers[-1] - numbers[0]
+    return Grid(Numbers(float(span / max(round(span / typical), 1)), float(numbers[0])))
+
+
+def _monthly_calendar(local: np.ndarray, gaps: np.ndarray) -> Monthly | None:
+    if np.median(gaps) < 12 * DAY:
+        return None
+    _, day, is_last = month_and_day(local)
+    time_of_day, usual_day = most_common(local % DAY), most_common(day)
+    exact = [
+        Monthly((31,), time_of_day),
+        Monthly((usual_day,), time_of_day),
+        Monthly((int(day.max()),), time_of_day),
+    ]
+    exact += [Monthly((end,), time_of_day, weekdays_only=True) for end in (1, 31)]
+    if np.median(gaps) < 18 * DAY and len(local) > 4:
+        exact = [Monthly(days, time_of_day) for days in ((1, 15), (1, 16), (15, 31))]
+    for calendar in exact:
+        if (calendar.moments(calendar.ticks(local)) // DAY == local // DAY).all():
+            return calendar
+    # Four weeks or thirty days are fixed steps. Otherwise these are months, on days that wander a little.
+    months = np.median(gaps) / (30.44 * DAY)
+    if np.mean(gaps % most_common(gaps) == 0) > 0.9 or months < 0.85 or abs(months - round(months)) > 0.15:
+        return None
+    return Monthly((31 if is_last.mean() > 0.4 else usual_day,), time_of_day)
+
+
+def _weekly_calendar(local: np.ndarray, step: int) -> Weekly | None:
+    """The days and hours that have rows, if the others never do although they come round often."""
+    if DAY % step or step < 60 * SECOND or ((local - local[0]) % step).any():
+        return None
+    days, times = np.unique((local - MONDAY) % WEEK // DAY), np.unique(local % DAY)
+    span = local[-1] - local[0]
+    skips_weekend = tuple(days) == _BUSINESS_DAYS and np.ptp((local - MONDAY) // WEEK) > 0
+    if span < 3 * WEEK and not skips_weekend:
+        days = np.arange(7)
+    if span < 3 * DAY or len(days) * len(times) == WEEK // step:
+        return None
+    calendar = Weekly(tuple((days[:, None] * DAY + times).ravel().tolist()))
+    return calendar if len(local) >= 0.7 * (np.ptp(calendar.ticks(local)) + 1) else None
+
+
+def named_grid(frequency: str, stamps: pd.Index, reading: Reading) -> Grid:
+    """The grid for one of pandas' frequency names. Its phase is where periods start: midnight, January."""
+    if not isinstance(stamps, pd.DatetimeIndex):
+        if not frequency.isdigit() or not int(frequency):
+            raise reading.error(
+                "it has no dates for --frequency to apply to. To set the season, pass --season."
+            )
+        return Grid(Numbers(), int(frequency))
+    try:
+        with warnings.catch_warnings(action="ignore"):  # pandas is retiring names that users know: H, M.
+            offset = to_offset({"H": "h", "M": "ME", "Q": "QE", "Y": "YE"}.get(frequency, frequency))
+    except ValueError:
+        offset = None
+    local = stamps.tz_localize(None).asi8
+    times_of_day = np.unique(local % DAY)
+    time_of_day = int(times_of_day[0]) if len(times_of_day) == 1 else 0
+    grid = None
+    if offset is None or offset.n < 1:
+        pass
+    elif isinstance(offset, offsets.Tick | offsets.Day) and offset.nanos >= 1000:
+        grid = Grid(Clock(), offset.nanos // 1000)
+    elif isinstance(offset, offsets.Week):
+        grid = Grid(Clock(), offset.n * WEEK, MONDAY + (offset.weekday or 0) * DAY * ("-" in frequency))
+    elif offset.name == "B":
+        grid = Grid(Weekly(tuple(day * DAY + time_of_day for day in _BUSINESS_DAYS)), offset.n)
+    elif (code := offset.name.split("-")[0]).removeprefix("B") in ("MS", "ME", "QS", "QE", "YS", "YE"):
+        months, at_end = offset.n * {"M": 1, "Q": 3, "Y": 12}[code[-2]], code[-1] == "E"
+        calendar = Monthly((31 if at_end else 1,), time_of_day, weekdays_only=code[0] == "B")
+        grid = Grid(calendar, months, (months - 1) * at_end)
+    if grid is None:
+        raise reading.error(f'--frequency "{frequency}" is unknown. Try 15min, h, D, B, W, MS, ME, QS or YS.')
+    return replace(grid, zone=stamps.tz)

@@ -1,0 +1,221 @@
+"""Numbers as people write them: 1.234,5 and $1,234.50, (12) and 7%."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from timeloom.series.options import Reading, counted, listed, quoted
+from timeloom.series.table import Column
+
+_MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "nil", "missing", "\\n", "?", ".", ".."}
+    | {"...", "-", "--", "–", "—", "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv"}
+)
+_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_SENTINELS = (-999, -9999, -99999, -999.9)
+
+_CURRENCY = r"[A-Z]{0,2}[$€£¥₹₩₽₺₪฿₫₱¢]|USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|INR|SEK|NOK|DKK|PLN|BRL|kr\.?|zł|Kč"
+_UNIT = r"[%‰円元]|°[CF]?|[kMG]?Wh?|[kmµ]?g|[kcm]m|ms|[kMGT]B|(?<= )(?:m|s|h|min|[lLV]|ml|Hz|units|pcs)"
+_NUMBER = re.compile(
+    rf"(?P<open>\()?(?P<sign>[-+])? ?(?P<before>{_CURRENCY})? ?(?P<inner>[-+(])? ?"
+    r"(?P<digits>\d(?:[\d.,' ]*[\d.])?|[.,]\d+)(?P<exponent>[eE][-+]?\d+)?"
+    rf"(?P<minus>-)?\)? ?(?P<after>{_CURRENCY}|{_UNIT})?\)?",
+    re.ASCII,
+)
+# The digits that are valid with each decimal mark. Groups of two are India's.
+_DIGITS = {
+    mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{other}' ])(\d{{3}}\2)*\d{{3}}|{india})(\{mark}\d*)?")
+    for mark, other, india in ((".", ",", r"[1-9]\d?(,\d\d)+,\d{3}"), (",", ".", ""))
+}
+_THOUSANDS_OR_DECIMALS = re.compile(r"-?(\d{1,3}|[1-9]\d{0,2}\.\d{3})")
+
+
+class _Cell(NamedTuple):
+    with_point: float  # The value if the decimal mark is a point; NaN if it cannot be.
+    with_comma: float
+    unit: str = ""
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in _MISSING
+
+
+def looks_like_number(text: str) -> bool:
+    return _parse(text) is not None
+
+
+def _parse(text: str) -> _Cell | None:
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(str.maketrans("−–’", "--'"))
+    if text.lower().lstrip("+-") in ("inf", "infinity"):
+        return _Cell(np.inf, np.inf)
+    # A spreadsheet marks a number kept as text with ' or ="".
+    match = _NUMBER.fullmatch(text.lstrip("'=").strip('"'))
+    if not match:
+        return None
+    negative = match["open"] or match["minus"] or match["sign"] == "-" or match["inner"] in ("-", "(")
+    values = []
+    for mark, valid in _DIGITS.items():
+        if valid.fullmatch(match["digits"]):
+            plain = re.sub(rf"[^\d{mark}]", "", match["digits"]).replace(",", ".")
+            values.append(float(("-" if negative else "") + plain + (match["exponent"] or "")))
+        else:
+            values.append(np.nan)
+    if values[0] != values[0] and values[1] != values[1]:
+        return None
+    return _Cell(values[0], values[1], match["before"] or match["after"] or "")
+
+
+def read_truths(column: Column) -> np.ndarray | None:
+    """A column of true and false as 1 and 0, or None if it holds anything else."""
+    if not column.sample or not all(cell.lower() in _TRUTH or is_missing(cell) for cell in column.sample):
+        return None
+    codes, labels = column.coded
+    words = [str(label).lower() for label in labels]
+    if not all(word in _TRUTH or is_missing(word) for word in words):
+        return None
+    return np.array([*(_TRUTH.get(word, np.nan) for word in words), np.nan])[codes]
+
+
+def holds_numbers(column: Column, reading: Reading) -> bool:
+    """Whether most cells that are not missing are numbers. An empty column counts as one of numbers."""
+    if not column.is_text:
+        return column.cells.dtype.kind in "iuf"
+    cells = [cell for cell in column.sample if not is_missing(cell) and cell not in reading.options.missing]
+    return 2 * sum(map(looks_like_number, cells[::2])) >= len(cells[::2])
+
+
+def plain_numbers(column: Column) -> np.ndarray | None:
+    """The column as float64 if it needs no interpreting, as in most files; otherwise None."""
+    if column.cells.dtype.kind in "iuf":
+        return column.cells.to_numpy(float, na_value=np.nan)
+    try:
+        cells = pa.array(column.cells, from_pandas=True)
+        if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type):
+            return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except (pa.ArrowException, OverflowError):
+        pass
+    return None
+
+
+def read_numbers(columns: Iterable[Column], reading: Reading) -> dict[str, np.ndarray]:
+    """Columns of numbers as float64. They are read together, since a file has one decimal mark."""
+    numbers: dict[str, np.ndarray] = {}
+    spelled: dict[Column, tuple[np.ndarray, np.ndarray]] = {}
+    shown: dict[str, list[str]] = {".": [], ",": []}  # The columns that can only have this decimal mark.
+    columns = list(columns)
+    for column in columns:
+        plain = plain_numbers(column)
+        if plain is not None and not _may_have_thousands(column, plain, reading):
+            numbers[column.name] = plain
+            if column.is_text and any("." in cell for cell in column.sample):
+                shown["."].append(column.name)
+            continue
+        spelled[column] = point, comma = _both_readings(column, reading)
+        for mark, other in ((".", comma), (",", point)):
+            if (np.isnan(other) & ~np.isnan(np.fmax(point, comma))).any():
+                shown[mark].append(column.name)
+
+    grouped = []
+    for column, (point, comma) in spelled.items():
+        mark = _decimal_mark(column, point, comma, shown, reading)
+        chosen, codes = point if mark == "." else comma, column.coded[0]
+        if (wrong := np.isnan(chosen) & ~np.isnan(np.fmax(point, comma))).any():
+            raise reading.error(
+                f'{column.cite(wrong[codes])}, which does not fit the decimal mark "{mark}". '
+                "Write the column one way, and name the mark with --decimal."
+            )
+        if mark == "," and not np.array_equal(point, comma, equal_nan=True):
+            grouped.append(column.name)
+        numbers[column.name] = chosen[codes]
+    if grouped and not reading.options.decimal:
+        reading.note(f"the decimal mark is a comma in {listed(grouped)}.")
+    return {column.name: _without_placeholders(numbers[column.name], column, reading) for column in columns}
+
+
+def _may_have_thousands(column: Column, plain: np.ndarray, reading: Reading) -> bool:
+    """Whether the points in a column that parses as it stands could be thousands separators."""
+    if not column.is_text or reading.options.decimal == ".":
+        return False
+    if reading.options.decimal == ",":
+        return True
+    return all(map(_THOUSANDS_OR_DECIMALS.fullmatch, column.sample)) and bool((plain % 1 > 0).any())
+
+
+def _both_readings(column: Column, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+    """Each distinct cell with a decimal point and with a decimal comma, then a NaN for empty cells."""
+    codes, labels = column.coded
+    cells, markers = [], []
+    for code, label in enumerate(map(str, labels)):
+        if is_missing(label) or label in reading.options.missing:
+            markers.append(label)
+            cells.append(_Cell(np.nan, np.nan))
+        elif cell := _parse(label):
+            cells.append(cell)
+        else:
+            raise reading.error(
+                f"{column.cite(codes == code)}, which is not a number. Correct it, pass --missing "
+                f"{quoted(label)} if it marks a missing value, or --id-column if the column names series."
+            )
+    units = sorted({cell.unit for cell in cells if cell.unit})
+    bare = any(not cell.unit and abs(cell.with_point) > 0 for cell in cells)
+    if len(units) > 1 or (units == ["%"] and bare):
+        mixed = listed(units) if len(units) > 1 else "percentages and plain numbers"
+        raise reading.error(f"column {quoted(column.name)} mixes {mixed}. Convert it to one unit.")
+    if units:
+        reading.note(f"column {quoted(column.name)} is in {units[0]}: 12 {units[0]} is read as 12.")
+    if unusual := [marker for marker in markers if marker.lower() not in ("na", "nan", "null")]:
+        reading.note(f"in column {quoted(column.name)}, {listed(unusual)} is read as missing.")
+    both = np.array([*(cell[:2] for cell in cells), (np.nan, np.nan)], float)
+    return both[:, 0], both[:, 1]
+
+
+def _decimal_mark(
+    column: Column, point: np.ndarray, comma: np.ndarray, shown: dict[str, list[str]], reading: Reading
+) -> str:
+    if reading.options.decimal:
+        return reading.options.decimal
+    if np.array_equal(point, comma, equal_nan=True):
+        return "."
+    if any(column.name in names for names in shown.values()):
+        return "." if np.isnan(point).sum() <= np.isnan(comma).sum() else ","
+    if len(marks := [mark for mark, names in shown.items() if names]) == 1:
+        return marks[0]
+
+    # Every cell is like 1,234 or like 987. Whoever trims 987.000 to 987 would not leave 1.230 untrimmed.
+    codes, labels = column.coded
+    differs = np.nan_to_num(np.abs(point - comma)) > 0
+    separator = "," if np.nansum(np.abs(point)) > np.nansum(np.abs(comma)) else "."
+    whole = np.fmax(np.abs(point), np.abs(comma))
+    groups = (whole[~differs] >= 100).any() and (whole[differs] % 10 == 0).any()
+    usual = reading.usual_decimal or ("." if separator == "." else None)
+    if usual is None or (usual == separator and groups) or (usual, separator, groups) == (",", ".", False):
+        raise reading.error(
+            f'{column.cite(differs[codes])}, where "{separator}" could mark decimals or thousands. '
+            "Pass --decimal '.' or --decimal ','."
+        )
+    if separator == "," or usual == ",":
+        role = "decimals" if usual == separator else "thousands"
+        example = quoted(labels[int(np.argmax(differs))])
+        reading.note(f'"{separator}" marks {role} in {example}. If it does not, pass --decimal.')
+    return usual
+
+
+def _without_placeholders(values: np.ndarray, column: Column, reading: Reading) -> np.ndarray:
+    if reading.options.missing:
+        marked = pd.to_numeric(pd.Series(reading.options.missing), errors="coerce").to_numpy(float)
+        values = np.where(np.isin(values, marked), np.nan, values)
+    if (infinite := np.isinf(values)).any():
+        reading.warn(
+            f"{counted(int(infinite.sum()), 'infinite value')} read as missing: {column.cite(infinite)}."
+        )
+        values = np.where(infinite, np.nan, values)
+    lowest = np.fmin.reduce(values)
+    if lowest in _SENTINELS and not ((values > lowest) & (values < lowest / 5)).any():
+        reading.warn(f"{column.cite(values == lowest)}. If that marks a gap, pass --missing={lowest:g}.")
+    return values

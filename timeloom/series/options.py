@@ -1,0 +1,111 @@
+"""What the user said about a source, and the record of what reading it had to guess."""
+
+import codecs
+import logging
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+from zoneinfo import ZoneInfo
+
+from timeloom.errors import TimeloomError, TimeloomWarning, suggest
+from timeloom.series.flags import DUPLICATE_RULES, LAYOUTS
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """One field for each flag in flags.py. Whatever is None or empty is worked out from the source."""
+
+    target: tuple[str, ...] = ()
+    id_column: tuple[str, ...] = ()
+    timestamp_column: str | None = None
+    layout: str | None = None
+    date_format: str | None = None
+    timezone: str | None = None
+    frequency: str | None = None
+    season: int | None = None
+    duplicates: str | None = None
+    missing: tuple[str, ...] = ()
+    decimal: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_rows: int | None = None
+    sheet: str | None = None
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> Self:
+        known = [option.name for option in fields(cls)]
+        given = {option: value for option, value in keywords.items() if value is not None}
+        for option, value in given.items():
+            if option not in known:
+                raise TimeloomError(f'read_series has no option "{option}". {suggest(option, known)}')
+            if option in ("target", "id_column", "missing"):
+                several = isinstance(value, Iterable) and not isinstance(value, str)
+                given[option] = tuple(dict.fromkeys(map(str, value if several else [value])))
+        if given.get("delimiter") in ("tab", r"\t"):
+            given["delimiter"] = "\t"
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        for option, choices in (("layout", LAYOUTS), ("duplicates", DUPLICATE_RULES), ("decimal", ".,")):
+            if (value := getattr(self, option)) not in (None, *choices):
+                raise TimeloomError(f'--{option} cannot be "{value}". {suggest(str(value), choices)}')
+        if self.season is not None and self.season < 1:
+            raise TimeloomError(f"--season must be 1 or more, not {self.season}.")
+        if self.skip_rows is not None and self.skip_rows < 0:
+            raise TimeloomError(f"--skip-rows must be 0 or more, not {self.skip_rows}.")
+        if self.delimiter is not None and (len(self.delimiter.encode()) != 1 or self.delimiter in '"\r\n'):
+            raise TimeloomError(f"--delimiter must be one character, or tab, not {self.delimiter!r}.")
+        if self.layout == "wide" and self.id_column:
+            raise TimeloomError("A wide file has no id column. Leave out --layout wide or --id-column.")
+        try:
+            codecs.encode("", self.encoding or "utf-8")
+        except (LookupError, TypeError):
+            raise TimeloomError(f'--encoding "{self.encoding}" is unknown. Try utf-8 or cp1252.') from None
+        try:
+            if self.timezone:
+                ZoneInfo(self.timezone)
+        except (KeyError, ValueError, OSError):
+            raise TimeloomError(
+                f'--timezone "{self.timezone}" is unknown. Give a name such as Europe/Madrid or UTC.'
+            ) from None
+
+
+@dataclass
+class Reading:
+    """One source being read. Every message about it goes through here, and so carries its name."""
+
+    name: str
+    options: ReadOptions
+    notes: list[str] = field(default_factory=list)
+    usual_decimal: str | None = "."  # The mark that goes with the file's delimiter, if one does.
+    date_order: str | None = None  # Once settled, it holds for the file of future values too.
+
+    def note(self, text: str) -> None:
+        self.notes.append(text)
+        logger.info("%s: %s", self.name, text)
+
+    def warn(self, text: str) -> None:
+        self.notes.append(text)
+        warnings.warn(f"{self.name}: {text}", TimeloomWarning, stacklevel=2)
+
+    def error(self, text: str) -> TimeloomError:
+        return TimeloomError(f"{self.name}: {text}")
+
+
+def quoted(text: object) -> str:
+    """Text from the file, made short and safe to print on a terminal."""
+    shown = "".join(letter if letter.isprintable() else " " for letter in str(text)[:61])
+    return f'"{shown[:60]}…"' if len(shown) > 60 else f'"{shown}"'
+
+
+def listed(names: Sequence[object]) -> str:
+    more = f" and {len(names) - 6:,} more" if len(names) > 6 else ""
+    return ", ".join(map(quoted, names[:6])) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,89 @@
+"""Files with a series a row, and time running along the header."""
+
+import re
+from itertools import takewhile
+
+import numpy as np
+import pandas as pd
+
+from timeloom.series.containers import Series, SeriesSet
+from timeloom.series.dates import looks_like_date
+from timeloom.series.ids import Items, group_rows
+from timeloom.series.numbers import holds_numbers, read_numbers
+from timeloom.series.options import Reading, listed
+from timeloom.series.placement import place_rows
+from timeloom.series.table import Column, Table, find_column
+from timeloom.series.times import Times, read_times
+
+_STEP_NAME = re.compile(r"(?:[vdftwm]|day|week|month|period|step|column)?[ _]?(\d+)", re.I)
+
+
+def has_dates_across(table: Table) -> bool:
+    """Whether the header ends in dates. Sensors numbered 1001, 2417 are not years: those rise evenly."""
+    names = _dated_names(table)
+    if len(names) < max(3, len(table) // 2):
+        return False
+    if all(name.isdigit() for name in names):
+        gaps = np.diff([int(name) for name in names])
+        return 1700 <= int(names[0][:4]) <= 2100 and bool((gaps > 0).all() or (gaps < 0).all())
+    return True
+
+
+def has_steps_across(table: Table, reading: Reading) -> bool:
+    """Whether each row has a name of its own, followed by numbered columns: V2, V3, or d_1, d_2."""
+    labels = list(takewhile(lambda column: not holds_numbers(column, reading), table.values()))
+    steps = [_STEP_NAME.fullmatch(name) for name in list(table)[len(labels) :]]
+    if not labels or len(steps) < 4 or not all(steps):
+        return False
+    counts_up = (np.diff([int(step[1]) for step in steps if step]) == 1).all()
+    return bool(counts_up) and not pd.DataFrame({c.name: c.coded[0] for c in labels}).duplicated().any()
+
+
+def _dated_names(table: Table) -> list[str]:
+    names = list(table)
+    if names[-1].lower() in ("total", "sum"):
+        names.pop()
+    return list(takewhile(looks_like_date, reversed(names)))[::-1]
+
+
+def series_from_rows(table: Table, reading: Reading) -> SeriesSet:
+    """Each series runs from its first filled cell to its last."""
+    options = reading.options
+    ids = [find_column(table, name, "--id-column", reading) for name in options.id_column]
+    dated = has_dates_across(table)
+    if dated:
+        steps = [table[name] for name in _dated_names(table)]
+    else:
+        steps = [column for column in table.values() if column not in ids and holds_numbers(column, reading)]
+    if not steps:
+        raise reading.error("no column holds numbers. Check --delimiter and --skip-rows.")
+    before_steps = takewhile(lambda column: column is not steps[0], table.values())
+    ids = ids or [column for column in before_steps if (column.coded[0] >= 0).all()]
+    used = {*ids, *steps}
+    if unused := [name for name, column in table.items() if column not in used]:
+        reading.note(f"left out {listed(unused)}, being neither an id nor a time step.")
+
+    values = np.stack(list(read_numbers(steps, reading).values()), axis=1)
+    if ids:
+        items = group_rows(ids, len(values), reading)
+    else:
+        items = Items(np.arange(len(values)), [(row + 1,) for row in range(len(values))], ("item_id",))
+    row, step = np.nonzero(~np.isnan(values))
+    if not len(row):
+        raise reading.error("it holds no numbers.")
+    present, codes = np.unique(items.codes[row], return_inverse=True)
+    if len(present) < len(items.keys):
+        empty = [items.keys[code][0] for code in np.setdiff1d(items.codes, present)]
+        reading.warn(f"left out the series with no values: {listed(empty)}.")
+    items = Items(codes, [items.keys[code] for code in present], items.columns)
+
+    if dated:
+        header = read_times(Column("the header's dates", pd.Series([c.name for c in steps])), reading)
+        times = Times.of(*pd.factorize(header.distinct[header.codes[step]]), header.columns)
+    else:
+        times = Times(step, pd.RangeIndex(len(steps)), ("the header",))
+    placement = place_rows(items, times, 1, reading)
+    lines = placement.spread([values[row, step]], [options.duplicates or "mean"])
+    reading.note("each row is a series. If each column is one, pass --layout wide.")
+    series = list(map(Series, lines, items.keys, placement.grids, placement.starts))
+    return SeriesSet(series, options.target[:1] or ("target",), id_columns=items.columns)

@@ -1,0 +1,83 @@
+"""Get the bytes of a file or of standard input, and tell its format by them rather than by its name."""
+
+import bz2
+import gzip
+import io
+import lzma
+import sys
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from timeloom.errors import suggest
+from timeloom.series import limits
+from timeloom.series.options import Reading, listed
+
+_PIECE = 2**24
+_DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+}
+
+
+def load_bytes(source: str | Path, reading: Reading) -> bytes:
+    """The content of `source`, decompressed. A workbook, which is a zip archive too, stays whole."""
+    data = _read_all(sys.stdin.buffer, reading) if source == "-" else _read_file(Path(source), reading)
+    try:
+        if data.startswith(b"PK\x03\x04"):
+            return _unzip(data, reading)
+        for magic, decompress in _DECOMPRESSORS.items():
+            if data.startswith(magic):
+                return _read_all(decompress(io.BytesIO(data)), reading)
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise reading.error(f"it cannot be decompressed ({error}). Save or download it again.") from None
+    return data
+
+
+def _read_file(path: Path, reading: Reading) -> bytes:
+    try:
+        path = path.expanduser()
+        if path.is_dir():
+            raise reading.error("this is a folder. Give a file in it.")
+        _check_size(path.stat().st_size, reading)
+        with path.open("rb") as file:
+            return file.read() if path.is_file() else _read_all(file, reading)
+    except FileNotFoundError:
+        neighbours = sorted(other.name for other in path.parent.glob("*") if other.suffix == path.suffix)
+        hint = suggest(path.name, neighbours) if neighbours else "Check the path."
+        raise reading.error(f"there is no such file in {path.parent.resolve()}. {hint}") from None
+    except OSError as error:
+        raise reading.error(f"it cannot be opened ({error.strerror}).") from None
+
+
+def _read_all(stream: Any, reading: Reading) -> bytes:
+    content = io.BytesIO()
+    while piece := stream.read(_PIECE):
+        _check_size(content.tell() + len(piece), reading)
+        content.write(piece)
+    return content.getvalue()
+
+
+def _unzip(data: bytes, reading: Reading) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _check_size(sum(member.file_size for member in archive.infolist()), reading)
+        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        if "xl/workbook.xml" in names:
+            return data
+        if len(names) != 1:
+            raise reading.error(f"this archive holds {listed(names)}. Give one table, as CSV or .xlsx.")
+        return archive.read(names[0])
+
+
+def _check_size(size: int, reading: Reading) -> None:
+    if size > limits.MAX_FILE_BYTES:
+        raise reading.error(
+            f"it is past the limit of {limits.MAX_FILE_BYTES / 2**30:g} GiB, uncompressed. "
+            "Divide it by series, or save it as Parquet."
+        )
