@@ -1,9 +1,9 @@
 """The flags that pretrain/run.py, `timeloom pretrain` and `timeloom slurm` share."""
 
 import argparse
-import json
 from typing import Any
 
+from timeloom.errors import TimeloomError
 from timeloom.recipes import parse_overrides
 
 _SHORTHANDS = {
@@ -32,6 +32,13 @@ def add_pretraining_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--push-to-hub", metavar="ORG/NAME", help="upload the checkpoint, as private if new")
 
 
+def output_folder(arguments: argparse.Namespace) -> str:
+    """The parser cannot require it, since a dry run has none."""
+    if not arguments.output:
+        raise TimeloomError("--output is missing. Give the folder to write the checkpoint in.")
+    return arguments.output
+
+
 def recipe_overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {name: getattr(arguments, name) for name in _SHORTHANDS}
     shorthands = {f"training.{name}": value for name, value in given.items() if value is not None}
@@ -40,8 +47,9 @@ def recipe_overrides(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def as_command_line(arguments: argparse.Namespace) -> list[str]:
     """The same flags again, for the processes that a launcher starts."""
-    words = [f"--config={arguments.config}", f"--output={arguments.output}"]
-    words += [f"--set={key}={json.dumps(value)}" for key, value in recipe_overrides(arguments).items()]
-    if arguments.push_to_hub:
-        words.append(f"--push-to-hub={arguments.push_to_hub}")
+    words = [f"--config={arguments.config}", f"--output={output_folder(arguments)}"]
+    words += [f"--set={assignment}" for assignment in arguments.set]
+    for name in (*_SHORTHANDS, "push_to_hub"):
+        if (value := getattr(arguments, name)) is not None:
+            words.append(f"--{name.replace('_', '-')}={value}")
     return [*words, "--accept-changes"] if arguments.accept_changes else words

@@ -1,4 +1,4 @@
-"""Train a new model on a recipe's corpus."""
+"""Train a model on a recipe's corpus."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -8,7 +8,6 @@ from typing import Any
 from pretrain.corpus import CorpusStream, validation_batches
 from pretrain.recipe import load_pretrain_recipe
 from timeloom.recipes import RecipeSource
-from timeloom.training.architectures import build_model
 from timeloom.training.checkpoint import check_output
 from timeloom.training.loop import TrainingResult, train
 
@@ -28,7 +27,7 @@ def pretrain(
     if output is not None:
         check_output(output)  # Before the validation data, which may take a while to fetch.
     return train(
-        build_model(resolved.model, resolved.training.seed),
+        resolved.initial_model(),
         partial(CorpusStream, resolved.data, resolved.training.seed),
         resolved.training,
         output=output,

@@ -3,13 +3,12 @@
 import argparse
 from collections.abc import Sequence
 
-from pretrain.flags import add_pretraining_flags, recipe_overrides
-from timeloom.errors import TimeloomError, reported_to_user
+from pretrain.flags import add_pretraining_flags, output_folder, recipe_overrides
+from timeloom.errors import reported_to_user
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if not arguments.output:
-        raise TimeloomError("--output is missing. Give the folder to write the checkpoint in.")
+    output, overrides = output_folder(arguments), recipe_overrides(arguments)
     from pretrain.hub import check_hub_access, push_checkpoint
     from pretrain.pretraining import pretrain
     from timeloom.training.ranks import Ranks
@@ -17,15 +16,14 @@ def run(arguments: argparse.Namespace) -> None:
     ranks = Ranks()
     if arguments.push_to_hub:
         ranks.on_main(lambda: check_hub_access(arguments.push_to_hub))
-    overrides = recipe_overrides(arguments)
-    result = pretrain(arguments.config, arguments.output, overrides, accept_changes=arguments.accept_changes)
+    result = pretrain(arguments.config, output, overrides, accept_changes=arguments.accept_changes)
     ranks.leave()
     if ranks.is_main:
         progress = result.progress
         loss = "" if progress.validation_loss is None else f", validation loss {progress.validation_loss:.4f}"
-        print(f"{arguments.output}: {progress.step:,} steps in {progress.seconds:,.0f} s{loss}")
+        print(f"{output}: {progress.step:,} steps in {progress.seconds:,.0f} s{loss}")
         if arguments.push_to_hub:
-            print(push_checkpoint(arguments.output, arguments.push_to_hub))
+            print(push_checkpoint(output, arguments.push_to_hub))
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -5,6 +5,7 @@ Both layouts read and write state a whole parameter at a time, so a save does no
 
 import logging
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -39,8 +40,10 @@ class Replicated:
         config: TrainingConfig,
         make_state: StateMaker,
     ) -> None:
-        # Buffers such as the router's counts differ between ranks until `finish_step` sums them.
-        ddp = DistributedDataParallelKwargs(find_unused_parameters=True, broadcast_buffers=False)
+        # Keeping buffers alike is left to the model's `finish_step`, as it must be under ZeRO.
+        ddp = DistributedDataParallelKwargs(
+            find_unused_parameters=True, broadcast_buffers=False, gradient_as_bucket_view=True
+        )
         self._accelerator = Accelerator(mixed_precision="no", kwargs_handlers=[ddp])
         self._wrapped = self._accelerator.prepare_model(model)
         self._optimizer, self._config = optimizer, config
@@ -153,6 +156,7 @@ def _import_deepspeed() -> Any:
     import deepspeed
 
     deepspeed.utils.logger.setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", r"`torch\.distributed\.\w+` is deprecated")  # DeepSpeed's own calls.
     # Only DeepSpeed's inference calls this operator, and building it takes a minute and a C++ compiler.
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     return deepspeed

@@ -66,43 +66,47 @@ class Learner:
                 state["average"].lerp_(owned.detach(), 1 - decay)
         return float(sum(losses)), norm
 
-    def weights(self, averaged: bool = False) -> Tensors:
-        """The whole state dict, which may share memory with the model."""
-        weights = {}
-        for name, tensor in self._model.state_dict(keep_vars=True).items():
-            if averaged and "average" in self._kinds.get(tensor, ()):
-                weights[name] = self._layout.read_state(tensor, "average")
-            else:
-                weights[name] = self._layout.read(tensor) if isinstance(tensor, nn.Parameter) else tensor
-        return weights
-
     def plain_model(self) -> Any:
-        """The weights to forecast with, in a model that no engine has hooked and that one rank can run alone."""
-        return self._model if self._shell is None else self._filled_shell(self.weights(averaged=True))
+        """The weights to forecast with, in a model that no engine has hooked and one rank can run alone."""
+        return self._model if self._shell is None else self._filled_shell(dict(self._weights(averaged=True)))
+
+    def model_to_save(self) -> Any:
+        """As `plain_model`, but only for the first rank, and without filling the device's memory."""
+        if self._shell is None:
+            return self._model
+        weights = self._kept_by_main(self._weights(averaged=True))
+        return self._filled_shell(weights) if self._ranks.is_main else None
 
     def final_model(self, best: Tensors | None) -> Any:
         """End training. Without DeepSpeed this is the model that was given, else a copy."""
-        weights = best or self.weights(averaged=True)
+        weights = best.items() if best else self._weights(averaged=True)
         if self._is_sharded:
-            return self._filled_shell(
-                {name: t.to(self._ranks.device, copy=True) for name, t in weights.items()}
-            )
-        self._model.load_state_dict(weights)
+            return self._filled_shell({name: t.to(self._ranks.device, copy=True) for name, t in weights})
+        self._model.load_state_dict(dict(weights))
         return self._model.eval()
 
-    def optimizer_state(self) -> Iterator[tuple[str, Tensors]]:
-        """Each kind of state by parameter name. Only the first rank keeps the tensors, a kind at a time."""
+    def state(self) -> Iterator[tuple[str, Tensors]]:
+        """The weights, then each kind of optimizer state, by name. Only the first rank gets the tensors."""
+        yield "weights", self._kept_by_main(self._weights(averaged=False))
         for kind in sorted({kind for kinds in self._kinds.values() for kind in kinds}):
-            tensors = {}
-            for name, weights in self._holders_of(kind).items():
-                whole = self._layout.read_state(weights, kind)
-                if self._ranks.is_main:
-                    tensors[name] = whole.cpu()
-            yield kind, tensors
+            holders = self._holders_of(kind).items()
+            yield kind, self._kept_by_main((name, self._layout.read_state(p, kind)) for name, p in holders)
 
     def load_optimizer_state(self, kind: str, tensors: Tensors) -> None:
         for name, weights in self._holders_of(kind).items():
             self._layout.write_state(weights, kind, tensors[name].to(self._ranks.device))
+
+    def _weights(self, averaged: bool) -> Iterator[tuple[str, Tensor]]:
+        """The whole state dict, gathered a tensor at a time. It may share memory with the model."""
+        for name, tensor in self._model.state_dict(keep_vars=True).items():
+            if averaged and "average" in self._kinds.get(tensor, ()):
+                yield name, self._layout.read_state(tensor, "average")
+            else:
+                yield name, self._layout.read(tensor) if isinstance(tensor, nn.Parameter) else tensor
+
+    def _kept_by_main(self, gathered: Iterator[tuple[str, Tensor]]) -> Tensors:
+        """The other ranks run through `gathered` as well, since gathering needs them."""
+        return {name: tensor.cpu() for name, tensor in gathered if self._ranks.is_main}
 
     def _holders_of(self, kind: str) -> dict[str, Tensor]:
         named = self._model.named_parameters()

@@ -37,7 +37,7 @@ class BatchStream(Protocol):
         """This rank's whole share of one step, as the model's arguments. Ranks give equally many rows."""
 
     def state_dict(self) -> dict[str, Any]:
-        """JSON values, as of the last batch handed out. Different ranks' keys are disjoint, or equal in value."""
+        """JSON values, as of the last batch handed out. Ranks' keys are disjoint, or equal in value."""
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Takes the union over the ranks of the run that saved, which may have been more or fewer."""
@@ -111,7 +111,7 @@ class _Run:
         self.best: Tensors | None = None
         self.unlogged: list[dict[str, float]] = []
         if save:
-            model.load_state_dict(save.tensors("weights"))
+            save.load_weights_into(model)
         self.learner = Learner(model, config, ranks, self.progress.step)
         if save:
             self._resume(save)
@@ -195,7 +195,7 @@ class _Run:
             write_save(
                 self.output,
                 self.ranks,
-                model=self.learner.plain_model(),
+                model=self.learner.model_to_save(),
                 tensors=self._state_tensors(),
                 progress=self.progress,
                 stream=self.stream.state_dict(),
@@ -205,8 +205,7 @@ class _Run:
             self.saved_step = self.progress.step
 
     def _state_tensors(self) -> Iterator[tuple[str, Tensors]]:
-        yield "weights", self.learner.weights()
-        yield from self.learner.optimizer_state()
+        yield from self.learner.state()
         if self.best:
             yield "best", self.best
 
@@ -225,7 +224,7 @@ class _Run:
         kept = f" The save of step {self.saved_step} in {self.output} is intact." if self.saved_step else ""
         return (
             f"{fault} at step {self.progress.step + 1}, so training stopped.{kept} Lower "
-            f"training.learning_rate (now {self.config.learning_rate:g}), or look for extreme values in the data."
+            f"training.learning_rate (now {self.config.learning_rate:g}), or look for extremes in the data."
         )
 
     def _is_due(self, every: int | None) -> bool:

@@ -29,7 +29,7 @@ class Ranks:
         self.count: int = state.num_processes
         self.device: torch.device = state.device
         if self.device.type == "cpu":
-            # Saving a model imports DeepSpeed if it is installed, which would tell stdout that it found no GPU.
+            # Saving a model imports DeepSpeed if installed, which would tell stdout that it found no GPU.
             os.environ.setdefault("DS_ACCELERATOR", "cpu")
         if sys.platform == "linux" and "TORCHELASTIC_RUN_ID" in os.environ:
             # A launcher that is killed outright would leave its workers training and holding the folder.

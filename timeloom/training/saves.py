@@ -14,7 +14,7 @@ from typing import Any
 
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
-from torch import Tensor
+from torch import Tensor, nn
 
 from timeloom.errors import TimeloomError
 from timeloom.files import write_json
@@ -56,6 +56,14 @@ class Save:
         with _explaining_damage(self.folder):
             return load_file(self.folder / "state" / f"{kind}.safetensors")
 
+    def load_weights_into(self, model: nn.Module) -> None:
+        try:
+            model.load_state_dict(self.tensors("weights"))
+        except RuntimeError as error:
+            raise TimeloomError(
+                f"{self.folder} holds the weights of another model. Choose another output folder."
+            ) from error
+
 
 @contextmanager
 def holding(output: Path, ranks: Ranks) -> Iterator[None]:
@@ -70,7 +78,7 @@ def latest_save(output: Path) -> Save | None:
     if not folders:
         if (output / "config.json").exists():
             raise TimeloomError(
-                f"{output} holds a finished checkpoint, and no save to resume from. Choose another output folder."
+                f"{output} holds a finished checkpoint, but no save to resume from. Choose another folder."
             )
         return None
     with _explaining_damage(folders[-1]):
@@ -91,7 +99,8 @@ def check_same_recipe(save: Save, recipe: Mapping[str, Any], accept_changes: boo
     changes = differences(save.recipe, json.loads(json.dumps(recipe)))
     listed = "".join(f"\n  {key}: {old} -> {new}" for key, (old, new) in changes.items())
     refusal = f"{save.folder.parents[1]} holds a run with another recipe:{listed}\n"
-    if any(_FIXED.match(key) for key in changes):
+    # A key that the save lacks has come with a later release, and may well leave the tensors as they are.
+    if any(_FIXED.match(key) and old is not None for key, (old, _) in changes.items()):
         raise TimeloomError(f"{refusal}Its model and optimizer cannot change. Choose another output folder.")
     if not accept_changes and not all(_FREE_TO_CHANGE.match(key) for key in changes):
         raise TimeloomError(

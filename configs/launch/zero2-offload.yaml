@@ -1,0 +1,10 @@
+# ZeRO 2, with the optimizer's state in the host's memory.
+compute_environment: LOCAL_MACHINE
+distributed_type: DEEPSPEED
+deepspeed_config:
+  zero_stage: 2
+  offload_optimizer_device: cpu
+  deepspeed_multinode_launcher: standard  # Start the same command on each node; needs no ssh.
+num_machines: 1
+num_processes: 2
+use_cpu: false  # True would start a single process. Without a GPU the CPU is used anyway.

@@ -1,0 +1,107 @@
+"""Two real processes, under DDP and DeepSpeed, against one process with the same global batch."""
+
+import json
+import shutil
+import signal
+
+import pytest
+import torch
+
+from tests.support.training import SMALL_MODEL, finish, free_port, start, train_small, weights_in
+from tests.training import two_rank_cases
+from tests.training.two_rank_cases import LAYOUTS, SETTINGS, train_head_only
+from timeloom.training.architectures import build_model
+
+pytest.importorskip("deepspeed")
+
+PLAIN_LAYOUTS = [layout for layout in LAYOUTS if not layout.endswith("offload")]
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    root = tmp_path_factory.mktemp("runs")
+    for name, settings in SETTINGS.items():
+        train_small(root / f"one-{name}", **settings | {"accumulation": 1, "activation_checkpointing": False})
+
+    def terminate(step):
+        if step == 2:
+            signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(SystemExit):
+        train_small(root / "one-stopped", terminate, **SETTINGS["muon"])
+    for layout in PLAIN_LAYOUTS:
+        shutil.copytree(root / "one-stopped", root / f"{layout}-from-one")
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", f"--master-port={free_port()}"]
+    finish(start(*launcher, two_rank_cases.__file__, root))
+    return root
+
+
+def assert_same_within_rounding(weights, expected):
+    torch.testing.assert_close(weights, expected, rtol=0, atol=2e-5)
+
+
+def logged(folder, name):
+    records = map(json.loads, (folder / "log.jsonl").read_text().splitlines())
+    return [record[name] for record in records if name in record]
+
+
+def test_the_reference_run_moves_every_weight_and_starves_an_expert(runs):
+    initial, trained = build_model(SMALL_MODEL).state_dict(), weights_in(runs / "one-adamw")
+    assert any("balance" in name for name in trained)
+    assert min((trained[name] - initial[name]).abs().max() for name in trained) > 1e-3
+    assert min(min(logged(runs / "one-adamw", f"expert_load/0/{expert}")) for expert in range(9)) == 0
+    assert min(logged(runs / "one-adamw", "gradient_norm")) > SETTINGS["adamw"]["clip_norm"]
+
+
+@pytest.mark.parametrize("optimizer", SETTINGS)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_two_ranks_reach_the_weights_and_losses_of_one_process(runs, layout, optimizer):
+    two, one = runs / f"{layout}-{optimizer}", runs / f"one-{optimizer}"
+    metrics = json.loads((two / "metrics.json").read_text())
+    assert (metrics["processes"], metrics["zero_stage"]) == (2, 0 if layout == "ddp" else int(layout[4]))
+    assert_same_within_rounding(weights_in(two), weights_in(one))
+    for name in ("loss", "validation_loss", "gradient_norm", "expert_load/1/0"):
+        assert logged(two, name) == pytest.approx(logged(one, name), rel=1e-4)
+
+
+@pytest.mark.parametrize("layout", PLAIN_LAYOUTS)
+def test_a_signal_to_one_rank_saves_and_the_run_resumes_to_the_bit(runs, layout):
+    assert [save.name for save in (runs / f"{layout}-stopped" / "saves").iterdir()] == ["step-0000003"]
+    resumed, straight = weights_in(runs / f"{layout}-resumed"), weights_in(runs / f"{layout}-muon")
+    torch.testing.assert_close(resumed, straight, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("layout", PLAIN_LAYOUTS)
+def test_a_run_resumes_on_more_or_fewer_processes(runs, layout, tmp_path):
+    expected = weights_in(runs / "one-muon")
+    assert_same_within_rounding(weights_in(runs / f"{layout}-from-one"), expected)
+    folder = shutil.copytree(runs / f"{layout}-stopped", tmp_path / "run")
+    steps_taken = []
+    train_small(folder, steps_taken.append, **SETTINGS["muon"])
+    assert steps_taken == [4, 5, 6]
+    assert_same_within_rounding(weights_in(folder), expected)
+
+
+@pytest.mark.parametrize("layout", PLAIN_LAYOUTS)
+def test_frozen_layers_stay_to_the_bit_and_every_rank_ends_with_the_best_weights(runs, layout):
+    initial, expected = build_model(SMALL_MODEL).state_dict(), train_head_only()
+    for rank in (0, 1):
+        weights = torch.load(runs / f"{layout}-frozen-rank{rank}.pt")
+        assert_same_within_rounding(weights, expected)
+        assert all(
+            torch.equal(weights[name], initial[name]) for name in weights if name.startswith("layers.")
+        )
+
+
+@pytest.mark.parametrize("layout", PLAIN_LAYOUTS)
+def test_mixed_precision_rounds_the_loss_but_not_the_weights(runs, layout):
+    mixed, full = logged(runs / f"{layout}-bf16", "loss")[0], logged(runs / "one-adamw", "loss")[0]
+    assert 1e-6 < abs(mixed / full - 1) < 0.02
+    assert torch.bfloat16 not in {tensor.dtype for tensor in weights_in(runs / f"{layout}-bf16").values()}
+
+
+def test_every_rank_gets_the_error_and_none_is_left_waiting(runs):
+    for rank in (0, 1):
+        assert "holds other files" in (runs / f"occupied-rank{rank}.txt").read_text()
+        for layout in PLAIN_LAYOUTS:
+            assert "training stopped" in (runs / f"{layout}-diverged-rank{rank}.txt").read_text()

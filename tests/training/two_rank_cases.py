@@ -1,0 +1,82 @@
+"""Run by test_layouts.py on two ranks: every layout in turn, since starting processes is the slow part."""
+
+import os
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+from accelerate.state import AcceleratorState
+
+from tests.support.training import SMALL_MODEL, Waves, train_small, waves
+from timeloom.errors import TimeloomError
+from timeloom.training.architectures import build_model
+from timeloom.training.config import TrainingConfig
+from timeloom.training.loop import train
+from timeloom.training.ranks import Ranks
+
+LAYOUTS = ("ddp", "zero1", "zero2", "zero3", "zero2-offload", "zero3-offload")
+# Clipping is low enough to act on every step.
+SETTINGS = {
+    "adamw": {"clip_norm": 0.05, "accumulation": 2, "validate_every": 2},
+    "muon": {"optimizer": "muon", "average_decay": 0.9, "activation_checkpointing": True, "clip_norm": None},
+}
+
+
+def choose_layout(layout):
+    """Set what `accelerate launch` would."""
+    AcceleratorState._reset_state()
+    offload = "cpu" if layout.endswith("offload") else "none"
+    os.environ["ACCELERATE_USE_DEEPSPEED"] = str(layout != "ddp").lower()
+    os.environ["ACCELERATE_DEEPSPEED_ZERO_STAGE"] = layout[4:5]
+    os.environ["ACCELERATE_DEEPSPEED_OFFLOAD_OPTIMIZER_DEVICE"] = offload
+    os.environ["ACCELERATE_DEEPSPEED_OFFLOAD_PARAM_DEVICE"] = offload if "3" in layout else "none"
+
+
+def train_head_only():
+    """Frozen layers, and a validation that calls `forecast` and whose best weights are restored."""
+    model = build_model(SMALL_MODEL)
+    model.layers.requires_grad_(False)
+    batch = waves(1000)
+
+    def error(model):
+        return (model.forecast(batch["past_values"], 32).point - batch["future_values"]).abs().mean()
+
+    config = TrainingConfig(steps=4, validate_every=1, keep_best=True)
+    return train(model, Waves, config, validation=error).model.state_dict()
+
+
+def main(root):
+    ranks = Ranks()
+
+    def terminate_second_rank(step):
+        if step == 3 and ranks.rank == 1:
+            signal.raise_signal(signal.SIGTERM)
+
+    def record_error(name, action):
+        try:
+            action()
+        except TimeloomError as error:
+            (root / f"{name}-rank{ranks.rank}.txt").write_text(str(error))
+
+    for layout in LAYOUTS:
+        choose_layout(layout)
+        for name, settings in SETTINGS.items():
+            train_small(root / f"{layout}-{name}", **settings)
+        if layout.endswith("offload"):
+            continue
+        for name in ("resumed", "stopped"):
+            with suppress(SystemExit):
+                train_small(root / f"{layout}-{name}", terminate_second_rank, **SETTINGS["muon"])
+        train_small(root / f"{layout}-resumed", **SETTINGS["muon"])
+        train_small(root / f"{layout}-from-one", **SETTINGS["muon"])
+        train_small(root / f"{layout}-bf16", precision="bf16", steps=2)
+        torch.save(train_head_only(), root / f"{layout}-frozen-rank{ranks.rank}.pt")
+        record_error(f"{layout}-diverged", lambda: train_small(learning_rate=1e30))
+    record_error("occupied", lambda: train_small(root))
+    ranks.leave()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
