@@ -1,4 +1,4 @@
-# The size of the bundled model.
+# The bundled model. It has no private experts: at this size they did not repay their time.
 format_version: 1
 architecture: time-tracker
 context_length: 2048
@@ -6,6 +6,5 @@ hidden_size: 128
 num_hidden_layers: 4
 num_attention_heads: 4
 head_size: 256
-expert_size: 192
-private_experts: 4
-experts_per_token: 1
+expert_size: 384
+private_experts: 0

@@ -18,7 +18,7 @@ SCORES_AT_ONCE = 2**24
 class Positions:
     """Where the new tokens stand among all the tokens so far."""
 
-    cos: Tensor  # (new, head width)
+    cos: Tensor  # (new, 1, head width / 2)
     sin: Tensor
     mask: Tensor  # (series, 1, new, all), 0 where a token may look and very negative elsewhere
     live: Tensor  # (series, new), false before a series' first value
@@ -33,16 +33,18 @@ class Positions:
         # Decoding runs past the trained length; the window keeps distances to those seen in training.
         visible = (age >= 0) & (age < config.context_tokens) & live[:, None, None]
         return cls(
-            cos=angles.cos().repeat(1, 2).to(dtype),
-            sin=torch.cat([-angles.sin(), angles.sin()], 1).to(dtype),
+            cos=angles.cos()[:, None].to(dtype),
+            sin=angles.sin()[:, None].to(dtype),
             mask=torch.where(visible, 0.0, -3e4).to(dtype),
             live=live[:, start:],
             live_count=live.cumsum(1)[:, start:].clamp(min=1),
         )
 
     def rotate(self, vectors: Tensor) -> Tensor:
-        swapped = vectors.unflatten(-1, (2, -1)).flip(-2).flatten(-2)
-        return torch.addcmul(vectors * self.cos, swapped, self.sin).to(vectors.dtype)
+        """Turn (series, new, heads, head width) by each token's position."""
+        first, second = vectors.chunk(2, -1)
+        turned = [first * self.cos - second * self.sin, first * self.sin + second * self.cos]
+        return torch.cat(turned, -1).to(vectors.dtype)
 
 
 class AnyVariateAttention(nn.Module):
@@ -66,10 +68,11 @@ class AnyVariateAttention(nn.Module):
     ) -> Tensor:
         """`hidden` is (batch * variates, new tokens, width)."""
         queries, keys, values = (
-            project(hidden).unflatten(-1, (self.heads, -1)).transpose(1, 2)
-            for project in (self.query, self.key, self.value)
+            project(hidden).unflatten(-1, (self.heads, -1)) for project in (self.query, self.key, self.value)
         )
-        queries, keys = positions.rotate(queries), positions.rotate(keys)
+        queries, keys, values = (
+            each.transpose(1, 2) for each in (positions.rotate(queries), positions.rotate(keys), values)
+        )
         if cache is not None:
             keys, values = cache.extend(keys, values)
         if self.mixed and graph is not None:

@@ -21,7 +21,7 @@ class SharedExperts(nn.Module):
         self.down = nn.Linear(self.count * config.expert_size, config.hidden_size, bias=False)
 
     def forward(self, hidden: Tensor) -> Tensor:
-        total = self.down(functional.relu(self.up(hidden)))
+        total = self.down(self.up(hidden).relu_())
         return total / self.count if self.count > 1 else total
 
 
@@ -67,7 +67,7 @@ class PrivateExperts(nn.Module):
             torch.bincount(chosen, minlength=self.count).tolist()
         )
         outputs = [
-            functional.linear(functional.relu(functional.linear(group, up)), down)
+            functional.linear(functional.linear(group, up).relu_(), down)
             for group, up, down in zip(groups, self.up.unbind(), self.down.unbind(), strict=True)
         ]
         return torch.cat(outputs).index_select(0, order.argsort())

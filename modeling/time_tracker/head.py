@@ -54,8 +54,10 @@ class PatchHead(nn.Module):
                 -1
             )
             plain, shares = shares[..., :1], shares[..., 1:]
-            facts = torch.stack([seasons.levels, seasons.misses, seasons.log_errors], -1)[:, last]
-            level, miss, log_error = (shares @ facts).split(1, -1)
+            level, miss, log_error = (
+                (shares * fact[:, last, None]).sum(-1, keepdim=True)
+                for fact in (seasons.levels, seasons.misses, seasons.log_errors)
+            )
             shape = self._blend_shapes(shares, ahead, seasons) / patches.divisor[:, last, None, None]
             median = median + level + (1 + gain) * shape + carry * (miss + plain * last_value)
             log_spread = log_spread + log_error / 2
@@ -68,7 +70,8 @@ class PatchHead(nn.Module):
         return Prediction(quantiles, LEAST_DIFFICULTY + difficulty[..., 0].clamp(-12, 6).exp() / 2)
 
     def _blend_shapes(self, shares: Tensor, ahead: Tensor, seasons: Seasons) -> Tensor:
-        patch, length = self.patch_length, seasons.profiles.shape[-1]
+        patch, length = self.patch_length, seasons.profiles.shape[1]
         ends = length - patch * torch.arange(len(ahead) - 1, -1, -1, device=ahead.device)
         steps = ahead[..., None] * patch + torch.arange(patch, device=ahead.device)
-        return (shares[..., None, :] @ seasons.shapes(ends, steps)).squeeze(-2)
+        by_series = shares.permute(1, 2, 3, 0).contiguous()[:, :, None]
+        return (by_series * seasons.shapes(ends, steps)).sum(-2).permute(3, 0, 1, 2).contiguous()

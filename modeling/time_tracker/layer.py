@@ -14,11 +14,12 @@ class DecoderLayer(GradientCheckpointingLayer):
     def __init__(self, config: TimeTrackerConfig, mixed: bool) -> None:
         super().__init__()
         self.pre_norm = config.pre_norm
+        has_gain = not config.pre_norm  # Before a linear layer, a gain adds nothing but time.
         self.attention = AnyVariateAttention(config, mixed)
-        self.attention_norm = nn.RMSNorm(config.hidden_size, eps=1e-6)
+        self.attention_norm = nn.RMSNorm(config.hidden_size, eps=1e-6, elementwise_affine=has_gain)
         self.shared = SharedExperts(config)
         self.private = PrivateExperts(config) if config.private_experts else None
-        self.experts_norm = nn.RMSNorm(config.hidden_size, eps=1e-6)
+        self.experts_norm = nn.RMSNorm(config.hidden_size, eps=1e-6, elementwise_affine=has_gain)
 
     def forward(
         self, hidden: Tensor, positions: Positions, graph: Graph | None, cache: LayerCache | None

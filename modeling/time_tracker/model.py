@@ -94,6 +94,11 @@ class TimeTrackerModel(ForecastModel):
                 figures |= {f"expert_load/{index}/{expert}": share for expert, share in enumerate(shares)}
         return figures
 
+    def compile_for_training(self) -> None:
+        """Compile the layers, which share one graph, and the head. The rest gains little and compiles slowly."""
+        for module in (*self.layers, self.head):
+            module.compile(dynamic=False)
+
     @property
     def _median(self) -> int:
         return self.config.quantile_levels.index(0.5) if self.config.quantile_levels else 0
@@ -160,7 +165,7 @@ class TimeTrackerModel(ForecastModel):
             nn.init.zeros_(module.balance)
         elif isinstance(module, nn.Embedding):
             nn.init.normal_(module.weight, std=0.1)
-        elif isinstance(module, nn.RMSNorm):
+        elif isinstance(module, nn.RMSNorm) and module.elementwise_affine:
             nn.init.ones_(module.weight)
         elif isinstance(module, FrequencyGraph):
             nn.init.zeros_(module.log_weights)

@@ -53,7 +53,7 @@ def cut_into_patches(series: Tensor, patch_length: int, normalization: str) -> P
     series = functional.pad(series, (-series.shape[1] % patch_length, 0), value=torch.nan)
     present = series.isfinite()
     # Removing the origin and the unit in double precision lets float32 serve values of any size.
-    origin = series.detach().gather(1, present.byte().argmax(1, keepdim=True)).nan_to_num(0, 0, 0)
+    origin = series.gather(1, present.byte().argmax(1, keepdim=True)).nan_to_num(0, 0, 0)
     shifted = torch.where(present, series - origin, 0)
     # A power of two divides exactly, so later values cannot reach earlier tokens even by rounding.
     largest = shifted.detach().abs().amax(1, keepdim=True)

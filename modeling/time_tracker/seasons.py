@@ -24,7 +24,7 @@ class Seasons:
     """A template's forecast is its level plus the last cycle of its profile, repeated."""
 
     periods: Tensor  # (templates,)
-    profiles: Tensor  # (series, templates, time)
+    profiles: Tensor  # (templates, time, series): with the series last, a look-up copies whole rows
     levels: Tensor  # (series, tokens, templates); this and the rest are in each token's units
     misses: Tensor  # (series, tokens, templates), the error at the token's last point
     log_errors: Tensor  # (series, tokens, templates)
@@ -33,13 +33,12 @@ class Seasons:
     features: Tensor  # (series, tokens, FEATURES_PER_PERIOD * periods)
 
     def shapes(self, ends: Tensor, steps: Tensor) -> Tensor:
-        """Profiles (series, tokens, patches, templates, patch), `steps` (tokens, patches, patch) past `ends`."""
-        _, templates, length = self.profiles.shape
-        periods = self.periods[:, None]
-        time = (ends[:, None, None, None] - periods + steps[:, :, None] % periods).clamp(min=0)
-        index = time + length * torch.arange(templates, device=time.device)[:, None]
-        flat = self.profiles.flatten(1)
-        return flat.gather(1, index.view(1, -1).expand(len(flat), -1)).unflatten(1, index.shape)
+        """The profiles at `steps` (tokens, patches, patch) past `ends`, as (*steps, templates, series)."""
+        templates, length, _ = self.profiles.shape
+        phases = (steps[..., None].int() % self.periods).long()
+        time = (ends[:, None, None, None] - self.periods + phases).clamp(min=0)
+        rows = time + length * torch.arange(templates, device=time.device)
+        return functional.embedding(rows, self.profiles.flatten(0, 1))
 
 
 def delay(values: Tensor, steps: int) -> Tensor:
@@ -104,11 +103,11 @@ def remember_seasons(patches: Patches, periods: Sequence[int]) -> Seasons | None
     features = [lasting[:, :, :1] / 2, 2 * skill, (latest - lasting), levels.asinh(), trust]
 
     def by_token(each: Tensor) -> Tensor:
-        return each.expand(-1, -1, len(CYCLES), -1).flatten(1, 2).mT
+        return each.expand(-1, -1, len(CYCLES), -1).flatten(1, 2).mT.contiguous()
 
     return Seasons(
-        periods=torch.tensor(periods, device=values.device).repeat_interleave(len(CYCLES)),
-        profiles=profiles.flatten(1, 2),
+        periods=torch.tensor(periods, device=values.device).int().repeat_interleave(len(CYCLES)),
+        profiles=profiles.flatten(1).T.contiguous().view(-1, length, len(values)),
         levels=by_token(levels),
         misses=by_token(misses / divisor),
         log_errors=by_token(lasting[:, :, 1:]),

@@ -20,10 +20,6 @@ def some_rows(rng: Generator, count: int, chance: float) -> np.ndarray:
     return np.flatnonzero(coin(rng, count, chance))
 
 
-def normal(rng: Generator, count: int, length: int = 1) -> np.ndarray:
-    return rng.standard_normal((count, length), dtype=np.float32)
-
-
 def standardize(values: np.ndarray) -> np.ndarray:
     centered = values - values.mean(1, keepdims=True)
     return centered / (np.sqrt(np.square(centered).mean(1, keepdims=True)) + np.float32(1e-6))

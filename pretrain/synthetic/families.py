@@ -4,7 +4,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pretrain.synthetic import processes
-from pretrain.synthetic.draws import coin, log_uniform, normal, some_rows, standardize, uniform
+from pretrain.synthetic.draws import coin, log_uniform, some_rows, standardize, uniform
+from pretrain.synthetic.noise import normal, remember, wander
 from pretrain.synthetic.seasons import SHORT_LENGTH, seasons
 
 
@@ -30,14 +31,14 @@ def _operational(rng: Generator, count: int, length: int) -> np.ndarray:
         coin(rng, count, 0.25), log_uniform(rng, count, 0.005, 0.2), log_uniform(rng, count, 0.15, 2)
     )
     noise = log_uniform(rng, count, 0.1, 1) * processes.shocks(rng, count, length) * coin(rng, count, 0.8)
-    quick = processes.remember(processes.shocks(rng, count, length), log_uniform(rng, count, 1, 24))
+    quick = remember(processes.shocks(rng, count, length), log_uniform(rng, count, 1, 24))
     smoothed = some_rows(rng, count, 0.35)
-    quick[smoothed] = standardize(processes.remember(quick[smoothed], log_uniform(rng, len(smoothed), 1, 6)))
+    quick[smoothed] = standardize(remember(quick[smoothed], log_uniform(rng, len(smoothed), 1, 6)))
     noise += uniform(rng, count, 0.2, 1) * quick
     # Busy hours are often the noisy ones.
     noise *= np.exp(coin(rng, count, 0.4) * uniform(rng, count, 0, 0.5) * season.clip(-2, 2))
-    level = uniform(rng, count, -0.2, 1).clip(0) * processes.wander(rng, count, length, 16, 200)
-    level += log_uniform(rng, count, 0.2, 2) * processes.wander(rng, count, length, 200, 4000)
+    level = uniform(rng, count, -0.2, 1).clip(0) * wander(rng, count, length, 16, 200)
+    level += log_uniform(rng, count, 0.2, 2) * wander(rng, count, length, 200, 4000)
     level += (
         coin(rng, count, 0.2) * log_uniform(rng, count, 0.5, 3) * processes.level_shifts(rng, count, length)
     )
@@ -49,15 +50,11 @@ def _economic(rng: Generator, count: int, length: int) -> np.ndarray:
     """Sales, output, prices: a state-space level with drift, a season and noise, often multiplied together."""
     walk = processes.shocks(rng, count, length)
     momentum = some_rows(rng, count, 0.35)
-    walk[momentum] = processes.remember(walk[momentum], log_uniform(rng, len(momentum), 0.7, 8))
+    walk[momentum] = remember(walk[momentum], log_uniform(rng, len(momentum), 0.7, 8))
     level = log_uniform(rng, count, 0.1, 2) * standardize(walk.cumsum(1)) * coin(rng, count, 0.85)
     level += coin(rng, count, 0.75) * log_uniform(rng, count, 0.4, 4) * processes.trend(rng, count, length)
     level += coin(rng, count, 0.15) * 0.5 * processes.level_shifts(rng, count, length)
-    level += (
-        coin(rng, count, 0.4)
-        * log_uniform(rng, count, 0.05, 0.6)
-        * processes.wander(rng, count, length, 2, 30)
-    )
+    level += coin(rng, count, 0.4) * log_uniform(rng, count, 0.05, 0.6) * wander(rng, count, length, 2, 30)
     level = standardize(level)
     height = log_uniform(rng, count, 0.03, 2)
     season = coin(rng, count, 0.68) * height * seasons(rng, count, length)
@@ -95,12 +92,10 @@ def _observe(rng: Generator, values: np.ndarray) -> np.ndarray:
     rows = some_rows(rng, count, 0.15)
     spikes = processes.events(rng, len(rows), length, 0.5, length / 60 + 1)
     spikes = np.where(coin(rng, len(rows), 0.6), np.abs(spikes), spikes)
-    values[rows] += log_uniform(rng, len(rows), 1, 6) * processes.remember(
-        spikes, log_uniform(rng, len(rows), 0.2, 4)
-    )
+    values[rows] += log_uniform(rng, len(rows), 1, 6) * remember(spikes, log_uniform(rng, len(rows), 0.2, 4))
 
     rows = some_rows(rng, count, 0.04)
-    outage = processes.wander(rng, len(rows), length, 20, 300) > uniform(rng, len(rows), 1.5, 2.5)
+    outage = wander(rng, len(rows), length, 20, 300) > uniform(rng, len(rows), 1.5, 2.5)
     values[rows] = np.where(outage, values[rows].min(1, keepdims=True), values[rows])
 
     kind = rng.choice(6, count, p=[0.72, 0.1, 0.06, 0.03, 0.05, 0.04])
@@ -115,6 +110,6 @@ def _observe(rng: Generator, values: np.ndarray) -> np.ndarray:
     values[rounded] = np.round(values[rounded] * log_uniform(rng, len(rounded), 1, 8))
 
     rows = some_rows(rng, count, 0.08)
-    holes = processes.wander(rng, len(rows), length, 0.02, 40) > uniform(rng, len(rows), 0.7, 2.2)
+    holes = wander(rng, len(rows), length, 0.02, 40) > uniform(rng, len(rows), 0.7, 2.2)
     values[rows] = np.where(holes, np.nan, values[rows])
     return values

@@ -2,27 +2,10 @@
 
 import numpy as np
 from numpy.random import Generator
-from scipy import fft, signal
+from scipy import fft
 
-from pretrain.synthetic.draws import coin, log_uniform, normal, some_rows, standardize, uniform
-
-
-def remember(shocks: np.ndarray, memory: np.ndarray) -> np.ndarray:
-    """Filter each row into an AR(1) of unit variance that forgets by e in about `memory` steps."""
-    # Memories are rounded to half octaves so that one call of the filter serves many rows.
-    octaves = np.round(2 * np.log2(memory[:, 0])) / 2
-    filtered = np.empty_like(shocks)
-    for octave in np.unique(octaves):
-        rows, keep = octaves == octave, np.exp(-(2.0**-octave))
-        gain = np.sqrt(1 - keep**2)
-        # The first shock is drawn from the steady state, so that there is no run-in.
-        start = (1 - gain) * shocks[rows, :1]
-        filtered[rows] = signal.lfilter(np.float32([gain]), np.float32([1, -keep]), shocks[rows], zi=start)[0]
-    return filtered
-
-
-def wander(rng: Generator, count: int, length: int, shortest: float, longest: float) -> np.ndarray:
-    return remember(normal(rng, count, length), log_uniform(rng, count, shortest, longest))
+from pretrain.synthetic.draws import coin, log_uniform, some_rows, standardize, uniform
+from pretrain.synthetic.noise import normal, wander
 
 
 def shocks(rng: Generator, count: int, length: int) -> np.ndarray:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
-from scipy import signal
+from scipy import fft
 
-from pretrain.synthetic.draws import coin, log_uniform, normal, some_rows, standardize, uniform
-from pretrain.synthetic.processes import remember, wander
+from pretrain.synthetic.draws import coin, log_uniform, some_rows, standardize, uniform
+from pretrain.synthetic.noise import autoregress, normal, wander
 
 SHORT_LENGTH = 512
 
@@ -57,20 +57,20 @@ def cycle_shapes(rng: Generator, count: int, size: int) -> np.ndarray:
     decay = np.where(coin(rng, count, 0.7 if size <= 12 else 0.15), 0.3, 1) * uniform(rng, count, 0.8, 3)
     amplitudes = np.maximum(harmonic, 1) ** -decay
     shapes = standardize(
-        np.fft.irfft(normal(rng, count, 2 * len(harmonic)).view(np.complex64) * amplitudes, size)
+        fft.irfft(normal(rng, count, 2 * len(harmonic)).view(np.complex64) * amplitudes, size)
     )
-    phase = (np.arange(size, dtype=np.float32) / size + uniform(rng, count, 0, 1)) % 1
+    phase = np.arange(size, dtype=np.float32) / size + uniform(rng, count, 0, 1)
     wave = np.sin(2 * np.pi * phase)
-    kinds = [
-        shapes,
-        wave + uniform(rng, count, -0.15, 0.3).clip(0) * shapes,
-        np.exp(uniform(rng, count, 0.4, 1.3) * shapes),
-        np.tanh((wave + uniform(rng, count, -0.6, 0.6)) * log_uniform(rng, count, 2, 30)) + 0.15 * shapes,
-        np.maximum(wave + uniform(rng, count, -0.4, 0.3), 0) ** uniform(rng, count, 1, 2),
-        phase,
-    ]
-    kind = rng.choice(len(kinds), (count, 1), p=[0.48, 0.14, 0.17, 0.1, 0.09, 0.02])
-    return standardize(np.choose(kind, kinds))
+    kind = rng.choice(6, count, p=[0.48, 0.14, 0.17, 0.1, 0.09, 0.02])
+    waved, peaked, switched, sunlit, ramped = (np.flatnonzero(kind == each) for each in range(1, 6))
+    first, second = uniform(rng, count, 0, 1), uniform(rng, count, 0, 1)
+    shapes[waved] = wave[waved] + (0.45 * first[waved] - 0.15).clip(0) * shapes[waved]
+    shapes[peaked] = np.exp((0.4 + 0.9 * first[peaked]) * shapes[peaked])
+    edge = (wave[switched] + 1.2 * first[switched] - 0.6) * 2 * 15 ** second[switched]
+    shapes[switched] = np.tanh(edge) + 0.15 * shapes[switched]
+    shapes[sunlit] = np.maximum(wave[sunlit] + 0.7 * first[sunlit] - 0.4, 0) ** (1 + second[sunlit])
+    shapes[ramped] = phase[ramped] % 1
+    return standardize(shapes)
 
 
 def _random_period(rng: Generator, length: int) -> float:
@@ -79,19 +79,21 @@ def _random_period(rng: Generator, length: int) -> float:
 
 
 def _season(rng: Generator, count: int, length: int, period: float, nested: float) -> np.ndarray:
-    size = int(period) if period == int(period) else 8 * round(period)
+    size = int(period) if period == int(period) else max(round(period), 256)
     time = np.arange(length) + rng.integers(10 * size)
     phase, cycle = (time % period * (size / period)).astype(int), (time // period).astype(int)
     cycle -= cycle[0]
-    usual, other = np.split(cycle_shapes(rng, 2 * count, size)[:, phase], 2)
+    usual, other = np.split(cycle_shapes(rng, 2 * count, size).take(phase, 1), 2)
     # The series' steadiness governs every kind of change, so that some repeat almost exactly.
     change = coin(rng, count, 0.85) * log_uniform(rng, count, 0.04, 0.6)
     values = usual
     if nested == 7:
         values = _add_week(rng, usual, other, cycle, change)
     elif nested:
-        slow = _season(rng, count, length, period * nested, 0)
-        values = usual + coin(rng, count, 0.6) * log_uniform(rng, count, 0.2, 4) * slow
+        rows = some_rows(rng, count, 0.6)
+        values[rows] += log_uniform(rng, len(rows), 0.2, 4) * _season(
+            rng, len(rows), length, period * nested, 0
+        )
 
     strength = wander(rng, count, length, period / 2, period * 60)
     values = values * np.exp(0.8 * change * strength)
@@ -111,7 +113,7 @@ def _add_week(
     week[:, 5:] += np.hstack([uniform(rng, count, 0, 1.5).clip(0, 1), np.ones((count, 1))])
     weekday = (np.arange(days) + rng.integers(7, size=(count, 1))) % 7
     holiday = rng.random((count, days)) < 0.04 * change
-    off = (np.where(holiday, 1, np.take_along_axis(week, weekday, 1)) * coin(rng, count, 0.55))[:, day]
+    off = (np.where(holiday, 1, np.take_along_axis(week, weekday, 1)) * coin(rng, count, 0.55)).take(day, 1)
     depth = log_uniform(rng, count, 0.1, 1)
     weekend = uniform(rng, count, 0, 0.7) * other - (usual - usual.min(1, keepdims=True)) * uniform(
         rng, count, 0, 1
@@ -122,10 +124,5 @@ def _add_week(
 def _drifting_shape(rng: Generator, count: int, length: int, period: int) -> np.ndarray:
     """A seasonal state: each phase remembers its own past, as in Holt-Winters or a seasonal AR."""
     cycles = -(-length // period)
-    noise = remember(normal(rng, count, cycles * period), log_uniform(rng, count, 0.02, 0.3) * period)
-    keep = np.exp(-1 / log_uniform(rng, 1, 1.5, 40).item())
-    noise = noise.reshape(count, cycles, period)
-    gain = np.sqrt(1 - keep**2)
-    noise[:, 0] /= gain
-    drifting = signal.lfilter(np.float32([gain]), np.float32([1, -keep]), noise, axis=1)
-    return drifting.reshape(count, -1)[:, :length]
+    noise = wander(rng, count, cycles * period, 0.02 * period, 0.3 * period).reshape(count, cycles, period)
+    return autoregress(noise, log_uniform(rng, 1, 1.5, 40).item()).reshape(count, cycles * period)[:, :length]

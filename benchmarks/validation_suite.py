@@ -1,0 +1,60 @@
+"""Score a model on real series that neither train nor test it. The bundled recipe was chosen on these."""
+
+import argparse
+from pathlib import Path
+from statistics import fmean, geometric_mean
+
+from pretrain.real_series import validation_series
+from timeloom.evaluation.protocols import Rolling
+from timeloom.evaluation.scores import Score
+from timeloom.evaluation.scoring import Task, score_forecaster
+from timeloom.forecasters import Forecaster
+
+# Group, season, horizon and windows.
+TASKS = (
+    ("demand", 24, 48, 16),
+    ("demand", 24, 480, 2),
+    ("bikes", 24, 48, 20),
+    ("bikes", 24, 720, 12),
+    ("weather", 24, 48, 20),
+    ("weather", 24, 480, 12),
+    ("daily", 7, 30, 20),
+    ("monthly", 12, 18, 1),
+    ("quarterly", 4, 8, 1),
+)
+
+
+class ValidationSuite:
+    def __init__(self, data: Path) -> None:
+        groups = validation_series(data / "corpus")
+        self.tasks = {}
+        for group, season, horizon, windows in TASKS:
+            items = [values[None] for values in groups[group]]
+            plans = [Rolling(windows).plan(item.shape[1], horizon, group) for item in items]
+            self.tasks[f"{group}/{horizon}"] = Task(items, plans, [0], horizon, season, Rolling.name)
+        self.naive = self._scores(Forecaster.from_pretrained("seasonal-naive"))
+
+    def score(self, forecaster: Forecaster) -> dict[str, float]:
+        """MASE and CRPS relative to seasonal naive's, the 80% coverage, and each task's relative MASE."""
+        scores = self._scores(forecaster)
+        mase = {name: score.mase / self.naive[name].mase for name, score in scores.items()}
+        return {
+            "mase": geometric_mean(mase.values()),
+            "crps": geometric_mean(score.crps / self.naive[name].crps for name, score in scores.items()),
+            "coverage": fmean(score.coverage for score in scores.values()),
+            **mase,
+        }
+
+    def _scores(self, forecaster: Forecaster) -> dict[str, Score]:
+        return {name: score_forecaster(forecaster, task) for name, task in self.tasks.items()}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of public data (docs/data.md)")
+    parser.add_argument("--model", help="a checkpoint; by default the bundled one")
+    arguments = parser.parse_args()
+    figures = ValidationSuite(arguments.data).score(Forecaster.from_pretrained(arguments.model))
+    print("| figure | value |\n| --- | --- |")
+    for name, value in figures.items():
+        print(f"| {name} | {value:.3f} |")

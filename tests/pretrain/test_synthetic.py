@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from statsmodels.tsa.stattools import acf
+
+from pretrain.synthetic import generate, noise
+
+
+@given(st.integers(0, 2**32), st.integers(1, 12), st.integers(1, 700))
+def test_any_shape_is_bounded_and_repeats_from_its_seed(seed, count, length):
+    values = generate(np.random.default_rng(seed), count, length)
+    assert values.shape == (count, length)
+    assert values.dtype == np.float32
+    assert not (np.abs(values) > 1e5).any()
+    np.testing.assert_array_equal(values, generate(np.random.default_rng(seed), count, length))
+
+
+@pytest.mark.parametrize("memory", [1, 8, 32])
+def test_remembered_noise_is_a_steady_autoregression(memory):
+    rng = np.random.default_rng(0)
+    values = noise.wander(rng, 2000, 200, memory, memory)
+    assert values[:, 0].var() == pytest.approx(1, abs=0.1)
+    assert values[:, -1].var() == pytest.approx(1, abs=0.1)
+    assert np.mean(values[:, memory:] * values[:, :-memory]) == pytest.approx(np.exp(-1), abs=0.05)
+
+
+@pytest.mark.parametrize(("length", "period"), [(192, 12), (1500, 24)])
+def test_the_commonest_calendar_period_shows_in_the_autocorrelation(length, period):
+    values = np.nan_to_num(generate(np.random.default_rng(0), 300, length))
+    changes = [row for row in np.diff(values) if row.any()]
+    assert np.mean([acf(row, nlags=period + 6)[2:] for row in changes], 0).argmax() + 2 == period
+
+
+def test_a_block_holds_exact_repeats_noise_counts_and_gaps():
+    values = generate(np.random.default_rng(0), 600, 1000).astype(float)
+    gaps = np.isnan(values).any(1)
+    whole = values[~gaps & (values.std(1) > 0)]
+    seasonal_error = np.abs(whole[:, 168:] - whole[:, :-168]).mean(1) / whole.std(1)
+    counts = ((whole == whole.round()) & (whole >= 0)).all(1)
+    for kind in (seasonal_error < 0.1, seasonal_error > 1, counts, gaps):
+        assert 0.01 < kind.mean() < 0.5
