@@ -68,7 +68,7 @@ class Timeline:
 
 
 class WindowSet:
-    """The windows of one part of one file. `origins` holds, for each item, the steps that a future starts at."""
+    """The windows of one part of one file. `origins` holds each item's steps at which a future starts."""
 
     def __init__(self, timeline: Timeline, origins: Sequence[range], context: int, horizon: int) -> None:
         self.timeline, self.context, self.horizon = timeline, context, horizon

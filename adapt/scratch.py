@@ -1,0 +1,166 @@
+"""Train a new model on the user's files."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from modeling.base import DECILES, ForecastModel
+from modeling.time_tracker.model import TimeTrackerModel
+from timeloom.errors import TimeloomError, suggest
+from timeloom.forecasters.forecaster import warn_of_covariates
+from timeloom.forecasters.loading import load_model
+from timeloom.recipes import BUILT_IN, RecipeSource, built_in_names, load_recipe, read_recipe
+from timeloom.series import SeriesSet, read_series
+from timeloom.training.architectures import build_model, resolve_model
+from timeloom.training.checkpoint import check_output
+from timeloom.training.config import TrainingConfig
+from timeloom.training.fitting import Criterion, fit
+from timeloom.training.loop import TrainingResult
+from timeloom.training.ranks import Ranks
+from timeloom.training.windows import WindowConfig, cut_windows
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ScratchRecipe:
+    model: dict[str, Any]
+    data: WindowConfig = field(default_factory=WindowConfig)
+    training: TrainingConfig = field(default_factory=TrainingConfig)
+    criterion: Criterion = "mse"
+    frozen_encoder: str | None = None  # A Time Tracker checkpoint, to serve as Gateformer's temporal encoder.
+
+
+def train_from_scratch(
+    files: Any,
+    architecture: str | None = None,
+    *,
+    context: int | None = None,
+    horizon: int | None = None,
+    split: str | Sequence[str] | None = None,
+    quantiles: bool = False,
+    output: str | Path | None = None,
+    recipe: RecipeSource | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    accept_changes: bool = False,
+) -> TrainingResult:
+    """Fit one model to a file, a data frame or a `SeriesSet`, or jointly to a list of them.
+
+    Settings come from the architecture's defaults, then `recipe`, then the dotted keys of `overrides`, then
+    the arguments. `output` ends as a checkpoint, and the same call resumes it.
+    """
+    named = {"data.context": context, "data.horizon": horizon, "data.split": split}
+    named |= {"model.architecture": architecture, "model.quantile_levels": DECILES if quantiles else None}
+    given = {**(overrides or {}), **{key: value for key, value in named.items() if value is not None}}
+    settings = _load_settings(recipe, given)
+    if output is not None:
+        check_output(output)
+    sources = files if isinstance(files, list | tuple) else [files]
+    if not sources:
+        raise TimeloomError("there is nothing to train on. Give one file or more.")
+    series = [source if isinstance(source, SeriesSet) else read_series(source) for source in sources]
+    for each in series:
+        warn_of_covariates(each)
+    windows = cut_windows(series, settings.data)
+
+    encoder = _load_encoder(settings)
+    settings = replace(settings, model=_shape_model(settings, series, encoder))
+    model = build_model(settings.model, settings.training.seed)
+    if encoder is not None:
+        _install_encoder(model, encoder)
+    if Ranks().is_main:
+        sizes = model.num_parameters(only_trainable=True), sum(map(len, windows.train))
+        logger.info(
+            "Training %s: %s parameters, %s windows.",
+            settings.model["architecture"],
+            *map("{:,}".format, sizes),
+        )
+    return fit(
+        model,
+        windows,
+        settings.data,
+        settings.training,
+        criterion=settings.criterion,
+        output=output,
+        recipe=settings,
+        accept_changes=accept_changes,
+    )
+
+
+def _load_settings(recipe: RecipeSource | None, overrides: Mapping[str, Any]) -> ScratchRecipe:
+    """The user's recipe needs only the keys that differ from the architecture's defaults."""
+    own = {} if recipe is None else read_recipe(recipe, "train")
+    own.pop("files", None)  # A checkpoint's recipe.yaml also records what it was trained on.
+    if isinstance(own.get("model"), str):
+        own["model"] = {"base": own["model"]}
+    changes = {}
+    for section, value in own.items():
+        changes |= (
+            {f"{section}.{key}": value[key] for key in value} if isinstance(value, dict) else {section: value}
+        )
+    changes |= overrides
+    base = resolve_model(changes["model.base"]) if "model.base" in changes else {}
+    architecture = changes.get("model.architecture", base.get("architecture"))
+    if architecture not in (names := built_in_names("train")):
+        problem = (
+            "--architecture is missing" if architecture is None else f'"{architecture}" cannot be trained'
+        )
+        raise TimeloomError(f"{problem}. {suggest(str(architecture), names)}")
+    defaults = read_recipe(Path(BUILT_IN, "train", f"{architecture}.yaml"), "train")
+    if base:  # A named model replaces the default one.
+        defaults["model"] = {"architecture": architecture}
+    return load_recipe(ScratchRecipe, defaults, "train", changes)
+
+
+def _shape_model(
+    settings: ScratchRecipe, series: Sequence[SeriesSet], encoder: TimeTrackerModel | None
+) -> dict[str, Any]:
+    """Every key of the model, with those that follow from the data filled in."""
+    data, keys = settings.data, resolve_model(settings.model)
+    fixed: dict[str, Any] = {"context_length": data.context, "prediction_length": data.horizon}
+    for key, flag in (("context_length", "--context"), ("prediction_length", "--horizon")):
+        if settings.model.get(key, fixed[key]) != fixed[key]:
+            raise TimeloomError(f"model.{key} follows {flag} ({fixed[key]}). Remove it from the recipe.")
+    if encoder is not None:
+        fixed |= {"temporal_encoder": "time-tracker", "time_tracker": _encoder_keys(encoder)}
+
+    suited: dict[str, Any] = {}
+    if seasons := sorted({each.season for each in series if 1 < each.season <= data.context // 2}):
+        suited["seasonal_periods"] = seasons
+    if "output_patches" in keys:
+        suited["output_patches"] = -(-data.horizon // keys["patch_length"])
+    derived = {key: value for key, value in suited.items() if key not in settings.model} | fixed
+
+    if (width := keys.get("revin_variates", 1)) > 1:
+        for each in series:
+            if {len(each.variates), data.sampled_variates(len(each.variates))} != {width}:
+                raise TimeloomError(
+                    f"model.revin_variates is {width}, so every step needs exactly {width} variates, and "
+                    f"{each.name} gives {data.sampled_variates(len(each.variates))} of {len(each.variates)}. "
+                    "Set it to 1, to share RevIN's weights."
+                )
+    return resolve_model(keys | {key: value for key, value in derived.items() if key in keys})
+
+
+def _load_encoder(settings: ScratchRecipe) -> TimeTrackerModel | None:
+    if settings.frozen_encoder is None:
+        return None
+    encoder = load_model(settings.frozen_encoder)
+    if settings.model["architecture"] != "gateformer" or not isinstance(encoder, TimeTrackerModel):
+        raise TimeloomError(
+            "frozen_encoder takes a Time Tracker checkpoint, and needs --architecture gateformer."
+        )
+    return encoder
+
+
+def _encoder_keys(encoder: TimeTrackerModel) -> dict[str, Any]:
+    names = resolve_model({"architecture": "time-tracker"}).keys() - {"architecture"}
+    return {name: getattr(encoder.config, name) for name in sorted(names)}
+
+
+def _install_encoder(model: ForecastModel, encoder: TimeTrackerModel) -> None:
+    backbone, weights = model.temporal.backbone, encoder.state_dict()
+    backbone.load_state_dict({name: weights[name] for name in backbone.state_dict()})
+    backbone.requires_grad_(False)

@@ -1,0 +1,21 @@
+# What `timeloom train --architecture time-mosaic` does unless told otherwise. Chosen on validation parts.
+format_version: 1
+model:
+  architecture: time-mosaic
+  hidden_size: 16
+  intermediate_size: 32
+  num_attention_heads: 2
+  point_loss: mae
+  relative_loss: false
+data:
+  batch_size: 32
+  max_variates: 64
+training:
+  steps: 800
+  learning_rate: 3e-3
+  warmup_steps: 20
+  average_decay: 0.99
+  validate_every: 200
+  patience: 3
+  save_every: 200
+  log_every: 50

@@ -1,0 +1,1 @@
+"""Gateformer: gated attention over time, then over variates."""

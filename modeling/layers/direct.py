@@ -1,0 +1,134 @@
+"""What models that map a fixed window to a fixed horizon share: scaling, the loss and longer horizons."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from modeling.base import Forecast, ForecastConfig, ForecastModel, TrainingOutput
+from modeling.layers.quantiles import offsets_from_median, pinball_loss
+from modeling.layers.scaling import Scaled, scale_windows
+
+TARGET_LIMIT = 30.0  # In deviations. A series that wakes after a flat start must not swamp a batch.
+GAP_BIAS = -1.5  # Untrained deciles then span about the z-scores' own range.
+
+
+class DirectConfig(ForecastConfig):
+    def __init__(
+        self,
+        context_length: int = 96,
+        prediction_length: int = 96,
+        quantile_levels: Sequence[float] = (),
+        point_loss: str = "mae",
+        relative_loss: bool = True,
+        hidden_size: int = 64,
+        intermediate_size: int = 64,
+        num_attention_heads: int = 4,
+        dropout: float = 0.0,
+        **kwargs: Any,
+    ) -> None:
+        self.prediction_length = prediction_length
+        self.point_loss = point_loss
+        self.relative_loss = relative_loss
+        self.hidden_size = hidden_size
+        self.intermediate_size = intermediate_size
+        self.num_attention_heads = num_attention_heads
+        self.dropout = dropout
+        super().__init__(context_length=context_length, quantile_levels=quantile_levels, **kwargs)
+        self.require_at_least(
+            1, "prediction_length", "hidden_size", "intermediate_size", "num_attention_heads"
+        )
+        self.require_one_of("point_loss", "mse", "mae")
+        if hidden_size % num_attention_heads:
+            raise ValueError("hidden_size must be a multiple of num_attention_heads.")
+        if not 0 <= dropout < 1:
+            raise ValueError(f"dropout must be from 0 to under 1, not {dropout}.")
+
+    @property
+    def quantile_gaps(self) -> int:
+        return max(len(self.quantile_levels) - 1, 0)
+
+    def require_one_of(self, name: str, *choices: str) -> None:
+        if (value := getattr(self, name)) not in choices:
+            raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+class Prediction(NamedTuple):
+    """In the window's z-scores, for at least the steps that were asked for."""
+
+    point: Tensor  # (batch, variates, steps)
+    gaps: Tensor | None  # (batch, variates, steps, levels - 1), unconstrained
+    penalty: Tensor | float = 0.0  # Joins the training loss.
+
+
+class DirectModel(ForecastModel):
+    supports_gradient_checkpointing = True
+
+    def predict_scaled(self, window: Scaled, steps: int) -> Prediction:
+        """From `context_length` steps, predict up to `prediction_length`."""
+        raise NotImplementedError
+
+    def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
+        """Errors are in each window's deviations with `relative_loss`, and else in the units given."""
+        config, window = self.config, self._read(past_values)
+        future = future_values[..., : config.prediction_length]
+        steps = future.shape[-1]
+        point, gaps, penalty = self.predict_scaled(window, steps)
+
+        scored = future.isfinite() & (window.deviation > 0)
+        targets = torch.where(scored, future - window.mean, 0) / window.deviation.clamp(min=1e-30)
+        if config.relative_loss:
+            targets = targets.clamp(-TARGET_LIMIT, TARGET_LIMIT)
+        unit = 1.0 if config.relative_loss else window.deviation.float()
+        shortfall = (targets.float() - point[..., :steps]) * unit
+        errors = shortfall.square() if config.point_loss == "mse" else shortfall.abs()
+        if gaps is not None:
+            # The other quantiles are placed around the point forecast, and do not pull on it.
+            offsets = self._offsets(gaps[:, :, :steps]).movedim(-1, 0) * unit
+            errors = errors + pinball_loss(shortfall.detach() - offsets, config.quantile_levels, dim=0)
+        losses = (errors * scored).sum((1, 2)) / scored.sum((1, 2)).clamp(min=1)
+        return TrainingOutput(losses.mean() + penalty)
+
+    def forecast(self, past_values: Tensor, prediction_length: int) -> Forecast:
+        """Past the trained horizon, the point forecast is fed back as if observed."""
+        if past_values.ndim != 3 or 0 in past_values.shape or prediction_length < 1:
+            raise ValueError(
+                "past_values must be (batch, variates, time) with no empty axis, and prediction_length "
+                f"1 or more; got {tuple(past_values.shape)} and {prediction_length}."
+            )
+        config, past = self.config, past_values
+        points: list[Tensor] = []
+        offsets: list[Tensor] = []
+        for done in range(0, prediction_length, config.prediction_length):
+            steps = min(config.prediction_length, prediction_length - done)
+            window = self._read(past)
+            point, gaps, _ = self.predict_scaled(window, steps)
+            points.append(window.restore(point[..., :steps]))
+            block = window.deviation[..., None] * self._offsets(None if gaps is None else gaps[:, :, :steps])
+            if offsets:  # A fed-back forecast looks easy to continue, so intervals are not let narrow.
+                floor = offsets[-1].mean(2, keepdim=True)
+                block = torch.where(block.abs() > floor.abs(), block, floor)
+            offsets.append(block.expand(-1, -1, steps, -1))
+            past = torch.cat([past[..., -config.context_length :].to(block.dtype), points[-1]], -1)
+        dtype = torch.promote_types(past_values.dtype, torch.float32)
+        point = torch.cat(points, -1)
+        quantiles = (point[..., None] + torch.cat(offsets, 2)).to(dtype) if config.quantile_levels else None
+        return Forecast(point=point.to(dtype), quantiles=quantiles)
+
+    def _read(self, past: Tensor) -> Scaled:
+        length = self.config.context_length
+        window = scale_windows(past[..., -length:])
+        window.values = functional.pad(window.values, (length - window.values.shape[-1], 0)).to(self.dtype)
+        return window
+
+    def _offsets(self, gaps: Tensor | None) -> Tensor | float:
+        if gaps is None:
+            return 0.0
+        return offsets_from_median(gaps.float() + GAP_BIAS, self.config.quantile_levels)
+
+    def _init_weights(self, module: nn.Module) -> None:
+        # PyTorch's own scales. The 0.02 of transformers suits only wide layers.
+        if hasattr(module, "reset_parameters"):
+            module.reset_parameters()
