@@ -21,8 +21,9 @@ class Block:
     first_row: int = 0
 
     @classmethod
-    def of(cls, series: Sequence[np.ndarray]) -> "Block":
-        return cls(np.concatenate([np.empty(0, np.float32), *series]), np.cumsum([0, *map(len, series)]))
+    def of(cls, series: Sequence[np.ndarray], first_row: int) -> "Block":
+        values = np.concatenate([np.empty(0, np.float32), *series])
+        return cls(values, np.cumsum([0, *map(len, series)]), first_row)
 
     @classmethod
     def within(cls, values: np.ndarray, start: int, offsets: np.ndarray, first_row: int = 0) -> "Block":

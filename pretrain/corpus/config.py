@@ -7,6 +7,15 @@ from typing import Any, Literal, get_args
 from timeloom.errors import TimeloomError, suggest
 
 SourceKind = Literal["synthetic", "utsd", "blast", "dataset", "files"]
+UTSD_SIZES = ("UTSD-1G", "UTSD-2G", "UTSD-4G", "UTSD-12G")
+_STORED = ("utsd", "blast", "dataset", "files")
+_ONLY_FOR = {
+    "path": _STORED,
+    "resample": _STORED,
+    "subset": ("utsd", "dataset"),
+    "pattern": ("utsd", "dataset", "files"),
+    "reading": ("files",),
+}
 
 
 @dataclass
@@ -62,8 +71,11 @@ class SourceConfig:
             )
         if self.kind in ("dataset", "files") and not self.path:
             raise TimeloomError(f'A source of kind "{self.kind}" needs a path.')
-        if self.kind == "synthetic" and (self.path or self.resample):
-            raise TimeloomError("A synthetic source takes neither path nor resample. Remove the setting.")
+        if self.kind == "utsd" and self.subset not in UTSD_SIZES:
+            raise TimeloomError(f"UTSD needs its size as subset: one of {', '.join(UTSD_SIZES)}.")
+        for setting, kinds in _ONLY_FOR.items():
+            if self.kind not in kinds and getattr(self, setting):
+                raise TimeloomError(f'A source of kind "{self.kind}" takes no {setting}. Remove the setting.')
         if not 0 < self.weight < math.inf:
             raise TimeloomError(f"A source's weight must be above 0, not {self.weight}.")
         if min(self.resample_factors, default=0) < 2:
@@ -112,7 +124,7 @@ class CorpusConfig:
                 raise TimeloomError(f"No source serves context {shape.context}. Add it to one's contexts.")
             if shape.batch_size < self.lanes:
                 raise TimeloomError(
-                    f"A batch_size of {shape.batch_size} cannot draw from {self.lanes} lanes. Lower data.lanes."
+                    f"A batch_size of {shape.batch_size} is below the {self.lanes} lanes. Lower data.lanes."
                 )
 
     @property

@@ -7,10 +7,9 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-import httpx2
 from huggingface_hub import DatasetInfo, HfApi, get_session
 from huggingface_hub.errors import HfHubHTTPError, HFValidationError, OfflineModeIsEnabled
-from huggingface_hub.utils import build_hf_headers, hf_raise_for_status
+from huggingface_hub.utils import build_hf_headers, hf_raise_for_status, httpx
 
 from timeloom.errors import TimeloomError
 
@@ -49,7 +48,7 @@ def read_range(url: str, start: int, stop: int, retries: int) -> bytes:
                 raise TimeloomError(f"{url} is not served by byte range. Download it, and give the folder.")
             content = response.read()
         if len(content) != stop - start:
-            raise httpx2.ReadError(f"{len(content)} of {stop - start} bytes arrived")
+            raise httpx.ReadError(f"{len(content)} of {stop - start} bytes arrived")
         return content
 
     return _with_retries(request, url, retries)
@@ -74,7 +73,7 @@ def _with_retries(request: Callable[[], Answer], subject: str, retries: int) -> 
             fault = f"HTTP {status}"
             if (asked := error.response.headers.get("Retry-After", "")).isdigit():
                 wait = max(wait, int(asked))
-        except httpx2.TransportError as error:
+        except httpx.TransportError as error:
             fault = str(error) or type(error).__name__
         if attempt == retries:
             raise TimeloomError(

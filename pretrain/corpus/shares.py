@@ -3,9 +3,11 @@
 import math
 import struct
 import warnings
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,7 @@ DECODING_ERRORS = (
     OSError,
     EOFError,
     struct.error,
+    zlib.error,
     ValueError,
     IndexError,
 )
@@ -75,12 +78,14 @@ class Share:
                 blocks = (piece for block in shard.read(part, parts) for piece in block.split(block_points))
                 for count, block in enumerate(blocks, start=1):
                     if (after := Position(start.passes, done, count)) > start:
-                        stretches = select(block, share, self.held_out and is_split, hand, self.hands)
+                        # Counting on from the file's number lets files of one series take turns too.
+                        numbered = replace(block, first_row=block.first_row + index)
+                        stretches = select(numbered, share, self.held_out and is_split, hand, self.hands)
                         yield {"stretches": stretches, "after": after}
 
 
 def deal_shares(source: SourceConfig, shards: list[Shard], lanes: int, held_out: bool) -> list[Share]:
-    """Disjoint shares of about equal bytes. Only one file of each format is opened, however many there are."""
+    """Disjoint shares of about equal bytes. One file of each format is opened, however many there are."""
     sizes = np.array([max(shard.file.size, 1) for shard in shards])
     counts = _count_parts(shards)
     part_sizes = sizes / counts
@@ -94,41 +99,30 @@ def deal_shares(source: SourceConfig, shards: list[Shard], lanes: int, held_out:
 
 
 def _count_parts(shards: list[Shard]) -> np.ndarray:
-    grains: dict[type, int | None] = {}
-    for shard in sorted(shards, key=lambda shard: -shard.file.size):
-        if type(shard) not in grains:
-            # Damage is reported when the file's turn comes.
-            with suppress(_Damage), _catching_damage():
-                grains[type(shard)] = shard.grain()
-    part_sizes = [max(grains.get(type(shard)) or math.inf, PART_BYTES) for shard in shards]
-    return np.array(
-        [max(round(shard.file.size / size), 1) for shard, size in zip(shards, part_sizes, strict=True)]
-    )
-
-
-class _Damage(Exception):
-    pass
-
-
-@contextmanager
-def _catching_damage() -> Iterator[None]:
-    try:
-        yield
-    except TimeloomError:
-        raise  # A wrong setting or a lost connection is no fault of the file.
-    except DECODING_ERRORS as error:
-        raise _Damage(str(error).strip().rstrip(".")) from error
+    """The largest file of each format tells how finely the others can be cut."""
+    formats = [PurePath(shard.file.name).suffix for shard in shards]
+    part_bytes: dict[str, float] = {}
+    for suffix, shard in sorted(zip(formats, shards, strict=True), key=lambda pair: -pair[1].file.size):
+        if suffix not in part_bytes:
+            try:
+                part_bytes[suffix] = max(shard.grain() or math.inf, PART_BYTES)
+            except TimeloomError:
+                raise
+            except DECODING_ERRORS:
+                continue  # It is reported when its turn comes.
+    sizes = np.array([shard.file.size for shard in shards])
+    return np.round(sizes / [part_bytes.get(suffix, math.inf) for suffix in formats]).clip(1).astype(int)
 
 
 @contextmanager
 def _naming_damage(shard: Shard, skip: bool) -> Iterator[None]:
     try:
-        with _catching_damage():
-            yield
-    except _Damage as error:
-        message = f"{shard.file.location} is corrupt ({error})."
+        yield
+    except TimeloomError:
+        raise  # A wrong setting or a lost connection is no fault of the file, and is never skipped.
+    except DECODING_ERRORS as error:
+        message = f"{shard.file.location} is corrupt or unreadable: {str(error).strip().rstrip('.')}."
         if not skip:
-            raise TimeloomError(
-                f"{message} Replace it, or set `skip_corrupt: true` on its source."
-            ) from error
+            advice = "Replace the file, or set `skip_corrupt: true` on its source."
+            raise TimeloomError(f"{message} {advice}") from error
         warnings.warn(f"{message} Skipping what cannot be read.", TimeloomWarning, stacklevel=1)

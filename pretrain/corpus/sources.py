@@ -1,26 +1,144 @@
 """Which files a recipe's source names, and in what format."""
 
-from pathlib import Path
+import re
+import warnings
+from fnmatch import fnmatchcase
+from typing import Any
 
 from pretrain.corpus.config import SourceConfig
 from pretrain.corpus.formats import Shard
 from pretrain.corpus.formats.arrow import ArrowShard
+from pretrain.corpus.formats.lines import JsonLinesShard, TsfShard
 from pretrain.corpus.formats.parquet import ParquetShard
+from pretrain.corpus.formats.raw import RawShard
+from pretrain.corpus.formats.tables import TableShard
+from pretrain.corpus.listing import Listing, list_files
 from pretrain.corpus.storage import StoredFile
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, TimeloomWarning, suggest
+
+REPOSITORIES = {"utsd": "thuml/UTSD", "blast": "ZezhiShao/BLAST"}
+SPLIT_NAMES = ({"train", "training"}, {"validation", "valid", "val"}, {"test", "testing"})
+
+DATASET_FILE = re.compile(r".*\.(arrow|feather|parquet|jsonl?(\.gz)?)", re.IGNORECASE)
+USER_FILE = re.compile(
+    r".*\.(arrow|feather|parquet|tsf|xlsx|(csv|tsv|txt|jsonl?)(\.(gz|bz2|xz|zst))?|zip)", re.IGNORECASE
+)
+# What `datasets` and GluonTS keep beside the data, and the notes that people do.
+NOT_DATA = re.compile(
+    r"(.*/)?((dataset_infos?|dataset_dict|state|metadata)\.json|cache-.*\.arrow|(readme|licen[cs]e)(\.\w+)?)",
+    re.IGNORECASE,
+)
 
 
 def find_shards(source: SourceConfig, retries: int, held_out: bool) -> list[Shard]:
-    root = Path(source.path or "")
-    paths = sorted(root.rglob("*")) if root.is_dir() else [root]
-    formats = {".parquet": ParquetShard, ".arrow": ArrowShard}
-    shards = [
-        formats[p.suffix](
-            StoredFile(str(p), p.name, p.stat().st_size, str(p.stat().st_mtime_ns)), source.column
+    """The files that hold the source's training data, or its validation data, which may be none."""
+    location = source.path or REPOSITORIES[source.kind]
+    listing = list_files(location, source.revision, retries, local_only=source.kind == "files")
+    if source.kind == "blast":
+        return _blast_shards(listing.files, location, held_out)
+    names = [name for name in listing.files if not NOT_DATA.fullmatch(name)]
+    if source.pattern:
+        names = [name for name in names if _matches(name, source.pattern)]
+    if source.kind == "files":
+        names = _keep_readable(names, location)
+    else:
+        names = [name for name in names if DATASET_FILE.fullmatch(name)]
+        if source.subset or not source.pattern:
+            names = _choose_subset_and_split(names, listing, source, location)
+    if not names:
+        advice = "Check its path and pattern." if source.kind == "files" else "Check its split and pattern."
+        raise TimeloomError(f"The source {source.name} holds no file of series that can be read. {advice}")
+    return [_open_shard(listing.files[name], source) for name in names]
+
+
+def _open_shard(file: StoredFile, source: SourceConfig) -> Shard:
+    name = file.name.lower()
+    if name.endswith(".tsf"):
+        return TsfShard(file)
+    if source.kind == "files":
+        return TableShard(file, source.column, source.reading)
+    if name.endswith(".parquet"):
+        return ParquetShard(file, source.column)
+    if name.endswith((".arrow", ".feather")):
+        return ArrowShard(file, source.column)
+    return JsonLinesShard(file, source.column)
+
+
+def _matches(name: str, pattern: str) -> bool:
+    return fnmatchcase(name, pattern.removeprefix("./").replace("**/", "*"))
+
+
+def _keep_readable(names: list[str], location: str) -> list[str]:
+    if others := [name for name in names if not USER_FILE.fullmatch(name)]:
+        warnings.warn(
+            f"{location}: {len(others)} of {len(names)} files are of no known format and are left out, "
+            f"such as {others[0]}.",
+            TimeloomWarning,
+            stacklevel=1,
         )
-        for p in paths
-        if p.suffix in formats
-    ]
-    if not shards:
-        raise TimeloomError(f"{root} holds no Parquet or Arrow file.")
+    return [name for name in names if USER_FILE.fullmatch(name)]
+
+
+def _choose_subset_and_split(
+    names: list[str], listing: Listing, source: SourceConfig, location: str
+) -> list[str]:
+    """Follow the dataset card where it says, and else the names of folders and files."""
+    wanted = source.subset or "*"
+    configs = [config for config in listing.configs if _matches(str(config.get("config_name")), wanted)]
+    if patterns := [pattern for config in configs for pattern in _card_patterns(config, source.split)]:
+        return [name for name in names if any(_matches(name, pattern) for pattern in patterns)]
+    if source.subset:
+        folders = [config.get("data_dir") or config["config_name"] for config in configs] or [wanted]
+        subsets = {name.split("/")[0] for name in names if "/" in name}
+        subsets |= {str(config.get("config_name")) for config in listing.configs}
+        names = [name for name in names if any(_matches(name, f"{folder}/*") for folder in folders)]
+        if not names:
+            advice = suggest(wanted, sorted(subsets)) if subsets else "Give the folder above it as path."
+            raise TimeloomError(f'{location} has no subset "{wanted}" with a {source.split} split. {advice}')
+    return [name for name in names if _is_in_split(name, source.split)]
+
+
+def _card_patterns(config: dict[str, Any], split: str) -> list[str]:
+    patterns = []
+    for entry in _as_list(config.get("data_files", [])):
+        named = entry if isinstance(entry, dict) else {"split": "train", "path": entry}
+        if named["split"] == split:
+            patterns += _as_list(named["path"])
+    folder = f"{config['data_dir']}/" if config.get("data_dir") else ""
+    return [folder + pattern for pattern in patterns]
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _is_in_split(name: str, split: str) -> bool:
+    """A file belongs to the split that a folder or a word of its name gives, and otherwise to "train"."""
+    *folders, file = name.lower().split("/")
+    words = {*folders, *re.split(r"[-_. ]", file)}
+    spellings = next((names for names in SPLIT_NAMES if split in names), {split.lower()})
+    return bool(words & spellings) or (split == "train" and not any(words & names for names in SPLIT_NAMES))
+
+
+def _blast_shards(files: dict[str, StoredFile], location: str, held_out: bool) -> list[Shard]:
+    """Either data_{i}_{n}.dat for each i below n, or those merged into data.dat."""
+    folder = "valid" if held_out else "train"
+    pieces = [match for name in files if (match := re.fullmatch(rf"{folder}/data_\d+_(\d+)\.dat", name))]
+    names, expected = [match[0] for match in pieces], int(pieces[0][1]) if pieces else 1
+    if len(names) < expected and f"{folder}/data.dat" in files:
+        names = [f"{folder}/data.dat"]
+    elif not names and not held_out:
+        raise TimeloomError(
+            f"{location} holds neither train/data_0_99.dat nor train/data.dat. Give the folder above train/."
+        )
+    elif 0 < len(names) < expected:
+        message = f"{location} holds only {len(names)} of BLAST's {expected} shards."
+        warnings.warn(message, TimeloomWarning, stacklevel=1)
+    shards: list[Shard] = []
+    for name in names:
+        if (shape := name.replace("/data", "/shape").replace(".dat", ".npy")) not in files:
+            raise TimeloomError(
+                f"{location} lacks {shape}, which gives the shape of {name}. Download it too."
+            )
+        shards.append(RawShard(files[name], files[shape]))
     return shards

@@ -3,6 +3,7 @@
 import io
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from pretrain.corpus import hub
 from timeloom.errors import TimeloomError
@@ -29,6 +30,10 @@ class StoredFile:
     def is_remote(self) -> bool:
         return self.location.startswith(("http://", "https://"))
 
+    def bounds(self, part: int, parts: int) -> tuple[int, int]:
+        """The first byte of one of `parts` equal parts, and of the next."""
+        return self.size * part // parts, self.size * (part + 1) // parts
+
     def read(self, start: int, stop: int) -> bytes:
         if not 0 <= start <= stop <= self.size:
             raise CorruptShardError(f"it ends at byte {self.size:,}, and should reach {stop:,}")
@@ -48,7 +53,7 @@ class StoredFile:
 
 
 class SeekableReader(io.RawIOBase):
-    """A stored file as the file object that pyarrow expects."""
+    """A stored file as the file object that pyarrow and gzip expect."""
 
     def __init__(self, file: StoredFile) -> None:
         self.file = file
@@ -69,3 +74,8 @@ class SeekableReader(io.RawIOBase):
         content = self.file.read(self.position, stop)
         self.position = stop
         return content
+
+    def readinto(self, buffer: Any) -> int:
+        content = self.read(len(buffer))
+        buffer[: len(content)] = content
+        return len(content)

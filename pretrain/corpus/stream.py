@@ -1,6 +1,8 @@
 """Batches for training and for validation."""
 
+import logging
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +16,9 @@ from pretrain.corpus.shares import deal_shares
 from pretrain.corpus.sources import find_shards
 from pretrain.corpus.supplies import NoWindowsError, StoredSupply, SyntheticSupply
 from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.series.options import counted
+
+logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 VALIDATION_POOL_POINTS = 2**21
@@ -24,7 +29,7 @@ TRAINING_DATA, TRAINING_DRAWS, VALIDATION_DATA, VALIDATION_DRAWS = range(4)
 class CorpusStream:
     """One rank's rows of an endless run of global batches, which depend on `config` and `seed` alone.
 
-    A batch holds `past_values` (batch, 1, context) and `future_values` (batch, 1, horizon), NaN where missing.
+    A batch is `past_values` (batch, 1, context) and `future_values` (batch, 1, horizon), NaN where missing.
     """
 
     def __init__(self, config: CorpusConfig, seed: int = 0, rank: int = 0, world_size: int = 1) -> None:
@@ -86,6 +91,11 @@ class CorpusStream:
         for index, lane in self.lanes.items():
             lane.load_state_dict(state[f"lane {index}"])
 
+    def close(self) -> None:
+        for lane in self.lanes.values():
+            for _, supply in lane.supplies:
+                supply.close()
+
     def _overlaps(self, lane: int, shape: WindowShape) -> bool:
         rows, mine = _rows(shape, lane, self.config.lanes), _rows(shape, self.rank, self.world_size)
         return rows.start < mine.stop and mine.start < rows.stop
@@ -98,8 +108,11 @@ class CorpusStream:
             self.files.append({})
             return {lane: SyntheticSupply(seed) for lane, seed in seeds.items()}
         shards = find_shards(source, config.retries, held_out=False)
-        # A copy on another disk has other modification times, so there the size must do.
         files = [shard.file for shard in shards]
+        if self.rank == 0:
+            megabytes = sum(file.size for file in files) / 1e6
+            logger.info("%s: %s MB in %s", source.name, f"{megabytes:,.1f}", counted(len(files), "file"))
+        # A copy on another disk has other modification times, so there the size must do.
         self.files.append({file.name: file.version if file.is_remote else str(file.size) for file in files})
         shares = deal_shares(source, shards, config.lanes, held_out=False)
         span = max(shape.span for shape in config.windows)
@@ -131,17 +144,17 @@ def _open_held_out(config: CorpusConfig, index: int) -> tuple[SourceConfig, Supp
     if source.kind == "synthetic":
         return source, SyntheticSupply(seed)
     shapes = [shape for shape in config.windows if source.serves(shape)]
-    (share,) = deal_shares(source, find_shards(source, config.retries, held_out=True), 1, held_out=True)
-    points = min(config.pool_points, VALIDATION_POOL_POINTS)
-    supply = StoredSupply(share, seed, points, max(shape.span for shape in shapes), prefetch=False)
-    try:
-        for shape in shapes:
-            supply.draw(np.random.default_rng(seed), shape, 1)
-    except NoWindowsError:
-        message = f"The source {source.name} is too small to hold out a part, so validation leaves it out."
-        warnings.warn(message, TimeloomWarning, stacklevel=3)
-        return None
-    return source, supply
+    if shards := find_shards(source, config.retries, held_out=True):
+        (share,) = deal_shares(source, shards, lanes=1, held_out=True)
+        points = min(config.pool_points, VALIDATION_POOL_POINTS)
+        supply = StoredSupply(share, seed, points, max(shape.span for shape in shapes), prefetch=False)
+        with suppress(NoWindowsError):
+            for shape in shapes:
+                supply.draw(np.random.default_rng(seed), shape, 1)
+            return source, supply
+    message = f"The source {source.name} has nothing to hold out, so validation leaves it out."
+    warnings.warn(message, TimeloomWarning, stacklevel=3)
+    return None
 
 
 def _rows(shape: WindowShape, index: int, among: int) -> range:
@@ -164,5 +177,5 @@ def _require_same_files(source: SourceConfig, saved: dict[str, str], found: dict
         more = f", and {len(changes) - 5} more" if len(changes) > 5 else ""
         raise TimeloomError(
             f"The files of the source {source.name} are not those of the saved run: {', '.join(changes[:5])}"
-            f"{more}. Restore them (on the Hub, set the source's revision), or start anew in another output folder."
+            f"{more}. Restore them (on the Hub, set the source's revision), or start anew in another folder."
         )

@@ -1,7 +1,7 @@
 """One lane's endless supply of windows from one source. Its state is a few numbers, never the data."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from dataclasses import astuple, dataclass
 from typing import Any
@@ -54,6 +54,9 @@ class SyntheticSupply:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.taken, self._blocks = dict(state), {}
 
+    def close(self) -> None:
+        self._blocks, self._left = {}, {}
+
 
 def _generate(seed: tuple[int, ...], span: int, skip: int) -> Iterator[dict[str, np.ndarray]]:
     rows = max(SYNTHETIC_BLOCK_POINTS // span, 1)
@@ -93,19 +96,18 @@ class StoredSupply:
         self._next: Future[_Filled] | None = None
 
     def draw(self, rng: np.random.Generator, shape: WindowShape, count: int) -> np.ndarray:
-        current = self._current or self._use(self._fill(Position(), None))
-        first_pass = current.stop.passes
-        found, misses = [], 0
+        current = self._current or self._use(self._fill(Position()))
+        found, misses, last_fruitful_pass = [], 0, current.stop.passes
         while count:
-            exhausted = not current.pool.points or misses >= MOST_MISSES
-            if exhausted and (current.holds_whole_share or current.start.passes > first_pass + 1):
-                raise NoWindowsError(
-                    f"The source {self.share.source.name} has no usable window of context {shape.context} "
-                    "in a lane's share: its series are too few, too short, flat or mostly missing. "
-                    "Lower data.lanes, or raise the source's max_missing or max_flat."
-                )
-            if exhausted or (self.drawn >= current.pool.worth and not current.holds_whole_share):
-                following = self._next.result() if self._next else self._fill(current.stop, current.rest)
+            barren = not current.pool.points or misses >= MOST_MISSES
+            if barren or (self.drawn >= current.pool.worth and not current.holds_whole_share):
+                if current.holds_whole_share or current.start.passes > last_fruitful_pass + 1:
+                    raise NoWindowsError(
+                        f"The source {self.share.source.name} has no usable window of context "
+                        f"{shape.context} in a lane's share: its series are too few, too short, flat or "
+                        "mostly missing. Lower data.lanes, or raise the source's max_missing or max_flat."
+                    )
+                following = self._next.result() if self._next else self._fill(current.stop)
                 current, misses = self._use(following), 0
                 continue
             # A few to spare save a second round, and more after misses end a hopeless search sooner.
@@ -118,9 +120,9 @@ class StoredSupply:
             # Rejected windows count too, or a pool's few good series would stand in for all its bad ones.
             self.drawn += int(extents[: kept[-1] + 1 if len(kept) == count else None].sum())
             count -= len(kept)
-            misses = 0 if len(kept) else misses + len(windows)
-            if misses and self.drawn >= current.pool.worth and not current.holds_whole_share:
-                misses = MOST_MISSES
+            misses += len(windows)
+            if len(kept):
+                misses, last_fruitful_pass = 0, current.stop.passes
         return np.concatenate(found)
 
     def state_dict(self) -> dict[str, Any]:
@@ -133,7 +135,7 @@ class StoredSupply:
         self._current = self._next = None
         if not state:
             return
-        filled = self._fill(Position(*state["start"]), None)
+        filled = self._fill(Position(*state["start"]))
         if filled.pool.checksum != state["checksum"]:
             raise TimeloomError(
                 f"The values in the source {self.share.source.name} changed since the run was saved. "
@@ -141,6 +143,10 @@ class StoredSupply:
             )
         self._use(filled)
         self.drawn = state["drawn"]
+
+    def close(self) -> None:
+        """Stop reading ahead."""
+        self.prefetch, self._next = False, None
 
     def _use(self, filled: _Filled) -> _Filled:
         self._current, self._next, self.drawn = filled, None, 0
@@ -150,17 +156,25 @@ class StoredSupply:
         return filled
 
     def _fill_ahead(self, result: Future[_Filled], start: Position, rest: Iterator[dict[str, Any]]) -> None:
+        def is_wanted() -> bool:
+            return self._next is result and threading.main_thread().is_alive()
+
         try:
-            result.set_result(self._fill(start, rest))
+            result.set_result(self._fill(start, rest, is_wanted))
         except BaseException as error:  # Raised in the training thread, at the step that needs this pool.
             result.set_exception(error)
 
-    def _fill(self, start: Position, blocks: Iterator[dict[str, Any]] | None) -> _Filled:
+    def _fill(
+        self,
+        start: Position,
+        blocks: Iterator[dict[str, Any]] | None = None,
+        is_wanted: Callable[[], bool] = lambda: True,
+    ) -> _Filled:
         """A pool depends on `start` alone. `blocks`, if given, is the stream already open there."""
         pool = Pool(self.share.source, self.pool_points, self.longest_span)
         block_points = min(self.pool_points // 4, MOST_BLOCK_POINTS)
         position = start
-        while pool.points + block_points <= self.pool_points and threading.main_thread().is_alive():
+        while pool.points + block_points <= self.pool_points and is_wanted():
             blocks = blocks or iter(self.share.dataset(self.seed, position, block_points))
             if example := next(blocks, None):
                 pool.add(example["stretches"])

@@ -55,7 +55,7 @@ class ArrowShard:
 
     def read(self, part: int, parts: int) -> Iterator[Block]:
         index = _read_index(self.file)
-        first, last = (self.file.size * edge // parts for edge in (part, part + 1))
+        first, last = self.file.bounds(part, parts)
         row = 0
         for batch in index.batches:
             size = batch.stop - batch.start
