@@ -50,6 +50,6 @@ def next_patch_loss(
     errors = pinball_loss(shortfall, levels, dim=-2) if levels else shortfall.squeeze(-2).square()
     errors, counts = (errors * present).sum(-1), present.sum(-1)
     if relative:
-        # A Laplace likelihood: a tenth off an easy series' error is worth as much as a tenth off a hard one's.
+        # A Laplace likelihood: a tenth off an easy series' error is worth a tenth off a hard one's.
         errors = errors / prediction.difficulty + counts * (prediction.difficulty / LEAST_DIFFICULTY).log()
     return (errors.sum((1, 2)) / counts.sum((1, 2)).clamp(min=1)).mean()

@@ -95,7 +95,7 @@ class TimeTrackerModel(ForecastModel):
         return figures
 
     def compile_for_training(self) -> None:
-        """Compile the layers, which share one graph, and the head. The rest gains little and compiles slowly."""
+        """Compile the layers, which share one graph, and the head. The rest would gain little."""
         for module in (*self.layers, self.head):
             module.compile(dynamic=False)
 
@@ -127,7 +127,7 @@ class TimeTrackerModel(ForecastModel):
         return self.norm(hidden)
 
     def _roll_out(self, past: Tensor, horizon: int, use_cache: bool) -> Tensor:
-        """(batch, variates, horizon, levels). Past the head's reach, the median is fed back as if observed."""
+        """(batch, variates, horizon, levels). Past the head's reach, the median is fed back as data."""
         config = self.config
         series = past.flatten(0, 1)
         one_pass = horizon <= config.output_patches * config.patch_length

@@ -11,7 +11,7 @@ RECENT_TOKENS = 16
 
 @dataclass
 class Patches:
-    """Series padded on the left to whole patches. Values are measured from `origin` in multiples of `unit`."""
+    """Series padded on the left to whole patches. Values count from `origin`, in multiples of `unit`."""
 
     values: Tensor  # (series, tokens, patch), zero where missing
     observed: Tensor  # (series, tokens, patch), 1 or 0

@@ -25,7 +25,7 @@ def generate(rng: Generator, count: int, length: int) -> np.ndarray:
 
 
 def _operational(rng: Generator, count: int, length: int) -> np.ndarray:
-    """Load, traffic, weather: a season about a level that strays on several time scales and mostly returns."""
+    """Load, traffic, weather: a season about a level that strays, slowly and fast, and mostly returns."""
     season = seasons(rng, count, length) * coin(rng, count, 0.9)
     unrest = np.where(
         coin(rng, count, 0.25), log_uniform(rng, count, 0.005, 0.2), log_uniform(rng, count, 0.15, 2)
@@ -47,7 +47,7 @@ def _operational(rng: Generator, count: int, length: int) -> np.ndarray:
 
 
 def _economic(rng: Generator, count: int, length: int) -> np.ndarray:
-    """Sales, output, prices: a state-space level with drift, a season and noise, often multiplied together."""
+    """Sales, output, prices: a state-space level with drift, a season and noise, often multiplied."""
     walk = processes.shocks(rng, count, length)
     momentum = some_rows(rng, count, 0.35)
     walk[momentum] = remember(walk[momentum], log_uniform(rng, len(momentum), 0.7, 8))

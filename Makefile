@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+# Pinned and installed first, so that no other package chooses the build. Set it to pick a CPU or CUDA one.
+TORCH ?= torch==2.13.0
+SOURCE = modeling timeloom pretrain adapt launch benchmarks
+
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+
+.PHONY: install quickstart test lint corpus bundled
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml
+	test -x $(VENV)/bin/python || $(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python -m pip install --quiet $(TORCH)
+	$(VENV)/bin/python -m pip install --quiet --editable '.[dev]'
+	$(VENV)/bin/python -m pip install --quiet --editable '.[deepspeed]' || echo "No DeepSpeed: training will use one process."
+	touch $@
+
+quickstart: install
+	$(VENV)/bin/python -m launch.quickstart
+
+test: install
+	$(VENV)/bin/python -m pytest --quiet --numprocesses 2 --dist loadfile
+
+lint: install
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/lint-imports
+	$(VENV)/bin/mypy $(SOURCE)
+
+corpus: install
+	$(VENV)/bin/python -m pretrain.real_series "$(or $(DATA),$(error Set DATA to the folder of docs/data.md))/corpus" data/bundled
+
+bundled: corpus
+	$(VENV)/bin/python pretrain/run.py --config bundled --output runs/bundled
+	cp runs/bundled/config.json runs/bundled/model.safetensors timeloom/bundled/
