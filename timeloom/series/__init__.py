@@ -1,4 +1,12 @@
-"""A user's file or data frame as series on a regular time grid; splits and windows over them."""
+"""A user's file or data frame as series on a regular time grid; splits and windows over them.
+
+Reading goes in four stages, which reading.py calls in turn:
+
+    bytes to a table of cells   sources, encoding, formats, delimited, margins, table (and tsf)
+    cells to values             numbers, dates
+    columns to roles            times, ids, then columns or rows by the layout, and future
+    rows to a grid              frequency, grid, placement, season
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

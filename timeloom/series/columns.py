@@ -9,7 +9,7 @@ import pandas as pd
 from timeloom.series.containers import Series, SeriesSet
 from timeloom.series.ids import Items, find_id_columns, group_rows
 from timeloom.series.numbers import holds_numbers, read_numbers, read_truths
-from timeloom.series.options import Reading, listed, quoted
+from timeloom.series.options import Reading, counted, listed, quoted
 from timeloom.series.placement import place_rows
 from timeloom.series.table import Column, Table, find_column
 from timeloom.series.times import Times, holds_dates, in_zone, is_row_counter
@@ -61,6 +61,8 @@ def series_from_columns(
         Series(block[:split], key, grid, start, block[split:] if covariates else None)
         for block, key, grid, start in zip(blocks, items.keys, placement.grids, placement.starts, strict=True)
     ]
+    if unfinished := sum(np.isnan(item.values[:, -1]).all() for item in series):
+        reading.warn(f"{unfinished:,} series end in rows with no values. Forecasts begin after those rows.")
     time_name = times.columns[0] if len(times.columns) == 1 else "timestamp"
     return SeriesSet(
         series,
@@ -106,7 +108,8 @@ def _read_contents(columns: list[Column], targets: list[str], reading: Reading) 
             left_out["no values"].append(name)
             del numbers[name]
     if gappy := [name for name in numbers if empty_cells[name]]:
-        reading.note(f"{sum(map(empty_cells.__getitem__, gappy)):,} values are missing in {listed(gappy)}.")
+        missing = counted(sum(empty_cells[name] for name in gappy), "missing value")
+        reading.note(f"{missing} in {listed(gappy)}.")
     for reason, names in left_out.items():
         if names:
             reading.note(f"left out {listed(names)} ({reason}).")

@@ -71,6 +71,8 @@ class SeriesSet:
         ends: dict[tuple[Grid, int], int] = {}
         which = np.array([ends.setdefault((s.grid, s.start + s.length), len(ends)) for s in self.items])
         futures = [grid.stamps(end + np.arange(horizon)) for grid, end in ends]
+        if len({future.dtype for future in futures}) > 1:  # Some lie outside the years of nanoseconds.
+            futures = [f.as_unit("us") if isinstance(f, pd.DatetimeIndex) else f for f in futures]
         rows = np.broadcast_to(which[item] * horizon + step, shape).ravel()
         frame[self.timestamp_column] = futures[0].append(futures[1:]).take(rows)
         frame["target_name"] = np.array(self.variates, dtype=object)[np.broadcast_to(variate, shape).ravel()]

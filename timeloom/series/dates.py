@@ -43,7 +43,8 @@ _ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6
 _CLOCK = re.compile(
     r"(?:^|(?<=\d)t|[ _])(?P<hour>\d\d?)(?=:| ?[ap]\.?m)"
     r"(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?)? ?(?P<half>[ap](?=\.?m))?(?:\.?m\.?)?"
-    rf" ?(?P<zone>{'|'.join(_ZONE_HOURS)})? ?(?P<offset>[-+]\d\d?(?::?\d\d)?)?(?: ?utc|\[.*\])?(?= \d{{4}}$|$)"
+    rf" ?(?P<zone>{'|'.join(_ZONE_HOURS)})? ?(?P<offset>[-+]\d\d?(?::?\d\d)?)?(?: ?utc|\[.*\])?"
+    r"(?= \d{4}$|$)"
 )
 _DAY_THEN_CLOCK = re.compile(r"([0-9/.-]{6,10})[ T]([0-9]{1,2}:.*)")
 _COMPACT = re.compile(r"^(\d{8})[t _]?(\d\d)(\d\d)?(\d\d)?(z?)$")
@@ -139,6 +140,10 @@ def _year(digits: str) -> int:
     return int(digits) if len(digits) == 4 else latest - (latest - int(digits)) % 100
 
 
+def month_number(name: str) -> int | None:
+    return _MONTH_NUMBERS.get(name.lower().rstrip("."))
+
+
 def looks_like_date(text: str) -> bool:
     return len(text) < 64 and bool(_readings(split_clock(text).day))
 
@@ -184,6 +189,10 @@ def _choose_order(
     elif reading.date_order in possible:
         order = reading.date_order
     else:
+        if "ymd" in possible:
+            # Nearly every 31/12/23 could be 2031-12-23, but rows would not then be in order.
+            ordered = {order: stamps for order, stamps in possible.items() if _is_ordered(stamps)}
+            possible = ordered or possible
         best, *others = sorted(possible, key=lambda order: _emptiness(possible[order]))
         rivals = [order for order in others if (possible[order] != possible[best]).any()]
         if rivals and not _emptiness(possible[rivals[0]]) > 4 * _emptiness(possible[best]) < 8:
@@ -200,6 +209,10 @@ def _choose_order(
         example = f"{quoted(texts[-1])} is {stamps[-1].astype('datetime64[D]')}"
         reading.note(f"in column {quoted(column.name)}, {example}. If it is not, pass --date-format.")
     return stamps
+
+
+def _is_ordered(stamps: np.ndarray) -> bool:
+    return bool((stamps[1:] >= stamps[:-1]).all() or (stamps[1:] <= stamps[:-1]).all())
 
 
 def _emptiness(stamps: np.ndarray) -> float:
@@ -256,8 +269,8 @@ def _with_zone(
         return pd.DatetimeIndex(local)
     if np.isnan(minutes).any():
         raise reading.error(
-            f"{column.cite(np.isnan(minutes)[column.coded[0]])}, with no time zone, while other rows have one. "
-            "Write them all one way."
+            f"{column.cite(np.isnan(minutes)[column.coded[0]])}, with no time zone, "
+            "while other rows have one. Write them all one way."
         )
     zone = timezone(timedelta(minutes=minutes[np.argmax(local)]))
     if np.ptp(minutes) and not reading.options.timezone:

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,6 +50,11 @@ def read_delimited(data: bytes, reading: Reading, delimiter: str | None = None) 
     plain = delimiter != " " and not unbalanced and f'{delimiter} "' not in "".join(lines)
     table = _parse(body, len(names), delimiter) if plain else None
     if table is None:
+        if not any(names) and len({len(row) for row in rows[first:] if row}) > 2:
+            # Ragged rows with no header: the longest may come late.
+            names = [""] * max(line.count(delimiter) + 1 for line in _lines(data))
+        if len(names) * data.count(b"\n") > limits.MAX_VALUES:
+            raise reading.error(f"it is past the limit of {limits.MAX_VALUES:,} values. Divide it by series.")
         even = _even_rows(bytes(body), names, delimiter, above, unbalanced, reading)
         if (table := _parse(memoryview(even), len(names), ",")) is None:
             raise reading.error("its rows cannot be told apart. Look for an unclosed quote.")
@@ -61,7 +67,7 @@ def _lines(data: bytes) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
 
 
-def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> "csv._reader":  # type: ignore[name-defined]
+def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Any:
     if delimiter == " ":
         lines = (line.strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
@@ -80,17 +86,21 @@ def _find_delimiter(lines: list[str], reading: Reading) -> str:
 
     delimiter = max("\t;|,", key=understood)
     if understood(delimiter) < 0:
-        whole = understood(_ONE_COLUMN)
-        delimiter = " " if understood(" ") > 2 * whole else _ONE_COLUMN
-    elif delimiter == "," and "," not in lines[0] and cell_kind(lines[0]) == "text":
-        # One name above rows such as 1,5: the commas are part of the numbers.
-        if all(cell_kind(line) != "text" for line in lines[1:]):
-            delimiter = _ONE_COLUMN
-            reading.note("read as one column of numbers with commas. If it has more, pass --delimiter ','.")
+        spaced = understood(" ") >= max(understood(_ONE_COLUMN), 1) and all(" " in b.strip() for b in body)
+        delimiter = " " if spaced else _ONE_COLUMN
+    elif delimiter == "," and _is_name_above_numbers(lines):
+        delimiter = _ONE_COLUMN
+        reading.note("read as one column of numbers with commas. If it has more, pass --delimiter ','.")
     if delimiter in "\t;| ":
         shown = {"\t": "tabs", " ": "spaces"}.get(delimiter, quoted(delimiter))
         reading.note(f"columns are separated by {shown}.")
     return delimiter
+
+
+def _is_name_above_numbers(lines: list[str]) -> bool:
+    """Whether one name stands above rows such as 1,5, so that their commas are part of the numbers."""
+    name, *kinds = map(cell_kind, lines)
+    return "," not in lines[0] and name == "text" and "text" not in kinds
 
 
 def _parse(body: memoryview, width: int, delimiter: str) -> pa.Table | None:

@@ -12,22 +12,29 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_MIXED = "UTF-8 mixed with cp1252"
+_STRAY = re.compile("[\udc80-\udcff]")
 _WINDOWS_PAGES = [*(f"cp{page}" for page in range(1250, 1257)), "cp932", "gbk", "cp949", "cp950"]
 
 
 def to_utf8(data: bytes, reading: Reading) -> bytes:
     encoding = reading.options.encoding or _detect(data, reading)
-    if encoding:
+    if encoding == _MIXED:
+        text = data.decode(errors="surrogateescape")
+        data = _STRAY.sub(
+            lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text
+        ).encode()
+    elif encoding:
         try:
             data = data.decode(encoding).encode()
         except UnicodeError as error:
             raise reading.error(
                 f"it is not {encoding} text ({error}). Name its encoding with --encoding."
             ) from None
-    if b"\0" in data[:4096]:
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > min(len(data), 4096) / 50:
         raise reading.error("it is neither text, Parquet nor an Excel workbook. Save it as one of those.")
-    # Old Windows programs end a file with Ctrl-Z.
-    return data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    # Fixed-width exports pad with NUL, and old Windows programs end a file with Ctrl-Z.
+    return data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a").replace(b"\0", b"")
 
 
 def _detect(data: bytes, reading: Reading) -> str | None:
@@ -38,7 +45,7 @@ def _detect(data: bytes, reading: Reading) -> str | None:
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
     if max(even, odd) > min(len(data), 4096) / 4 > 4 * min(even, odd):
         encoding = "utf-16-be" if even > odd else "utf-16-le"
-    elif even or odd or _is_utf8(data):
+    elif _is_utf8(data):
         return None
     else:
         encoding = _code_page(data)
@@ -54,6 +61,9 @@ def _is_utf8(data: bytes) -> bool:
 
 
 def _code_page(data: bytes) -> str:
+    text = data[: 2**20].decode(errors="surrogateescape")
+    if 4 * len(_STRAY.findall(text)) < len(re.findall(r"[^\x00-\x7f]", text)):
+        return _MIXED
     # Western text has an accent here and there, too few for a detector. Other scripts have runs of them.
     if re.search(rb"[\x80-\xff]{4}", data[: 2**20]):
         from charset_normalizer import from_bytes

@@ -129,5 +129,10 @@ def _sheets(data: bytes) -> dict[str, Iterable[Sequence[Any]]]:
 
 def _as_csv(rows: Iterable[Sequence[Any]]) -> bytes:
     text = io.StringIO()
-    csv.writer(text).writerows(row if any(cell is not None for cell in row) else () for row in rows)
+    writer, width = csv.writer(text), 0
+    for row in rows:
+        # Formatting alone can stretch a row to the sheet's last column.
+        end = max((at + 1 for at, cell in enumerate(row) if cell is not None), default=0)
+        width = min(max(width, end), 256)
+        writer.writerow([*row[:end], *[None] * (width - end)] if end else ())
     return text.getvalue().encode()

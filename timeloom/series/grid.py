@@ -1,5 +1,6 @@
 """Regular time grids. A calendar numbers the possible moments with ticks, and a grid takes every nth."""
 
+from calendar import day_abbr
 from dataclasses import dataclass, field
 from datetime import tzinfo
 
@@ -138,9 +139,10 @@ class Grid:
                 months = {1: "1 month", 3: "1 quarter", 12: "1 year"}.get(self.step, f"{self.step} months")
                 return "half a month" if len(days) == 2 else months
             case Weekly(slots=slots):
-                days = sorted({slot // DAY for slot in slots})
-                names = " ".join("Mon Tue Wed Thu Fri Sat Sun".split()[day] for day in days)
-                return f"{len(slots) // len(days)} a day ({names})"
+                weekdays = sorted({slot // DAY for slot in slots})
+                names = " ".join(day_abbr[day] for day in weekdays)
+                daily = len(slots) // len(weekdays)
+                return f"1 day ({names})" if daily == 1 else f"1/{daily} of a working day ({names})"
         units = {"week": WEEK, "day": DAY, "hour": HOUR, "minute": 60 * SECOND}
         name, size = next((unit for unit in units.items() if self.step % unit[1] == 0), ("second", SECOND))
         return f"{self.step / size:g} {name}{'' if self.step == size else 's'}"

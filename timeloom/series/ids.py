@@ -65,8 +65,7 @@ def _guess(columns: list[Column], times: Times | None, reading: Reading) -> list
     ]
     sure = [column for column in labels if _SURE_NAME.fullmatch(column.name)]
     if times is None:
-        ids = sure or [column for column in labels if _is_named_as_id(column) or _comes_in_blocks(column)]
-        return ids
+        return sure or [column for column in labels if _is_named_as_id(column) or _comes_in_blocks(column)]
     if len(times.distinct) == rows:
         return sure
     ids = _needed(labels, sure, times) if labels != sure else sure
@@ -74,17 +73,16 @@ def _guess(columns: list[Column], times: Times | None, reading: Reading) -> list
         # Numbers can be ids under any name, but only a full panel with no repeats is taken as proof.
         for column in [column for column in numeric[:-1] if column not in labels][:8]:
             if _holds_whole_numbers(column):
-                groups, pairs = _spread([*ids, column], times)
+                trial = _needed([*labels, column], sure, times)
+                groups, pairs = _spread(trial, times)
                 if pairs == rows and groups * len(times.distinct) <= 1.25 * rows:
-                    ids = [*ids, column]
+                    ids = trial
                     break
     if not ids:
         return []
     # A state beside a city adds no series, but belongs with it in the forecast.
-    count = _groups(ids, rows)[1] if labels != ids else 0
-    fixed = [
-        c for c in labels if c not in ids and (c.coded[0] >= 0).all() and _groups([*ids, c], rows)[1] == count
-    ]
+    varied = [c for c in labels if c not in ids and len(c.coded[1]) > 1 and c.coded[0].min() >= 0]
+    fixed = [c for c in varied if _groups([*ids, c], rows)[1] == _groups(ids, rows)[1]]
     return [column for column in columns if column in ids or column in fixed]
 
 
@@ -146,4 +144,4 @@ def _holds_whole_numbers(column: Column) -> bool:
 
 def _comes_in_blocks(column: Column) -> bool:
     codes, labels = column.coded
-    return np.count_nonzero(np.diff(codes)) == len(labels) - 1 and codes.min() >= 0
+    return bool(0 < np.count_nonzero(np.diff(codes)) == len(labels) - 1 and codes.min() >= 0)

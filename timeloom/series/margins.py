@@ -41,9 +41,9 @@ def find_header(rows: list[list[str]], reading: Reading) -> tuple[list[str], int
     extent = max((at + 1 for row in body for at, cell in enumerate(row) if cell.strip()), default=0)
 
     header = None if options.header is False else _likeliest_header(rows, above, body)
-    if header is None and options.header is not False and body:
-        if options.header or _is_numbered_header(body):
-            header, first = first, first + 1
+    may_be_header = header is None and options.header is not False and body
+    if may_be_header and (options.header or _is_numbered_header(body)):
+        header, first = first, first + 1
     if titles := [" ".join(rows[at]).strip() for at in above if at != header]:
         reading.note(f"skipped {counted(len(titles), 'line')} above the data: {listed(titles)}.")
     if header is None:
@@ -54,7 +54,7 @@ def find_header(rows: list[list[str]], reading: Reading) -> tuple[list[str], int
         return [""] * max(extent, *map(len, body), 1), first
     if options.header is None and any(cell_kind(cell) == "number" for cell in rows[header][:5]):
         reading.note("the numbers in the first row are column names. If they are data, pass --no-header.")
-    return rows[header], first
+    return rows[header], max(header, *above, 0) + 1
 
 
 def _filled(row: list[str]) -> int:
@@ -71,17 +71,20 @@ def _first_data_row(rows: list[list[str]], filled: list[int]) -> int:
     typed = [at for at, kind in enumerate(usual) if kind in ("number", "date")]
 
     def is_data(row: int) -> bool:
-        pairs = [(kinds[row][at], usual[at]) for at in typed if at < len(kinds[row])]
-        agree = [kind == expected for kind, expected in pairs if kind != "empty"]
+        cells = [(rows[row][at], kinds[row][at], usual[at]) for at in typed if at < len(kinds[row])]
+        agree = [kind == expected for _, kind, expected in cells if kind != "empty"]
+        if dates := [(cell, kind) for cell, kind, expected in cells if expected == "date"]:
+            # A mistyped or missing date beside numbers is a fault in the data, to be reported.
+            dated = any(kind == "date" for _, kind in dates)
+            return dated or (any(agree) and not re.match(r"\W*[^\W\d]", dates[0][0]) and row > filled[0])
         if not agree:
-            return any(rows[row][at].strip() for at in typed if at < len(rows[row]))
-        return ("date", "date") in pairs or (
-            "date" not in usual and agree[0] and 2 * sum(agree) >= len(agree)
-        )
+            return any(cell.strip() for cell, _, _ in cells)
+        return agree[0] and 2 * sum(agree) >= len(agree)
 
     for row, following in zip_longest(filled, filled[1:]):
-        # A lone date or number may be a title, and so counts only if data follows it.
-        if is_data(row) and (_filled(rows[row]) > 1 or following is None or is_data(following)):
+        # A title may hold a date or a number too, but it is shorter than a row, and data does not follow it.
+        full = _filled(rows[row]) >= max(len(usual) - usual.count("empty"), 2) and rows[row][0][-1:] != ":"
+        if is_data(row) and (full or following is None or is_data(following)):
             # Rows that only lack their values are data too, wherever they stand.
             while row - 1 in filled[1:] and _has_only_labels(kinds[row - 1], usual):
                 row -= 1
@@ -91,7 +94,7 @@ def _first_data_row(rows: list[list[str]], filled: list[int]) -> int:
 
 def _has_only_labels(kinds: list[str], usual: list[str]) -> bool:
     return (
-        usual[0] == "text"
+        usual[0] == kinds[0] == "text"
         and len(kinds) == len(usual)
         and all(kind in ("empty", expected) for kind, expected in zip(kinds, usual, strict=True))
     )
@@ -172,6 +175,7 @@ def _is_footnote(cells: list[str], frame: pd.DataFrame) -> bool:
         return False
     if _TOTAL.fullmatch(cells[at].strip()):
         return True
-    among_ids = cell_kind(str(column.iloc[0])) == "text"
+    dated = any(cell_kind(str(cell)) == "date" for cell in frame.iloc[0, :_COLUMNS_EXAMINED])
+    among_ids = not dated and cell_kind(str(column.iloc[0])) == "text"
     worded = " " in cells[at].strip() or (len(cells) > 1 and not among_ids)
     return "number" not in kinds and worded

@@ -1,5 +1,6 @@
 """Numbers as people write them: 1.234,5 and $1,234.50, (12) and 7%."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from timeloom.series.options import Reading, counted, listed, quoted
 from timeloom.series.table import Column
@@ -16,6 +18,7 @@ _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "nil", "missing", "\\n", "?", ".", ".."}
     | {"...", "-", "--", "–", "—", "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv"}
 )
+_PLAIN_MISSING = ("NA", "null", "NULL")
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _SENTINELS = (-999, -9999, -99999, -999.9)
 
@@ -29,9 +32,11 @@ _NUMBER = re.compile(
 )
 # The digits that are valid with each decimal mark. Groups of two are India's.
 _DIGITS = {
-    mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{other}' ])(\d{{3}}\2)*\d{{3}}|{india})(\{mark}\d*)?")
-    for mark, other, india in ((".", ",", r"[1-9]\d?(,\d\d)+,\d{3}"), (",", ".", ""))
+    ".": re.compile(r"(\d*|[1-9]\d{0,2}([,' ])(\d{3}\2)*\d{3}|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?"),
+    ",": re.compile(r"(\d*|[1-9]\d{0,2}([.' ])(\d{3}\2)*\d{3})(,\d+)?"),
 }
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|nan|NaN", re.ASCII)
+_SIMPLE = re.compile(r"-?\d+(?:([.,])(?:\d\d?|\d{4,}))?", re.ASCII)
 _THOUSANDS_OR_DECIMALS = re.compile(r"-?(\d{1,3}|[1-9]\d{0,2}\.\d{3})")
 
 
@@ -50,6 +55,9 @@ def looks_like_number(text: str) -> bool:
 
 
 def _parse(text: str) -> _Cell | None:
+    if simple := _SIMPLE.fullmatch(text):
+        value = float(text.replace(",", "."))
+        return _Cell(np.nan if simple[1] == "," else value, np.nan if simple[1] == "." else value)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(str.maketrans("−–’", "--'"))
     if text.lower().lstrip("+-") in ("inf", "infinity"):
@@ -66,7 +74,7 @@ def _parse(text: str) -> _Cell | None:
             values.append(float(("-" if negative else "") + plain + (match["exponent"] or "")))
         else:
             values.append(np.nan)
-    if values[0] != values[0] and values[1] != values[1]:
+    if all(map(math.isnan, values)):
         return None
     return _Cell(values[0], values[1], match["before"] or match["after"] or "")
 
@@ -94,13 +102,18 @@ def plain_numbers(column: Column) -> np.ndarray | None:
     """The column as float64 if it needs no interpreting, as in most files; otherwise None."""
     if column.cells.dtype.kind in "iuf":
         return column.cells.to_numpy(float, na_value=np.nan)
+    if not all(_PLAIN.fullmatch(cell) or cell in _PLAIN_MISSING for cell in column.sample):
+        return None
     try:
         cells = pa.array(column.cells, from_pandas=True)
-        if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type):
+        try:
+            return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            cells = pc.utf8_trim_whitespace(cells)
+            cells = pc.if_else(pc.is_in(cells, pa.array(["", *_PLAIN_MISSING])), None, cells)
             return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
     except (pa.ArrowException, OverflowError):
-        pass
-    return None
+        return None
 
 
 def read_numbers(columns: Iterable[Column], reading: Reading) -> dict[str, np.ndarray]:
@@ -108,13 +121,12 @@ def read_numbers(columns: Iterable[Column], reading: Reading) -> dict[str, np.nd
     numbers: dict[str, np.ndarray] = {}
     spelled: dict[Column, tuple[np.ndarray, np.ndarray]] = {}
     shown: dict[str, list[str]] = {".": [], ",": []}  # The columns that can only have this decimal mark.
-    columns = list(columns)
-    for column in columns:
-        plain = plain_numbers(column)
-        if plain is not None and not _may_have_thousands(column, plain, reading):
+    plains = {column: plain_numbers(column) for column in columns}
+    for column, plain in sorted(plains.items(), key=lambda entry: entry[1] is not None):
+        if plain is not None and not _may_have_thousands(column, bool(shown[","]), reading):
             numbers[column.name] = plain
-            if column.is_text and any("." in cell for cell in column.sample):
-                shown["."].append(column.name)
+            if column.is_text and not all(map(_THOUSANDS_OR_DECIMALS.fullmatch, column.sample)):
+                shown["."] += [column.name] * any("." in cell for cell in column.sample)
             continue
         spelled[column] = point, comma = _both_readings(column, reading)
         for mark, other in ((".", comma), (",", point)):
@@ -135,16 +147,24 @@ def read_numbers(columns: Iterable[Column], reading: Reading) -> dict[str, np.nd
         numbers[column.name] = chosen[codes]
     if grouped and not reading.options.decimal:
         reading.note(f"the decimal mark is a comma in {listed(grouped)}.")
-    return {column.name: _without_placeholders(numbers[column.name], column, reading) for column in columns}
+    return {column.name: _without_placeholders(numbers[column.name], column, reading) for column in plains}
 
 
-def _may_have_thousands(column: Column, plain: np.ndarray, reading: Reading) -> bool:
+def _may_have_thousands(column: Column, beside_decimal_commas: bool, reading: Reading) -> bool:
     """Whether the points in a column that parses as it stands could be thousands separators."""
-    if not column.is_text or reading.options.decimal == ".":
+    if not column.is_text or reading.options.decimal:
+        return column.is_text and reading.options.decimal == ","
+    if not all(_THOUSANDS_OR_DECIMALS.fullmatch(cell) or is_missing(cell) for cell in column.sample):
         return False
-    if reading.options.decimal == ",":
+    if beside_decimal_commas or reading.usual_decimal == ",":
         return True
-    return all(map(_THOUSANDS_OR_DECIMALS.fullmatch, column.sample)) and bool((plain % 1 > 0).any())
+    return _mixes_trimmed_and_padded(map(str, column.cells.iloc[:1000].tolist()))
+
+
+def _mixes_trimmed_and_padded(cells: Iterable[str]) -> bool:
+    """Whoever trims 987.000 to 987 would not leave 1.230 untrimmed: together they suggest thousands."""
+    text = "\n".join(cells)
+    return bool(re.search(r"^\D*\d{3}\D*$", text, re.M) and re.search(r"[.,]\d\d0(?!\d)", text))
 
 
 def _both_readings(column: Column, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
@@ -187,12 +207,11 @@ def _decimal_mark(
     if len(marks := [mark for mark, names in shown.items() if names]) == 1:
         return marks[0]
 
-    # Every cell is like 1,234 or like 987. Whoever trims 987.000 to 987 would not leave 1.230 untrimmed.
+    # Every cell is like 1,234 or like 987.
     codes, labels = column.coded
     differs = np.nan_to_num(np.abs(point - comma)) > 0
     separator = "," if np.nansum(np.abs(point)) > np.nansum(np.abs(comma)) else "."
-    whole = np.fmax(np.abs(point), np.abs(comma))
-    groups = (whole[~differs] >= 100).any() and (whole[differs] % 10 == 0).any()
+    groups = _mixes_trimmed_and_padded(map(str, labels[:1000]))
     usual = reading.usual_decimal or ("." if separator == "." else None)
     if usual is None or (usual == separator and groups) or (usual, separator, groups) == (",", ".", False):
         raise reading.error(

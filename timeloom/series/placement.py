@@ -9,7 +9,7 @@ from timeloom.series import limits
 from timeloom.series.frequency import infer_grid, most_common, named_grid
 from timeloom.series.grid import Grid, Monthly
 from timeloom.series.ids import Items
-from timeloom.series.options import Reading, counted, quoted
+from timeloom.series.options import Reading, counted, listed, quoted
 from timeloom.series.times import Times
 
 _GAPS_EXAMINED = 500_000
@@ -109,17 +109,18 @@ def _positions(
     else:
         own = remainders[time]
         steady = np.minimum.reduceat(own, firsts) == np.maximum.reduceat(own, firsts)
+        usual: int | np.ndarray
         if reading.options.frequency:
             # A row belongs to the period that holds it, which bears the name of its start or of its end.
             at_end = isinstance(grid.calendar, Monthly) and grid.calendar.days == (31,)
             usual, slack = grid.phase % grid.step, (grid.step - 1) * at_end
         else:
             usual, slack = most_common(own), grid.step // 2
-            if (
-                np.mean(own == usual) < 0.5
-                and np.mean(np.minimum(own, grid.step - own) < grid.step / 10) > 0.5
-            ):
-                usual = 0  # A logger that is late or early by a moment.
+            if np.mean(own == usual) < 0.5:
+                # A logger that is early or late by a moment keeps round times. One that drifts goes on
+                # from its last row.
+                punctual = np.mean(np.minimum(own, grid.step - own) < grid.step / 20) > 0.5
+                usual = 0 if punctual else own[np.append(firsts[1:], len(own)) - 1]
         phases = np.where(steady, own[firsts], usual)
         positions = (ticks[time] - phases[item] + slack) // grid.step
         moved = own != phases[item]
@@ -127,8 +128,8 @@ def _positions(
         moved |= (grid.calendar.moments(ticks) != moments)[time]
     if moved.any() and not reading.options.frequency:
         reading.warn(
-            f"stamps are uneven: {counted(int(moved.sum()), 'row')} moved to the nearest step of {grid}, first "
-            f"{times.distinct[time[np.argmax(moved)]]}. To choose the step, pass --frequency."
+            f"stamps are uneven: {counted(int(moved.sum()), 'row')} moved to the nearest step of {grid}, "
+            f"first {times.distinct[time[np.argmax(moved)]]}. To choose the step, pass --frequency."
         )
     return positions, phases
 
@@ -143,30 +144,28 @@ def _repeats_error(
     naive = isinstance(stamp, pd.Timestamp) and stamp.tz is None
     if naive and stamp.month in (4, 10, 11) and stamp.weekday() == 6 and 1 <= stamp.hour <= 3:
         advice = "If clocks went back that night, pass the zone instead, as in --timezone Europe/Madrid."
+    elif not isinstance(stamp, pd.Timestamp):
+        advice += f" If {listed(times.columns)} is not the time, pass --timestamp-column none."
     return reading.error(
         f"time stamps are repeated in {counted(int(repeated.sum()), 'row')}, first {stamp}{where}. "
         f"Merge such rows with {_MERGE}. {advice}"
     )
 
 
-def _widest_gap(times: Times, grid: Grid) -> tuple[int, float, float]:
-    """Which stamp the widest gap follows, its length in steps, and the length of all the rest."""
-    gaps = np.diff(grid.calendar.ticks(grid.moments(times.distinct)).astype(float)) / grid.step
-    at = int(np.argmax(gaps))
-    return at, gaps[at], gaps.sum() - gaps[at]
-
-
 def _refuse_stray_date(grid: Grid, times: Times, reading: Reading) -> None:
+    """One mistyped year would put the forecast after it, with nothing but a gap for context."""
     count = len(times.distinct)
     if count < 3:
         return
-    at, gap, rest = _widest_gap(times, grid)
+    gaps = np.diff(grid.calendar.ticks(grid.moments(times.distinct)).astype(float)) / grid.step
+    at = int(np.argmax(gaps))
+    gap, rest = gaps[at], gaps.sum() - gaps[at]
     before, after = at + 1, count - at - 1
     if gap > 50 and gap > rest * (1 if min(before, after) <= 2 and count > 10 else 100):
         stray, nearest = times.distinct[[at, at + 1] if before < after else [at + 1, at]]
         raise reading.error(
             f"the time {stray} in column {quoted(times.columns[0])} lies {gap:,.0f} steps of {grid} from the "
-            f"nearest other, {nearest}. Correct or delete that row, or pass --frequency if it is right."
+            f"rest ({nearest}). Correct or delete that row, or pass --frequency if it is right."
         )
 
 
@@ -181,6 +180,6 @@ def _check_size(
     else:
         return
     raise reading.error(
-        f"a step of {grid} from {times.distinct[0]} to {times.distinct[-1]} makes {steps:,.0f} steps, past the "
-        f"limit of {limit}. Correct any stray date, pass a longer --frequency, or divide the file."
+        f"a step of {grid} from {times.distinct[0]} to {times.distinct[-1]} makes {steps:,.0f} steps, "
+        f"past the limit of {limit}. Correct any stray date, pass a longer --frequency, or divide the file."
     )

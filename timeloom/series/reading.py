@@ -17,7 +17,7 @@ from timeloom.series.delimited import read_delimited
 from timeloom.series.encoding import to_utf8
 from timeloom.series.future import with_future
 from timeloom.series.options import Reading, ReadOptions, counted
-from timeloom.series.rows import has_dates_across, has_steps_across, series_from_rows
+from timeloom.series.rows import has_dates_across, has_steps_across, series_from_rows, with_months_down
 from timeloom.series.season import calendar_season, guess_season
 from timeloom.series.sources import load_bytes
 from timeloom.series.table import Table, to_table
@@ -97,6 +97,8 @@ def _read(source: Source, known: set[str], reading: Reading) -> SeriesSet:
 def _arrange(table: Table, known: set[str], reading: Reading) -> SeriesSet:
     options = reading.options
     undecided = not (options.layout or options.timestamp_column or options.target)
+    if undecided:
+        table = with_months_down(table, reading)
     if options.layout == "rows" or (
         undecided and has_dates_across(table) and not holds_dates(next(iter(table.values())))
     ):

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.dates import looks_like_date
+from timeloom.series.dates import looks_like_date, month_number
 from timeloom.series.ids import Items, group_rows
 from timeloom.series.numbers import holds_numbers, read_numbers
 from timeloom.series.options import Reading, listed
 from timeloom.series.placement import place_rows
-from timeloom.series.table import Column, Table, find_column
+from timeloom.series.table import Column, Table, find_column, to_table
 from timeloom.series.times import Times, read_times
 
 _STEP_NAME = re.compile(r"(?:[vdftwm]|day|week|month|period|step|column)?[ _]?(\d+)", re.I)
@@ -37,6 +37,24 @@ def has_steps_across(table: Table, reading: Reading) -> bool:
         return False
     counts_up = (np.diff([int(step[1]) for step in steps if step]) == 1).all()
     return bool(counts_up) and not pd.DataFrame({c.name: c.coded[0] for c in labels}).duplicated().any()
+
+
+def with_months_down(table: Table, reading: Reading) -> Table:
+    """Turn a year a row and a month a column into a month a row. Any other table stays as it is."""
+    year, *months = list(table.values())[:13]
+    if [month_number(month.name) for month in months] != list(range(1, 13)):
+        return table
+    if not year.sample or not all(re.fullmatch(r"\d{4}(\.0)?", cell) for cell in year.sample):
+        return table
+    values = np.stack(list(read_numbers(months, reading).values()), axis=1).ravel()
+    cells = {
+        "year": year.cells.repeat(12),
+        "month": np.tile(np.arange(1, 13), len(year.cells)),
+        "target": values,
+    }
+    rest = f" Left out {listed(list(table)[13:])}." if len(table) > 13 else ""
+    reading.note(f"each row is a year of one monthly series. If not, pass --layout wide.{rest}")
+    return to_table(pd.DataFrame(cells)[~np.isnan(values)], reading)
 
 
 def _dated_names(table: Table) -> list[str]:

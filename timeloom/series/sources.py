@@ -18,6 +18,7 @@ from timeloom.series import limits
 from timeloom.series.options import Reading, listed
 
 _PIECE = 2**24
+_KEPT_UNMEASURED = 2**28
 _DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
@@ -34,7 +35,7 @@ def load_bytes(source: str | Path, reading: Reading) -> bytes:
             return _unzip(data, reading)
         for magic, decompress in _DECOMPRESSORS.items():
             if data.startswith(magic):
-                return _read_all(decompress(io.BytesIO(data)), reading)
+                return _decompressed(data, decompress, reading)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise reading.error(f"it cannot be decompressed ({error}). Save or download it again.") from None
     return data
@@ -62,6 +63,18 @@ def _read_all(stream: Any, reading: Reading) -> bytes:
         _check_size(content.tell() + len(piece), reading)
         content.write(piece)
     return content.getvalue()
+
+
+def _decompressed(data: bytes, decompress: Callable[[io.BytesIO], Any], reading: Reading) -> bytes:
+    """Large content is measured before it is kept, so that refusing it takes no memory."""
+    stream = decompress(io.BytesIO(data))
+    start = stream.read(_KEPT_UNMEASURED)
+    size = len(start)
+    while piece := stream.read(_PIECE):
+        size += len(piece)
+        _check_size(size, reading)
+    _check_size(size, reading)
+    return start if size == len(start) else _read_all(decompress(io.BytesIO(data)), reading)
 
 
 def _unzip(data: bytes, reading: Reading) -> bytes:

@@ -39,7 +39,10 @@ class Column:
 
         Long files repeat their ids and dates, so whatever is slow is done once for each distinct cell.
         """
-        codes, cells = pd.factorize(self.cells)
+        try:
+            codes, cells = pd.factorize(self.cells)
+        except (TypeError, NotImplementedError):  # Lists and mappings, which only count as text.
+            codes, cells = pd.factorize(self.cells.map(str, na_action="ignore"))
         if not self.is_text:
             return codes, cells
         labels = [(tidy(cell) or None) if isinstance(cell, str) else cell for cell in cells.tolist()]
@@ -59,7 +62,7 @@ class Column:
         """Say where the first of the `faulty` rows is, and what it holds."""
         at = int(np.argmax(faulty))
         cell = self.cells.iloc[at]
-        holds = "is empty" if pd.isna(cell) or not tidy(cell) else f"holds {quoted(cell)}"
+        holds = "is empty" if pd.isna(cell) is True or not tidy(cell) else f"holds {quoted(cell)}"
         return f"row {self.cells.index[at]} of column {quoted(self.name)} {holds}"
 
 

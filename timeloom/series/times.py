@@ -8,7 +8,7 @@ import pandas as pd
 
 from timeloom.series.dates import looks_like_date, read_dates, split_clock
 from timeloom.series.numbers import holds_numbers, looks_like_number, plain_numbers, read_numbers
-from timeloom.series.options import Reading, listed, quoted
+from timeloom.series.options import Reading, quoted
 from timeloom.series.table import UNNAMED, Column, Table, find_column
 
 _DATE_NAME = re.compile(
@@ -18,7 +18,28 @@ _DATE_NAME = re.compile(
 )
 _DATE_WORD = re.compile(r"date|time|stamp|epoch|_at$", re.I)
 _STEP_NAME = re.compile(r"t|step|time.?(step|idx|index)|index|idx|row|seconds?|minutes?|hours?", re.I)
-_PARTS = ("year", "quarter", "month", "day", "hour", "minute")
+_MONTH, _DAY = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+_PACKED_DATE = rf"(1[6-9]|2[01])\d\d{_MONTH}{_DAY}?|(19|20)\d\d{_MONTH}{_DAY}([01]\d|2[0-4])([0-5]\d){{0,2}}"
+_DOTTED_MONTH = re.compile(rf"(1[6-9]|20)\d\d\.{_MONTH}|{_MONTH}\.(1[6-9]|20)\d\d")
+_UNIX_UNITS = (("seconds", 1), ("milliseconds", 1e3), ("microseconds", 1e6), ("nanoseconds", 1e9))
+# What comes before each part when they are joined into a date, and the sets of parts that make one.
+_PART_PREFIXES = {
+    "year": "",
+    "quarter": " Q",
+    "month": "-",
+    "week": "-W",
+    "day": "-",
+    "hour": " ",
+    "minute": ":",
+}
+_PART_SETS = (
+    ("year", "month", "day", "hour", "minute"),
+    ("year", "month", "day", "hour"),
+    ("year", "month", "day"),
+    ("year", "week"),
+    ("year", "month"),
+    ("year", "quarter"),
+)
 
 
 class Times(NamedTuple):
@@ -111,15 +132,18 @@ def _is_time_axis(column: Column, position: int, reading: Reading) -> bool:
         return True
     gaps = np.diff(numbers)
     gaps = gaps[np.nan_to_num(gaps) != 0]
-    ordered = len(gaps) > 0 and np.mean(np.isclose(gaps, np.median(gaps), rtol=0.1)) >= 0.6
+    if not len(gaps):
+        return False
     if hinted or _STEP_NAME.fullmatch(column.name):
+        even = np.mean(np.isclose(gaps, np.median(gaps), rtol=0.1)) >= 0.6
+        one_way = named and len(gaps) > 5 and abs(np.sign(gaps).mean()) == 1
         # In a long file whose rows are shuffled, each step still comes about as often as the next.
         steps, counts = np.unique(numbers, return_counts=True)
         complete = len(steps) > 2 and (np.diff(steps) == 1).all() and counts.max() == counts.min()
-        return bool(ordered or complete)
+        return bool(even or one_way or complete)
     like_dates = 1e9 < numbers[0] < 2e9 or 1e12 < numbers[0] < 2e12 or 1.9e7 < numbers[0] < 2.1e7
     like_dates |= bool(UNNAMED.fullmatch(column.name)) and 1700 < numbers[0] < 2100
-    return is_row_counter(column) or bool(ordered and like_dates and not (numbers % 1).any())
+    return is_row_counter(column) or bool(like_dates and np.mean(gaps == np.median(gaps)) > 0.5)
 
 
 def _from_numbers(column: Column, reading: Reading) -> pd.Index:
@@ -138,10 +162,12 @@ def _from_numbers(column: Column, reading: Reading) -> pd.Index:
 
     if _STEP_NAME.fullmatch(name) and typical < 1e8:
         pass
-    elif like(
-        r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])([01]\d|2[0-4])?([0-5]\d){0,2})?"
-    ) and (not 1e5 < typical < 1e6 or "week" not in name):
-        reading.note(f"the numbers in column {quoted(column.name)} are dates, year first.")
+    elif "week" in name and like(r"(19|20)\d\d[0-5]\d"):
+        reading.note(f"the numbers in column {quoted(column.name)} are a year and an ISO week.")
+        weeks = pd.Series([f"{number // 100:.0f}-W{number % 100:.0f}" for number in numbers])
+        return read_dates(Column(column.name, weeks.iloc[codes].set_axis(column.cells.index)), reading)
+    elif like(_PACKED_DATE) or all(_DOTTED_MONTH.fullmatch(str(label)) for label in labels):
+        reading.note(f"the numbers in column {quoted(column.name)} are dates.")
         return read_dates(column, reading)
     elif like(r"(1[5-9]|2[01])\d\d") and re.search(r"year|date|jahr|año|année|^ds$", name):
         return read_dates(column, reading)
@@ -154,9 +180,6 @@ def _from_numbers(column: Column, reading: Reading) -> pd.Index:
         reading.note(f"column {quoted(column.name)} counts days as a spreadsheet does, from 1899-12-30.")
         return _since("1899-12-30", np.round(numbers * 86_400) * 1e6, column, reading)
     return pd.Index(numbers.astype(np.int64) if whole and abs(numbers).max() < 2**53 else numbers)
-
-
-_UNIX_UNITS = (("seconds", 1), ("milliseconds", 1e3), ("microseconds", 1e6), ("nanoseconds", 1e9))
 
 
 def _since(origin: str, microseconds: np.ndarray, column: Column, reading: Reading) -> pd.DatetimeIndex:
@@ -193,24 +216,20 @@ def _with_time_of_day(times: Times, table: Table, reading: Reading) -> Times:
 
 def _from_parts(table: Table, reading: Reading) -> Times | None:
     """Dates spread over columns named year, month, day and so on."""
-    parts = {name.lower(): column for name, column in table.items() if name.lower() in _PARTS}
-    if "year" not in parts or not ("month" in parts or "quarter" in parts):
+    parts = {name.lower(): column for name, column in table.items()}
+    wanted = next((names for names in _PART_SETS if parts.keys() >= set(names)), None)
+    if wanted is None:
         return None
-    wanted = ["year", "month" if "month" in parts else "quarter"]
-    for coarser, part in zip(_PARTS[2:], _PARTS[3:], strict=False):
-        if coarser in wanted and part in parts and holds_numbers(parts[part], reading):
-            wanted.append(part)
     text = pd.Series("", parts["year"].cells.index)
     for part in wanted:
         codes, labels = parts[part].coded
         if (codes < 0).any():
             raise reading.error(f"{parts[part].cite(codes < 0)}. Fill it in, or delete the row.")
-        cells = [str(label).removesuffix(".0").lstrip("Qq") for label in labels]
-        lead = {"year": "", "quarter": " Q", "hour": " ", "minute": ":"}.get(part, "-")
-        cells = [lead + (cell if part == "quarter" else cell.zfill(2)) for cell in cells]
+        cells = [str(label).removesuffix(".0").lstrip("QqWw") for label in labels]
+        cells = [_PART_PREFIXES[part] + cell.zfill(1 if part == "quarter" else 2) for cell in cells]
         text += np.array(cells, dtype=object)[codes]
     names = tuple(parts[part].name for part in wanted)
-    joined = Column(listed(names).replace('"', ""), text + ":00" if wanted[-1] == "hour" else text)
+    joined = Column(" + ".join(names), text + ":00" if wanted[-1] == "hour" else text)
     return Times.of(joined.coded[0], read_dates(joined, reading), names)
 
 

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from timeloom import TimeloomError, TimeloomWarning
+
+
+def table(cells, delimiter=","):
+    return f"t{delimiter}y\n" + "".join(f'{step}{delimiter}"{cell}"\n' for step, cell in enumerate(cells))
+
+
+@pytest.mark.parametrize(
+    ("cells", "delimiter", "expected"),
+    [
+        (["1,234", "987", "12,000"], ",", [1234, 987, 12000]),
+        (["1,234", "2,500", "3,125"], ";", [1.234, 2.5, 3.125]),
+        (["1.234", "2.500", "3.125"], ",", [1.234, 2.5, 3.125]),
+        (["1,234", "0,5", "3"], ",", [1.234, 0.5, 3]),
+        (["1.234", "1.234.567", "12"], ";", [1234, 1234567, 12]),
+        (["1 234,5", "1\u202f000", "−3"], ";", [1234.5, 1000, -3]),
+        (["1'234.5", "CHF 12", "5-"], ";", [1234.5, 12, -5]),
+        (["12,34,567", "1,000", "1"], ",", [1234567, 1000, 1]),
+        (["-$5", "$-6", "$ (7.5)"], ",", [-5, -6, -7.5]),
+        (["5,5 €", "1.200,00 €", "-3 €"], ";", [5.5, 1200, -3]),
+        (["1,5E+3", "2e-1", "３"], ";", [1500, 0.2, 3]),
+        (["NA", "#DIV/0!", "-", "", "4"], ",", [np.nan] * 4 + [4]),
+    ],
+)
+def test_spellings(read, cells, delimiter, expected):
+    assert_array_equal(read(table(cells, delimiter)).items[0].values[0], expected)
+
+
+@pytest.mark.parametrize(
+    ("cells", "delimiter", "with_point", "with_comma"),
+    [
+        (["1.234", "2.500"], ";", [1.234, 2.5], [1234, 2500]),
+        (["1,234", "2,500"], "\t", [1234, 2500], [1.234, 2.5]),
+        (["987", "1.230"], ",", [987, 1.23], [987, 1230]),
+    ],
+)
+def test_an_ambiguous_mark_needs_the_flag(read, cells, delimiter, with_point, with_comma):
+    with pytest.raises(TimeloomError, match=r"decimals or thousands.*--decimal"):
+        read(table(cells, delimiter))
+    assert_array_equal(read(table(cells, delimiter), decimal=".").items[0].values[0], with_point)
+    assert_array_equal(read(table(cells, delimiter), decimal=",").items[0].values[0], with_comma)
+
+
+def test_one_column_settles_the_mark_for_another(read):
+    assert_array_equal(read("a;b\n1.234;0,5\n2.500;1,5\n").items[0].values[0], [1234, 2500])
+    assert_array_equal(read("a;b\n1.234;0.5\n2.500;1.5\n").items[0].values[0], [1.234, 2.5])
+
+
+def test_a_single_column_with_decimal_commas(read):
+    assert_array_equal(read("y\n1,5\n2,25\n3\n").items[0].values, [[1.5, 2.25, 3]])
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["1", "2", "broken", "4"], 'row 4 of column "y" holds "broken".*--missing'),
+        (["1.5", "2,5", "3.5"], 'row 3 of column "y" holds "2,5"'),
+        (["$1", "€2", "$3"], "mixes"),
+        (["50%", "0.5", "20%"], "mixes percentages"),
+    ],
+)
+def test_a_doubtful_cell_is_named(read, cells, message):
+    with pytest.raises(TimeloomError, match=message):
+        read(table(cells))
+
+
+def test_markers_of_missing_values(read):
+    cells = ["1", "broken", "-999.0", "4"]
+    assert_array_equal(
+        read(table(cells), missing=["broken", -999]).items[0].values[0], [1, np.nan, np.nan, 4]
+    )
+    with pytest.warns(TimeloomWarning, match="--missing=-999"):
+        assert read(table(cells), missing="broken").items[0].values[0, 2] == -999
+    with pytest.warns(TimeloomWarning, match="infinite"):
+        assert_array_equal(read(table(["1", "-inf", "3"])).items[0].values[0], [1, np.nan, 3])
+
+
+def test_any_float_is_read_to_the_last_bit(read):
+    @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=2, max_size=20))
+    def check(numbers):
+        assert read(table(map(repr, numbers))).items[0].values[0].tolist() == numbers
+        commas = [repr(number).replace(".", ",") for number in numbers]
+        assert read(table(commas, ";")).items[0].values[0].tolist() == numbers
+
+    check()
