@@ -1,9 +1,11 @@
 """Series travel in blocks, end to end in one array, so that no step loops over them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from datasets.iterable_dataset import ExamplesIterable, IterableDataset
 
 # A tail of a shorter series would be too short to validate on, so these are held out whole.
 SHORTEST_WITH_TAIL = 1000
@@ -47,6 +49,11 @@ class Stretches:
     values: np.ndarray
     lengths: np.ndarray
     series_lengths: np.ndarray
+
+
+def as_dataset(generate: Callable[[], Iterator[dict[str, Any]]]) -> IterableDataset:
+    """Like `IterableDataset.from_generator`, which would pickle the whole list of files to name a cache."""
+    return IterableDataset(ExamplesIterable(lambda: enumerate(generate()), {}))
 
 
 def select(block: Block, validation_share: float, held_out: bool, hand: int, hands: int) -> Stretches:

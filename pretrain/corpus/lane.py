@@ -6,7 +6,8 @@ import numpy as np
 
 from pretrain.corpus import windows as transforms
 from pretrain.corpus.config import SourceConfig, WindowShape
-from pretrain.corpus.supplies import StoredSupply, SyntheticSupply
+from pretrain.corpus.generated import SyntheticSupply
+from pretrain.corpus.stored import StoredSupply
 
 Supply = StoredSupply | SyntheticSupply
 

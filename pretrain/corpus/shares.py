@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 from datasets import IterableDataset
 
-from pretrain.corpus.blocks import select
+from pretrain.corpus.blocks import as_dataset, select
 from pretrain.corpus.config import SourceConfig
 from pretrain.corpus.formats import Shard
 from pretrain.corpus.storage import CorruptShardError
@@ -47,22 +47,19 @@ class Position:
 
 @dataclass(frozen=True)
 class Share:
-    """One lane's data. Each row of `parts` is (shard, part, the shard's number of parts, hand).
+    """One lane's data. Each row of `parts` is (shard, part, the shard's parts, hand, the part's hands).
 
-    Where parts are scarce, `hands` lanes read the same part and each keeps its own hand of the series.
+    A part too large for one lane is read by several, and each keeps its own hand of the series.
     """
 
     source: SourceConfig
-    shards: tuple[Shard, ...]
+    shards: list[Shard]
     parts: np.ndarray
-    hands: int
     held_out: bool
 
     def dataset(self, seed: tuple[int, ...], start: Position, block_points: int) -> IterableDataset:
         """The rest of one pass: examples of `stretches`, each with the position `after` it."""
-        return IterableDataset.from_generator(
-            self._read_pass, gen_kwargs={"seed": seed, "start": start, "block_points": block_points}
-        )
+        return as_dataset(lambda: self._read_pass(seed, start, block_points))
 
     def _read_pass(
         self, seed: tuple[int, ...], start: Position, block_points: int
@@ -72,7 +69,7 @@ class Share:
         is_split = self.source.kind != "blast"
         share = self.source.validation_share if is_split else 0.0
         for done in range(start.parts, len(order)):
-            index, part, parts, hand = self.parts[order[done]].tolist()
+            index, part, parts, hand, hands = self.parts[order[done]].tolist()
             shard = self.shards[index]
             with _naming_damage(shard, self.source.skip_corrupt):
                 blocks = (piece for block in shard.read(part, parts) for piece in block.split(block_points))
@@ -80,7 +77,7 @@ class Share:
                     if (after := Position(start.passes, done, count)) > start:
                         # Counting on from the file's number lets files of one series take turns too.
                         numbered = replace(block, first_row=block.first_row + index)
-                        stretches = select(numbered, share, self.held_out and is_split, hand, self.hands)
+                        stretches = select(numbered, share, self.held_out and is_split, hand, hands)
                         yield {"stretches": stretches, "after": after}
 
 
@@ -89,13 +86,13 @@ def deal_shares(source: SourceConfig, shards: list[Shard], lanes: int, held_out:
     sizes = np.array([max(shard.file.size, 1) for shard in shards])
     counts = _count_parts(shards)
     part_sizes = sizes / counts
-    hands = min(lanes, math.ceil(LEAST_PARTS_PER_LANE * lanes * part_sizes.max() / sizes.sum()))
+    hands = np.ceil(LEAST_PARTS_PER_LANE * lanes * part_sizes / sizes.sum()).clip(1, lanes).astype(int)
     rows = []
-    for index in np.argsort(-part_sizes, kind="stable"):
-        part, hand = np.divmod(np.arange(counts[index] * hands), hands)
-        rows.append(np.column_stack(np.broadcast_arrays(index, part, counts[index], hand)))
+    for index in np.argsort(-part_sizes / hands, kind="stable"):
+        part, hand = np.divmod(np.arange(counts[index] * hands[index]), hands[index])
+        rows.append(np.column_stack(np.broadcast_arrays(index, part, counts[index], hand, hands[index])))
     parts = np.concatenate(rows)
-    return [Share(source, tuple(shards), parts[lane::lanes], hands, held_out) for lane in range(lanes)]
+    return [Share(source, shards, parts[lane::lanes], held_out) for lane in range(lanes)]
 
 
 def _count_parts(shards: list[Shard]) -> np.ndarray:

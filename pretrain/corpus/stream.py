@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from pretrain.corpus.config import CorpusConfig, SourceConfig, WindowShape
+from pretrain.corpus.generated import SyntheticSupply
 from pretrain.corpus.lane import Lane, Supply
 from pretrain.corpus.shares import deal_shares
 from pretrain.corpus.sources import find_shards
-from pretrain.corpus.supplies import NoWindowsError, StoredSupply, SyntheticSupply
+from pretrain.corpus.stored import NoWindowsError, StoredSupply
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.series.options import counted
 
@@ -106,7 +107,7 @@ class CorpusStream:
         config = self.config
         if source.kind == "synthetic":
             self.files.append({})
-            return {lane: SyntheticSupply(seed) for lane, seed in seeds.items()}
+            return {lane: SyntheticSupply(seed, prefetch=True) for lane, seed in seeds.items()}
         shards = find_shards(source, config.retries, held_out=False)
         files = [shard.file for shard in shards]
         if self.rank == 0:
@@ -142,7 +143,7 @@ def _open_held_out(config: CorpusConfig, index: int) -> tuple[SourceConfig, Supp
     if not source.validation_share:
         return None
     if source.kind == "synthetic":
-        return source, SyntheticSupply(seed)
+        return source, SyntheticSupply(seed, prefetch=False)
     shapes = [shape for shape in config.windows if source.serves(shape)]
     if shards := find_shards(source, config.retries, held_out=True):
         (share,) = deal_shares(source, shards, lanes=1, held_out=True)

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from pretrain.corpus import CorpusConfig, CorpusStream, SourceConfig, WindowShape, shares, supplies
+from pretrain.corpus import CorpusConfig, CorpusStream, SourceConfig, WindowShape, generated, shares
 from pretrain.corpus.storage import StoredFile
 from tests.support.corpora import corpus, draw, joined, numbered, points, write_blast, write_utsd
 from timeloom.errors import TimeloomError
@@ -17,7 +17,7 @@ from timeloom.errors import TimeloomError
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
     monkeypatch.setattr(shares, "PART_BYTES", 2**14)
-    monkeypatch.setattr(supplies, "SYNTHETIC_BLOCK_POINTS", 2**14)
+    monkeypatch.setattr(generated, "BLOCK_POINTS", 2**14)
 
 
 @pytest.fixture
@@ -86,16 +86,23 @@ def test_ranks_share_out_the_data_however_few_the_shards(tmp_path, lengths, shar
     assert max(map(len, seen)) < 1.6 * min(map(len, seen))
 
 
+def test_small_files_beside_a_large_one_keep_their_full_history(tmp_path):
+    write_utsd(tmp_path, numbered([1500] * 2), shards=1, subset="large")
+    write_utsd(tmp_path, numbered([64] * 6, first=2), shards=6, subset="small")
+    assert not np.isnan(draw(corpus({"kind": "dataset", "path": str(tmp_path)}, batch_size=500), 1)).any()
+
+
 def test_a_resume_reads_only_the_pool_in_use(tmp_path, bytes_read):
     write_blast(tmp_path, numbered([4096] * 400))
     config = corpus({"kind": "blast", "path": str(tmp_path)}, batch_size=2000, lanes=1, buffer_megabytes=0.5)
+    earlier_threads = set(threading.enumerate())
     (stream,) = open_ranks(config, 1)
     for _ in range(20):
         next(stream)
     state, expected = save([stream]), step([stream])
     stream.close()
-    for thread in set(threading.enumerate()) - {threading.main_thread()}:
-        thread.daemon or thread.join()
+    for thread in set(threading.enumerate()) - earlier_threads:
+        thread.join()
     before = sum(bytes_read)
     resumed = open_ranks(config, 1, state)
     np.testing.assert_array_equal(step(resumed), expected)

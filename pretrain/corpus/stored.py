@@ -1,4 +1,4 @@
-"""One lane's endless supply of windows from one source. Its state is a few numbers, never the data."""
+"""One lane's endless supply of windows from stored series. Its state is a few numbers, never the data."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -7,16 +7,13 @@ from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
-from datasets import IterableDataset
 
-from pretrain import synthetic
 from pretrain.corpus.config import WindowShape
 from pretrain.corpus.pool import Pool
 from pretrain.corpus.shares import Position, Share
 from pretrain.corpus.windows import can_be_scored, is_informative
 from timeloom.errors import TimeloomError
 
-SYNTHETIC_BLOCK_POINTS = 2**19
 MOST_BLOCK_POINTS = 2**20
 # A pool is taken to hold no usable window after this many misses in a row.
 MOST_MISSES = 4096
@@ -24,46 +21,6 @@ MOST_MISSES = 4096
 
 class NoWindowsError(TimeloomError):
     """A whole pass over a lane's share gave no usable window."""
-
-
-class SyntheticSupply:
-    """Generated series, each used once. They are made in blocks, a stream of blocks for each span."""
-
-    def __init__(self, seed: tuple[int, ...]) -> None:
-        self.seed = seed
-        self.taken: dict[str, int] = {}
-        self._blocks: dict[int, Iterator[dict[str, np.ndarray]]] = {}
-        self._left: dict[int, np.ndarray] = {}
-
-    def draw(self, rng: np.random.Generator, shape: WindowShape, count: int) -> np.ndarray:
-        span = shape.span
-        taken = self.taken.get(str(span), 0)
-        if span not in self._blocks:
-            arguments = {"seed": self.seed, "span": span, "skip": taken}
-            self._blocks[span] = iter(IterableDataset.from_generator(_generate, gen_kwargs=arguments))
-            self._left[span] = np.empty((0, span), np.float32)
-        while len(self._left[span]) < count:
-            self._left[span] = np.concatenate([self._left[span], next(self._blocks[span])["windows"]])
-        windows, self._left[span] = np.split(self._left[span], [count])
-        self.taken[str(span)] = taken + count
-        return windows
-
-    def state_dict(self) -> dict[str, Any]:
-        return dict(self.taken)
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.taken, self._blocks = dict(state), {}
-
-    def close(self) -> None:
-        self._blocks, self._left = {}, {}
-
-
-def _generate(seed: tuple[int, ...], span: int, skip: int) -> Iterator[dict[str, np.ndarray]]:
-    rows = max(SYNTHETIC_BLOCK_POINTS // span, 1)
-    block, row = divmod(skip, rows)
-    while True:
-        yield {"windows": synthetic.generate(np.random.default_rng([*seed, span, block]), rows, span)[row:]}
-        block, row = block + 1, 0
 
 
 @dataclass
