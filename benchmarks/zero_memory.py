@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from timeloom.training.loop import train
 from timeloom.training.ranks import Ranks
 
 PROCESSES = 2
-STEPS = 4
+STEPS = 3
 
 
 def recipe_for(model: str) -> PretrainRecipe:
@@ -62,7 +63,9 @@ def measure_this_rank(model: str, folder: Path) -> None:
         stream.peaks = peaks
         train(recipe.initial_model(), lambda *_: stream, recipe.training, output=output)
 
-    run(recipe_for("time-tracker-tiny"), folder / "warm-up")  # Loads every library that a run needs.
+    # A first run loads every library. It must not leave the allocator set for a small model.
+    with mock.patch("timeloom.training.learner.tune_allocator"):
+        run(recipe_for("time-tracker-tiny"), folder / "warm-up")
     take_peak()
     peaks.clear()
     libraries = resident_bytes("VmRSS")
@@ -86,7 +89,7 @@ def measure(model: str, stage: int) -> dict[str, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="time-tracker-base", help="a model recipe")
-    parser.add_argument("--stages", type=int, nargs="+", default=[0, 1, 2, 3], choices=range(4))
+    parser.add_argument("--stages", type=int, nargs="+", default=[1, 2, 3], choices=range(4))
     parser.add_argument("--rank-folder", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.rank_folder:

@@ -4,16 +4,14 @@ import copy
 import dataclasses
 import math
 import os
-import re
 import types
 from collections import abc
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
-import yaml
-
 from timeloom.errors import TimeloomError, suggest
+from timeloom.yaml_text import format_yaml, parse_yaml
 
 FORMAT_VERSION = 1
 BUILT_IN = Path(__file__).parents[1] / "configs"
@@ -31,23 +29,6 @@ _WORDS = {
     Path: "a path",
     types.NoneType: "null",
 }
-
-
-class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, of which YAML would silently keep the last."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        keys = [key.value for key, _ in node.value]
-        for position, (key, _) in enumerate(node.value):
-            if key.value in keys[:position]:
-                raise yaml.MarkedYAMLError(problem=f'"{key.value}" is set twice', problem_mark=key.start_mark)
-        return super().construct_mapping(node, deep)
-
-
-# YAML 1.1 reads 1e-3 as text, which no one who writes a learning rate means.
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
-)
 
 
 def built_in_names(kind: str) -> list[str]:
@@ -70,7 +51,7 @@ def read_recipe(source: RecipeSource, kind: str) -> dict[str, Any]:
     """The keys of a recipe given as a path, a built-in's name or a mapping, without its `format_version`."""
     name = "the recipe" if isinstance(source, Mapping) else find_recipe(source, kind)
     try:
-        values = _parse(name.read_text("utf-8-sig"), name) if isinstance(name, Path) else plain(source)
+        values = parse_yaml(name.read_text("utf-8-sig"), name) if isinstance(name, Path) else plain(source)
     except UnicodeDecodeError:
         raise TimeloomError(f"{name} is not UTF-8 text. A recipe is a YAML file.") from None
     if not isinstance(values, dict):
@@ -102,7 +83,7 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
         key, equals, text = assignment.partition("=")
         if not equals:
             raise TimeloomError(f'--set takes KEY=VALUE, such as training.steps=100, not "{assignment}".')
-        overrides[key.strip()] = _parse(text, f"--set {assignment}")
+        overrides[key.strip()] = parse_yaml(text, f"--set {assignment}")
     return overrides
 
 
@@ -168,8 +149,7 @@ def plain(value: Any) -> Any:
 
 
 def dump_recipe(recipe: Any) -> str:
-    values = {"format_version": FORMAT_VERSION, **plain(recipe)}
-    return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+    return format_yaml({"format_version": FORMAT_VERSION, **plain(recipe)})
 
 
 def differences(old: Any, new: Any, key: str = "") -> dict[str, tuple[Any, Any]]:
@@ -182,16 +162,6 @@ def differences(old: Any, new: Any, key: str = "") -> dict[str, tuple[Any, Any]]
     for name in old | new:
         changes.update(differences(old.get(name), new.get(name), _join(key, name)))
     return changes
-
-
-def _parse(text: str, name: str | Path) -> Any:
-    try:
-        return yaml.load(text, _Loader)
-    except yaml.YAMLError as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
-        raise TimeloomError(
-            f"{name}{f', line {mark.line + 1}' if mark else ''}: bad YAML: {problem}."
-        ) from None
 
 
 def _join(section: str, name: Any) -> str:

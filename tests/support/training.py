@@ -1,6 +1,9 @@
 """A very small Time Tracker, a stream of waves, and a way to start real processes."""
 
+import json
+import multiprocessing
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -96,3 +99,35 @@ def finish(process, expected_code=0):
         process.kill()
     assert process.returncode == expected_code, errors[-6000:]
     return output, errors
+
+
+def run_until_killed(action, is_last_event):
+    """Run `action` in a forked child, and SIGKILL it at the first change to a file that `is_last_event`.
+
+    Returns whether it was killed, rather than finished.
+    """
+
+    def watch(event, arguments):
+        is_write = event == "open" and isinstance(arguments[1], str) and "w" in arguments[1]
+        if (is_write or event in ("os.rename", "os.remove", "os.mkdir")) and is_last_event(event, arguments):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    child = multiprocessing.get_context("fork").Process(target=lambda: (sys.addaudithook(watch), action()))
+    child.start()
+    child.join()
+    assert child.exitcode in (0, -signal.SIGKILL)
+    return child.exitcode != 0
+
+
+def small_recipe(**training):
+    windows = [{"context": 48, "horizon": 32, "batch_size": 4}]
+    return {
+        "model": SMALL_MODEL,
+        "data": {"windows": windows, "sources": [{"kind": "synthetic"}], "validation_batches": 1},
+        "training": {"steps": 4, "log_every": 1, "trackers": []} | training,
+    }
+
+
+def logged(folder, name):
+    records = map(json.loads, (Path(folder) / "log.jsonl").read_text().splitlines())
+    return [record[name] for record in records if name in record]

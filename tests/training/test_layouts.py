@@ -1,15 +1,26 @@
 """Two real processes, under DDP and DeepSpeed, against one process with the same global batch."""
 
 import json
+import os
 import shutil
 import signal
 
 import pytest
 import torch
 
-from tests.support.training import SMALL_MODEL, finish, free_port, start, train_small, weights_in
+from tests.support.training import (
+    SMALL_MODEL,
+    finish,
+    free_port,
+    logged,
+    start,
+    train_small,
+    waves,
+    weights_in,
+)
 from tests.training import two_rank_cases
 from tests.training.two_rank_cases import LAYOUTS, SETTINGS, train_head_only
+from timeloom.forecasters.loading import load_model
 from timeloom.training.architectures import build_model
 
 pytest.importorskip("deepspeed")
@@ -38,11 +49,6 @@ def runs(tmp_path_factory):
 
 def assert_same_within_rounding(weights, expected):
     torch.testing.assert_close(weights, expected, rtol=0, atol=2e-5)
-
-
-def logged(folder, name):
-    records = map(json.loads, (folder / "log.jsonl").read_text().splitlines())
-    return [record[name] for record in records if name in record]
 
 
 def test_the_reference_run_moves_every_weight_and_starves_an_expert(runs):
@@ -105,3 +111,23 @@ def test_every_rank_gets_the_error_and_none_is_left_waiting(runs):
         assert "holds other files" in (runs / f"occupied-rank{rank}.txt").read_text()
         for layout in PLAIN_LAYOUTS:
             assert "training stopped" in (runs / f"{layout}-diverged-rank{rank}.txt").read_text()
+
+
+# A None in sys.modules makes an import fail, as it does where timeloom is not installed.
+WITHOUT_TIMELOOM = """
+import json, sys
+sys.modules.update(modeling=None, timeloom=None, deepspeed=None)
+import torch, transformers
+past = torch.tensor(json.loads(sys.argv[1]))
+models = [transformers.AutoModel.from_pretrained(folder, trust_remote_code=True) for folder in sys.argv[2:]]
+print(json.dumps([model.forecast(past, prediction_length=8).point.tolist() for model in models]))
+"""
+
+
+def test_a_checkpoint_from_each_zero_stage_forecasts_without_timeloom(runs, tmp_path):
+    past, folders = waves(0)["past_values"], [runs / f"zero{stage}-adamw" for stage in (1, 2, 3)]
+    environment = os.environ | {"HF_MODULES_CACHE": str(tmp_path)}
+    child = start("-c", WITHOUT_TIMELOOM, json.dumps(past.tolist()), *folders, cwd=tmp_path, env=environment)
+    forecasts = torch.tensor(json.loads(finish(child)[0].splitlines()[-1]))
+    expected = load_model(runs / "one-adamw").forecast(past, 8).point
+    torch.testing.assert_close(forecasts, expected.expand(3, -1, -1, -1), rtol=0, atol=1e-4)

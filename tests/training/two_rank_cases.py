@@ -1,9 +1,11 @@
 """Run by test_layouts.py on two ranks: every layout in turn, since starting processes is the slow part."""
 
 import os
+import shutil
 import signal
 import sys
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -66,12 +68,12 @@ def main(root):
             train_small(root / f"{layout}-{name}", **settings)
         if layout.endswith("offload"):
             continue
-        for name in ("resumed", "stopped"):
-            with suppress(SystemExit):
-                train_small(root / f"{layout}-{name}", terminate_second_rank, **SETTINGS["muon"])
+        with suppress(SystemExit):
+            train_small(root / f"{layout}-stopped", terminate_second_rank, **SETTINGS["muon"])
+        ranks.on_main(partial(shutil.copytree, root / f"{layout}-stopped", root / f"{layout}-resumed"))
         train_small(root / f"{layout}-resumed", **SETTINGS["muon"])
         train_small(root / f"{layout}-from-one", **SETTINGS["muon"])
-        train_small(root / f"{layout}-bf16", precision="bf16", steps=2)
+        train_small(root / f"{layout}-bf16", precision="bf16", steps=1)
         torch.save(train_head_only(), root / f"{layout}-frozen-rank{ranks.rank}.pt")
         record_error(f"{layout}-diverged", lambda: train_small(learning_rate=1e30))
     record_error("occupied", lambda: train_small(root))

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from timeloom.errors import TimeloomError
 from timeloom.training.config import TrainingConfig
 from timeloom.training.layouts import Replicated, ZeroSharded, launched_with_deepspeed
+from timeloom.training.memory import tune_allocator
 from timeloom.training.optimizers import build_optimizer, muon_update
 from timeloom.training.ranks import Ranks
 
@@ -25,6 +26,7 @@ class Learner:
         self._model, self._config, self._ranks, self._steps_done = model, config, ranks, steps_done
         self._is_sharded = launched_with_deepspeed()
         model.to(ranks.device)
+        parameter_count = sum(weights.numel() for weights in model.parameters())
         # Taken before DeepSpeed hooks into the model, to hold gathered or averaged weights.
         self._shell = _without_weights(model) if self._is_sharded or config.average_decay else None
         _set_up_for_training(model, config)
@@ -36,6 +38,8 @@ class Learner:
         layout = ZeroSharded if self._is_sharded else Replicated
         self._layout = layout(model, self._optimizer, config, self._make_state)
         vars(model).pop("_is_accelerate_prepared", None)  # The mark would keep a later run from wrapping it.
+        if ranks.device.type == "cpu":
+            tune_allocator(parameter_count)
 
     @property
     def zero_stage(self) -> int:

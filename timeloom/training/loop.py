@@ -141,6 +141,8 @@ class _Run:
             layout = {"processes": self.ranks.count, "zero_stage": self.learner.zero_stage}
             metrics = {**asdict(progress), "stopped_by": limit, **layout}
             self.ranks.on_main(lambda: write_checkpoint(model, output, recipe=self.recipe, metrics=metrics))
+        if stop.number:  # It came too late to stop a step, but the caller must not go on either.
+            stop.leave()
         return TrainingResult(model, progress, limit, self.log.history)
 
     def _step(self, stop: StopRequest) -> bool:

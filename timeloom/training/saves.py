@@ -70,6 +70,8 @@ def holding(output: Path, ranks: Ranks) -> Iterator[None]:
     """Claim the output folder, and keep other runs out of it until the block or the process ends."""
     with ExitStack() as held:
         ranks.on_main(lambda: _lock(output, held))
+        if ranks.is_main:  # What a killed run was writing or pruning.
+            shutil.rmtree(output / "saves" / STAGING, ignore_errors=True)
         yield
 
 
