@@ -48,3 +48,9 @@ def test_with_no_dates_rows_follow_in_order():
 def test_a_future_that_does_not_fit_is_refused(future, message):
     with pytest.raises(TimeloomError, match=f"the future data frame: .*{message}"):
         read_series(PAST, future=future)
+
+
+def test_step_numbers_that_resemble_years_follow_a_numbered_past():
+    rows = pd.DataFrame({"ds": range(2003), "y": 1.5, "x": range(2003)})
+    series = read_series(rows[:2000], future=rows[2000:].drop(columns="y"))
+    assert series.items[0].future_covariates.tolist() == [[2000, 2001, 2002]]

@@ -152,3 +152,15 @@ def test_every_option_has_a_flag(read):
     flags = parser.parse_args(["--no-header", "--delimiter", "tab", "--target", "column_2", "--season", "3"])
     series = read("1\t5\n4\t6\n", **reading_options(flags))
     assert series.season == 3 and series.items[0].values.tolist() == [[5, 6]]
+
+
+def test_a_saved_index_is_neither_a_variate_nor_the_time(read):
+    assert read(panel(shop=["a", "b"]).iloc[::2].to_csv()).variates == ("sales",)
+    series = read(pd.DataFrame({"date": [2001, 2002, 2003], "y": 2.5}).to_csv())
+    assert series.variates == ("y",) and series.items[0].future_timestamps(1)[0] == pd.Timestamp("2004")
+
+
+def test_with_no_time_column_ids_may_take_turns_but_weekdays_are_no_ids(read):
+    rows = "a,1\nb,2\na,3\nb,4\na,5\nb,6\n"
+    assert [item.values.tolist() for item in read("kiln,y\n" + rows).items] == [[[1, 3, 5]], [[2, 4, 6]]]
+    assert read("weekday,y\n" + rows).covariates == ("weekday",)

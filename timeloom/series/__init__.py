@@ -3,7 +3,7 @@
 Reading goes in four stages, which reading.py calls in turn:
 
     bytes to a table of cells   sources, encoding, formats, delimited, margins, table (and tsf)
-    cells to values             numbers, dates
+    cells to values             numbers, spellings, dates, numbered
     columns to roles            times, ids, then columns or rows by the layout, and future
     rows to a grid              frequency, grid, placement, season
 """

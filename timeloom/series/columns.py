@@ -1,6 +1,7 @@
 """Files with a time step a row: wide ones, and long ones with id columns."""
 
 from collections.abc import Collection
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from timeloom.series.ids import Items, find_id_columns, group_rows
 from timeloom.series.numbers import holds_numbers, read_numbers, read_truths
 from timeloom.series.options import Reading, counted, listed, quoted
 from timeloom.series.placement import place_rows
-from timeloom.series.table import Column, Table, find_column
+from timeloom.series.table import UNNAMED, Column, Table, find_column
 from timeloom.series.times import Times, holds_dates, in_zone, is_row_counter
 
 
@@ -40,7 +41,12 @@ def series_from_columns(
     if twice := [name for name in axes if name in targets or axes.count(name) > 1]:
         raise reading.error(f"column {quoted(twice[0])} can be only one of the target, an id and the time.")
 
-    contents = _read_contents([c for name, c in table.items() if name not in axes], targets, reading)
+    rest = [column for name, column in table.items() if name not in axes]
+    counters = [column for column in rest if column.name not in targets and _is_saved_index(column, table)]
+    if counters and len(rest) > len(counters):
+        reading.note(f"left out {listed([column.name for column in counters])} (row numbers).")
+        rest = [column for column in rest if column not in counters]
+    contents = _read_contents(rest, targets, reading)
     variates = targets or [name for name in contents.values if name in contents.numeric and name not in known]
     if not variates:
         raise reading.error(
@@ -80,14 +86,19 @@ def steps_in_order(items: Items) -> Times:
     return Times(steps, pd.RangeIndex(steps.max() + 1))
 
 
+def _is_saved_index(column: Column, table: Table) -> bool:
+    """pandas and R save their row numbers first and with no name, even after a filter or a join."""
+    first, second = islice(table, 2) if len(table) > 1 else ("", "")
+    alone_unnamed = column.name == first and UNNAMED.fullmatch(first) and not UNNAMED.fullmatch(second)
+    return is_row_counter(column) or bool(alone_unnamed and all(map(str.isdigit, column.sample)))
+
+
 def _read_contents(columns: list[Column], targets: list[str], reading: Reading) -> _Contents:
     numeric, others, categories = [], {}, {}
-    left_out: dict[str, list[str]] = {"more dates": [], "row numbers": [], "no values": []}
+    left_out: dict[str, list[str]] = {"more dates": [], "no values": []}
     for column in columns:
         name = column.name
-        if name not in targets and len(columns) > 1 and is_row_counter(column):
-            left_out["row numbers"].append(name)
-        elif holds_numbers(column, reading):
+        if holds_numbers(column, reading):
             numeric.append(column)
         elif (truths := read_truths(column)) is not None:
             others[name] = truths

@@ -51,7 +51,7 @@ def _unpack_lists(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     if "start" in frame.columns:
         reading.note('column "start" is left out, since it gives no time step.')
         frame = frame.drop(columns="start")
-    if len(lists) == len(frame.columns):
+    if len(lists) == len(frame.columns) and len(frame) > 1:
         frame = frame.assign(item_id=frame.index)
     try:
         frame = frame.explode(lists).infer_objects()
@@ -92,7 +92,10 @@ def read_json(data: bytes, reading: Reading) -> pd.DataFrame:
     if not all(isinstance(record, dict) for record in records):
         raise reading.error('each JSON record must be an object, such as {"date": "2024-01-31", "y": 3}.')
     frame = pd.DataFrame(records)
-    if any(isinstance(cell, dict) for cell in records[0].values()):
+    nested = [isinstance(cell, dict) for cell in records[0].values()]
+    if len(records) == 1 and all(nested):  # An object for each column, as pandas saves by default.
+        frame = pd.DataFrame(records[0]).rename_axis("index")
+    elif any(nested):
         frame = pd.json_normalize(records)
     return read_frame(frame, reading)
 

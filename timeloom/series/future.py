@@ -9,23 +9,16 @@ from timeloom.series import limits
 from timeloom.series.columns import category_codes, steps_in_order
 from timeloom.series.containers import Series, SeriesSet
 from timeloom.series.ids import group_rows
-from timeloom.series.numbers import read_numbers, read_truths
+from timeloom.series.numbers import plain_numbers, read_numbers, read_truths
 from timeloom.series.options import Reading, counted, listed, quoted
 from timeloom.series.table import Table, find_column
-from timeloom.series.times import find_times, in_zone, read_times
+from timeloom.series.times import Times, find_times, in_zone, read_times
 
 
 def with_future(past: SeriesSet, table: Table, reading: Reading) -> SeriesSet:
     ids = [find_column(table, name, "the series' ids", reading) for name in past.id_columns]
     items = group_rows(ids, len(next(iter(table.values())).cells), reading)
-    if past.timestamp_column in table:
-        times = read_times(table[past.timestamp_column], reading)
-    elif isinstance(past.items[0].timestamps, pd.DatetimeIndex):
-        times = find_times(table, reading)
-        if times is None:
-            raise reading.error(f"there is no column {quoted(past.timestamp_column)}. Add the dates.")
-    else:
-        times = None
+    times = _find_times(past, table, reading)
     axes = items.columns + (times.columns if times else ())
     known = [name for name in past.covariates if name in table]
     if unused := [name for name in table if name not in (*axes, *known)]:
@@ -67,6 +60,21 @@ def with_future(past: SeriesSet, table: Table, reading: Reading) -> SeriesSet:
     if rows_of:
         reading.note(f"left out series that {past.name} lacks: {listed(['/'.join(key) for key in rows_of])}.")
     return replace(past, items=series, known_covariates=tuple(known), categories=categories)
+
+
+def _find_times(past: SeriesSet, table: Table, reading: Reading) -> Times | None:
+    column = table.get(past.timestamp_column)
+    if isinstance(past.items[0].timestamps, pd.DatetimeIndex):
+        if times := read_times(column, reading) if column else find_times(table, reading):
+            return times
+        raise reading.error(f"there is no column {quoted(past.timestamp_column)}. Add the dates.")
+    if column is None:
+        return None
+    # Alone, steps 1990 to 2010 would pass for years.
+    steps = plain_numbers(column)
+    if steps is None or np.isnan(steps).any():
+        return read_times(column, reading)
+    return Times.of(np.arange(len(steps)), pd.Index(steps), (column.name,))
 
 
 def _read_known(

@@ -17,6 +17,7 @@ _LIKELY_NAME = re.compile(
     r"|.*(?-i:[a-z]I[dD])",
     re.I,
 )
+_CALENDAR_NAME = re.compile(r"day|week|month|quarter|season|shift|period", re.I)
 
 
 class Items(NamedTuple):
@@ -65,13 +66,13 @@ def _guess(columns: list[Column], times: Times | None, reading: Reading) -> list
     ]
     sure = [column for column in labels if _SURE_NAME.fullmatch(column.name)]
     if times is None:
-        return sure or [column for column in labels if _is_named_as_id(column) or _comes_in_blocks(column)]
+        return sure or [c for c in labels if _is_id_without_times(c, c in numbered)]
     if len(times.distinct) == rows:
-        return sure
+        return sure or [c for c in labels if _is_named_as_id(c) and _comes_in_blocks(c)]
     ids = _needed(labels, sure, times) if labels != sure else sure
     if (labels != sure or not sure) and _spread(ids, times)[1] < rows:
         # Numbers can be ids under any name, but only a full panel with no repeats is taken as proof.
-        for column in [column for column in numeric[:-1] if column not in labels][:8]:
+        for column in [column for column in numeric if column not in labels and len(numeric) > 1][:8]:
             if _holds_whole_numbers(column):
                 trial = _needed([*labels, column], sure, times)
                 groups, pairs = _spread(trial, times)
@@ -142,6 +143,15 @@ def _holds_whole_numbers(column: Column) -> bool:
     )
 
 
+def _is_id_without_times(column: Column, numeric: bool) -> bool:
+    """With no times to collide, ids show only by their name, or by coming in blocks or taking turns."""
+    codes, labels = column.coded
+    if len(labels) == 1 or _CALENDAR_NAME.search(column.name):
+        return False
+    in_turns = bool((codes == np.arange(len(codes)) % len(labels)).all())
+    return in_turns or _comes_in_blocks(column) or (not numeric and _is_named_as_id(column))
+
+
 def _comes_in_blocks(column: Column) -> bool:
     codes, labels = column.coded
-    return bool(0 < np.count_nonzero(np.diff(codes)) == len(labels) - 1 and codes.min() >= 0)
+    return bool(np.count_nonzero(np.diff(codes)) == len(labels) - 1 and codes.min() >= 0)

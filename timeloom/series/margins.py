@@ -7,9 +7,9 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from timeloom.series.dates import looks_like_date
 from timeloom.series.numbers import is_missing, looks_like_number
 from timeloom.series.options import Reading, counted, listed
+from timeloom.series.spellings import looks_like_date
 from timeloom.series.table import tidy
 
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|totale|sum|summe|gesamt|average|mean|合計|合计|итого):?", re.I)
@@ -106,6 +106,8 @@ def _likeliest_header(rows: list[list[str]], above: list[int], body: list[list[s
 
     def names_columns(row: list[str]) -> bool:
         # A blank corner is how an index is saved. A title fills the corner and nothing else.
+        if 2 * len(row) <= width > 2:
+            return False
         return _filled(row) >= min(2, width) or (len(row) == 2 and not row[0].strip())
 
     def merit(at: int) -> tuple[bool, int, int]:

@@ -4,7 +4,7 @@ import io
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from timeloom.series.table import Table, to_table
 from timeloom.series.times import find_times, holds_dates
 from timeloom.series.tsf import TSF_START, parse_tsf, tsf_series
 
-Source = str | Path | pd.DataFrame | pd.Series
+Source: TypeAlias = str | Path | pd.DataFrame | pd.Series
 
 
 def read_series(source: Source, *, future: Source | None = None, **options: Any) -> SeriesSet:

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.dates import looks_like_date, month_number
 from timeloom.series.ids import Items, group_rows
 from timeloom.series.numbers import holds_numbers, read_numbers
 from timeloom.series.options import Reading, listed
 from timeloom.series.placement import place_rows
-from timeloom.series.table import Column, Table, find_column, to_table
+from timeloom.series.spellings import looks_like_date, month_number
+from timeloom.series.table import UNNAMED, Column, Table, find_column, to_table
 from timeloom.series.times import Times, read_times
 
 _STEP_NAME = re.compile(r"(?:[vdftwm]|day|week|month|period|step|column)?[ _]?(\d+)", re.I)
@@ -35,6 +35,9 @@ def has_steps_across(table: Table, reading: Reading) -> bool:
     steps = [_STEP_NAME.fullmatch(name) for name in list(table)[len(labels) :]]
     if not labels or len(steps) < 4 or not all(steps):
         return False
+    last = next(reversed(table.values()))
+    if UNNAMED.fullmatch(last.name) and len(last.cells) > len(steps) and last.cells.notna().all():
+        return False  # With no header, a table that is tall and not ragged has a time step a row.
     counts_up = (np.diff([int(step[1]) for step in steps if step]) == 1).all()
     return bool(counts_up) and not pd.DataFrame({c.name: c.coded[0] for c in labels}).duplicated().any()
 
@@ -97,7 +100,7 @@ def series_from_rows(table: Table, reading: Reading) -> SeriesSet:
 
     if dated:
         header = read_times(Column("the header's dates", pd.Series([c.name for c in steps])), reading)
-        times = Times.of(*pd.factorize(header.distinct[header.codes[step]]), header.columns)
+        times = header._replace(codes=header.codes[step])
     else:
         times = Times(step, pd.RangeIndex(len(steps)), ("the header",))
     placement = place_rows(items, times, 1, reading)

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from timeloom.series.dates import looks_like_date, read_dates, split_clock
+from timeloom.series.dates import read_dates
+from timeloom.series.numbered import STEP_NAME, read_numbered_times
 from timeloom.series.numbers import holds_numbers, looks_like_number, plain_numbers, read_numbers
 from timeloom.series.options import Reading, quoted
+from timeloom.series.spellings import looks_like_date, split_clock
 from timeloom.series.table import UNNAMED, Column, Table, find_column
 
 _DATE_NAME = re.compile(
@@ -17,11 +19,7 @@ _DATE_NAME = re.compile(
     re.I,
 )
 _DATE_WORD = re.compile(r"date|time|stamp|epoch|_at$", re.I)
-_STEP_NAME = re.compile(r"t|step|time.?(step|idx|index)|index|idx|row|seconds?|minutes?|hours?", re.I)
-_MONTH, _DAY = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
-_PACKED_DATE = rf"(1[6-9]|2[01])\d\d{_MONTH}{_DAY}?|(19|20)\d\d{_MONTH}{_DAY}([01]\d|2[0-4])([0-5]\d){{0,2}}"
-_DOTTED_MONTH = re.compile(rf"(1[6-9]|20)\d\d\.{_MONTH}|{_MONTH}\.(1[6-9]|20)\d\d")
-_UNIX_UNITS = (("seconds", 1), ("milliseconds", 1e3), ("microseconds", 1e6), ("nanoseconds", 1e9))
+_LABELLED_STEP = re.compile(r"(?:day|week|month|year|period|step|[dwmtp])[ _]?(\d{1,9})", re.I)
 # What comes before each part when they are joined into a date, and the sets of parts that make one.
 _PART_PREFIXES = {
     "year": "",
@@ -63,11 +61,16 @@ def holds_dates(column: Column) -> bool:
 
 
 def is_row_counter(column: Column) -> bool:
-    """Whether this is the index that pandas or R saves with a table."""
-    if not (UNNAMED.fullmatch(column.name) or column.name == "index"):
+    """Whether this only numbers the rows, from 0 or 1."""
+    if not (UNNAMED.fullmatch(column.name) or column.name.lower() in ("index", "id")):
         return False
     numbers = plain_numbers(column)
-    return numbers is not None and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
+    return (
+        numbers is not None
+        and len(numbers) > 1
+        and numbers[0] in (0, 1)
+        and bool((np.diff(numbers) == 1).all())
+    )
 
 
 def find_times(table: Table, reading: Reading) -> Times | None:
@@ -85,10 +88,12 @@ def find_times(table: Table, reading: Reading) -> Times | None:
         return _with_time_of_day(read_times(best, reading), free, reading)
     if times := _from_parts(free, reading):
         return times
-    for position, column in enumerate(free.values() if len(table) > 1 else ()):
-        if _is_time_axis(column, position, reading):
-            return _with_time_of_day(read_times(column, reading), free, reading)
-    return None
+    candidates = enumerate(free.values() if len(table) > 1 else ())
+    axes = [column for position, column in candidates if _is_time_axis(column, position, reading)]
+    if not axes:
+        return None
+    # Row numbers serve only where nothing else does.
+    return _with_time_of_day(read_times(min(axes, key=is_row_counter), reading), free, reading)
 
 
 def read_times(column: Column, reading: Reading) -> Times:
@@ -103,10 +108,12 @@ def read_times(column: Column, reading: Reading) -> Times:
     elif isinstance(labels[0], pd.Timedelta):
         stamps = pd.Index(pd.TimedeltaIndex(labels).total_seconds())
     elif holds_numbers(column, reading):
-        stamps = _from_numbers(column, reading)
+        stamps = read_numbered_times(column, reading)
     elif (seconds := _times_of_day(column)) is not None:
         reading.note(f"column {quoted(column.name)} has no dates, so times are seconds since midnight.")
         stamps = pd.Index(seconds)
+    elif all(steps := [_LABELLED_STEP.fullmatch(str(label)) for label in labels]):
+        stamps = pd.Index([int(step[1]) for step in steps if step])
     else:
         stamps = read_dates(column, reading)
     return Times.of(codes, stamps, (column.name,))
@@ -116,7 +123,7 @@ def _is_time_axis(column: Column, position: int, reading: Reading) -> bool:
     """Whether a column that does not spell out dates still orders the rows: years, steps, Unix times."""
     named = bool(_DATE_NAME.fullmatch(column.name))
     hinted = named or bool(_DATE_WORD.search(column.name))
-    if not column.sample or not (hinted or position == 0 or _STEP_NAME.fullmatch(column.name)):
+    if not column.sample or not (hinted or position == 0 or STEP_NAME.fullmatch(column.name)):
         return False
     if not holds_numbers(column, reading):
         if reading.options.date_format:
@@ -128,64 +135,24 @@ def _is_time_axis(column: Column, position: int, reading: Reading) -> bool:
         if not named:
             return False
         numbers = read_numbers([column], Reading(reading.name, reading.options))[column.name]
-    if named and (reading.options.date_format or np.nanmin(numbers) > 1e7):
+    if named and (reading.options.date_format or np.fmin.reduce(numbers) > 1e7):
         return True
     gaps = np.diff(numbers)
     gaps = gaps[np.nan_to_num(gaps) != 0]
     if not len(gaps):
         return False
-    if hinted or _STEP_NAME.fullmatch(column.name):
+    if hinted or STEP_NAME.fullmatch(column.name):
         even = np.mean(np.isclose(gaps, np.median(gaps), rtol=0.1)) >= 0.6
         one_way = named and len(gaps) > 5 and abs(np.sign(gaps).mean()) == 1
         # In a long file whose rows are shuffled, each step still comes about as often as the next.
         steps, counts = np.unique(numbers, return_counts=True)
         complete = len(steps) > 2 and (np.diff(steps) == 1).all() and counts.max() == counts.min()
         return bool(even or one_way or complete)
-    like_dates = 1e9 < numbers[0] < 2e9 or 1e12 < numbers[0] < 2e12 or 1.9e7 < numbers[0] < 2.1e7
-    like_dates |= bool(UNNAMED.fullmatch(column.name)) and 1700 < numbers[0] < 2100
-    return is_row_counter(column) or bool(like_dates and np.mean(gaps == np.median(gaps)) > 0.5)
-
-
-def _from_numbers(column: Column, reading: Reading) -> pd.Index:
-    codes, labels = column.coded
-    first_rows = np.zeros(len(labels), int)
-    first_rows[codes[::-1]] = np.arange(len(codes))[::-1]
-    numbers = read_numbers([Column(column.name, column.cells.iloc[first_rows])], reading)[column.name]
-    if np.isnan(numbers).any():
-        raise reading.error(f"{column.cite(np.isnan(numbers)[codes])}. Fill in its date, or delete the row.")
-    whole, typical = not (numbers % 1).any(), np.median(numbers)
-    name = column.name.lower()
-
-    def like(pattern: str) -> bool:
-        some = numbers[:: max(len(numbers) // 200, 1)]
-        return whole and np.mean([bool(re.fullmatch(pattern, f"{number:.0f}")) for number in some]) > 0.9
-
-    if _STEP_NAME.fullmatch(name) and typical < 1e8:
-        pass
-    elif "week" in name and like(r"(19|20)\d\d[0-5]\d"):
-        reading.note(f"the numbers in column {quoted(column.name)} are a year and an ISO week.")
-        weeks = pd.Series([f"{number // 100:.0f}-W{number % 100:.0f}" for number in numbers])
-        return read_dates(Column(column.name, weeks.iloc[codes].set_axis(column.cells.index)), reading)
-    elif like(_PACKED_DATE) or all(_DOTTED_MONTH.fullmatch(str(label)) for label in labels):
-        reading.note(f"the numbers in column {quoted(column.name)} are dates.")
-        return read_dates(column, reading)
-    elif like(r"(1[5-9]|2[01])\d\d") and re.search(r"year|date|jahr|año|année|^ds$", name):
-        return read_dates(column, reading)
-    elif 1e8 < typical < 1e19:
-        unit, per_second = next(pair for pair in _UNIX_UNITS if typical < 1e11 * pair[1])
-        reading.note(f"column {quoted(column.name)} counts {unit} since 1970, in UTC.")
-        stamps = _since("1970-01-01", numbers / per_second * 1e6, column, reading)
-        return stamps.tz_localize("UTC") if reading.options.timezone else stamps
-    elif 10_000 < typical < 80_000 and re.search(r"dat[eu]|stamp|fecha|^(ds|day|week|month)$", name):
-        reading.note(f"column {quoted(column.name)} counts days as a spreadsheet does, from 1899-12-30.")
-        return _since("1899-12-30", np.round(numbers * 86_400) * 1e6, column, reading)
-    return pd.Index(numbers.astype(np.int64) if whole and abs(numbers).max() < 2**53 else numbers)
-
-
-def _since(origin: str, microseconds: np.ndarray, column: Column, reading: Reading) -> pd.DatetimeIndex:
-    if (beyond := (microseconds < -6e16) | (microseconds > 2.5e17)).any():
-        raise reading.error(f"{column.cite(beyond[column.coded[0]])}, which is no date. Correct the row.")
-    return pd.DatetimeIndex(np.datetime64(origin, "us") + np.round(microseconds).astype("timedelta64[us]"))
+    first, step = float(numbers[0]), float(np.median(gaps))
+    like_dates = 1e9 < first < 2e9 or 1e12 < first < 2e12 or 1.9e7 < first < 2.1e7
+    like_dates |= 1700 < first < 2100 and abs(step) == 1
+    like_dates |= bool(UNNAMED.fullmatch(column.name)) and 20_000 < first < 60_000
+    return is_row_counter(column) or (like_dates and len(gaps) > 3 and float(np.mean(gaps == step)) > 0.55)
 
 
 def _times_of_day(column: Column) -> np.ndarray | None:

@@ -13,6 +13,7 @@ import pandas as pd
 from timeloom.errors import TimeloomError
 from timeloom.series.containers import Series, SeriesSet
 from timeloom.series.frequency import named_grid
+from timeloom.series.grid import Monthly
 from timeloom.series.options import Reading, quoted
 
 TSF_START = re.compile(rb"(?:[ \t]*(?:#[^\n]*)?\r?\n)*+@(?:relation|attribute|frequency)\b", re.I)
@@ -109,8 +110,8 @@ def tsf_series(records: Iterable[TsfRecord], reading: Reading) -> SeriesSet:
         if start and step:
             stamps = pd.DatetimeIndex(np.array([start], "datetime64[us]"))
             grid = named_grid(step, stamps, reading)
-            if step in ("YS", "QS", "MS"):
-                grid = replace(grid, calendar=replace(grid.calendar, days=(start.day,)))  # type: ignore[call-arg]
+            if isinstance(grid.calendar, Monthly):
+                grid = replace(grid, calendar=replace(grid.calendar, days=(start.day,)))
             position, phase = divmod(int(grid.calendar.ticks(stamps.asi8)[0]), grid.step)
             series = replace(series, grid=replace(grid, phase=phase), start=position)
         elif start and not items:
