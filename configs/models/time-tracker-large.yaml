@@ -2,6 +2,7 @@
 format_version: 1
 architecture: time-tracker
 context_length: 4096
+output_patches: 8
 hidden_size: 1024
 num_hidden_layers: 16
 num_attention_heads: 16

@@ -2,6 +2,8 @@
 format_version: 1
 architecture: time-tracker
 context_length: 512
+output_patches: 4
+seasonal_periods: [4, 7, 12, 24, 48, 52, 168]
 hidden_size: 64
 num_hidden_layers: 2
 num_attention_heads: 2

@@ -1,19 +1,19 @@
-# A small Time Tracker on synthetic series: a few minutes on two CPU cores, with nothing to download.
+# A small Time Tracker on synthetic series: a minute or two on two CPU cores, with nothing to download.
 format_version: 1
 model: time-tracker-tiny
 data:
   lanes: 2
   windows:
-    - {context: 512, horizon: 96, batch_size: 64}
+    - {context: 512, horizon: 128, batch_size: 64}
   sources:
-    - {kind: synthetic, weight: 1.0}
+    - {kind: synthetic, flip: 0.3}
 training:
-  steps: 600
+  steps: 800
   time_limit: 280
   learning_rate: 3e-3
   weight_decay: 0.01
   schedule: trapezoid
   warmup_steps: 30
-  decay_fraction: 0.4
+  decay_fraction: 0.5
   validate_every: 200
   save_every: 200

@@ -58,7 +58,7 @@ class PatchHead(nn.Module):
                 (shares * fact[:, last, None]).sum(-1, keepdim=True)
                 for fact in (seasons.levels, seasons.misses, seasons.log_errors)
             )
-            shape = self._blend_shapes(shares, ahead, seasons) / patches.divisor[:, last, None, None]
+            shape = seasons.blend(shares, ahead, self.patch_length) / patches.divisor[:, last, None, None]
             median = median + level + (1 + gain) * shape + carry * (miss + plain * last_value)
             log_spread = log_spread + log_error / 2
 
@@ -68,10 +68,3 @@ class PatchHead(nn.Module):
             offsets = offsets_from_median(gaps, self.levels)
             quantiles = torch.addcmul(quantiles, offsets[..., None], spread[..., None, :])
         return Prediction(quantiles, LEAST_DIFFICULTY + difficulty[..., 0].clamp(-12, 6).exp() / 2)
-
-    def _blend_shapes(self, shares: Tensor, ahead: Tensor, seasons: Seasons) -> Tensor:
-        patch, length = self.patch_length, seasons.profiles.shape[1]
-        ends = length - patch * torch.arange(len(ahead) - 1, -1, -1, device=ahead.device)
-        steps = ahead[..., None] * patch + torch.arange(patch, device=ahead.device)
-        by_series = shares.permute(1, 2, 3, 0).contiguous()[:, :, None]
-        return (by_series * seasons.shapes(ends, steps)).sum(-2).permute(3, 0, 1, 2).contiguous()

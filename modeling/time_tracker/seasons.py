@@ -6,6 +6,7 @@ for it, causally and with no weights, and the head only has to blend the copies.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from modeling.time_tracker.patches import RECENT_TOKENS, Patches, fading_sum, wi
 CYCLES = (1, 4, 16)  # How many cycles each of a period's templates averages.
 FIRST_CYCLE_WEIGHT = 0.1  # It has no cycle before it to measure the trend by.
 ERROR_FLOOR = 0.01  # In deviations of the series: smaller errors all count as exact.
+CPU_CACHE_FLOATS = 2**18
 FEATURES_PER_PERIOD = 2 * (len(CYCLES) + 1) + 2
 
 
@@ -32,63 +34,88 @@ class Seasons:
     usable: Tensor  # (series, tokens, templates), whether a whole cycle has been seen
     features: Tensor  # (series, tokens, FEATURES_PER_PERIOD * periods)
 
-    def shapes(self, ends: Tensor, steps: Tensor) -> Tensor:
-        """The profiles at `steps` (tokens, patches, patch) past `ends`, as (*steps, templates, series)."""
-        templates, length, _ = self.profiles.shape
-        phases = (steps[..., None].int() % self.periods).long()
-        time = (ends[:, None, None, None] - self.periods + phases).clamp(min=0)
-        rows = time + length * torch.arange(templates, device=time.device)
-        return functional.embedding(rows, self.profiles.flatten(0, 1))
+    def blend(self, shares: Tensor, ahead: Tensor, patch: int) -> Tensor:
+        """Mix the profiles by `shares` (series, tokens, patches, templates) over the patches `ahead`.
+
+        The tokens are the last ones. Returns (series, tokens, patches, patch).
+        """
+        templates, length, series = self.profiles.shape
+        counting = partial(torch.arange, device=ahead.device, dtype=torch.int32)
+        ends = length - patch * counting(len(ahead) - 1, -1, -1)
+        steps = ahead.int()[..., None] * patch + counting(patch)
+        times = (ends[:, None, None, None] - self.periods + steps[..., None] % self.periods).clamp(min=0)
+        rows = (times + length * counting(templates)).flatten(0, 1)
+        weights = transposed(shares.flatten(1)).view(len(rows), 1, templates, series)
+        size = len(rows)
+        if shares.is_cpu and not torch.compiler.is_compiling():
+            size = max(CPU_CACHE_FLOATS // (patch * templates * series), 1)
+        table = self.profiles.flatten(0, 1)
+        parts = [
+            (weight * functional.embedding(row, table)).sum(-2)
+            for weight, row in zip(weights.split(size), rows.split(size), strict=True)
+        ]
+        return transposed(torch.cat(parts).view(-1, series)).view(*shares.shape[:3], patch)
+
+
+@torch.compiler.disable  # The compiler would skip the copy, and lose the layout that it is made for.
+def transposed(matrix: Tensor) -> Tensor:
+    return matrix.T.contiguous()
 
 
 def delay(values: Tensor, steps: int) -> Tensor:
-    return functional.pad(values, (steps, -steps)) if steps < values.shape[-1] else torch.zeros_like(values)
+    """Shift (..., time, series) later by `steps`, with zeros before."""
+    return functional.pad(values, (0, 0, steps, -steps))
+
+
+def add_delayed(values: Tensor, steps: int, factor: float = 1) -> Tensor:
+    total = values.clone()
+    total[..., steps:, :].add_(values[..., :-steps, :], alpha=factor)
+    return total
 
 
 def cycle_averages(weighted: Tensor, weights: Tensor, period: int) -> Tensor:
-    """Average (series, time) at each phase over the last CYCLES cycles: (series, len(CYCLES), time)."""
+    """Average (time, series) at each phase over the last CYCLES cycles: (len(CYCLES), time, series)."""
     sums, cycles, kept = torch.stack([weighted, weights]), 1, []
     for wanted in CYCLES:
-        while cycles < wanted and cycles * period < weights.shape[-1]:
-            sums, cycles = sums + delay(sums, cycles * period), 2 * cycles
+        while cycles < wanted and cycles * period < len(weights):
+            sums, cycles = add_delayed(sums, cycles * period), 2 * cycles
         kept.append(sums)
     # Where a phase has a gap, the longer average shows through.
     averages = [torch.zeros_like(weights)]
     for total, weight in reversed(kept):
         averages.append(torch.add(total, averages[-1], alpha=1e-5) / (weight + 1e-5))
-    return torch.stack(averages[:0:-1], 1)
+    return torch.stack(averages[:0:-1])
 
 
 def remember_seasons(patches: Patches, periods: Sequence[int]) -> Seasons | None:
     """Templates for those of the rising `periods` that fit in the series, or None if none does."""
-    values, observed = patches.values.flatten(1), patches.observed.flatten(1)
-    length, patch = values.shape[1], patches.values.shape[2]
+    # With time first, a delay moves whole rows.
+    values, observed = (transposed(each.flatten(1)) for each in (patches.values, patches.observed))
+    length, patch = len(values), patches.values.shape[2]
     periods = [period for period in periods if period <= length]
     if not periods:
         return None
-    first = observed.argmax(1, keepdim=True)
-    age = (torch.arange(1, length + 1, device=values.device) - first).float()
-    running = torch.stack([values, observed]).cumsum(-1, dtype=widest_float(values.device))
+    first = patches.observed.flatten(1).argmax(1)[None]
+    age = (torch.arange(1, length + 1, device=values.device)[:, None] - first).float()
+    running = torch.stack([values, observed]).cumsum(1, dtype=widest_float(values.device))
     ends = slice(patch - 1, None, patch)
 
-    parts = []
+    profiles, parts = [], []
     for period in periods:
-        total, count = (running - delay(running, period)).float()
+        total, count = add_delayed(running, period, -1).float()
         level = total / count.clamp(min=1)
         settled = (age - (period - 1)).clamp(0, 1)
-        level = torch.lerp(level.gather(1, (first + period - 1).clamp(max=length - 1)), level, settled)
+        level = torch.lerp(level.gather(0, (first + period - 1).clamp(max=length - 1)), level, settled)
         deviation = values - level
         weights = observed * settled.clamp(min=FIRST_CYCLE_WEIGHT)
-        profiles = cycle_averages(deviation * weights, weights, period)
-        judged = observed * delay(settled, 1)
-        miss = (deviation[:, None] - delay(profiles, period)) * judged[:, None]
-        sums = [
-            each.unflatten(-1, (-1, patch)).sum(-1) for each in (miss.abs(), deviation.abs() * judged, judged)
-        ]
-        usable = settled[:, ends] * count[:, ends].clamp(max=1)
-        parts.append((profiles, miss[..., ends], *sums, level[:, ends], usable))
-    profiles, misses, errors, flat_errors, judged, levels, usable = (
-        torch.stack(part, 1) for part in zip(*parts, strict=True)
+        profiles.append(cycle_averages(deviation * weights, weights, period))
+        judged = observed * (age - period).clamp(0, 1)
+        miss = (deviation - delay(profiles[-1], period)) * judged
+        pointwise = (miss.abs(), deviation.abs() * judged, judged)
+        sums = [each.unflatten(-2, (-1, patch)).sum(-2) for each in pointwise]
+        parts.append((miss[:, ends], *sums, level[ends], settled[ends] * count[ends].clamp(max=1)))
+    misses, errors, flat_errors, judged, levels, usable = (
+        torch.stack(part).movedim(-1, 0).contiguous() for part in zip(*parts, strict=True)
     )
 
     # From here on, tensors are (series, periods, templates of a period, tokens).
@@ -107,7 +134,7 @@ def remember_seasons(patches: Patches, periods: Sequence[int]) -> Seasons | None
 
     return Seasons(
         periods=torch.tensor(periods, device=values.device).int().repeat_interleave(len(CYCLES)),
-        profiles=profiles.flatten(1).T.contiguous().view(-1, length, len(values)),
+        profiles=torch.cat(profiles),
         levels=by_token(levels),
         misses=by_token(misses / divisor),
         log_errors=by_token(lasting[:, :, 1:]),

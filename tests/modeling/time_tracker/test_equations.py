@@ -155,7 +155,8 @@ def test_seasonal_templates_average_the_last_cycles_about_a_moving_level():
     patches = cut_into_patches(series, 8, "running")
     values = patches.values.flatten().numpy()
     seasons = remember_seasons(patches, [period, 500])
-    shapes = seasons.shapes(torch.tensor([120]), torch.arange(12).view(1, 1, 12))[0, 0, ..., 0].T
+    one_template_each = torch.eye(3).view(3, 1, 1, 1, 3).expand(-1, -1, -1, 2, -1)
+    shapes = [seasons.blend(shares, torch.tensor([[0, 1]]), 6).flatten() for shares in one_template_each]
 
     def deviation(time):
         return values[time] - values[time - period + 1 : time + 1].mean()
