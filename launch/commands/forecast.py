@@ -1,0 +1,68 @@
+"""Forecast the series in a file."""
+
+import argparse
+import logging
+from pathlib import Path
+
+from launch.outputs import check_output_files
+from timeloom.series.flags import add_reading_flags, reading_options
+from timeloom.series.limits import check_horizon
+
+logger = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a table of series, or - for standard input")
+    parser.add_argument("--horizon", type=int, required=True, metavar="STEPS", help="how far to forecast")
+    parser.add_argument(
+        "--model",
+        help="a checkpoint folder, a Hub id, seasonal-naive, naive, ets, theta or linear (default: bundled)",
+    )
+    parser.add_argument("--output", type=Path, metavar="FILE", help="a CSV or Parquet file (default: stdout)")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the forecast to a PNG, SVG or PDF")
+    parser.add_argument(
+        "--quantiles", type=levels, metavar="LEVELS", help="such as 0.05,0.5,0.95, or none (default: deciles)"
+    )
+    parser.add_argument("--context", type=int, metavar="STEPS", help="the most past that the model may read")
+    parser.add_argument("--future", metavar="FILE", help="future values of the covariates known in advance")
+    add_reading_flags(parser)
+
+
+def levels(text: str) -> list[float]:
+    return [] if text == "none" else [float(level) for level in text.split(",")]
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from timeloom.forecasters import Forecaster
+    from timeloom.forecasters.quantiles import DECILES, check_levels
+    from timeloom.forecasters.writing import check_forecast_path, write_forecast
+    from timeloom.series import read_series
+
+    horizon, output = arguments.horizon, None if arguments.output == Path("-") else arguments.output
+    check_horizon(horizon)
+    quantiles = check_levels(DECILES if arguments.quantiles is None else arguments.quantiles)
+    check_output_files({"--output": output, "--plot": arguments.plot}, [arguments.file, arguments.future])
+    if output:
+        check_forecast_path(output)
+    if arguments.plot:
+        from timeloom.evaluation import plots
+
+        plots.plot_format(arguments.plot)
+
+    series = read_series(arguments.file, future=arguments.future, **reading_options(arguments))
+    if arguments.model == "linear":
+        history = [item.values for item in series.items]
+        forecaster = Forecaster.fit_linear(history, horizon, context_length=arguments.context)
+    else:
+        forecaster = Forecaster.from_pretrained(arguments.model, context_length=arguments.context)
+    forecast = forecaster.predict_series(series, horizon, quantiles)
+
+    # The plot comes first, since a reader such as `head` may end the command by closing standard output.
+    if arguments.plot:
+        title = f"{series.name}: the next {horizon:,} step{'s' * (horizon > 1)}"
+        figure = plots.draw_panels(plots.forecast_panels(series, forecast), forecaster.name, title)
+        plots.save_figure(figure, arguments.plot)
+        logger.info("Wrote the plot to %s", arguments.plot)
+    write_forecast(forecast, output)
+    if output:
+        logger.info("Wrote the forecast to %s", output)

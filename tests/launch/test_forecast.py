@@ -1,0 +1,89 @@
+import csv
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+
+from launch.cli import main
+from tests.support.forecasting import seasonal_series, small_time_tracker
+from timeloom import Forecaster, read_series
+from timeloom.evaluation.plots import draw_panels, forecast_panels
+
+
+@pytest.fixture
+def file(tmp_path):
+    days = pd.date_range("2024-01-01", periods=70, name="day")
+    pd.DataFrame(seasonal_series(2, 70, season=7).T, days, ["tea", "$^$"]).to_csv(tmp_path / "sales.csv")
+    return tmp_path / "sales.csv"
+
+
+def forecast(*words):
+    main(["forecast", *map(str, words)])
+
+
+def test_standard_output_holds_the_forecast_alone(file, tmp_path, capsys):
+    model = small_time_tracker()
+    model.save_pretrained(tmp_path / "model")
+    forecast(file, "--horizon", 3, "--model", tmp_path / "model", "--quantiles", "0.05,0.95")
+    written = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert list(written) == ["day", "target_name", "predictions", "0.05", "0.95"]
+    assert written["day"].tolist() == ["2024-03-11", "2024-03-12", "2024-03-13"] * 2
+    expected = Forecaster(model).predict_quantiles([pd.read_csv(file, index_col=0).T.values], 3, [0.05, 0.95])
+    np.testing.assert_allclose(written[["0.05", "0.95"]], expected.reshape(-1, 2), 1e-6)
+
+
+@pytest.mark.parametrize(("name", "read"), [("out.csv.gz", pd.read_csv), ("out.parquet", pd.read_parquet)])
+def test_the_name_of_the_output_gives_its_format(file, name, read):
+    forecast(file, "--horizon", 7, "--model", "seasonal-naive", "--output", file.parent / name)
+    np.testing.assert_allclose(read(file.parent / name)["predictions"][:7], pd.read_csv(file)["tea"][-7:])
+
+
+@pytest.mark.parametrize("horizon", [1, 14])
+def test_a_plot_is_drawn(file, horizon):
+    forecast(file, "--horizon", horizon, "--model", "linear", "--plot", file.parent / "plot.png")
+    red, _, blue, _ = np.moveaxis(imread(file.parent / "plot.png"), -1, 0)
+    assert (blue - red > 0.1)[:-60].sum() > 100  # The forecast's color, above the legend.
+
+
+def test_each_panel_shows_its_own_series(file):
+    series = read_series(file)
+    frame = Forecaster.from_pretrained("seasonal-naive").predict_series(series, 7)
+    figure = draw_panels(forecast_panels(series, frame), "model")
+    for axes, name, values in zip(figure.axes, series.variates, series.items[0].values, strict=True):
+        past, point = (line.get_ydata() for line in axes.lines[:2])
+        assert axes.get_title(loc="left") == name
+        np.testing.assert_array_equal([past[-7:], point], [values[-7:]] * 2)
+
+
+def test_names_are_not_formulas_in_a_spreadsheet(tmp_path, capsys):
+    names = {"=1+1": "'=1+1", "@a": "'@a", "-2+3": "'-2+3", "a;=b": "a;'=b", "-7": "-7", "a-b": "a-b"}
+    rows = [(name, f"2024-01-0{day}", -1.5) for name in names for day in (1, 2, 3)]
+    pd.DataFrame(rows, columns=["+shop", "day", "=units"]).to_csv(tmp_path / "in.csv", index=False)
+    forecast(tmp_path / "in.csv", "--horizon", 1, "--model", "naive", "--quantiles", "none")
+    header, *lines = csv.reader(io.StringIO(capsys.readouterr().out))
+    assert header[0] == "'+shop"
+    assert lines == [[safe, "2024-01-04", "'=units", "-1.5"] for safe in names.values()]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--horizon", "0"], "horizon must be"),
+        (["--model", "nieve"], 'Did you mean "naive"'),
+        (["--target", "coffee"], "coffee"),
+        (["--plot", "plot.txt"], "must end in .png"),
+        (["--output", "out.xlsx"], "written as .csv"),
+        (["--output", "sales.csv"], "would overwrite the input"),
+        (["--quantiles", "10,90"], "between 0 and 1"),
+    ],
+)
+def test_a_mistake_is_explained_and_changes_no_file(file, flags, message, capsys, monkeypatch):
+    monkeypatch.chdir(file.parent)
+    (file.parent / "earlier.csv").write_text("earlier")
+    before = {path: path.read_bytes() for path in file.parent.iterdir()}
+    with pytest.raises(SystemExit, match="1"):
+        forecast(file, "--horizon", 3, "--model", "naive", "--output", "earlier.csv", *flags)
+    assert message in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in file.parent.iterdir()} == before

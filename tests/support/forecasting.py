@@ -1,0 +1,41 @@
+"""Small models and series for the tests of forecasting and scoring."""
+
+import numpy as np
+
+
+def small_time_tracker(**settings):
+    import torch
+
+    from modeling import TimeTrackerConfig, TimeTrackerModel
+
+    sizes = {
+        "context_length": 64,
+        "patch_length": 8,
+        "output_patches": 2,
+        "hidden_size": 16,
+        "num_hidden_layers": 2,
+        "num_attention_heads": 2,
+        "head_size": 16,
+        "expert_size": 16,
+        "seasonal_periods": [4],
+    }
+    torch.manual_seed(0)
+    return TimeTrackerModel(TimeTrackerConfig(**sizes | settings)).eval()
+
+
+def seasonal_series(*shape, season=12, noise=0.1, seed=0):
+    """Sines around 10, each with a phase of its own. The last axis is time."""
+    random = np.random.default_rng(seed)
+    phase = random.uniform(0, 2 * np.pi, (*shape[:-1], 1))
+    return 10 + np.sin(2 * np.pi * np.arange(shape[-1]) / season + phase) + noise * random.normal(size=shape)
+
+
+class MeanModel:
+    """Someone else's point forecaster, which keeps what it was shown."""
+
+    def __init__(self):
+        self.shown = []
+
+    def predict(self, context, prediction_length):
+        self.shown.append(context)
+        return np.repeat(context.mean(axis=-1, keepdims=True), prediction_length, axis=-1)

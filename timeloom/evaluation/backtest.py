@@ -1,0 +1,145 @@
+"""Score several models at several horizons on a file, a data frame or arrays."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from timeloom.errors import TimeloomError, TimeloomWarning, suggest
+from timeloom.evaluation.protocols import LongHorizon, Plan, Rolling
+from timeloom.evaluation.scores import Score
+from timeloom.evaluation.scoring import Task, score_forecaster
+from timeloom.forecasters import Forecaster
+from timeloom.forecasters.contexts import as_items
+from timeloom.forecasters.forecaster import require_steps, warn_of_covariates
+from timeloom.series.limits import check_horizon
+from timeloom.series.split import Split
+
+if TYPE_CHECKING:
+    from timeloom.series import SeriesSet
+
+logger = logging.getLogger(__name__)
+
+
+def evaluate(
+    data: Any,
+    models: Any,
+    horizon: int | Sequence[int],
+    *,
+    split: str | Sequence[float] | Split | None = None,
+    stride: int = 1,
+    windows: int | None = None,
+    context_length: int | None = None,
+    season: int | None = None,
+    scored: str | Sequence[str] | None = None,
+) -> list[Score]:
+    """Backtest each model at each horizon, and return a `Score` for each, horizon by horizon.
+
+    `data` is a file, a data frame, a `SeriesSet`, or arrays in the form of a context. A model is a
+    `Forecaster`, whatever one can be made from, or "linear", which is fitted on the training part.
+
+    With a `split`, every `stride`-th window of the test part is scored (the long-horizon protocol).
+    Without, the last `windows` of each series are, by default about a tenth of it (the rolling protocol).
+    Models are offered the whole past unless `context_length` is given. `scored` names the variates that
+    count, while the models see them all.
+    """
+    require_steps(stride=stride, windows=windows, context_length=context_length, season=season)
+    if split is None and stride != 1:
+        raise TimeloomError("--stride thins the windows of a test part, so it needs --split.")
+    if split is not None and windows is not None:
+        raise TimeloomError(
+            "Give --split to score a test part or --windows to score the last ones, not both."
+        )
+    protocol = Rolling(windows) if split is None else LongHorizon(Split.parse(split), stride)
+    horizons = _as_list(horizon)
+    for steps in horizons:
+        require_steps(horizon=steps)
+        check_horizon(steps)
+
+    series = _as_series(data, season)
+    warn_of_covariates(series)
+    items, variates = [item.values for item in series.items], _scored_variates(series, scored)
+    tasks = [
+        Task(
+            items,
+            _plans(series, protocol, steps),
+            variates,
+            steps,
+            series.season,
+            protocol.name,
+            context_length,
+        )
+        for steps in map(int, horizons)
+    ]
+    # All are loaded first, so that a mistyped name is found before an hour's work and not after.
+    forecasters = [_as_forecaster(model) for model in _as_list(models)]
+    return [
+        score_forecaster(
+            forecaster or Forecaster.fit_linear(task.training, task.horizon, context_length=context_length),
+            task,
+        )
+        for task in tasks
+        for forecaster in forecasters
+    ]
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
+
+
+def _as_forecaster(model: Any) -> Forecaster | None:
+    """None stands for the linear model, which is fitted anew for each horizon."""
+    if model is None or isinstance(model, str | Path):
+        return None if model == "linear" else Forecaster.from_pretrained(model)
+    return model if isinstance(model, Forecaster) else Forecaster(model)
+
+
+def _as_series(data: Any, season: int | None) -> "SeriesSet":
+    from timeloom.series import Series, SeriesSet, read_series
+    from timeloom.series.season import guess_season
+
+    if isinstance(data, SeriesSet):
+        return replace(data, season=season or data.season)
+    if isinstance(data, str | Path) or hasattr(data, "columns"):
+        return read_series(data, season=season)
+    items = as_items(data)
+    if season is None:
+        season = guess_season(*(item.astype(float, copy=False) for item in items))
+        logger.info("The season was guessed from the values to be %d. Pass season= to set it.", season)
+    variates = tuple(map(str, range(len(items[0]))))
+    return SeriesSet(
+        [Series(item, key=(index,)) for index, item in enumerate(items)], variates, season, "the data"
+    )
+
+
+def _scored_variates(series: "SeriesSet", scored: str | Sequence[str] | None) -> list[int]:
+    names = list(dict.fromkeys(map(str, _as_list(scored)))) if scored else []
+    for name in names:
+        if name not in series.variates:
+            raise TimeloomError(
+                f'{series.name} has no target "{name}" to score. {suggest(name, series.variates)}'
+            )
+    return [series.variates.index(name) for name in names] or list(range(len(series.variates)))
+
+
+def _plans(series: "SeriesSet", protocol: Rolling | LongHorizon, horizon: int) -> list[Plan]:
+    several = len(series.items) > 1
+    plans = [
+        protocol.plan(item.length, horizon, f'"{item.id}" in {series.name}' if several else series.name)
+        for item in series.items
+    ]
+    short = [item.id for item, plan in zip(series.items, plans, strict=True) if not plan.origins]
+    if len(short) == len(plans):
+        part = "its test part is" if isinstance(protocol, LongHorizon) else "it is"
+        raise TimeloomError(
+            f"{series.name} cannot be scored at horizon {horizon:,}: {part} too short. Shorten the horizon."
+        )
+    if short:
+        names = ", ".join(f'"{name}"' for name in short[:10]) + (", …" if len(short) > 10 else "")
+        message = f"{series.name}: {len(short):,} series too short to score at horizon {horizon:,}: {names}"
+        warnings.warn(message, TimeloomWarning, stacklevel=4)
+    return plans

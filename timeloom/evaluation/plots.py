@@ -1,0 +1,209 @@
+"""Pictures of forecasts: the recent past, the forecast with its intervals, and what happened if known."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from io import BytesIO
+from itertools import islice, product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, rc_context, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from timeloom.errors import TimeloomError
+from timeloom.evaluation.scores import Example
+from timeloom.files import replacing
+from timeloom.forecasters.forecaster import series_label
+from timeloom.forecasters.quantiles import DECILES
+from timeloom.series import SeriesSet
+
+logger = logging.getLogger(__name__)
+
+MOST_PANELS = 8
+FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
+INK, MUTED, FAINT = "#24292f", "#6e7781", "#e6e9ed"
+COLORS = ("#1f6feb", "#d9730d", "#1a7f37", "#8250df", "#cf222e", "#0b8793", "#9a6700", "#bf3989")
+
+STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "text.parse_math": False,  # A column called "$ in, $ out" is no formula.
+    "text.color": INK,
+    "axes.edgecolor": "#c6ccd2",
+    "axes.labelcolor": MUTED,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": FAINT,
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+    "figure.constrained_layout.h_pad": 0.07,
+    "figure.constrained_layout.w_pad": 0.12,
+}
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One series. `times` covers the past and then the horizon."""
+
+    title: str
+    times: pd.Index
+    past: np.ndarray
+    point: np.ndarray
+    quantiles: dict[float, np.ndarray]
+    actual: np.ndarray | None = None
+    rivals: dict[str, np.ndarray] = field(default_factory=dict)  # Other models' point forecasts.
+
+
+def forecast_panels(series: SeriesSet, forecast: pd.DataFrame) -> list[Panel]:
+    """The first few series of a frame from `Forecaster.predict_series`."""
+    count = len(series.items) * len(series.variates)
+    if count > MOST_PANELS:
+        logger.info("The plot shows the first %d of %s series.", MOST_PANELS, f"{count:,}")
+    horizon = len(forecast) // count
+    levels = forecast.columns[forecast.columns.get_loc("predictions") + 1 :]
+    places = product(range(len(series.items)), range(len(series.variates)))
+    panels = []
+    for index, (position, variate) in enumerate(islice(places, MOST_PANELS)):
+        item, rows = series.items[position], forecast.iloc[index * horizon : (index + 1) * horizon]
+        shown = _shown_steps(horizon, series.season)
+        panels.append(
+            Panel(
+                title=series_label(series, position, variate),
+                times=item.timestamps[-shown:].append(item.future_timestamps(horizon)),
+                past=item.values[variate, -shown:],
+                point=rows["predictions"].to_numpy(),
+                quantiles={float(level): rows[level].to_numpy() for level in levels},
+            )
+        )
+    return panels
+
+
+def backtest_panel(series: SeriesSet, example: Example, rivals: dict[str, np.ndarray]) -> Panel:
+    item, origin = series.items[example.item], example.origin
+    start = max(origin - _shown_steps(len(example.point), series.season), 0)
+    stop = origin + len(example.point)
+    return Panel(
+        title=series_label(series, example.item, example.variate),
+        times=item.timestamps[start:stop],
+        past=item.values[example.variate, start:origin],
+        point=example.point,
+        quantiles=dict(zip(DECILES, example.deciles.T, strict=True)),
+        actual=item.values[example.variate, origin:stop],
+        rivals=rivals,
+    )
+
+
+def draw_panels(panels: Sequence[Panel], model: str, title: str = "") -> Figure:
+    columns = 1 if len(panels) <= 3 else 2
+    rows = -(-len(panels) // columns)
+    with rc_context(STYLE):
+        figure = Figure(figsize=(11, 0.7 + rows * (3.4 if rows == 1 else 2.2)))
+        for index, panel in enumerate(panels):
+            _draw(figure.add_subplot(rows, columns, index + 1), panel)
+        entries = {
+            label: handle
+            for axes in figure.axes
+            for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        }
+        labels = [shorten(model) if label == "forecast" else label for label in entries]
+        figure.legend(list(entries.values()), labels, loc="outside lower center", ncols=min(len(labels), 6))
+        if title:
+            figure.suptitle(shorten(title, 110), x=0.012, ha="left", fontsize=12, fontweight="bold")
+    return figure
+
+
+def plot_format(path: str | Path) -> str:
+    suffix = Path(path).suffix.lstrip(".").lower()
+    if suffix not in FORMATS:
+        raise TimeloomError(f"{path}: a plot's name must end in {', '.join(f'.{name}' for name in FORMATS)}.")
+    return suffix
+
+
+def render(figure: Figure, file_format: str, text_as_text: bool = False) -> bytes:
+    """The figure as a file's bytes. With `text_as_text` an SVG is set in the reader's fonts."""
+    buffer = BytesIO()
+    fonts = {"svg.fonttype": "none" if text_as_text else "path"}
+    with rc_context(STYLE | fonts), warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph")  # One for each letter of a Chinese name.
+        figure.savefig(buffer, format=file_format, dpi=130)
+    if not text_as_text and any("Glyph" in str(warning.message) for warning in caught):
+        logger.info("The plot's font lacks some letters of the names. Set font.family in a matplotlibrc.")
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, path: str | Path) -> None:
+    picture = render(figure, plot_format(path))
+    with replacing(path) as temporary:
+        temporary.write_bytes(picture)
+
+
+def shorten(text: str, most: int = 50) -> str:
+    """One printable line. A long one loses its middle, since paths differ at the end."""
+    line = "".join(letter if letter.isprintable() else " " for letter in text)
+    return line if len(line) <= most else f"{line[: most // 2]}…{line[1 - most // 2 :]}"
+
+
+def _shown_steps(horizon: int, season: int) -> int:
+    return max(3 * horizon, min(4 * season, 12 * horizon), 30)
+
+
+def _draw(axes: Axes, panel: Panel) -> None:
+    times = panel.times
+    if isinstance(times, pd.DatetimeIndex):
+        times = times.tz_localize(None)  # Shown as the local clock read.
+        locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    else:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(8, integer=True))
+    before, ahead = times[: len(panel.past)], times[len(panel.past) :]
+    marker = "o" if len(ahead) <= 12 else None
+
+    # A value between two gaps has no line to be part of.
+    seen = np.pad(np.isfinite(panel.past), 1)
+    alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
+    axes.plot(before, panel.past, color=INK, lw=1, marker=".", ms=3, markevery=alone, label="observed")
+    axes.plot(ahead, panel.point, color=COLORS[0], lw=1.6, marker=marker, ms=3, zorder=4, label="forecast")
+    for low, high, opacity in _bands(panel.quantiles):
+        lower, upper = panel.quantiles[low], panel.quantiles[high]
+        look: dict[str, Any] = {
+            "color": COLORS[0],
+            "alpha": opacity,
+            "label": f"{100 * (high - low):.4g}% interval",
+        }
+        if len(ahead) == 1:
+            axes.vlines(ahead, lower, upper, lw=7, **look)
+        else:
+            axes.fill_between(ahead, lower, upper, lw=0, **look)
+    for (name, point), color in zip(panel.rivals.items(), COLORS[1:], strict=False):
+        axes.plot(ahead, point, color=color, lw=1, ls="--", marker=marker, ms=2, label=f" {shorten(name)}")
+    if panel.actual is not None:
+        joined = np.concatenate([panel.past[-1:], panel.actual])
+        axes.plot(times[-len(joined) :], joined, color=INK, lw=1, zorder=3)
+    if len(before):
+        step = slice(len(before) - 1, len(before) + 1)
+        axes.plot(times[step], [panel.past[-1], panel.point[0]], color=COLORS[0], lw=1, alpha=0.5)
+        axes.axvline(before[-1], color=MUTED, lw=0.7, ls=":")
+    axes.set_title(shorten(panel.title))
+    axes.grid(visible=False, axis="x")
+    axes.margins(x=0.01)
+
+
+def _bands(quantiles: dict[float, np.ndarray]) -> list[tuple[float, float, float]]:
+    """The widest interval and a middling one, each with its opacity; none for a point forecast."""
+    levels = sorted(quantiles)
+    pairs = [(levels[index], levels[-1 - index]) for index in range(len(levels) // 2)]
+    if not pairs or not (quantiles[levels[-1]] > quantiles[levels[0]]).any():
+        return []
+    inner = [(*pairs[len(pairs) // 2], 0.3)] if len(pairs) > 1 else []
+    return [(*pairs[0], 0.16), *inner]

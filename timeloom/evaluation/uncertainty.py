@@ -1,0 +1,50 @@
+"""How sure a backtest is that one model beats another."""
+
+import math
+
+import numpy as np
+from scipy import stats
+
+from timeloom.evaluation.scores import Score
+
+_RESAMPLES = 1000
+_FEWEST_BLOCKS = 4
+
+
+def mase_gap_interval(score: Score, reference: Score, confidence: float = 0.95) -> tuple[float, float] | None:
+    """Bounds on `score.mase - reference.mase`, or None if the backtest has too few windows to give any.
+
+    Both are scored on the same windows, so the gap is resampled window by window: a hard week then
+    counts against neither.
+    """
+    ours, theirs = score.detail.errors, reference.detail.errors
+    if not np.array_equal(ours.scaled_count, theirs.scaled_count):
+        raise ValueError("the two scores come from different backtests")
+    counted = ours.scaled_count > 0
+    gaps, weights = (ours.scaled - theirs.scaled)[counted], ours.scaled_count[counted]
+    return block_bootstrap_interval(gaps, weights, score.detail.related_windows, confidence)
+
+
+def block_bootstrap_interval(
+    sums: np.ndarray, weights: np.ndarray, related: int, confidence: float
+) -> tuple[float, float] | None:
+    """Bounds on `sums.sum() / weights.sum()`, where up to `related` neighbours depend on each other.
+
+    A circular block bootstrap gives the standard error. Student's t makes the interval from it, since
+    the bootstrap's own percentiles are too narrow when the blocks are few.
+    """
+    count = len(sums)
+    # A block longer than the dependence loses less of it at its two ends.
+    length = max(3 * related - 2, round(count ** (1 / 3)))
+    length = min(length, count // _FEWEST_BLOCKS)
+    if length < related:
+        return None
+    blocks = count // length
+    wrapped = np.pad(np.stack([sums, weights]), ((0, 0), (0, length)), mode="wrap").cumsum(axis=1)
+    block_sums, block_weights = wrapped[:, length:] - wrapped[:, :-length]
+    starts = np.random.default_rng(0).integers(count, size=(_RESAMPLES, blocks))
+    means = block_sums[starts].sum(axis=1) / block_weights[starts].sum(axis=1)
+    error = np.std(means) * math.sqrt(blocks * length / (count - length))
+    margin = float(error * stats.t.ppf((1 + confidence) / 2, blocks - 1))
+    mean = float(sums.sum() / weights.sum())
+    return mean - margin, mean + margin

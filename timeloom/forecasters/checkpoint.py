@@ -1,0 +1,41 @@
+"""Run one of timeloom's networks."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from timeloom.errors import TimeloomError
+from timeloom.forecasters.method import Method, Prediction, Request
+from timeloom.forecasters.quantiles import interpolate
+
+
+class Checkpoint(Method):
+    """A `ForecastModel`, on whatever device it is. It is left in the mode that it was found in."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.name = model.config.model_type
+        self.context_length = model.config.context_length
+        self.has_quantiles = len(model.config.quantile_levels) > 1
+        self.mixes_variates = model.mixes_variates
+        self.patch_length = getattr(model.config, "patch_length", 1)
+
+    @torch.no_grad()
+    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
+        training = [module for module in self.model.modules() if module.training]
+        if training:
+            self.model.eval()
+        try:
+            # Still float64: a series of 1e9 plus small changes only fits float32 once it is normalised.
+            forecast = self.model.forecast(torch.from_numpy(past).to(self.model.device), request.horizon)
+        except ValueError as error:  # How a model refuses an input, such as the wrong number of variates.
+            raise TimeloomError(f"{self.name} cannot forecast these series: {error}") from error
+        finally:
+            for module in training:
+                module.training = True
+        point = forecast.point.cpu().double().numpy()
+        if not request.levels:
+            return Prediction.point_only(point)
+        quantiles = forecast.quantiles.cpu().double().numpy()
+        return Prediction(point, interpolate(quantiles, self.model.config.quantile_levels, request.levels))

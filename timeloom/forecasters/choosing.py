@@ -1,0 +1,60 @@
+"""From a name, a folder or an object to the `Method` that runs it."""
+
+from pathlib import Path
+from typing import Any
+
+from timeloom.errors import TimeloomError
+from timeloom.forecasters.folders import find_folder, read_config
+from timeloom.forecasters.foreign import Chronos, Predictor
+from timeloom.forecasters.method import Method
+from timeloom.forecasters.naive import Naive, SeasonalNaive
+from timeloom.forecasters.statistical import Statistical, exponential_smoothing, theta
+
+
+def load_method(
+    name_or_path: str | Path | None, device: str | None, revision: str | None, trust_remote_code: bool
+) -> Method:
+    """A baseline by its name, or else a checkpoint. Only a checkpoint imports torch."""
+    match name_or_path:
+        case "seasonal-naive":
+            return SeasonalNaive()
+        case "naive":
+            return Naive()
+        case "ets":
+            return Statistical("ets", exponential_smoothing)
+        case "theta":
+            return Statistical("theta", theta)
+        case "linear":
+            raise TimeloomError(
+                "The linear model has to be fitted: use Forecaster.fit_linear(context, horizon)."
+            )
+    folder = find_folder(name_or_path, revision, with_code=trust_remote_code)
+    settings = read_config(folder)
+
+    import torch
+
+    from timeloom.forecasters.loading import load_chronos, load_model
+
+    # Apple's GPUs have no float64, which the models normalise in.
+    device = device or ("cuda" if torch.cuda.is_available() else "cpu")
+    if "format_version" not in settings and {"chronos_config", "chronos_pipeline_class"} & set(settings):
+        return Chronos(load_chronos(folder, device))
+    return as_method(load_model(folder, trust_remote_code=trust_remote_code).to(device))
+
+
+def as_method(model: Any) -> Method:
+    """Tell a model's kind without importing torch or chronos to ask."""
+    if isinstance(model, Method):
+        return model
+    if hasattr(model, "forecast") and hasattr(model, "mixes_variates"):
+        from timeloom.forecasters.checkpoint import Checkpoint
+
+        return Checkpoint(model)
+    if any(kind.__name__ == "BaseChronosPipeline" for kind in type(model).__mro__):
+        return Chronos(model)
+    if callable(getattr(model, "predict", None)):
+        return Predictor(model)
+    raise TimeloomError(
+        f"A {type(model).__name__} cannot forecast. Give a model or an object with "
+        "predict(context, prediction_length); for a name or a folder, use Forecaster.from_pretrained."
+    )

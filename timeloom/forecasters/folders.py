@@ -1,0 +1,70 @@
+"""Find a checkpoint's folder and read its config, before anything heavy is imported."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from timeloom.errors import TimeloomError, suggest
+
+BUNDLED = "bundled"
+BASELINES = ("seasonal-naive", "naive", "ets", "theta", "linear")
+
+_BUNDLED_FOLDER = Path(__file__).parents[1] / "bundled"
+_HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
+
+
+def find_folder(
+    name_or_path: str | Path | None, revision: str | None = None, with_code: bool = False
+) -> Path:
+    """The bundled model's folder, a local one, or the cached copy of a Hub repository."""
+    if name_or_path in (None, BUNDLED):
+        return _BUNDLED_FOLDER
+    name = str(name_or_path)
+    path = Path(name).expanduser()
+    if name and path.is_dir():
+        return path
+    if path.is_file():
+        raise TimeloomError(f"{name} is a file. Give the checkpoint's folder, which holds config.json.")
+    # runs/tniy is a slip of the finger, and no reason to go online, when runs/ is here.
+    if isinstance(name_or_path, str) and _HUB_ID.fullmatch(name) and not path.parent.is_dir():
+        return _download(name, revision, with_code)
+    if path.name == name:
+        raise TimeloomError(
+            f'"{name}" is neither a folder nor a built-in model. {suggest(name, [BUNDLED, *BASELINES])}'
+        )
+    raise TimeloomError(f'There is no folder "{name}". Give a checkpoint\'s folder, or a Hub id.')
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    """The settings in config.json, once it is clear that safe weights lie beside them."""
+    file = folder / "config.json"
+    if not file.is_file():
+        raise TimeloomError(
+            f"{folder} is not a checkpoint: it has no config.json. If a run is writing it, let that finish."
+        )
+    try:
+        settings = json.loads(file.read_text(encoding="utf-8-sig"))
+    except ValueError as error:
+        raise TimeloomError(f"{file} is damaged ({error}). Copy or download it again.") from None
+    if not isinstance(settings, dict) or not isinstance(settings.get("model_type"), str):
+        raise TimeloomError(f"{file} names no model_type, so it is not a checkpoint's config.")
+    if not any((folder / name).is_file() for name in ("model.safetensors", "model.safetensors.index.json")):
+        raise TimeloomError(
+            f"{folder} has no model.safetensors. Copy or download the checkpoint again. "
+            "Pickled weights (.bin, .pt) are never loaded, since they can run code."
+        )
+    return settings
+
+
+def _download(repository: str, revision: str | None, with_code: bool) -> Path:
+    from huggingface_hub import snapshot_download
+
+    patterns = ["config.json", "model*.safetensors*", *(["*.py"] if with_code else [])]
+    try:
+        return Path(snapshot_download(repository, revision=revision, allow_patterns=patterns))
+    except Exception as error:  # The Hub's client and its HTTP library share no base class.
+        reason = str(error).strip().partition("\n")[0]
+        raise TimeloomError(
+            f'There is no folder "{repository}", and the Hugging Face Hub gave no such model ({reason})'
+        ) from error

@@ -1,0 +1,218 @@
+"""The one way to get a forecast, whatever the model."""
+
+import warnings
+from collections.abc import Sequence
+from importlib.util import find_spec
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.forecasters.choosing import as_method, load_method
+from timeloom.forecasters.contexts import as_items
+from timeloom.forecasters.folders import BUNDLED
+from timeloom.forecasters.linear import Linear
+from timeloom.forecasters.method import Prediction, Request
+from timeloom.forecasters.quantiles import DECILES, check_levels
+from timeloom.forecasters.running import Namer, run_method
+from timeloom.series.limits import check_horizon
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from timeloom.series import SeriesSet
+
+
+class Forecaster:
+    """Forecasts with a timeloom model, a Chronos pipeline, or any object with `predict(context, horizon)`.
+
+    A context is an array (batch, variates, time), or a list of (variates, time) arrays of any lengths, in
+    your own units and with NaN for missing. `context_length` shortens the past that the model reads.
+    Only the statistical models use `season`; without it they take a file's, or guess it from the values.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        name: str | None = None,
+        context_length: int | None = None,
+        season: int | None = None,
+    ) -> None:
+        self._method = as_method(model)
+        require_steps(context_length=context_length, season=season)
+        limits = [limit for limit in (context_length, self._method.context_length) if limit]
+        self.name = name or self._method.name
+        self.context_length = min(limits, default=None)
+        self.season = season
+
+    def __repr__(self) -> str:
+        return f"Forecaster({self.name!r}, context_length={self.context_length})"
+
+    @classmethod
+    def from_pretrained(
+        cls,
+        name_or_path: str | Path | None = None,
+        *,
+        context_length: int | None = None,
+        season: int | None = None,
+        device: str | None = None,
+        revision: str | None = None,
+        trust_remote_code: bool = False,
+    ) -> Self:
+        """The bundled model, a checkpoint's folder or Hub id, "seasonal-naive", "naive", "ets" or "theta"."""
+        method = load_method(name_or_path, device, revision, trust_remote_code)
+        return cls(method, name=str(name_or_path or BUNDLED), context_length=context_length, season=season)
+
+    @classmethod
+    def fit_linear(cls, training: Any, prediction_length: int, *, context_length: int | None = None) -> Self:
+        """Fit the closed-form ridge baseline on `training`, which has the form of a context."""
+        require_steps(prediction_length=prediction_length, context_length=context_length)
+        return cls(Linear.fit(as_items(training), prediction_length, context_length))
+
+    @property
+    def has_quantiles(self) -> bool:
+        """If not, every quantile repeats the point forecast, with a warning."""
+        return self._method.has_quantiles
+
+    def predict(self, context: Any, prediction_length: int) -> np.ndarray:
+        """The point forecast, (batch, variates, prediction_length)."""
+        return self.forecast(context, prediction_length, ()).point
+
+    def predict_quantiles(
+        self, context: Any, prediction_length: int, quantile_levels: Sequence[float] = DECILES
+    ) -> np.ndarray:
+        """Quantiles that never cross, (batch, variates, prediction_length, levels)."""
+        return self.forecast(context, prediction_length, quantile_levels).quantiles
+
+    def forecast(
+        self,
+        context: Any,
+        prediction_length: int,
+        quantile_levels: Sequence[float] = DECILES,
+        *,
+        season: int | None = None,
+    ) -> Prediction:
+        """The point forecast and the quantiles, from one pass. `season` serves if the forecaster has none."""
+        items = as_items(context)
+        return self._run(items, prediction_length, quantile_levels, season, "context[{}][{}]".format)
+
+    def predict_df(
+        self,
+        df: "pd.DataFrame",
+        future_df: "pd.DataFrame | None" = None,
+        *,
+        prediction_length: int,
+        quantile_levels: Sequence[float] = DECILES,
+        id_column: str | Sequence[str] | None = "item_id",
+        timestamp_column: str | None = "timestamp",
+        target: str | Sequence[str] | None = "target",
+        freq: str | None = None,
+        context_length: int | None = None,
+        **reading_options: Any,
+    ) -> "pd.DataFrame":
+        """Forecast a long data frame, as Chronos-2 does. A column given as None is worked out from the frame.
+
+        Returns the id and timestamp columns, `target_name`, `predictions`, and a column for each level.
+        """
+        from timeloom.series import read_series
+
+        for option in (
+            "batch_size",
+            "validate_inputs",
+        ):  # Chronos-2 takes these, and they change no forecast.
+            reading_options.pop(option, None)
+        columns = {"id_column": id_column, "timestamp_column": timestamp_column, "target": target}
+        series = read_series(df, future=future_df, **{"frequency": freq, **columns, **reading_options})
+        forecaster = Forecaster(
+            self._method,
+            name=self.name,
+            context_length=context_length or self.context_length,
+            season=self.season,
+        )
+        return forecaster.predict_series(series, prediction_length, quantile_levels)
+
+    def predict_series(
+        self, series: "SeriesSet", prediction_length: int, quantile_levels: Sequence[float] = DECILES
+    ) -> "pd.DataFrame":
+        """Forecast what `read_series` returned, as a frame like that of `predict_df`."""
+        levels = tuple(dict.fromkeys(check_levels(quantile_levels)))
+        added = ["target_name", "predictions", *map(str, levels)]
+        if clashes := [name for name in (*series.id_columns, series.timestamp_column) if name in added]:
+            raise TimeloomError(
+                f'{series.name}: the forecast has its own column "{clashes[0]}". Rename yours.'
+            )
+        warn_of_covariates(series)
+        items = as_items([item.values for item in series.items])
+        point, quantiles = self._run(
+            items,
+            prediction_length,
+            levels,
+            series.season,
+            lambda item, variate: f'"{series_label(series, item, variate)}"',
+        )
+        frame = series.future_frame(prediction_length)
+        frame["predictions"] = point.ravel()
+        for index, level in enumerate(levels):
+            frame[str(level)] = quantiles[..., index].ravel()
+        return frame
+
+    def predict_fev(self, task: Any) -> tuple[list[Any], float]:
+        """Forecast each window of a `fev.Task`. Returns the predictions, and the seconds that they took."""
+        from timeloom.forecasters.for_fev import predict_task
+
+        return predict_task(self, task)
+
+    def to_gluonts(self, prediction_length: int, quantile_levels: Sequence[float] = DECILES) -> Any:
+        """This forecaster as a GluonTS `Predictor`, which is what GIFT-Eval scores."""
+        if find_spec("gluonts") is None:
+            raise TimeloomError("A GluonTS predictor needs GluonTS. Run: pip install gluonts")
+        from timeloom.forecasters.for_gluonts import GluonTSPredictor
+
+        require_steps(prediction_length=prediction_length)
+        return GluonTSPredictor(self, prediction_length, check_levels(quantile_levels))
+
+    def _run(
+        self, items: list[np.ndarray], horizon: int, levels: Sequence[float], season: int | None, name: Namer
+    ) -> Prediction:
+        require_steps(prediction_length=horizon, season=season)
+        check_horizon(horizon, len(items) * len(items[0]))
+        levels = check_levels(levels)
+        rising = tuple(sorted(set(levels))) if self.has_quantiles else ()
+        request = Request(int(horizon), rising, self.season or season)
+        point, quantiles = run_method(self._method, items, request, self.context_length, name)
+        if levels and not self.has_quantiles:
+            message = (
+                f"{self.name} gives a point forecast alone: every quantile repeats it, with no interval."
+            )
+            warnings.warn(message, TimeloomWarning, stacklevel=3)
+            quantiles = np.repeat(point[..., None], len(levels), axis=-1)
+        elif levels != rising:
+            quantiles = quantiles[..., [rising.index(level) for level in levels]]
+        return Prediction(point, quantiles)
+
+
+def require_steps(**settings: int | None) -> None:
+    for name, value in settings.items():
+        if value is None and name not in ("prediction_length", "horizon"):
+            continue
+        if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
+            raise TimeloomError(f"{name} must be a whole number of 1 or more, not {value!r}.")
+
+
+def series_label(series: "SeriesSet", item: int, variate: int) -> str:
+    """What the user calls one variate of one item."""
+    identity, column = series.items[item].id, series.variates[variate]
+    if not identity:
+        return column
+    return f"{identity}: {column}" if len(series.variates) > 1 else identity
+
+
+def warn_of_covariates(series: "SeriesSet") -> None:
+    if series.covariates:
+        names = ", ".join(f'"{name}"' for name in series.covariates[:10])
+        more = f" and {len(series.covariates) - 10:,} more" if len(series.covariates) > 10 else ""
+        message = f"{series.name}: the model does not use covariates, so it ignores {names}{more}."
+        warnings.warn(message, TimeloomWarning, stacklevel=3)

@@ -1,0 +1,66 @@
+"""Other people's models: Chronos pipelines, and any object with a `predict` method."""
+
+from typing import Any
+
+import numpy as np
+
+from timeloom.errors import TimeloomError
+from timeloom.forecasters.method import Method, Prediction, Request
+from timeloom.forecasters.quantiles import DECILES, interpolate
+
+
+class Predictor(Method):
+    """An object with `predict(past, horizon)`, and perhaps `predict_quantiles(past, horizon, levels)`."""
+
+    mixes_variates = True  # It may, so it gets whole items.
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.name = str(getattr(model, "name", type(model).__name__))
+        self.context_length = getattr(model, "context_length", None)
+        self.has_quantiles = hasattr(model, "predict_quantiles")
+
+    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
+        shape = (*past.shape[:2], request.horizon)
+        point = self._checked("predict", self.model.predict(past.copy(), request.horizon), shape)
+        if not request.levels:
+            return Prediction.point_only(point)
+        quantiles = self.model.predict_quantiles(past, request.horizon, list(request.levels))
+        return Prediction(point, self._checked("predict_quantiles", quantiles, (*shape, len(request.levels))))
+
+    def _checked(self, method: str, result: Any, shape: tuple[int, ...]) -> np.ndarray:
+        array = np.asarray(result.detach().cpu().double() if hasattr(result, "detach") else result, float)
+        if array.shape != shape:
+            raise TimeloomError(
+                f"{self.name}.{method} returned shape {array.shape} where {shape} was expected. "
+                "Arrays are (batch, variates, time), and quantiles add a last axis of levels."
+            )
+        return array
+
+
+class Chronos(Method):
+    """A pipeline of the chronos-forecasting package. The point forecast is the median."""
+
+    def __init__(self, pipeline: Any) -> None:
+        from chronos import ChronosBoltPipeline, ChronosPipeline
+
+        self.pipeline = pipeline
+        self.name = type(pipeline).__name__
+        self.context_length = pipeline.model_context_length
+        self.mixes_variates = not isinstance(pipeline, ChronosPipeline | ChronosBoltPipeline)
+        # Cross-learning shares data across a batch, where one backtest window's past is another's future.
+        self.options = {"cross_learning": False} if self.mixes_variates else {}
+        self.levels = tuple(getattr(pipeline, "quantiles", DECILES))
+
+    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
+        import torch
+
+        inputs = torch.from_numpy(past if self.mixes_variates else past[:, 0]).float()
+        with torch.no_grad():
+            each, _ = self.pipeline.predict_quantiles(
+                inputs, prediction_length=request.horizon, quantile_levels=list(self.levels), **self.options
+            )
+        stacked = torch.stack(list(each)).cpu().double().numpy()
+        known = np.sort(stacked.reshape(*past.shape[:2], request.horizon, -1))
+        median = interpolate(known, self.levels, [0.5])[..., 0]
+        return Prediction(median, interpolate(known, self.levels, request.levels))

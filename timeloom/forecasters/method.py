@@ -1,0 +1,52 @@
+"""The small interface between `Forecaster` and each kind of model that it runs."""
+
+import logging
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+logger = logging.getLogger(__name__)
+
+
+class Prediction(NamedTuple):
+    point: np.ndarray  # (batch, variates, horizon)
+    quantiles: np.ndarray  # (batch, variates, horizon, levels)
+
+    @classmethod
+    def point_only(cls, point: np.ndarray) -> "Prediction":
+        return cls(point, np.empty((*point.shape, 0)))
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to forecast. `levels` rise, and are empty where the point forecast is enough."""
+
+    horizon: int
+    levels: tuple[float, ...] = ()
+    season: int | None = None
+
+    def season_of(self, values: np.ndarray) -> int:
+        """The season that was given, or else one guessed from `values` (variates, time)."""
+        if self.season:
+            return self.season
+        from timeloom.series.season import guess_season
+
+        season = guess_season(values)
+        logger.info("A series' season was guessed from its values to be %d. Pass season= to set it.", season)
+        return season
+
+
+class Method(ABC):
+    """A way to forecast one batch of equal length. `Forecaster` does the checking, cutting and batching."""
+
+    name: str
+    context_length: int | None = None  # The most steps of past that it reads.
+    has_quantiles = True
+    mixes_variates = False  # If not, it is given one variate at a time, and none that is wholly missing.
+    patch_length = 1  # It pads the past to a multiple of this anyway, so nearby lengths can share a batch.
+
+    @abstractmethod
+    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
+        """Forecast `past` (batch, variates, time): float64, with NaN for missing and no infinities."""

@@ -1,0 +1,77 @@
+"""Exponential smoothing and the Theta method, fitted to each series by statsforecast."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from timeloom.errors import TimeloomWarning
+from timeloom.forecasters.method import Method, Prediction, Request
+from timeloom.forecasters.naive import repeat_season
+from timeloom.forecasters.quantiles import DECILES, interpolate
+
+_FITTED_STEPS = 1000  # Both methods forget faster than this, and the time to fit grows with the length.
+_FITTED_SEASONS = 4
+_LONGEST_SMOOTHED_SEASON = 24
+_INTERVALS = (20, 40, 60, 80)
+_DECILE_KEYS = ("lo-80", "lo-60", "lo-40", "lo-20", "mean", "hi-20", "hi-40", "hi-60", "hi-80")
+
+
+def exponential_smoothing(season: int) -> Any:
+    from statsforecast.models import MSTL, AutoETS
+
+    # ETS estimates a state for each step of the season, so a long season is taken out by loess instead.
+    if season > _LONGEST_SMOOTHED_SEASON:
+        return MSTL(season_length=season, trend_forecaster=AutoETS(model="ZZN"))
+    return AutoETS(season_length=season)
+
+
+def theta(season: int) -> Any:
+    from statsforecast.models import AutoTheta
+
+    return AutoTheta(season_length=season)
+
+
+class Statistical(Method):
+    """Fits `build(season)` to each series. Where that fails, seasonal naive stands in, with a warning."""
+
+    def __init__(self, name: str, build: Callable[[int], Any]) -> None:
+        self.name = name
+        self.build = build
+
+    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
+        point = np.empty((len(past), 1, request.horizon))
+        quantiles = np.empty((*point.shape, len(request.levels)))
+        for row, series in enumerate(past):
+            season = request.season_of(series)
+            try:
+                point[row], quantiles[row] = self._fit(series[0], season, request)
+            except Exception:  # statsforecast raises the bare class, among others.
+                message = f"{self.name} could not fit a short or odd series, so seasonal naive stands in."
+                warnings.warn(message, TimeloomWarning, stacklevel=2)
+                point[row], quantiles[row] = repeat_season(series[None], season, request)
+        return Prediction(point, quantiles)
+
+    def _fit(self, values: np.ndarray, season: int, request: Request) -> tuple[np.ndarray, np.ndarray]:
+        values, gap = _without_gaps(values, max(_FITTED_STEPS, _FITTED_SEASONS * season))
+        if values.min() == values.max():
+            deciles = np.full((request.horizon, len(DECILES)), values[0])
+            return deciles[:, 0], interpolate(deciles, DECILES, request.levels)
+        model = self.build(season if len(values) > 2 * season else 1)
+        with warnings.catch_warnings(action="ignore"):
+            result = model.forecast(
+                values, gap + request.horizon, level=list(_INTERVALS) if request.levels else None
+            )
+        keys = _DECILE_KEYS if request.levels else ("mean",) * len(DECILES)
+        deciles = np.stack([np.asarray(result[key])[gap:] for key in keys], axis=-1)
+        if not np.isfinite(deciles).all():
+            raise FloatingPointError("the fit diverged")
+        return result["mean"][gap:], interpolate(np.sort(deciles), DECILES, request.levels)
+
+
+def _without_gaps(values: np.ndarray, limit: int) -> tuple[np.ndarray, int]:
+    """At most `limit` steps up to the last value, with lines across the gaps, and the steps missing after."""
+    seen = np.flatnonzero(~np.isnan(values))
+    steps = np.arange(max(seen[0], seen[-1] + 1 - limit), seen[-1] + 1)
+    return np.interp(steps, seen, values[seen]), len(values) - 1 - int(seen[-1])
