@@ -89,7 +89,9 @@ SAVED = {
     "parquet index": lambda frame: frame.set_index("day").to_parquet(),
     "excel": lambda frame: binary(lambda buffer: frame.to_excel(buffer, index=False, startrow=2, startcol=1)),
     "json lines": lambda frame: frame.to_json(orient="records", lines=True, date_format="iso"),
-    "json with unix times": lambda frame: frame.to_json(orient="records", date_format="epoch"),
+    "json with unix times": lambda frame: frame.assign(
+        day=frame.day.dt.as_unit("ms").astype("int64")
+    ).to_json(orient="records"),
 }
 
 

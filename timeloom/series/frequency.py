@@ -141,9 +141,9 @@ def named_grid(frequency: str, stamps: pd.Index, reading: Reading) -> Grid:
         grid = Grid(Clock(), offset.nanos // 1000)
     elif isinstance(offset, offsets.Week):
         grid = Grid(Clock(), offset.n * WEEK, MONDAY + (offset.weekday or 0) * DAY * ("-" in frequency))
-    elif offset.name == "B":
+    elif offset.rule_code == "B":
         grid = Grid(Weekly(tuple(day * DAY + time_of_day for day in _BUSINESS_DAYS)), offset.n)
-    elif (code := offset.name.split("-")[0]).removeprefix("B") in ("MS", "ME", "QS", "QE", "YS", "YE"):
+    elif (code := offset.rule_code.split("-")[0]).removeprefix("B") in ("MS", "ME", "QS", "QE", "YS", "YE"):
         months, at_end = offset.n * {"M": 1, "Q": 3, "Y": 12}[code[-2]], code[-1] == "E"
         calendar = Monthly((31 if at_end else 1,), time_of_day, weekdays_only=code[0] == "B")
         grid = Grid(calendar, months, (months - 1) * at_end)

@@ -14,6 +14,7 @@ HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 WEEK = 7 * DAY
 MONDAY = 4 * DAY
+_PANDAS_UNIT = pd.date_range("2000", periods=1).unit
 _YEAR_10000 = 253_402_300_800 * SECOND
 
 
@@ -123,7 +124,7 @@ class Grid:
             raise TimeloomError("The forecast would run past the year 9999. Shorten the horizon.")
         stamps = pd.DatetimeIndex(self.calendar.moments(self.phase + positions * self.step).astype("M8[us]"))
         if len(stamps) and 1678 <= stamps.min().year <= stamps.max().year < 2262:
-            stamps = stamps.as_unit("ns")  # What the user's own frames have, so that the two merge.
+            stamps = stamps.as_unit(_PANDAS_UNIT)  # What the user's own frames have, so that the two merge.
         if self.zone is None:
             return stamps
         if self.follows_local_time:

@@ -126,7 +126,11 @@ def _is_numbered_header(body: list[list[str]]) -> bool:
     if any(cell_kind(cell) == "date" for cell in body[0][:_COLUMNS_EXAMINED]):
         return False
     top = np.array([int(body[0][at]) for at in columns])
-    below = pd.DataFrame(body[1:]).reindex(columns=columns).apply(pd.to_numeric, errors="coerce")
+    below = (
+        pd.DataFrame([dict(enumerate(row)) for row in body[1:]])
+        .reindex(columns=columns)
+        .apply(pd.to_numeric, errors="coerce")
+    )
     values = below.to_numpy(float)
     if len(set(top)) < len(top) or not np.isfinite(values).any():
         return False

@@ -30,7 +30,9 @@ def read_numbered_times(column: Column, reading: Reading) -> pd.Index:
 
     def like(pattern: str) -> bool:
         some = numbers[:: max(len(numbers) // 200, 1)]
-        return whole and np.mean([bool(re.fullmatch(pattern, f"{number:.0f}")) for number in some]) > 0.9
+        return whole and sum(bool(re.fullmatch(pattern, f"{number:.0f}")) for number in some) > 0.9 * len(
+            some
+        )
 
     if STEP_NAME.fullmatch(name) and typical < 1e8:
         pass

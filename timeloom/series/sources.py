@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import sys
 import zipfile
 import zlib
@@ -27,7 +28,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 }
 
 
-def load_bytes(source: str | Path, reading: Reading) -> bytes:
+def load_bytes(source: str | os.PathLike[str], reading: Reading) -> bytes:
     """The content of `source`, decompressed. A workbook, which is a zip archive too, stays whole."""
     data = _read_all(sys.stdin.buffer, reading) if source == "-" else _read_file(Path(source), reading)
     try:
