@@ -133,7 +133,7 @@ def plot_format(path: str | Path) -> str:
 def render(figure: Figure, file_format: str, text_as_text: bool = False) -> bytes:
     """The figure as a file's bytes. With `text_as_text` an SVG is set in the reader's fonts."""
     buffer = BytesIO()
-    fonts = {"svg.fonttype": "none" if text_as_text else "path"}
+    fonts: dict[Any, Any] = {"svg.fonttype": "none" if text_as_text else "path"}
     with rc_context(STYLE | fonts), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")  # One for each letter of a Chinese name.
         figure.savefig(buffer, format=file_format, dpi=130)

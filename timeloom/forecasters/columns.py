@@ -1,0 +1,132 @@
+"""Find in a file, by name, the columns that a model was adapted to."""
+
+import logging
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from timeloom.errors import TimeloomError, TimeloomWarning
+
+if TYPE_CHECKING:
+    from timeloom.series import Series, SeriesSet
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a model forecasts and what else it reads, each in the model's own order."""
+
+    variates: tuple[str, ...]
+    covariates: tuple[str, ...] = ()
+    known: tuple[str, ...] = ()  # The covariates whose future it reads.
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, config: Any) -> Self | None:
+        """An adapted checkpoint's columns, or None if the model takes any series."""
+        if config.model_type != "adapted_forecaster" or not config.variates:
+            return None
+        entries = {entry["name"]: entry for entry in config.covariates}
+        return cls(
+            tuple(config.variates),
+            tuple(entries),
+            tuple(name for name, entry in entries.items() if entry["known"]),
+            {name: tuple(entry["categories"]) for name, entry in entries.items() if "categories" in entry},
+        )
+
+    def targets_in(self, series: "SeriesSet") -> tuple[str, ...]:
+        """Those of the file's targets that the model forecasts, in the file's order."""
+        self._require(series)
+        targets = tuple(name for name in series.variates if name in self.variates)
+        if not targets:
+            raise TimeloomError(
+                f"{series.name}: the model forecasts {_listed(self.variates)}, not "
+                f"{_listed(series.variates)}. Change --target."
+            )
+        if unread := [
+            n for n in series.variates + series.covariates if n not in self.variates + self.covariates
+        ]:
+            message = f"{series.name}: the model was not adapted to {_listed(unread)}, so it ignores them."
+            warnings.warn(message, TimeloomWarning, stacklevel=4)
+        return targets
+
+    def arrange(self, series: "SeriesSet") -> "SeriesSet":
+        """`series` with exactly these columns. A category that is not among them is coded -1."""
+        self._require(series)
+        position = {name: row for row, name in enumerate(series.variates + series.covariates)}
+        variates, covariates = (
+            [position[name] for name in names] for names in (self.variates, self.covariates)
+        )
+        codes = {}
+        for name, ours in self.categories.items():
+            theirs = series.categories[name]
+            codes[self.covariates.index(name)] = np.array(
+                [*(ours.index(t) if t in ours else -1 for t in theirs), np.nan]
+            )
+            if unseen := [label for label in theirs if label not in ours]:
+                logger.info('%s: "%s" has no learned effect for %s.', series.name, name, _listed(unseen))
+
+        def recoded(rows: np.ndarray) -> np.ndarray | None:
+            chosen = rows[covariates].astype(float, copy=False)
+            for row, table in codes.items():
+                chosen[row] = table[np.nan_to_num(chosen[row], nan=-1).astype(int)]
+            return chosen if covariates else None
+
+        items = []
+        for item in series.items:
+            rows = item.values if item.covariates is None else np.vstack([item.values, item.covariates])
+            future = item.future_covariates
+            if future is not None:
+                future = recoded(np.pad(future, ((len(item.values), 0), (0, 0)), constant_values=np.nan))
+            items.append(
+                replace(item, values=rows[variates], covariates=recoded(rows), future_covariates=future)
+            )
+        return replace(
+            series,
+            items=items,
+            variates=self.variates,
+            covariates=self.covariates,
+            categories=dict(self.categories),
+            known_covariates=self.known,
+        )
+
+    def covariates_ahead(self, item: "Series", horizon: int, source: str) -> np.ndarray:
+        """An arranged item's covariates, (covariates, time + horizon). Each known one must reach that far."""
+        assert item.covariates is not None
+        ahead = np.full((len(self.covariates), horizon), np.nan)
+        if item.future_covariates is not None:
+            given = item.future_covariates[:, :horizon]
+            ahead[:, : given.shape[1]] = given
+        gaps = ~np.isfinite(ahead) & np.isin(self.covariates, self.known)[:, None]
+        if gaps.any():
+            names = _listed([self.covariates[row] for row in gaps.any(1).nonzero()[0]])
+            where = f' of series "{item.id}"' if item.id else ""
+            raise TimeloomError(
+                f"{source}: the model needs the next {horizon:,} values of {names}{where}, and has none for "
+                f"{item.future_timestamps(horizon)[gaps.any(0).argmax()]}. Give them with --future FILE, "
+                "or as future_df."
+            )
+        return np.hstack([item.covariates, ahead])
+
+    def _require(self, series: "SeriesSet") -> None:
+        present, wanted = {*series.variates, *series.covariates}, self.variates + self.covariates
+        if missing := [name for name in wanted if name not in present]:
+            raise TimeloomError(
+                f"{series.name} has no column {_listed(missing)}, which the model was adapted to. "
+                "Add what is missing, or adapt a model to this file."
+            )
+        for name in wanted:
+            if (name in self.categories) != (name in series.categories):
+                kind = "text" if name in self.categories else "numbers"
+                raise TimeloomError(
+                    f'{series.name}: column "{name}" must hold {kind}, as it did for adapting.'
+                )
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
+    return ", ".join(f'"{name}"' for name in names[:10]) + more
