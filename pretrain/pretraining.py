@@ -10,6 +10,7 @@ from pretrain.recipe import load_pretrain_recipe
 from timeloom.recipes import RecipeSource
 from timeloom.training.checkpoint import check_output
 from timeloom.training.loop import TrainingResult, train
+from timeloom.training.ranks import Ranks
 
 
 def pretrain(
@@ -23,7 +24,7 @@ def pretrain(
 
     `overrides` sets dotted keys, as in {"training.steps": 100}. Under a launcher, every process calls this.
     """
-    resolved = load_pretrain_recipe(recipe, overrides)
+    resolved = load_pretrain_recipe(recipe, overrides, quiet=not Ranks().is_main)
     if output is not None:
         check_output(output)  # Before the validation data, which may take a while to fetch.
     return train(

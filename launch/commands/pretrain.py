@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
     from pretrain.recipe import load_pretrain_recipe
     from timeloom.training.checkpoint import check_output
 
-    recipe = load_pretrain_recipe(arguments.config, recipe_overrides(arguments))
+    recipe = load_pretrain_recipe(arguments.config, recipe_overrides(arguments), quiet=not arguments.dry_run)
     stage, processes = arguments.zero_stage, arguments.processes
     config = launch_config(stage, arguments.offload)
     if processes is None:

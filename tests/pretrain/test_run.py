@@ -25,6 +25,15 @@ def test_every_built_in_recipe_is_valid_and_survives_being_saved(name, tmp_path)
     assert load_pretrain_recipe(tmp_path / "recipe.yaml") == recipe
 
 
+@pytest.mark.parametrize(("horizon", "patches"), [(16, 1), (33, 3), (80, 5), (200, 5)])
+def test_a_new_model_predicts_no_more_patches_than_training_reaches(horizon, patches, caplog):
+    with caplog.at_level("INFO"):
+        overrides = {"model.output_patches": 5, "data.windows.0.horizon": horizon}
+        model = load_pretrain_recipe(small_recipe(), overrides).initial_model()
+    assert model.config.output_patches == patches
+    assert ("lowered" in caplog.text) == (patches < 5)
+
+
 def test_flags_override_the_recipe_and_the_resolved_one_repeats_the_run(flags, tmp_path, capsys):
     main([*flags, "--steps=3", "--seed=5", "--set=model.head_size=9"])
     assert capsys.readouterr().out.startswith(f"{tmp_path / 'run'}: 3 steps")

@@ -102,6 +102,13 @@ def test_a_save_is_a_checkpoint_with_no_pickle_in_it(original):
     assert "trust_remote_code=True" in (original / "README.md").read_text()
 
 
+def test_the_weights_are_as_readable_as_any_new_file(original, tmp_path):
+    (tmp_path / "new").touch()
+    assert {path.stat().st_mode for path in original.rglob("*.safetensors")} == {
+        (tmp_path / "new").stat().st_mode
+    }
+
+
 def test_a_changed_recipe_is_spelled_out_and_needs_consent(finished):
     before = contents(finished)
     with pytest.raises(TimeloomError, match=r"(?s)training.learning_rate: 0.003 -> 0.01.*--accept-changes"):

@@ -3,7 +3,7 @@
 import os
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +46,7 @@ def write_checkpoint(
     claim_output(folder)
     with staging(folder) as stage:
         write_model_files(model, stage, recipe, metrics or {})
-        flush(stage)
+        settle(stage)
         # The config goes last, since it is what makes a folder look like a checkpoint.
         for path in sorted(stage.iterdir(), key=lambda path: path.name == "config.json"):
             if path.is_dir():
@@ -94,9 +94,12 @@ def staging(folder: Path) -> Iterator[Path]:
         shutil.rmtree(stage, ignore_errors=True)
 
 
-def flush(folder: Path) -> None:
-    """Put a folder's files on the disk, so that a rename cannot outlive them in a power cut."""
+def settle(folder: Path) -> None:
+    """Ready a staged folder's files for their rename, which must not outlive them in a power cut."""
     for path in folder.rglob("*"):
         if path.is_file():
+            # safetensors writes for the owner alone. The folder has the mode that the umask asks for.
+            with suppress(PermissionError):  # Some mounts have no modes.
+                path.chmod(folder.stat().st_mode & 0o666)
             with path.open("rb+") as file:
                 os.fsync(file.fileno())

@@ -172,6 +172,10 @@ def _deepspeed_accelerator(config: TrainingConfig, parameter_count: int) -> Acce
     offloads = [zero.get(part, {}).get("device") for part in ("offload_optimizer", "offload_param")]
     if zero["stage"] not in (1, 2, 3) or "nvme" in offloads:
         raise TimeloomError("timeloom runs ZeRO stages 1, 2 and 3, offloaded to the CPU or not at all.")
+    if "optimizer" in settings or "scheduler" in settings:
+        raise TimeloomError(
+            "the recipe sets the optimizer and the scheduler. Remove both from DeepSpeed's config."
+        )
     accelerator.gradient_accumulation_steps = config.accumulation
     settings.update(
         train_batch_size="auto",

@@ -134,8 +134,7 @@ class _Run:
                 self._say("Stopped and saved at step %d. The same command resumes.", progress.step)
                 stop.leave()
         self._log_steps()
-        self._validate()
-        self._save()
+        self._validate()  # For a run that was resumed with a limit that it had already passed.
         model = self.learner.final_model(self.best)
         if output := self.output:
             layout = {"processes": self.ranks.count, "zero_stage": self.learner.zero_stage}
@@ -230,7 +229,9 @@ class _Run:
         )
 
     def _is_due(self, every: int | None) -> bool:
-        return every is not None and self.progress.step % every == 0
+        """At the last step everything is, so that the last save holds the last validation."""
+        is_last = self.progress.limit_reached(self.config) is not None
+        return is_last or (every is not None and self.progress.step % every == 0)
 
     def _say(self, message: str, *values: object) -> None:
         if self.ranks.is_main:

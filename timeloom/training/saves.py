@@ -24,7 +24,7 @@ from timeloom.training.checkpoint import (
     STAGING,
     claim_output,
     explaining_write_errors,
-    flush,
+    settle,
     staging,
     write_model_files,
 )
@@ -144,7 +144,7 @@ def write_save(
         with explaining_write_errors(saves):
             write_model_files(model, stage, recipe, asdict(progress))
             write_json(stage / "state" / "state.json", {"format_version": FORMAT_VERSION, **state})
-            flush(stage)
+            settle(stage)
             stage.rename(saves / f"step-{progress.step:07d}")
             for old in _save_folders(output)[:-keep]:
                 shutil.rmtree(old.rename(stage))  # Renamed first, so that half a save never passes for one.
