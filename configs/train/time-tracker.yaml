@@ -13,6 +13,7 @@ model:
 data:
   batch_size: 32
   max_variates: 64
+  validation_windows: 512
 training:
   steps: 600
   learning_rate: 3e-3
