@@ -98,7 +98,9 @@ def main() -> None:
     stream.close()
 
     dense = build_model(recipe.model, 0)
-    experts = build_model({**recipe.model, "private_experts": 4, "expert_size": dense.config.expert_size // 2}, 0)
+    experts = build_model(
+        {**recipe.model, "private_experts": 4, "expert_size": dense.config.expert_size // 2}, 0
+    )
     flops = useful_flops(dense, batch)
     dense.compile_for_training()
     experts.compile_for_training()
@@ -115,8 +117,16 @@ def main() -> None:
     peak = 2 * MATMUL_SIZE**3 / seconds["matmul"]
     rows = [
         ("useful FLOP/s over the matmul rate", f"{flops / seconds['dense'] / peak:.0%}", "at least 50%"),
-        ("a step with experts over a dense one", f"{seconds['experts'] / seconds['dense']:.2f}×", "at most 1.25×"),
-        ("points a second over PatchTST's", f"{seconds['PatchTST'] / seconds['dense']:.2f}×", "at least 1.3×"),
+        (
+            "a step with experts over a dense one",
+            f"{seconds['experts'] / seconds['dense']:.2f}×",
+            "at most 1.25×",
+        ),
+        (
+            "points a second over PatchTST's",
+            f"{seconds['PatchTST'] / seconds['dense']:.2f}×",
+            "at least 1.3×",
+        ),
         ("share of a step waiting for data", f"{share_waiting_for_data(arguments.steps):.1%}", "under 5%"),
     ]
     print("| what | measured | target |\n| --- | --- | --- |")

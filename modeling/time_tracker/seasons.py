@@ -4,7 +4,7 @@ A small network learns slowly to copy a sharp shape from a few hundred steps bac
 for it, causally and with no weights, and the head only has to blend the copies.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -62,15 +62,16 @@ def transposed(matrix: Tensor) -> Tensor:
     return matrix.T.contiguous()
 
 
-def delay(values: Tensor, steps: int) -> Tensor:
-    """Shift (..., time, series) later by `steps`, with zeros before."""
-    return functional.pad(values, (0, 0, steps, -steps))
+def delays_of(values: Tensor, most: int) -> Callable[[int], Tensor]:
+    """A function that gives (time, series) up to `most` steps later, zeros before, without copying."""
+    padded = functional.pad(values, (0, 0, most, 0))
+    return lambda steps: padded[most - steps : len(padded) - steps]
 
 
-def add_delayed(values: Tensor, steps: int, factor: float = 1) -> Tensor:
-    total = values.clone()
-    total[..., steps:, :].add_(values[..., :-steps, :], alpha=factor)
-    return total
+def add_delayed(values: Tensor, earlier: Tensor, steps: int, factor: float = 1) -> Tensor:
+    """Add `earlier` (..., time, series), `steps` later, to `values` in place."""
+    values[..., steps:, :].add_(earlier[..., :-steps, :], alpha=factor)
+    return values
 
 
 def cycle_averages(weighted: Tensor, weights: Tensor, period: int) -> Tensor:
@@ -78,7 +79,7 @@ def cycle_averages(weighted: Tensor, weights: Tensor, period: int) -> Tensor:
     sums, cycles, kept = torch.stack([weighted, weights]), 1, []
     for wanted in CYCLES:
         while cycles < wanted and cycles * period < len(weights):
-            sums, cycles = add_delayed(sums, cycles * period), 2 * cycles
+            sums, cycles = add_delayed(sums.clone(), sums, cycles * period), 2 * cycles
         kept.append(sums)
     # Where a phase has a gap, the longer average shows through.
     averages = [torch.zeros_like(weights)]
@@ -96,21 +97,22 @@ def remember_seasons(patches: Patches, periods: Sequence[int]) -> Seasons | None
     if not periods:
         return None
     first = patches.observed.flatten(1).argmax(1)[None]
-    age = (torch.arange(1, length + 1, device=values.device)[:, None] - first).float()
-    running = torch.stack([values, observed]).cumsum(1, dtype=widest_float(values.device))
+    started = delays_of(observed.cumsum(0).clamp(max=1), periods[-1])
+    totals = delays_of(values.cumsum(0, dtype=widest_float(values.device)), periods[-1])
+    counts = delays_of(observed.cumsum(0), periods[-1])
     ends = slice(patch - 1, None, patch)
 
     profiles, parts = [], []
     for period in periods:
-        total, count = add_delayed(running, period, -1).float()
-        level = total / count.clamp(min=1)
-        settled = (age - (period - 1)).clamp(0, 1)
+        count = counts(0) - counts(period)
+        level = (totals(0) - totals(period)).float() / count.clamp(min=1)
+        settled = started(period - 1)
         level = torch.lerp(level.gather(0, (first + period - 1).clamp(max=length - 1)), level, settled)
         deviation = values - level
         weights = observed * settled.clamp(min=FIRST_CYCLE_WEIGHT)
         profiles.append(cycle_averages(deviation * weights, weights, period))
-        judged = observed * (age - period).clamp(0, 1)
-        miss = (deviation - delay(profiles[-1], period)) * judged
+        judged = observed * started(period)
+        miss = add_delayed(deviation.repeat(len(CYCLES), 1, 1), profiles[-1], period, -1) * judged
         pointwise = (miss.abs(), deviation.abs() * judged, judged)
         sums = [each.unflatten(-2, (-1, patch)).sum(-2) for each in pointwise]
         parts.append((miss[:, ends], *sums, level[ends], settled[ends] * count[ends].clamp(max=1)))
