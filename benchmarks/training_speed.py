@@ -18,6 +18,12 @@ from pretrain.recipe import load_pretrain_recipe
 from timeloom.allocator import keep_freed_memory
 from timeloom.training.architectures import build_model
 
+MODEL = "time-tracker-mini"
+VARIANTS: dict[str, dict[str, Any]] = {
+    "dense": {},
+    "experts": {"private_experts": 4, "expert_size": 192},  # One shared and one private: as many active.
+    "plain": {"seasonal_periods": [], "output_patches": 1, "quantile_levels": []},  # The paper's own head.
+}
 MATMUL_SIZE = 2048
 SYNTHETIC_ONLY = {"data.sources": [{"kind": "synthetic", "flip": 0.3}], "data.validation_batches": 0}
 
@@ -92,41 +98,34 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=72, help="steps of the real loop")
     arguments = parser.parse_args()
     keep_freed_memory()
+    torch.compiler.config.recompile_limit = 64  # Several models are compiled from the same code.
     recipe = load_pretrain_recipe("bundled", SYNTHETIC_ONLY)
     stream = CorpusStream(recipe.data, 0, 0, 1)
     batch = next(stream)
     stream.close()
 
-    dense = build_model(recipe.model, 0)
-    experts = build_model(
-        {**recipe.model, "private_experts": 4, "expert_size": dense.config.expert_size // 2}, 0
-    )
-    flops = useful_flops(dense, batch)
-    dense.compile_for_training()
-    experts.compile_for_training()
-    peer = patch_tst_like(dense, batch["future_values"].shape[-1])
-    peer_batch = {name: values.nan_to_num().mT for name, values in batch.items()}
     matrix = torch.randn(MATMUL_SIZE, MATMUL_SIZE)
-    jobs = {
-        "matmul": lambda: matrix @ matrix,
-        "dense": step_of(dense, batch),
-        "experts": step_of(experts, batch),
-        "PatchTST": step_of(peer, peer_batch),
-    }
+    jobs: dict[str, Callable[[], Any]] = {"matmul": lambda: matrix @ matrix}
+    flops = {}
+    for name, changes in VARIANTS.items():
+        model = build_model({"base": MODEL, **changes}, 0)
+        flops[name] = useful_flops(model, batch)
+        model.compile_for_training()
+        jobs[name] = step_of(model, batch)
+        if name != "experts":
+            peer = patch_tst_like(model, batch["future_values"].shape[-1])
+            jobs[f"{name} peer"] = step_of(peer, {key: part.nan_to_num().mT for key, part in batch.items()})
     seconds = time_in_turns(jobs, arguments.rounds)
     peak = 2 * MATMUL_SIZE**3 / seconds["matmul"]
+    shares = {name: f"{flops[name] / seconds[name] / peak:.0%}" for name in VARIANTS}
+    leads = {name: f"{seconds[f'{name} peer'] / seconds[name]:.2f}×" for name in ("dense", "plain")}
+    cost_of_experts = f"{seconds['experts'] / seconds['dense']:.2f}×"
     rows = [
-        ("useful FLOP/s over the matmul rate", f"{flops / seconds['dense'] / peak:.0%}", "at least 50%"),
-        (
-            "a step with experts over a dense one",
-            f"{seconds['experts'] / seconds['dense']:.2f}×",
-            "at most 1.25×",
-        ),
-        (
-            "points a second over PatchTST's",
-            f"{seconds['PatchTST'] / seconds['dense']:.2f}×",
-            "at least 1.3×",
-        ),
+        ("useful FLOP/s over the matmul rate", shares["dense"], "at least 50%"),
+        ("the same for the plain model", shares["plain"], ""),
+        ("a step with experts over a dense one", cost_of_experts, "at most 1.25×"),
+        ("points a second over PatchTST's", leads["dense"], "at least 1.3×"),
+        ("the same for the plain model", leads["plain"], ""),
         ("share of a step waiting for data", f"{share_waiting_for_data(arguments.steps):.1%}", "under 5%"),
     ]
     print("| what | measured | target |\n| --- | --- | --- |")
