@@ -127,11 +127,12 @@ def _kept_bytes(model: ForecastModel, shape: WindowShape, rows: int) -> int:
     """Counted in float32, which overstates mixed precision."""
     storages = {}
 
-    def keep(tensor: torch.Tensor) -> None:
+    def keep(tensor: torch.Tensor) -> torch.Tensor:
         storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor.detach()
 
     past, future = torch.randn(rows, 1, shape.span).split([shape.context, shape.horizon], -1)
-    with torch.autograd.graph.saved_tensors_hooks(keep, lambda _: None):
+    with torch.autograd.graph.saved_tensors_hooks(keep, lambda kept: kept):
         model(past_values=past, future_values=future)
     return sum(storage.nbytes() for storage in storages.values())
 

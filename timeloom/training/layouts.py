@@ -45,7 +45,9 @@ class Replicated:
             find_unused_parameters=True, broadcast_buffers=False, gradient_as_bucket_view=True
         )
         self._accelerator = Accelerator(mixed_precision="no", kwargs_handlers=[ddp])
-        self._wrapped = self._accelerator.prepare_model(model)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "`broadcast_buffers` is deprecated")  # accelerate has no other.
+            self._wrapped = self._accelerator.prepare_model(model)
         self._optimizer, self._config = optimizer, config
         self._trainable = [weights for group in optimizer.param_groups for weights in group["params"]]
         for group in optimizer.param_groups:

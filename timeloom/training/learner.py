@@ -131,7 +131,7 @@ class Learner:
         return state | {"step": torch.tensor(float(self._steps_done), device=owned.device)}
 
     def _filled_shell(self, weights: Tensors) -> Any:
-        model = copy.deepcopy(self._shell)
+        model: Any = copy.deepcopy(self._shell)
         model.load_state_dict(weights, assign=True)
         return model.eval()
 
