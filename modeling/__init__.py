@@ -2,9 +2,13 @@
 
 from transformers import AutoConfig, AutoModel
 
+from modeling.adapted.model import AdaptedModel
 from modeling.base import Forecast, ForecastConfig, ForecastModel
+from modeling.dual_weaver.model import DualWeaverModel
+from modeling.fusor.model import FusorModel
 from modeling.gateformer.configuration import GateformerConfig
 from modeling.gateformer.model import GateformerModel
+from modeling.patch_models.model import PatchTSMixerModel, PatchTSTModel
 from modeling.time_mosaic.configuration import TimeMosaicConfig
 from modeling.time_mosaic.model import TimeMosaicModel
 from modeling.time_tracker.configuration import TimeTrackerConfig
@@ -12,9 +16,12 @@ from modeling.time_tracker.model import TimeTrackerModel
 
 __all__ = [
     "ARCHITECTURES",
+    "AdaptedModel",
+    "DualWeaverModel",
     "Forecast",
     "ForecastConfig",
     "ForecastModel",
+    "FusorModel",
     "GateformerConfig",
     "GateformerModel",
     "TimeMosaicConfig",
@@ -25,10 +32,15 @@ __all__ = [
 
 ARCHITECTURES: dict[str, type[ForecastModel]] = {
     "gateformer": GateformerModel,
+    "patchtsmixer": PatchTSMixerModel,
+    "patchtst": PatchTSTModel,
     "time-mosaic": TimeMosaicModel,
     "time-tracker": TimeTrackerModel,
 }
 
-for _model in ARCHITECTURES.values():
+# These are built around trained models, so a recipe cannot name them.
+_WRAPPERS: tuple[type[ForecastModel], ...] = (AdaptedModel, DualWeaverModel, FusorModel)
+
+for _model in (*ARCHITECTURES.values(), *_WRAPPERS):
     AutoConfig.register(_model.config_class.model_type, _model.config_class)
     AutoModel.register(_model.config_class, _model)

@@ -1,0 +1,204 @@
+"""From files and members to a fused checkpoint."""
+
+import logging
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from fuse.checkpoint import assemble, load_fusor, write_fused
+from fuse.comparison import FUSOR, Comparison, compare
+from fuse.members import Member, make_member, name_members
+from fuse.metaset import MetaSet, collect
+from fuse.plots import save_plots
+from fuse.recipe import FuseRecipe, ZooEntry, load_fuse_recipe
+from fuse.store import Store
+from fuse.tasks import Task, plan_tasks
+from fuse.training import ablate, train_gate
+from modeling.fusor.model import FusorModel
+from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.forecasters.folders import read_config
+from timeloom.forecasters.forecaster import warn_of_covariates
+from timeloom.recipes import RecipeSource
+from timeloom.series import SeriesSet, read_series
+from timeloom.training.ranks import Ranks
+from timeloom.training.saves import holding
+
+logger = logging.getLogger(__name__)
+
+# Trains a member of the zoo inside a folder and returns it, or None if it does not suit these files.
+Trainer = Callable[[ZooEntry, Sequence[Task], Path], Any]
+
+
+@dataclass(frozen=True)
+class FusionResult:
+    model: FusorModel
+    comparisons: list[Comparison]  # One for each file. Printing one gives its table.
+
+
+def fuse(
+    files: Any,
+    models: Any = None,
+    *,
+    horizon: int | Sequence[int] | None = None,
+    context: int | None = None,
+    split: str | Sequence[str] | None = None,
+    output: str | Path | None = None,
+    with_zoo: bool = False,
+    fusor: str | Path | None = None,
+    ablation: bool = False,
+    store: str | Path | None = None,
+    recipe: RecipeSource | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    trainer: Trainer | None = None,
+) -> FusionResult:
+    """Fuse `models` on a file, a data frame or a `SeriesSet`, or jointly on a list of them.
+
+    `models` is a list, or a mapping by name, of whatever a `Forecaster` can be made from, "linear", tables of
+    saved forecasts and names in the recipe's zoo. With none, or `with_zoo`, the recipe's members are taken.
+    Those of the zoo need `trainer=launch.zoo.train_member`. `fusor` names a fused checkpoint whose gate is
+    used as it is. `output` ends as a checkpoint, and the same call again repeats no finished forecast.
+    """
+    named = {"data.horizon": horizon, "data.context": context, "data.split": split}
+    given = {**(overrides or {}), **{key: value for key, value in named.items() if value is not None}}
+    settings, ranks = load_fuse_recipe(recipe, given), Ranks()
+    if ranks.count > 1:
+        raise TimeloomError("fusing runs in one process. Start it with python, and not with a launcher.")
+    if fusor is not None and ablation:
+        raise TimeloomError("--ablation trains fusors, and --fusor takes a trained one. Give one of the two.")
+    trained = None if fusor is None else load_fusor(fusor)
+    if trained is not None and settings.data.context is None:
+        settings = replace(settings, data=replace(settings.data, context=trained.config.context_length))
+    wanted = _wanted_members(models, with_zoo, settings, trained, can_train=trainer is not None)
+    tasks = plan_tasks(_read(files), settings.data)
+
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(TemporaryDirectory(prefix="timeloom-")))
+        folder = scratch if output is None else Path(output)
+        if (folder / "config.json").exists() and read_config(folder)["model_type"] != "fusor":
+            raise TimeloomError(
+                f"{folder} holds another model, which would be lost. Choose another --output."
+            )
+        stack.enter_context(holding(folder, ranks))
+        members = _make_members(wanted, settings, tasks, trainer, folder / "zoo")
+        forecasts = Store(Path(store) if store else folder / "store")
+
+        validations = [collect(forecasts, task, task.validation, members) for task in tasks]
+        _forget_afterwards(stack, validations, members)
+        if trained is None:
+            members = _working_members(members, validations)
+            validations = [each.only([member.name for member in members]) for each in validations]
+            gates = {FUSOR: train_gate(validations, settings.fusor, settings.training)}
+        else:
+            _require_match([member.name for member in members], trained)
+            gates = {FUSOR: trained.gate}
+        if ablation:
+            gates |= ablate(validations, settings.fusor, settings.training, gates[FUSOR].penalty)
+        model = assemble(gates[FUSOR], members, tasks[0].context)
+
+        # The model is finished before any window of a test part is read.
+        tests = [collect(forecasts, t, t.test, members) if len(t.test.windows) else None for t in tasks]
+        _forget_afterwards(stack, [each for each in tests if each], members)
+        comparisons = compare(validations, tests, gates)
+        if output is not None:
+            sources = [(each.name, wanted[each.name]) for each in members]
+            resolved = replace(
+                settings,
+                members=tuple(
+                    str(given) if isinstance(given, str | Path) else name for name, given in sources
+                ),
+                data=replace(settings.data, context=tasks[0].context),
+            )
+            metrics = {"penalty": gates[FUSOR].penalty} if trained is None else {"fusor": str(fusor)}
+            write_fused(model, folder, resolved, {**metrics, "files": [c.to_dict() for c in comparisons]})
+            save_plots(comparisons, model.gate.weight.detach().numpy(), folder)
+    return FusionResult(model, comparisons)
+
+
+def _read(files: Any) -> list[SeriesSet]:
+    sources = files if isinstance(files, list | tuple) else [files]
+    if not sources:
+        raise TimeloomError("there is nothing to fuse on. Give one file or more.")
+    series = [source if isinstance(source, SeriesSet) else read_series(source) for source in sources]
+    for each in series:
+        warn_of_covariates(each)
+    return series
+
+
+def _wanted_members(
+    models: Any, with_zoo: bool, settings: FuseRecipe, trained: FusorModel | None, can_train: bool
+) -> dict[str, Any]:
+    wanted = {} if models is None else name_members(models)
+    if with_zoo or not wanted:
+        defaults = trained.config.member_names if trained else settings.members
+        if not can_train and (skipped := [name for name in defaults if name in settings.zoo]):
+            message = f"Left out, since only `timeloom fuse` trains members: {', '.join(skipped)}."
+            warnings.warn(message, TimeloomWarning, stacklevel=3)
+            defaults = [name for name in defaults if name not in skipped]
+        wanted = name_members(list(defaults)) | wanted
+    if not can_train and (untrained := [name for name in wanted if _zoo_entry(wanted[name], settings)]):
+        raise TimeloomError(
+            f"{', '.join(untrained)} must be trained first. Use `timeloom fuse`, give a checkpoint's folder, "
+            "or pass trainer=launch.zoo.train_member."
+        )
+    if len(wanted) < 2:
+        raise TimeloomError("fusing needs two members or more. Give another --model, or add --with-zoo.")
+    if trained is None:
+        return wanted
+    _require_match(list(wanted), trained)
+    return {name: wanted[name] for name in trained.config.member_names}
+
+
+def _require_match(names: Sequence[str], trained: FusorModel) -> None:
+    expected = trained.config.member_names
+    faults = {
+        "missing": [name for name in expected if name not in names],
+        "unknown to it": [name for name in names if name not in expected],
+    }
+    if found := [f"{fault}: {', '.join(which)}" for fault, which in faults.items() if which]:
+        raise TimeloomError(
+            f"the members do not match the fusor ({'; '.join(found)}). Give each of {', '.join(expected)}, "
+            "as --model NAME=FOLDER where the names differ."
+        )
+
+
+def _zoo_entry(model: Any, settings: FuseRecipe) -> ZooEntry | None:
+    return settings.zoo.get(model) if isinstance(model, str) else None
+
+
+def _make_members(
+    wanted: Mapping[str, Any], settings: FuseRecipe, tasks: Sequence[Task], trainer: Trainer | None, zoo: Path
+) -> list[Member]:
+    """Those that need no training come first, so that a mistyped name is found at once."""
+    entries = {name: _zoo_entry(model, settings) for name, model in wanted.items()}
+    members = {name: make_member(name, wanted[name], tasks) for name in wanted if entries[name] is None}
+    for name, entry in entries.items():
+        if entry and trainer:
+            logger.info('Making the member "%s".', name)
+            if (model := trainer(entry, tasks, zoo)) is not None:
+                members[name] = make_member(name, model, tasks)
+    return [members[name] for name in wanted if name in members]
+
+
+def _working_members(members: Sequence[Member], validations: Sequence[MetaSet]) -> list[Member]:
+    """The gate could learn nothing of a member that never forecasts, so it is left out."""
+    idle = [m.name for m in members if all(each.dropped(m.name) == len(each) for each in validations)]
+    for name in idle:
+        for each in validations:
+            each.forecasts[name].discard()  # Its fault may be mended by the next run.
+    if len(idle) == len(members):
+        raise TimeloomError(f"no member gave any forecast: {', '.join(idle)}. The warnings say why.")
+    if idle:
+        message = f"Left out, for giving no forecast on any validation window: {', '.join(idle)}."
+        warnings.warn(message, TimeloomWarning, stacklevel=3)
+    return [member for member in members if member.name not in idle]
+
+
+def _forget_afterwards(stack: ExitStack, sets: Sequence[MetaSet], members: Sequence[Member]) -> None:
+    """No later run can recognise the forecasts of a member without a fingerprint."""
+    for member in members:
+        for each in sets if member.fingerprint is None else ():
+            stack.callback(each.forecasts[member.name].discard)

@@ -1,0 +1,141 @@
+"""The meta-training set: each window's meta-features, every member's forecast, and what happened."""
+
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fuse.members import Member
+from fuse.saved import SavedForecasts, look_up
+from fuse.store import Entry, Store
+from fuse.tasks import Part, Task
+from modeling.fusor.baselines import last_observed
+from modeling.fusor.features import FEATURE_NAMES, meta_features
+from modeling.fusor.members import attempt, screen
+from timeloom.errors import TimeloomWarning
+
+CHUNK_POINTS = 2**16  # Steps of past and future that are held at once.
+
+
+@dataclass(frozen=True)
+class MetaSet:
+    """One part of one file, read from the store in the units of its training part."""
+
+    task: Task
+    part: Part
+    features: Entry
+    truth: Entry  # Each variate's last value, and then its future.
+    forecasts: dict[str, Entry]
+    numbers: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def variates(self) -> int:
+        return self.part.windows.variates
+
+    def subset(self, positions: slice) -> Self:
+        return replace(self, numbers=self.numbers[positions])
+
+    def only(self, names: Sequence[str]) -> Self:
+        return replace(self, forecasts={name: self.forecasts[name] for name in names})
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        size = max(CHUNK_POINTS // (self.variates * self.task.horizon), 1)
+        for start in range(0, len(self), size):
+            yield np.arange(start, min(start + size, len(self)))
+
+    def take(self, positions: np.ndarray, variates: None = None) -> dict[str, Tensor]:
+        """The gate's arguments for these windows."""
+        numbers, scored = self.numbers[positions], self._scored
+        forecasts = np.stack([entry.read(numbers)[:, scored] for entry in self.forecasts.values()], 1)
+        return {
+            "features": torch.from_numpy(self.features.read(numbers)),
+            "forecasts": torch.from_numpy(forecasts),
+            "targets": torch.from_numpy(self.truth.read(numbers)[:, scored, 1:]),
+        }
+
+    def last_values(self, positions: np.ndarray) -> Tensor:
+        return torch.from_numpy(self.truth.read(self.numbers[positions])[:, self._scored, :1])
+
+    def dropped(self, name: str) -> int:
+        """The windows for which a member gave no forecast."""
+        entry = self.forecasts[name]
+        return sum(int(np.isnan(entry.read(self.numbers[chunk])[:, 0, 0]).sum()) for chunk in self.chunks())
+
+    @property
+    def _scored(self) -> Any:
+        return list(self.task.scored) or slice(None)
+
+
+@torch.no_grad()
+def collect(store: Store, task: Task, part: Part, members: Sequence[Member]) -> MetaSet:
+    """Compute whatever the store lacks. `part` must have a window."""
+    windows, source = part.windows, task.series.name
+    chunk = max(CHUNK_POINTS // (windows.variates * (task.context + task.horizon)), 1)
+
+    def stored(
+        key: dict[str, Any], row: tuple[int, ...], compute: Callable[..., Tensor], label: str
+    ) -> Entry:
+        entry = store.entry({"windows": part.digest, **key}, (len(windows), *row))
+        entry.fill(lambda numbers: compute(numbers, **windows.take(numbers)), chunk, f"{source}: {label}")
+        return entry
+
+    def features(numbers: np.ndarray, past_values: Tensor, future_values: Tensor) -> Tensor:
+        return meta_features(past_values, unit_free=True)
+
+    def truth(numbers: np.ndarray, past_values: Tensor, future_values: Tensor) -> Tensor:
+        last = last_observed(past_values)[..., None]
+        values = torch.cat([last, future_values], -1)
+        return part.standardize(numbers, values.where(last.isfinite() & values.isfinite(), torch.nan))
+
+    meta_set = MetaSet(
+        task,
+        part,
+        stored({"holds": "features"}, (len(FEATURE_NAMES),), features, "features"),
+        stored({"holds": "truth"}, (windows.variates, 1 + task.horizon), truth, "targets"),
+        {},
+        np.arange(len(windows)),
+    )
+    for member in members:
+        run, shape = _MemberRun(member, task, part), (windows.variates, task.horizon)
+        meta_set.forecasts[member.name] = stored(run.key, shape, run, member.name)
+        if dropped := meta_set.dropped(member.name):
+            warnings.warn(
+                f'{source}: "{member.name}" gave no forecast for {dropped:,} of {len(windows):,} windows'
+                f"{f' ({run.fault})' if run.fault else ''}. It is dropped there, and others take its weight.",
+                TimeloomWarning,
+                stacklevel=2,
+            )
+    return meta_set
+
+
+class _MemberRun:
+    """One member on one part."""
+
+    def __init__(self, member: Member, task: Task, part: Part) -> None:
+        self.source, self.part, self.fault = member.source, part, ""
+        self.key: dict[str, Any] = {"holds": "forecasts", "member": member.fingerprint or uuid.uuid4().hex}
+        if isinstance(self.source, SavedForecasts):
+            series = task.series
+            self.saved = self.source.index(series)
+            # A table is matched by labels, which the digest of the values does not cover.
+            items = [(item.id, *map(str, item.timestamps[:2])) for item in series.items]
+            self.key["labels"] = uuid.uuid5(
+                uuid.NAMESPACE_OID, repr((series.name, series.variates, items))
+            ).hex
+
+    def __call__(self, numbers: np.ndarray, past_values: Tensor, future_values: Tensor) -> Tensor:
+        if isinstance(self.source, SavedForecasts):
+            result = screen(past_values, torch.tensor(look_up(self.saved, self.part.windows, numbers)))
+        else:
+            result = attempt(self.source, past_values, future_values.shape[-1])
+        self.fault = self.fault or result.fault
+        # What float32 cannot hold would be stored as infinite.
+        return screen(past_values, self.part.standardize(numbers, result.point).float()).point

@@ -1,0 +1,116 @@
+"""A file with its horizon and split, and the windows of its validation and test parts."""
+
+import hashlib
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fuse.recipe import DataConfig
+from timeloom.errors import TimeloomError, suggest
+from timeloom.series import SeriesSet, Split
+from timeloom.series.limits import check_horizon
+from timeloom.training.windows import Timeline, WindowSet
+
+logger = logging.getLogger(__name__)
+
+LONGEST_DEFAULT_CONTEXT = 512
+
+
+class Part(NamedTuple):
+    windows: WindowSet  # In the user's units.
+    digest: str  # Of the windows, and of every row up to their last. Later rows do not change it.
+
+    def standardize(self, numbers: np.ndarray, values: Tensor) -> Tensor:
+        """Put these windows' (windows, variates, time) `values` in the units of the training part."""
+        timeline, items = self.windows.timeline, self.windows.locate(numbers)[0]
+        return (values - torch.from_numpy(timeline.mean[items])) / torch.from_numpy(timeline.scale[items])
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    series: SeriesSet
+    split: Split
+    context: int
+    horizon: int
+    stride: int = 1
+    scored: tuple[int, ...] = ()  # The variates whose errors count. Empty means all.
+
+    @property
+    def training(self) -> list[np.ndarray]:
+        return [item.values[:, : self._rows(item).train.stop] for item in self.series.items]
+
+    @cached_property
+    def validation(self) -> Part:
+        return self._part([self._rows(item).validation for item in self.series.items])
+
+    @cached_property
+    def test(self) -> Part:
+        return self._part([self._rows(item).test for item in self.series.items])
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        return Timeline(self.series, [self._rows(item).train for item in self.series.items], False)
+
+    def _rows(self, item: Any) -> Any:
+        return self.split.parts(
+            item.length, f"{self.series.name} ({item.id})" if item.id else self.series.name
+        )
+
+    def _part(self, rows: Sequence[range]) -> Part:
+        origins = [range(max(each.start, 1), each.stop - self.horizon + 1, self.stride) for each in rows]
+        trained = [values.shape for values in self.training]
+        digest = hashlib.sha256(repr((origins, trained, self.context, self.horizon)).encode())
+        for item, each in zip(self.series.items, rows, strict=True):
+            digest.update(item.values[:, : each.stop].tobytes())
+        return Part(WindowSet(self._timeline, origins, self.context, self.horizon), digest.hexdigest())
+
+
+def plan_tasks(files: Sequence[SeriesSet], data: DataConfig) -> list[Task]:
+    if data.horizon is None:
+        raise TimeloomError("--horizon is missing. Give the number of steps to forecast.")
+    horizons = _one_for_each(data.horizon, len(files), "horizon")
+    splits = [Split.parse(split) for split in _one_for_each(data.split, len(files), "split")]
+    check_horizon(max(horizons))
+    context = data.context or _default_context(files, splits, max(horizons))
+    scored = [data.scored] if isinstance(data.scored, str) else list(data.scored)
+    columns = [name for series in files for name in series.variates]
+    for name in scored:
+        if name not in columns:
+            raise TimeloomError(f'there is no target "{name}" to score. {suggest(name, columns)}')
+    tasks = []
+    for series, split, horizon in zip(files, splits, horizons, strict=True):
+        variates = tuple(index for index, name in enumerate(series.variates) if name in scored)
+        tasks.append(Task(series, split, context, horizon, data.stride, variates))
+        if not len(tasks[-1].validation.windows):
+            rows = len(split.parts(max(item.length for item in series.items)).validation)
+            raise TimeloomError(
+                f"{series.name}: the fusor learns on the validation part, and with --split {split} that has "
+                f"{rows:,} rows, too few for a horizon of {horizon:,}. Lower --horizon or change --split."
+            )
+    return tasks
+
+
+def _one_for_each(given: Any, files: int, flag: str) -> list[Any]:
+    values = list(given) if isinstance(given, tuple) else [given]
+    if len(values) not in (1, files):
+        raise TimeloomError(
+            f"there are {len(values)} {flag}s for {files} files. Give one --{flag}, or one for each file."
+        )
+    return values * (files // len(values))
+
+
+def _default_context(files: Sequence[SeriesSet], splits: Sequence[Split], horizon: int) -> int:
+    """Short enough to leave every file most of its training part as windows."""
+    trained = min(
+        len(split.parts(max(item.length for item in series.items), series.name).train)
+        for series, split in zip(files, splits, strict=True)
+    )
+    context = max(min(LONGEST_DEFAULT_CONTEXT, (trained - horizon) // 3), 8)
+    logger.info("The members read the last %d steps. Pass --context to change that.", context)
+    return context

@@ -1,0 +1,1 @@
+"""TimeFuse: a blend of several models, weighted by what each window looks like."""

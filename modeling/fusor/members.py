@@ -1,0 +1,106 @@
+"""Build the networks of a fused checkpoint, and run a member whose failure must harm no other."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from modeling.adapted.model import AdaptedModel
+from modeling.base import DECILES, Forecast, ForecastModel
+from modeling.dual_weaver.model import DualWeaverModel
+from modeling.fusor.baselines import LinearModel, SeasonalNaiveModel
+from modeling.gateformer.model import GateformerModel
+from modeling.patch_models.model import PatchTSMixerModel, PatchTSTModel
+from modeling.time_mosaic.model import TimeMosaicModel
+from modeling.time_tracker.model import TimeTrackerModel
+
+# From `past_values` and a prediction length to a forecast whose quantiles, if any, are the deciles.
+Predict = Callable[[Tensor, int], Forecast]
+
+# Imported by name, since a checkpoint's code is found by following its imports.
+NETWORKS: dict[str, Any] = {
+    kind.config_class.model_type: kind
+    for kind in (
+        AdaptedModel,
+        DualWeaverModel,
+        GateformerModel,
+        LinearModel,
+        PatchTSMixerModel,
+        PatchTSTModel,
+        SeasonalNaiveModel,
+        TimeMosaicModel,
+        TimeTrackerModel,
+    )
+}
+
+
+class Attempt(NamedTuple):
+    """One member's forecasts. A dropped window's point is all NaN, and a variate with no past is 0."""
+
+    point: Tensor  # (batch, variates, horizon)
+    offsets: Tensor | None  # (batch, variates, horizon, deciles): each decile less the point
+    fault: str = ""
+
+
+def build_network(settings: Mapping[str, Any]) -> ForecastModel:
+    if (kind := NETWORKS.get(settings.get("model_type", ""))) is None:
+        raise ValueError(f'a member is a "{settings.get("model_type")}" model, which this code does not have')
+    return kind(kind.config_class.from_dict(dict(settings)))
+
+
+def network_predict(network: ForecastModel, context_length: int) -> Predict:
+    def predict(past_values: Tensor, prediction_length: int) -> Forecast:
+        device = next(network.parameters(), past_values).device
+        forecast = network.forecast(past_values[..., -context_length:].to(device), prediction_length)
+        levels = network.config.quantile_levels
+        deciles = _as_deciles(forecast.quantiles, levels) if len(levels) > 1 else None
+        return Forecast(point=forecast.point, quantiles=deciles)
+
+    return predict
+
+
+def attempt(predict: Predict, past: Tensor, horizon: int) -> Attempt:
+    """Where the member raises, the batch is halved until the windows at fault stand alone."""
+    shape = (*past.shape[:2], horizon)
+    try:
+        forecast = predict(past, horizon)
+        if forecast.point.shape != shape:
+            raise ValueError(f"its forecast has shape {tuple(forecast.point.shape)}, not {shape}")
+    except Exception as error:  # A member may be anybody's code.
+        if len(past) == 1:
+            return Attempt(past.new_full(shape, torch.nan), None, f"{type(error).__name__}: {error}")
+        return _joined([attempt(predict, half, horizon) for half in past.chunk(2)])
+    point = forecast.point.to(past)
+    offsets = None if forecast.quantiles is None else forecast.quantiles.to(past) - point[..., None]
+    return screen(past, point, offsets)
+
+
+def screen(past: Tensor, point: Tensor, offsets: Tensor | None = None) -> Attempt:
+    """Drop each window in which a variate that has a past gets anything but finite numbers."""
+    present = past.isfinite().any(-1, keepdim=True)
+    point = point.where(present, 0)
+    checked = point.sum((1, 2))
+    if offsets is not None:
+        offsets = offsets.where(present[..., None], 0)
+        checked = checked + offsets.sum((1, 2, 3))
+    return Attempt(point.where(checked.isfinite()[:, None, None], torch.nan), offsets)
+
+
+def _joined(parts: Sequence[Attempt]) -> Attempt:
+    offsets = None
+    if any(part.offsets is not None for part in parts):
+        unknown = [part.point[..., None].expand(-1, -1, -1, len(DECILES)) for part in parts]
+        offsets = torch.cat(
+            [u if p.offsets is None else p.offsets for p, u in zip(parts, unknown, strict=True)]
+        )
+    return Attempt(torch.cat([part.point for part in parts]), offsets, max(part.fault for part in parts))
+
+
+def _as_deciles(quantiles: Tensor, levels: Sequence[float]) -> Tensor:
+    """Along straight lines against normal scores, as `Forecaster` does."""
+    if tuple(levels) == DECILES:
+        return quantiles
+    have, want = (torch.special.ndtri(quantiles.new_tensor(each)) for each in (levels, DECILES))
+    lower = (torch.searchsorted(have, want) - 1).clamp(0, len(have) - 2)
+    return quantiles[..., lower].lerp(quantiles[..., lower + 1], (want - have[lower]) / have.diff()[lower])

@@ -1,0 +1,1 @@
+"""transformers' PatchTST and PatchTSMixer, as models that timeloom trains and runs."""
