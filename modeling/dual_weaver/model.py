@@ -1,0 +1,121 @@
+"""DualWeaver: weave the variates into two surrogates, forecast both, and cancel what they share."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from modeling.base import Forecast, ForecastModel, TrainingOutput
+from modeling.dual_weaver.backbones import build_described, describe
+from modeling.dual_weaver.configuration import DualWeaverConfig
+from modeling.dual_weaver.fusion import FUSIONS
+from modeling.dual_weaver.units import Units
+
+LEAST_WEIGHT_SUM = 1e-3
+
+
+def window_means(errors: Tensor) -> Tensor:
+    """Average (..., horizon) over the steps that are not NaN, giving zero where none is."""
+    present = ~errors.isnan()
+    return errors.where(present, 0).sum(-1) / present.sum(-1).clamp(min=1)
+
+
+def squared_errors(forecast: Tensor, target: Tensor) -> Tensor:
+    """NaN where either is, with a gradient that stays finite."""
+    errors = forecast - target
+    return errors.nan_to_num().square().where(~errors.isnan(), torch.nan)
+
+
+class DualWeaverModel(ForecastModel):
+    """The backbone is any `ForecastModel` whose `forecast` passes gradients to its input. It stays frozen."""
+
+    config_class = DualWeaverConfig
+
+    def __init__(self, config: DualWeaverConfig) -> None:
+        super().__init__(config)
+        self.backbone = build_described(config.backbone).requires_grad_(False)
+        self.fusion = FUSIONS[config.fusion](config)
+        self.surrogate_weights = nn.Parameter(torch.ones(config.surrogates, config.variates, 1))
+        # Set during training, to recall the frozen model's error on a window seen before.
+        self.memo: Callable[[Tensor, Callable[[], Tensor]], Tensor] | None = None
+        self.post_init()
+
+    @classmethod
+    def around(cls, backbone: ForecastModel, **settings: Any) -> Self:
+        """An untrained adapter around a frozen copy of `backbone`."""
+        shared = {name: getattr(backbone.config, name) for name in ("context_length", "quantile_levels")}
+        model = cls(DualWeaverConfig(describe(backbone), **shared | settings))
+        model.backbone.load_state_dict(backbone.state_dict())
+        return model.eval()
+
+    @property
+    def mixes_variates(self) -> bool:
+        return True
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        self.backbone.eval()
+        return self
+
+    def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
+        """Eq. 18, with the bound taken for each window, so that parts of a batch add up to the whole."""
+        past, units = self._read(past_values)
+        future, horizon = units.standardize(future_values), future_values.shape[-1]
+
+        @torch.no_grad()
+        def frozen_error() -> Tensor:
+            return window_means(squared_errors(self.backbone.forecast(past, horizon).point, future))
+
+        frozen = self.memo(torch.cat([past, future], -1), frozen_error) if self.memo else frozen_error()
+        forecasts = self.backbone.forecast(self.weave(past).flatten(0, 1), horizon).point
+        errors = window_means(squared_errors(forecasts.unflatten(0, (-1, len(past))), self.weave(future)))
+        bound = len(errors) * errors.sum(0) / self._weight_sum()[:, 0].square()
+        losses = errors.mean(0) + self.config.bound_weight * torch.maximum(bound, frozen)
+        if not self.config.mean:  # Back from the window's units, in which a calm past would outweigh all.
+            losses = losses * units.scale[..., 0].float().square()
+        return TrainingOutput(losses.mean())
+
+    def forecast(self, past_values: Tensor, prediction_length: int) -> Forecast:
+        """Quantiles do not subtract, so they keep the frozen model's spread around the new point."""
+        past, units = self._read(past_values)
+        is_single, count = self.config.surrogates == 1, len(past)
+        needs_frozen = is_single or bool(self.config.quantile_levels)
+        series = self.weave(past).flatten(0, 1)
+        every = self.backbone.forecast(
+            torch.cat([series, past]) if needs_frozen else series, prediction_length
+        )
+        plus, frozen = every.point[:count], every.point[-count:]
+        # With no second surrogate to cancel them, the future's features are taken from the frozen forecast.
+        minus = self._fuse(frozen) if is_single else every.point[count : 2 * count]
+        point = units.mean + units.scale * (plus - minus) / self._weight_sum()
+        dtype = torch.promote_types(past_values.dtype, torch.float32)
+        if every.quantiles is None:
+            return Forecast(point=point.to(dtype))
+        spread = units.scale[..., None] * (every.quantiles[-count:] - frozen[..., None])
+        return Forecast(point=point.to(dtype), quantiles=(point[..., None] + spread).to(dtype))
+
+    def weave(self, values: Tensor) -> Tensor:
+        """Eq. 1 and 2: standardised values to (surrogates, batch, variates, time), with the same gaps."""
+        signs = torch.tensor([1.0, -1.0], device=values.device)[: self.config.surrogates, None, None]
+        surrogates = self._fuse(values) + (signs * self.surrogate_weights)[:, None] * values.nan_to_num()
+        return surrogates.where(~values.isnan(), torch.nan)
+
+    def _fuse(self, values: Tensor) -> Tensor:
+        return self.fusion(values.nan_to_num().to(self.surrogate_weights.dtype)).float()
+
+    def _weight_sum(self) -> Tensor:
+        total = self.surrogate_weights.float().sum(0)
+        return total.abs().clamp(min=LEAST_WEIGHT_SUM).copysign(total.detach())
+
+    def _read(self, past_values: Tensor) -> tuple[Tensor, Units]:
+        if past_values.ndim != 3 or past_values.shape[1] != self.config.variates:
+            raise ValueError(
+                f"past_values must be (batch, {self.config.variates}, time); got {tuple(past_values.shape)}."
+            )
+        past = past_values[..., -self.config.context_length :]
+        units = Units.of(past, self.config.mean, self.config.scale)
+        return units.standardize(past), units
+
+    def _init_weights(self, module: nn.Module) -> None:
+        """Each module sets its own as it is made."""
