@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 # Pinned and installed first, so that no other package chooses the build. Set it to pick a CPU or CUDA one.
 TORCH ?= torch==2.13.0
-SOURCE = modeling timeloom pretrain adapt launch benchmarks
+SOURCE = modeling timeloom pretrain adapt fuse launch benchmarks
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
