@@ -4,12 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from adapt.adapting import adapt
+    from adapt.correlation import cross_variate_correlation
     from adapt.scratch import train_from_scratch
 
-__all__ = ["train_from_scratch"]
+__all__ = ["adapt", "cross_variate_correlation", "train_from_scratch"]
 
 # Imported on first use, so that `--help` does not load torch.
-_HOMES = {"train_from_scratch": "scratch"}
+_HOMES = {"adapt": "adapting", "cross_variate_correlation": "correlation", "train_from_scratch": "scratch"}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from modeling.time_tracker.cache import LayerCache
 from modeling.time_tracker.configuration import TimeTrackerConfig
-from modeling.time_tracker.graph import Graph
+from modeling.time_tracker.graph import FRESH_GAIN, Graph
 
 ROTARY_BASE = 1000.0
 SCORES_AT_ONCE = 2**24
@@ -62,6 +62,8 @@ class AnyVariateAttention(nn.Module):
         if mixed:
             self.same_variate_bias = nn.Parameter(torch.zeros(self.heads))
             self.other_variate_bias = nn.Parameter(torch.zeros(self.heads))
+        # Shut, as it starts, the gate leaves exactly the attention that was pretrained.
+        self.gate = nn.Parameter(torch.zeros(config.hidden_size)) if mixed and config.gated_mixing else None
 
     def forward(
         self, hidden: Tensor, positions: Positions, graph: Graph | None, cache: LayerCache | None
@@ -77,6 +79,13 @@ class AnyVariateAttention(nn.Module):
             keys, values = cache.extend(keys, values)
         if self.mixed and graph is not None:
             attended = self._attend_to_neighbors(queries, keys, values, positions.mask, graph)
+            if self.gate is not None:
+                alone = functional.scaled_dot_product_attention(
+                    queries, keys, values, attn_mask=positions.mask
+                )
+                attended = alone + (FRESH_GAIN * self.gate).tanh().view(self.heads, 1, -1) * (
+                    attended - alone
+                )
         else:
             attended = functional.scaled_dot_product_attention(
                 queries, keys, values, attn_mask=positions.mask
@@ -95,12 +104,15 @@ class AnyVariateAttention(nn.Module):
         for asking, chosen, linked in zip(
             *(each.split(rows) for each in (queries, neighbors, edges)), strict=True
         ):
-            scores = torch.einsum("shqd,snhkd->shqnk", asking, keys[chosen]) + bias[:, None, :, None]
+            their_keys, their_values = (
+                each.index_select(0, chosen.flatten()).unflatten(0, chosen.shape) for each in (keys, values)
+            )
+            scores = torch.einsum("shqd,snhkd->shqnk", asking, their_keys) + bias[:, None, :, None]
             scores = scores.float() * queries.shape[-1] ** -0.5 + mask[chosen].permute(0, 2, 3, 1, 4)
             # Multiplying by the edge, unlike masking with -inf, passes a gradient to the graph.
             linked = linked[:, None, None, :, None]
             peak = scores.detach().masked_fill(linked == 0, -torch.inf).amax((-2, -1), keepdim=True)
             weights = (scores - peak).clamp(max=10).exp() * linked
             weights = weights / weights.sum((-2, -1), keepdim=True)
-            parts.append(torch.einsum("shqnk,snhkd->shqd", weights.to(values.dtype), values[chosen]))
+            parts.append(torch.einsum("shqnk,snhkd->shqd", weights.to(values.dtype), their_values))
         return torch.cat(parts)

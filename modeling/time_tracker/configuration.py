@@ -36,6 +36,10 @@ class TimeTrackerConfig(ForecastConfig):
         max_neighbors: int = 8,
         edge_ceiling: float = 0.9,
         edge_temperature: float = 0.5,
+        gated_mixing: bool = False,
+        graph_length: int | None = None,
+        graph_variates: int = 0,
+        known_graph: bool = False,
         **kwargs: Any,
     ) -> None:
         self.patch_length = patch_length
@@ -59,6 +63,10 @@ class TimeTrackerConfig(ForecastConfig):
         self.max_neighbors = max_neighbors
         self.edge_ceiling = edge_ceiling
         self.edge_temperature = edge_temperature
+        self.gated_mixing = gated_mixing
+        self.graph_length = graph_length
+        self.graph_variates = graph_variates
+        self.known_graph = known_graph
         super().__init__(context_length=context_length, quantile_levels=quantile_levels, **kwargs)
         self._check()
 
@@ -70,7 +78,11 @@ class TimeTrackerConfig(ForecastConfig):
         self.require_at_least(1, "patch_length", "output_patches", "scored_patches", "head_size")
         self.require_at_least(1, "hidden_size", "num_hidden_layers", "num_attention_heads")
         self.require_at_least(1, "expert_size", "shared_experts", "experts_per_token", "max_neighbors")
-        self.require_at_least(0, "private_experts", "mixed_layers")
+        self.require_at_least(0, "private_experts", "mixed_layers", "graph_variates")
+        if self.graph_length is not None:
+            self.require_at_least(1, "graph_length")
+        if self.known_graph and not self.graph_variates:
+            raise ValueError("known_graph needs graph_variates.")
         if self.hidden_size % (2 * self.num_attention_heads):
             raise ValueError("hidden_size must be a multiple of twice num_attention_heads.")
         if 0 < self.private_experts < self.experts_per_token:

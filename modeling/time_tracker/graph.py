@@ -8,6 +8,10 @@ from torch import Tensor, nn
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.patches import Patches
 
+# Weights that start at zero must travel far in a short finetuning run, so they count this many times over.
+FRESH_GAIN = 10.0
+MANY_VARIATES = 32
+
 
 @dataclass
 class Graph:
@@ -15,16 +19,28 @@ class Graph:
 
     neighbors: Tensor
     edges: Tensor  # 1 or 0
+    identities: Tensor | None = None  # (batch * variates, 1, width), added before the mixed layers
 
 
 class FrequencyGraph(nn.Module):
+    """With `graph_variates`, it also learns who each variate is, and which pairs to link anyway.
+
+    Spectra alone cannot tell a leader from its follower, and never link the two least alike.
+    """
+
+    known: Tensor | None
+
     def __init__(self, config: TimeTrackerConfig) -> None:
         super().__init__()
-        self.length = config.context_tokens * config.patch_length
+        self.length = config.graph_length or config.context_tokens * config.patch_length
         self.max_neighbors = config.max_neighbors
         self.ceiling = config.edge_ceiling
         self.temperature = config.edge_temperature
         self.log_weights = nn.Parameter(torch.zeros(self.length // 2 + 1))
+        self.variates = count = config.graph_variates
+        self.identities = nn.Parameter(torch.zeros(count, config.hidden_size)) if count else None
+        self.pair_bias = nn.Parameter(torch.zeros(count, count)) if count and not config.known_graph else None
+        self.register_buffer("known", torch.zeros(count, count) if config.known_graph else None)
 
     def edge_probabilities(self, patches: Patches, variates: int) -> Tensor:
         """(batch, variates, variates), from the weighted distance between amplitude spectra."""
@@ -33,16 +49,29 @@ class FrequencyGraph(nn.Module):
         # A fixed length keeps each weight on its frequency, however short the history.
         amplitudes = torch.fft.rfft(window, n=self.length).abs() * self.log_weights.float().exp()
         amplitudes = amplitudes.unflatten(0, (-1, variates))
-        distances = torch.cdist(amplitudes, amplitudes, p=1)
+        distances = _distances(amplitudes)
         likeness = 1 - distances / distances.amax((1, 2), keepdim=True).clamp(min=1e-12)
-        return torch.where(
-            torch.eye(variates, dtype=torch.bool, device=window.device), 1, self.ceiling * likeness
-        )
+        probabilities = self.ceiling * likeness
+        if self.pair_bias is not None:
+            # Halfway to an even chance, every edge is drawn often enough to be learned.
+            logits = torch.logit(0.25 + probabilities / 2) + FRESH_GAIN * self.pair_bias.float()
+            probabilities = logits.sigmoid().clamp(max=1 - 1e-4)
+        return torch.where(torch.eye(variates, dtype=torch.bool, device=window.device), 1, probabilities)
 
     def forward(self, patches: Patches, variates: int) -> Graph:
-        probabilities, neighbors = self.edge_probabilities(patches, variates).topk(
-            min(self.max_neighbors + 1, variates)
-        )
+        if self.variates not in (0, variates):
+            raise ValueError(f"the graph joins {self.variates} variates, and past_values has {variates}.")
+        batch, count = len(patches.values) // variates, min(self.max_neighbors + 1, variates)
+        if self.known is None:
+            graph = self._draw(*self.edge_probabilities(patches, variates).topk(count))
+        else:
+            weights, neighbors = self.known.clone().fill_diagonal_(torch.inf).topk(count)
+            graph = Graph(neighbors.expand(batch, -1, -1), (weights > 0).float().expand(batch, -1, -1))
+        if self.identities is not None:
+            graph.identities = FRESH_GAIN * self.identities.repeat(batch, 1)[:, None]
+        return graph
+
+    def _draw(self, probabilities: Tensor, neighbors: Tensor) -> Graph:
         logits = torch.logit(probabilities[..., 1:], eps=1e-4)
         if self.training:
             # The difference of the two Gumbel draws of a two-way Gumbel-softmax is logistic.
@@ -50,3 +79,14 @@ class FrequencyGraph(nn.Module):
         soft = torch.sigmoid(logits / self.temperature)
         edges = (logits > 0).float() + (soft - soft.detach())
         return Graph(neighbors, nn.functional.pad(edges, (1, 0), value=1.0))
+
+
+def _distances(amplitudes: Tensor) -> Tensor:
+    """L1 distances (batch, variates, variates). For many variates, measuring each pair once is faster."""
+    batch, variates, _ = amplitudes.shape
+    if variates < MANY_VARIATES:
+        return torch.cdist(amplitudes, amplitudes, p=1)
+    rows, columns = torch.triu_indices(variates, variates, 1, device=amplitudes.device)
+    upper = amplitudes.new_zeros(batch, variates, variates)
+    upper[:, rows, columns] = torch.stack([torch.pdist(each, p=1) for each in amplitudes])
+    return upper + upper.mT

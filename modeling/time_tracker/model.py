@@ -48,6 +48,8 @@ class TimeTrackerModel(ForecastModel):
         )
         self.norm = nn.RMSNorm(config.hidden_size, eps=1e-6) if config.pre_norm else nn.Identity()
         self.head = PatchHead(config)
+        # Set while the univariate layers are frozen, to recall their output for a window seen before.
+        self.memo: Callable[[Tensor, Callable[[], Tensor]], Tensor] | None = None
         self.post_init()
 
     @property
@@ -86,6 +88,14 @@ class TimeTrackerModel(ForecastModel):
         quantiles = quantiles.to(torch.promote_types(past.dtype, torch.float32))
         return Forecast(point=quantiles[..., self._median], quantiles=quantiles if levels else None)
 
+    def adjacency(self, past_values: Tensor) -> Tensor:
+        """(batch, variates, variates): 1 where the row's variate attends to the column's."""
+        batch, variates, _ = past_values.shape
+        patches, _ = self._read(past_values[..., -self.config.context_length :].flatten(0, 1))
+        alone = torch.eye(variates, device=past_values.device).repeat(batch, 1, 1)
+        graph = self._link(patches, variates)
+        return alone if graph is None else alone.scatter(2, graph.neighbors, graph.edges)
+
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
         figures = {}
         for index, layer in enumerate(self.layers):
@@ -109,7 +119,8 @@ class TimeTrackerModel(ForecastModel):
             return patches, remember_seasons(patches, self.config.seasonal_periods)
 
     def _link(self, patches: Patches, variates: int) -> Graph | None:
-        return None if self.graph is None else self.graph(patches, variates)
+        is_lone = variates == 1 and self.config.gated_mixing
+        return None if self.graph is None or is_lone else self.graph(patches, variates)
 
     def _decode(
         self,
@@ -120,18 +131,32 @@ class TimeTrackerModel(ForecastModel):
     ) -> Tensor:
         """Hidden states (series, tokens, width) of the tokens that `caches` have not seen."""
         start = caches[0].keys.shape[2] if caches and caches[0].keys is not None else 0
-        hidden = self.embedding(patches, seasons, start)
-        positions = Positions.of(patches.count > 0, start, self.config, hidden.dtype)
-        for index, layer in enumerate(self.layers):
-            hidden = layer(hidden, positions, graph, caches[index] if caches else None)
-        return self.norm(hidden)
+        first_mixed = len(self.layers) - self.config.mixed_layers
+
+        def through(hidden: Tensor, indices: range) -> Tensor:
+            if indices:
+                positions = Positions.of(patches.count > 0, start, self.config, hidden.dtype)
+                for index in indices:
+                    hidden = self.layers[index](hidden, positions, graph, caches[index] if caches else None)
+            return hidden
+
+        def univariate() -> Tensor:
+            return through(self.embedding(patches, seasons, start), range(first_mixed))
+
+        if self.memo is None or caches:
+            hidden = univariate()
+        else:
+            hidden = self.memo(torch.cat([patches.values, patches.observed], 1), univariate)
+        if graph is not None and graph.identities is not None:
+            hidden = hidden + graph.identities.to(hidden.dtype)
+        return self.norm(through(hidden, range(first_mixed, len(self.layers))))
 
     def _roll_out(self, past: Tensor, horizon: int, use_cache: bool) -> Tensor:
         """(batch, variates, horizon, levels). Past the head's reach, the median is fed back as data."""
         config = self.config
         series = past.flatten(0, 1)
         one_pass = horizon <= config.output_patches * config.patch_length
-        recomputed = self.training and self.is_gradient_checkpointing
+        recomputed = self.training and self.is_activation_checkpointing
         caches = [LayerCache() for _ in self.layers] if use_cache and not (one_pass or recomputed) else None
         graph, blocks = None, []
         wanted = -(-horizon // config.patch_length)
@@ -168,7 +193,8 @@ class TimeTrackerModel(ForecastModel):
         elif isinstance(module, nn.RMSNorm) and module.elementwise_affine:
             nn.init.ones_(module.weight)
         elif isinstance(module, FrequencyGraph):
-            nn.init.zeros_(module.log_weights)
+            for weights in module.parameters():
+                nn.init.zeros_(weights)
         elif isinstance(module, AnyVariateAttention) and module.mixed:
-            nn.init.zeros_(module.same_variate_bias)
-            nn.init.zeros_(module.other_variate_bias)
+            for weights in module.parameters(recurse=False):
+                nn.init.zeros_(weights)

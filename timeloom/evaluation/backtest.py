@@ -14,6 +14,7 @@ from timeloom.evaluation.protocols import LongHorizon, Plan, Rolling
 from timeloom.evaluation.scores import Score
 from timeloom.evaluation.scoring import Task, score_forecaster
 from timeloom.forecasters import Forecaster
+from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import as_items
 from timeloom.forecasters.forecaster import require_steps, warn_of_covariates
 from timeloom.series.limits import check_horizon
@@ -61,8 +62,12 @@ def evaluate(
         check_horizon(steps)
 
     series = _as_series(data, season)
-    warn_of_covariates(series)
-    items, variates = [item.values for item in series.items], _scored_variates(series, scored)
+    # All are loaded first, so that a mistyped name is found before an hour's work and not after.
+    forecasters = [_as_forecaster(model) for model in _as_list(models)]
+    adapted = [forecaster.columns for forecaster in forecasters if forecaster and forecaster.columns]
+    if not adapted:
+        warn_of_covariates(series)
+    items, variates = [item.values for item in series.items], _scored_variates(series, scored, adapted)
     tasks = [
         Task(
             items,
@@ -75,16 +80,28 @@ def evaluate(
         )
         for steps in map(int, horizons)
     ]
-    # All are loaded first, so that a mistyped name is found before an hour's work and not after.
-    forecasters = [_as_forecaster(model) for model in _as_list(models)]
-    return [
-        score_forecaster(
-            forecaster or Forecaster.fit_linear(task.training, task.horizon, context_length=context_length),
-            task,
-        )
-        for task in tasks
-        for forecaster in forecasters
-    ]
+    return [_score(forecaster, task, series) for task in tasks for forecaster in forecasters]
+
+
+def _score(forecaster: Forecaster | None, task: Task, series: "SeriesSet") -> Score:
+    if forecaster is None:
+        forecaster = Forecaster.fit_linear(task.training, task.horizon, context_length=task.context_length)
+    if (columns := forecaster.columns) is None:
+        return score_forecaster(forecaster, task)
+    items = columns.arrange(series).items
+    in_file = {columns.variates.index(series.variates[variate]): variate for variate in task.scored}
+    limits = [limit for limit in (task.context_length, forecaster.context_length) if limit]
+    own_task = replace(
+        task,
+        items=[item.values for item in items],
+        scored=list(in_file),
+        context_length=min(limits, default=None),
+        covariates=[item.covariates for item in items if item.covariates is not None] or None,
+        known=tuple(name in columns.known for name in columns.covariates),
+    )
+    score = score_forecaster(forecaster, own_task)
+    examples = [example._replace(variate=in_file[example.variate]) for example in score.detail.examples]
+    return replace(score, detail=score.detail._replace(examples=examples))
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -116,14 +133,29 @@ def _as_series(data: Any, season: int | None) -> "SeriesSet":
     )
 
 
-def _scored_variates(series: "SeriesSet", scored: str | Sequence[str] | None) -> list[int]:
+def _scored_variates(
+    series: "SeriesSet", scored: str | Sequence[str] | None, adapted: Sequence[Columns]
+) -> list[int]:
     names = list(dict.fromkeys(map(str, _as_list(scored)))) if scored else []
     for name in names:
         if name not in series.variates:
             raise TimeloomError(
                 f'{series.name} has no target "{name}" to score. {suggest(name, series.variates)}'
             )
-    return [series.variates.index(name) for name in names] or list(range(len(series.variates)))
+    chosen = names or list(series.variates)
+    for columns in adapted:  # Every model is scored on the same variates, so on those that all forecast.
+        targets = set(columns.targets_in(series))
+        common = [name for name in chosen if name in targets]
+        if not common or (names and common != names):
+            lacking = next(name for name in chosen if name not in targets)
+            raise TimeloomError(
+                f'An adapted model does not forecast "{lacking}". Score it apart, or change --score.'
+            )
+        if common != chosen:
+            logger.info("Only what the adapted model forecasts is scored: %s.", ", ".join(common[:10]))
+        chosen = common
+    rows = {name: row for row, name in enumerate(series.variates)}
+    return [rows[name] for name in chosen]
 
 
 def _plans(series: "SeriesSet", protocol: Rolling | LongHorizon, horizon: int) -> list[Plan]:

@@ -67,12 +67,15 @@ class Panel:
 
 def forecast_panels(series: SeriesSet, forecast: pd.DataFrame) -> list[Panel]:
     """The first few series of a frame from `Forecaster.predict_series`."""
-    count = len(series.items) * len(series.variates)
+    # An adapted model may read some of the file's numbers as covariates, and forecast only the rest.
+    forecast_names = set(forecast["target_name"].unique())
+    variates = [row for row, name in enumerate(series.variates) if name in forecast_names]
+    count = len(series.items) * len(variates)
     if count > MOST_PANELS:
         logger.info("The plot shows the first %d of %s series.", MOST_PANELS, f"{count:,}")
     horizon = len(forecast) // count
     levels = forecast.columns[forecast.columns.get_loc("predictions") + 1 :]
-    places = product(range(len(series.items)), range(len(series.variates)))
+    places = product(range(len(series.items)), variates)
     panels = []
     for index, (position, variate) in enumerate(islice(places, MOST_PANELS)):
         item, rows = series.items[position], forecast.iloc[index * horizon : (index + 1) * horizon]

@@ -44,6 +44,8 @@ class Task:
     season: int
     protocol: str
     context_length: int | None = None
+    covariates: list[np.ndarray] | None = None  # Each (covariates, time).
+    known: tuple[bool, ...] = ()  # For each covariate, whether a model may read its future.
 
     @property
     def training(self) -> list[np.ndarray]:
@@ -57,6 +59,14 @@ class Task:
             for origin, scale in zip(plan.origins, scales, strict=True):
                 past = values[:, max(origin - (self.context_length or origin), 0) : origin]
                 yield Window(item, origin, past, scored[:, origin : origin + self.horizon], deviation, scale)
+
+    def covariates_of(self, window: Window) -> np.ndarray:
+        """Over the window's past and future, with the future hidden unless it is known in advance."""
+        assert self.covariates is not None
+        start, stop = window.origin - window.past.shape[-1], window.origin + self.horizon
+        values = self.covariates[window.item][:, start:stop].copy()
+        values[~np.array(self.known), -self.horizon :] = np.nan
+        return values
 
     @property
     def related_windows(self) -> int:
@@ -107,9 +117,10 @@ def score_forecaster(forecaster: Forecaster, task: Task) -> Score:
 
 def _forecast(forecaster: Forecaster, chunk: list[Window], task: Task) -> Prediction:
     levels = DECILES if forecaster.has_quantiles else ()
+    covariates = None if task.covariates is None else [task.covariates_of(window) for window in chunk]
     with warnings.catch_warnings(action="ignore", category=NoForecastWarning):  # Counted, and said once.
         forecast = forecaster.forecast(
-            [window.past for window in chunk], task.horizon, levels, season=task.season
+            [window.past for window in chunk], task.horizon, levels, season=task.season, covariates=covariates
         )
     point = forecast.point[:, task.scored]
     deciles = (

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from timeloom.errors import TimeloomError
+from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.quantiles import interpolate
 
@@ -20,15 +21,19 @@ class Checkpoint(Method):
         self.has_quantiles = len(model.config.quantile_levels) > 1
         self.mixes_variates = model.mixes_variates
         self.patch_length = getattr(model.config, "patch_length", 1)
+        self.columns = Columns.of(model.config)
 
     @torch.no_grad()
     def forecast(self, past: np.ndarray, request: Request) -> Prediction:
         training = [module for module in self.model.modules() if module.training]
         if training:
             self.model.eval()
+        device, extras = self.model.device, {}
+        if request.covariates is not None:
+            extras["covariates"] = torch.from_numpy(request.covariates).to(device)
         try:
             # Still float64: a series of 1e9 plus small changes only fits float32 once it is normalised.
-            forecast = self.model.forecast(torch.from_numpy(past).to(self.model.device), request.horizon)
+            forecast = self.model.forecast(torch.from_numpy(past).to(device), request.horizon, **extras)
         except ValueError as error:  # How a model refuses an input, such as the wrong number of variates.
             raise TimeloomError(f"{self.name} cannot forecast these series: {error}") from error
         finally:

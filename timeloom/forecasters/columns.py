@@ -27,10 +27,10 @@ class Columns:
 
     @classmethod
     def of(cls, config: Any) -> Self | None:
-        """An adapted checkpoint's columns, or None if the model takes any series."""
-        if config.model_type != "adapted_forecaster" or not config.variates:
+        """The columns of an adapted model, or of a fusion that holds one. None if it takes any series."""
+        if config.model_type not in ("adapted_forecaster", "fusor") or not config.variates:
             return None
-        entries = {entry["name"]: entry for entry in config.covariates}
+        entries = {entry["name"]: entry for entry in getattr(config, "covariates", ())}
         return cls(
             tuple(config.variates),
             tuple(entries),

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.util import find_spec
 from numbers import Integral
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.forecasters.choosing import as_method, load_method
+from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import as_items
 from timeloom.forecasters.folders import BUNDLED
 from timeloom.forecasters.linear import Linear
@@ -77,6 +79,11 @@ class Forecaster:
         """If not, every quantile repeats the point forecast, with a warning."""
         return self._method.has_quantiles
 
+    @property
+    def columns(self) -> Columns | None:
+        """The columns that an adapted model finds by name in a file, and expects in this order in arrays."""
+        return self._method.columns
+
     def predict(self, context: Any, prediction_length: int) -> np.ndarray:
         """The point forecast, (batch, variates, prediction_length)."""
         return self.forecast(context, prediction_length, ()).point
@@ -94,10 +101,14 @@ class Forecaster:
         quantile_levels: Sequence[float] = DECILES,
         *,
         season: int | None = None,
+        covariates: Any = None,
     ) -> Prediction:
-        """The point forecast and the quantiles, from one pass. `season` serves if the forecaster has none."""
-        items = as_items(context)
-        return self._run(items, prediction_length, quantile_levels, season, "context[{}][{}]".format)
+        """The point forecast and the quantiles, from one pass. `season` serves if the forecaster has none.
+
+        `covariates`, for a model adapted to some, is like a context but `prediction_length` steps longer.
+        """
+        items, beside = as_items(context), None if covariates is None else as_items(covariates)
+        return self._run(items, prediction_length, quantile_levels, season, "context[{}][{}]".format, beside)
 
     def predict_df(
         self,
@@ -144,7 +155,17 @@ class Forecaster:
             raise TimeloomError(
                 f'{series.name}: the forecast has its own column "{clashes[0]}". Rename yours.'
             )
-        warn_of_covariates(series)
+        targets, covariates = series.variates, None
+        if columns := self.columns:
+            targets, series = columns.targets_in(series), columns.arrange(series)
+            if columns.covariates:
+                require_steps(prediction_length=prediction_length)
+                check_horizon(prediction_length, len(series.items) * len(columns.covariates))
+                covariates = [
+                    columns.covariates_ahead(item, prediction_length, series.name) for item in series.items
+                ]
+        else:
+            warn_of_covariates(series)
         items = as_items([item.values for item in series.items])
         point, quantiles = self._run(
             items,
@@ -152,8 +173,12 @@ class Forecaster:
             levels,
             series.season,
             lambda item, variate: f'"{series_label(series, item, variate)}"',
+            covariates,
         )
-        frame = series.future_frame(prediction_length)
+        if targets != series.variates:
+            rows = [series.variates.index(name) for name in targets]
+            point, quantiles = point[:, rows], quantiles[:, rows]
+        frame = replace(series, variates=targets).future_frame(prediction_length)
         frame["predictions"] = point.ravel()
         for index, level in enumerate(levels):
             frame[str(level)] = quantiles[..., index].ravel()
@@ -175,14 +200,21 @@ class Forecaster:
         return GluonTSPredictor(self, prediction_length, check_levels(quantile_levels))
 
     def _run(
-        self, items: list[np.ndarray], horizon: int, levels: Sequence[float], season: int | None, name: Namer
+        self,
+        items: list[np.ndarray],
+        horizon: int,
+        levels: Sequence[float],
+        season: int | None,
+        name: Namer,
+        covariates: list[np.ndarray] | None = None,
     ) -> Prediction:
         require_steps(prediction_length=horizon, season=season)
         check_horizon(horizon, len(items) * len(items[0]))
         levels = check_levels(levels)
+        self._check_covariates(items, covariates, horizon)
         rising = tuple(sorted(set(levels))) if self.has_quantiles else ()
         request = Request(int(horizon), rising, self.season or season)
-        point, quantiles = run_method(self._method, items, request, self.context_length, name)
+        point, quantiles = run_method(self._method, items, request, self.context_length, name, covariates)
         if levels and not self.has_quantiles:
             message = (
                 f"{self.name} gives a point forecast alone: every quantile repeats it, with no interval."
@@ -192,6 +224,19 @@ class Forecaster:
         elif levels != rising:
             quantiles = quantiles[..., [rising.index(level) for level in levels]]
         return Prediction(point, quantiles)
+
+    def _check_covariates(
+        self, items: list[np.ndarray], covariates: list[np.ndarray] | None, horizon: int
+    ) -> None:
+        names = self.columns.covariates if self.columns else ()
+        if covariates is not None and not names:
+            raise TimeloomError(f"{self.name} reads no covariates. `timeloom adapt` makes a model that does.")
+        shapes = [each.shape for each in covariates or ()]
+        if names and shapes != [(len(names), item.shape[-1] + horizon) for item in items]:
+            raise TimeloomError(
+                f"{self.name} reads the covariates {', '.join(names)}. Use predict_df, or give "
+                f"forecast(..., covariates=) an array (batch, {len(names)}, time + {horizon})."
+            )
 
 
 def require_steps(**settings: int | None) -> None:

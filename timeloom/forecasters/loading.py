@@ -68,6 +68,21 @@ def load_chronos(folder: Path, device: str) -> Any:
     return pipeline
 
 
+def load_timesfm(folder: Path) -> Any:
+    from transformers import TimesFmModelForPrediction
+
+    _refuse_unsafe(read_config(folder), folder)
+    try:
+        with _quietly():
+            model, report = TimesFmModelForPrediction.from_pretrained(
+                folder, dtype=torch.float32, use_safetensors=True, output_loading_info=True
+            )
+    except (SafetensorError, OSError, RuntimeError, ValueError) as error:
+        raise TimeloomError(f"The TimesFM model in {folder} could not be loaded ({error}).") from error
+    _require_whole(model, report, folder)
+    return model
+
+
 def _build_config(folder: Path, trust_remote_code: bool) -> Any:
     settings = read_config(folder)
     kind, version = settings["model_type"], settings.get("format_version")

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from timeloom.forecasters.columns import Columns
+
 logger = logging.getLogger(__name__)
 
 
@@ -26,6 +28,7 @@ class Request:
     horizon: int
     levels: tuple[float, ...] = ()
     season: int | None = None
+    covariates: np.ndarray | None = None  # (batch, covariates, time + horizon), if the method has any.
 
     def season_of(self, values: np.ndarray) -> int:
         """The season that was given, or else one guessed from `values` (variates, time)."""
@@ -46,6 +49,7 @@ class Method(ABC):
     has_quantiles = True
     mixes_variates = False  # If not, it is given one variate at a time, and none that is wholly missing.
     patch_length = 1  # It pads the past to a multiple of this anyway, so nearby lengths can share a batch.
+    columns: Columns | None = None  # Set if it is tied to the columns of the file that it was adapted to.
 
     @abstractmethod
     def forecast(self, past: np.ndarray, request: Request) -> Prediction:

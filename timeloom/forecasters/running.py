@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from tqdm import tqdm
@@ -18,7 +19,12 @@ class NoForecastWarning(TimeloomWarning):
 
 
 def run_method(
-    method: Method, items: list[np.ndarray], request: Request, context_length: int | None, name: Namer
+    method: Method,
+    items: list[np.ndarray],
+    request: Request,
+    context_length: int | None,
+    name: Namer,
+    covariates: list[np.ndarray] | None = None,
 ) -> Prediction:
     """Forecast every (variates, time) array of `items`. Memory beyond the result is that of one batch."""
     shape = (len(items), len(items[0]))
@@ -34,6 +40,10 @@ def run_method(
                 usable = finite.any(axis=(1, 2))
                 past, place = np.where(finite, past, np.nan)[usable], (place[0][usable], place[1][usable])
             if len(past):
+                if covariates is not None:
+                    steps = past.shape[-1] + request.horizon
+                    beside = np.stack([_last(covariates[item], steps) for item in place[0][:, 0]])
+                    request = replace(request, covariates=beside)
                 batch = method.forecast(past, request)
                 point[place], quantiles[place] = batch.point, np.sort(batch.quantiles)
                 failed[place] = ~np.isfinite(batch.point + batch.quantiles.sum(axis=-1)).all(axis=-1)
@@ -46,6 +56,11 @@ def run_method(
     _warn(f"There is no value{where} to forecast from, so the forecast is NaN for {{}}.", empty, name)
     _warn("The model gave no finite forecast, so it is NaN for {}.", failed & ~empty, name)
     return Prediction(point, quantiles)
+
+
+def _last(values: np.ndarray, steps: int) -> np.ndarray:
+    recent = values[:, -steps:].astype(float)
+    return np.pad(recent, ((0, 0), (steps - recent.shape[-1], 0)), constant_values=np.nan)
 
 
 def _warn(message: str, which: np.ndarray, name: Namer, kind: type[Warning] = NoForecastWarning) -> None:

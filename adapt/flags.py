@@ -1,0 +1,78 @@
+"""The flags of `timeloom adapt` and adapt/run.py. Importing this loads no torch."""
+
+import argparse
+from typing import Any
+
+from timeloom.recipes import built_in_names, parse_overrides
+from timeloom.series.flags import add_reading_flags
+
+METHODS = ("dualweaver", "graph", "lora", "head", "full", "singleweaver")
+
+# Each key is a recipe's.
+_SHORTHANDS: dict[str, tuple[str, dict[str, Any], str]] = {
+    "method": ("--method", {"choices": METHODS}, "what to train"),
+    "data.horizon": ("--horizon", {"type": int, "metavar": "STEPS"}, "how far ahead to forecast"),
+    "model": ("--model", {}, "a checkpoint's folder or Hub id (default: bundled)"),
+    "data.context": ("--context", {"type": int, "metavar": "STEPS"}, "the past to read (default: up to 512)"),
+    "data.split": (
+        "--split",
+        {"metavar": "A,B,C"},
+        "the training, validation and test parts, in rows or fractions (default 0.7,0.1,0.2)",
+    ),
+    "regression.known": (
+        "--known",
+        {"action": "append", "metavar": "COLUMN"},
+        "a covariate that is known in advance; repeat for several",
+    ),
+    "graph.adjacency": ("--graph", {"metavar": "FILE"}, "a known graph, as a square CSV matrix"),
+    "dualweaver.fusion": ("--fusion", {"choices": ("mlp", "cnn")}, "DualWeaver's module (default mlp)"),
+    "first_stage": ("--first-stage", {"choices": ("full", "head", "lora")}, "finetune the model first"),
+    "data.train_fraction": (
+        "--train-fraction",
+        {"type": float, "metavar": "SHARE"},
+        "train on only the latest share of the training part",
+    ),
+    "learning_rates": (
+        "--learning-rate",
+        {"type": float, "action": "append", "metavar": "RATE"},
+        "a rate to try; repeat for several",
+    ),
+    "training.steps": ("--steps", {"type": int, "metavar": "N"}, "optimizer steps at most, for each rate"),
+    "training.time_limit": (
+        "--time-limit",
+        {"type": float, "metavar": "SECONDS"},
+        "of training, shared by all the rates (default 480)",
+    ),
+    "training.seed": ("--seed", {"type": int, "metavar": "N"}, "of the new weights and the windows' order"),
+}
+
+
+def add_adapting_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a table of series")
+    for key, (flag, settings, text) in _SHORTHANDS.items():
+        parser.add_argument(flag, dest=key, help=text, **settings)
+    parser.add_argument("--future", metavar="FILE", help="its columns are the covariates known in advance")
+    goal = parser.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--output", metavar="DIR", help="ends as a checkpoint; the same command resumes")
+    goal.add_argument(
+        "--correlation", action="store_true", help="train nothing, and say how related the variates are"
+    )
+    parser.add_argument(
+        "--config", metavar="F", help=f"a recipe file, or one of: {', '.join(built_in_names('adapt'))}"
+    )
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a key of the recipe, such as lora.rank=4; may be repeated",
+    )
+    parser.add_argument(
+        "--accept-changes", action="store_true", help="resume although the recipe has changed"
+    )
+    add_reading_flags(parser)
+
+
+def recipe_overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {key: value for key in _SHORTHANDS if (value := getattr(arguments, key)) is not None}
+    return parse_overrides(arguments.set) | given

@@ -1,0 +1,113 @@
+"""Graph finetuning: open a Time Tracker's last layers to the other variates."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from adapt.recipe import GraphSettings
+from modeling.adapted.regression import LaggedRegression
+from modeling.base import ForecastModel
+from modeling.dual_weaver.backbones import describe
+from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.model import TimeTrackerModel
+from timeloom.errors import TimeloomError
+
+MOST_LABELS = 40
+
+
+def check_graph_base(network: ForecastModel) -> None:
+    if not isinstance(network, TimeTrackerModel) or network.mixes_variates:
+        raise TimeloomError(
+            "--method graph needs a Time Tracker that forecasts each variate alone. Choose another "
+            "--model, or --method dualweaver, which takes any."
+        )
+
+
+def add_graph(
+    network: ForecastModel, settings: GraphSettings, variates: int, context: int, known: np.ndarray | None
+) -> TimeTrackerModel:
+    """A copy that forecasts exactly as `network` does, with the mixed layers and the head trainable."""
+    mixed = min(settings.mixed_layers, network.config.num_hidden_layers)
+    changes = {
+        "mixed_layers": mixed,
+        "max_neighbors": settings.max_neighbors,
+        "gated_mixing": True,
+        "graph_length": context,
+        "graph_variates": variates,
+        "known_graph": known is not None,
+    }
+    model = TimeTrackerModel(TimeTrackerConfig.from_dict(describe(network) | changes))
+    given = {} if known is None else {"graph.known": torch.from_numpy(known)}
+    model.load_state_dict(model.state_dict() | network.state_dict() | given)
+    for module in (model.embedding, *model.layers[:-mixed]):
+        module.requires_grad_(False)
+    return model.to(network.device).eval()
+
+
+def read_adjacency(path: str | Path, variates: Sequence[str]) -> np.ndarray:
+    """A square matrix of weights: bare, in the order of the variates, or under a header that names them."""
+    try:
+        with Path(path).open(encoding="utf-8-sig", newline="") as file:
+            rows = [[cell.strip() for cell in row] for row in csv.reader(file) if row]
+    except (OSError, UnicodeDecodeError, csv.Error) as error:
+        raise TimeloomError(f"{path} could not be read as a CSV matrix ({error}).") from None
+    count = len(variates)
+    row_names = column_names = list(variates)
+    if len(rows) == count + 1:
+        header, *rows = rows
+        row_names = column_names = header[-count:]
+        if len(rows[0]) == count + 1:
+            row_names, rows = [row[0] for row in rows], [row[1:] for row in rows]
+    if len(rows) != count or any(len(row) != count for row in rows):
+        raise TimeloomError(f"{path} must have a row and a column for each of the {count} variates.")
+    if missing := [name for name in variates if name not in row_names or name not in column_names]:
+        raise TimeloomError(f'{path} does not name the variate "{missing[0]}". Add its row and its column.')
+    try:
+        weights = np.array(rows, dtype=np.float32)
+    except ValueError as error:
+        raise TimeloomError(f"{path} must hold only numbers ({error}).") from None
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise TimeloomError(f"{path} must hold weights of 0 or more, with 0 for no edge.")
+    return weights[np.ix_(*([names.index(name) for name in variates] for names in (row_names, column_names)))]
+
+
+@torch.no_grad()
+def plot_graph(
+    network: TimeTrackerModel,
+    regression: LaggedRegression | None,
+    past: torch.Tensor,
+    variates: Sequence[str],
+    path: Path,
+) -> None:
+    """How often each variate attends to each other over the windows in `past`, and which lead which."""
+    from matplotlib import rc_context, ticker
+    from matplotlib.figure import Figure
+
+    from timeloom.evaluation.plots import COLORS, STYLE, save_figure, shorten
+
+    parts = past.split(max(512 // len(variates), 1))
+    shares = torch.stack([network.adjacency(part.to(network.device)).sum(0) for part in parts]).sum(0) / len(
+        past
+    )
+    with rc_context(STYLE | {"axes.grid": False}):
+        figure = Figure(figsize=(7, 6))
+        axes = figure.add_subplot()
+        image = axes.imshow(shares.fill_diagonal_(torch.nan).cpu(), cmap="Blues", vmin=0, vmax=1)
+        figure.colorbar(
+            image, label="share of validation windows", format=ticker.PercentFormatter(1), shrink=0.8
+        )
+        kind = "known" if network.config.known_graph else "learned"
+        axes.set(title=f"The {kind} graph", ylabel="this variate", xlabel="attends to this one")
+        if leads := [] if regression is None else regression.leads():
+            followers, leaders = zip(*leads, strict=True)
+            size, label = min(80, 800 / len(variates)), "leads it, in the regression"
+            axes.scatter(leaders, followers, size, COLORS[1], label=label)
+            figure.legend(loc="outside lower left")
+        if len(variates) <= MOST_LABELS:
+            labels = [shorten(name, 24) for name in variates]
+            axes.set_xticks(range(len(labels)), labels, rotation=45, ha="right")
+            axes.set_yticks(range(len(labels)), labels)
+    save_figure(figure, path)

@@ -1,0 +1,123 @@
+"""The settings of an adaptation run. docs/adapting.md describes each key."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from adapt.flags import METHODS
+from timeloom.errors import TimeloomError, suggest
+from timeloom.recipes import BUILT_IN, RecipeSource, load_recipe, read_recipe
+from timeloom.training.config import TrainingConfig
+from timeloom.training.fitting import Criterion
+from timeloom.training.windows import WindowConfig
+
+
+@dataclass(frozen=True)
+class WeaverSettings:
+    fusion: Literal["mlp", "cnn"] = "mlp"
+    hidden_size: int | None = None
+    dropout: float = 0.1
+    bound_weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class GraphSettings:
+    mixed_layers: int = 2
+    max_neighbors: int = 8
+    adjacency: str | None = None  # A CSV file, to use in place of the learned graph.
+
+
+@dataclass(frozen=True)
+class LoraSettings:
+    rank: int = 8
+    alpha: float = 16.0
+
+
+@dataclass(frozen=True)
+class RegressionSettings:
+    covariates: bool = True
+    known: tuple[str, ...] = ()  # The columns that are known in advance.
+    leaders: bool = False  # Also regress each variate on the past of the others.
+    sources: int = 8
+    min_gain: float = 0.03  # A variate keeps its terms only if they lower its validation error by this share.
+
+
+@dataclass(frozen=True)
+class AdaptRecipe:
+    method: str
+    learning_rates: tuple[float, ...]
+    model: str = "bundled"
+    first_stage: Literal["full", "head", "lora"] | None = None
+    first_stage_rates: tuple[float, ...] = ()  # By default, those of that method's own recipe.
+    criterion: Criterion = "mse"
+    min_gain: float = 0.005
+    cache_megabytes: int = 1024  # For what frozen weights computed.
+    data: WindowConfig = field(default_factory=WindowConfig)
+    training: TrainingConfig = field(default_factory=TrainingConfig)
+    dualweaver: WeaverSettings = field(default_factory=WeaverSettings)
+    graph: GraphSettings = field(default_factory=GraphSettings)
+    lora: LoraSettings = field(default_factory=LoraSettings)
+    regression: RegressionSettings = field(default_factory=RegressionSettings)
+
+    def __post_init__(self) -> None:
+        graph, mixes = self.graph, self.method in ("dualweaver", "singleweaver", "graph")
+        positive = {
+            "each of learning_rates": min(self.learning_rates, default=0),
+            "each of first_stage_rates": min(self.first_stage_rates, default=1),
+            "graph.mixed_layers": graph.mixed_layers,
+            "graph.max_neighbors": graph.max_neighbors,
+            "lora.rank": self.lora.rank,
+            "regression.sources": self.regression.sources,
+            "dualweaver.hidden_size": self.dualweaver.hidden_size or 1,
+        }
+        for name, value in positive.items():
+            if value <= 0:
+                raise TimeloomError(f"{name} must be above 0, not {value}.")
+        shares = {"min_gain": self.min_gain, "regression.min_gain": self.regression.min_gain}
+        for name, value in (shares | {"dualweaver.dropout": self.dualweaver.dropout}).items():
+            if not 0 <= value < 1:
+                raise TimeloomError(f"{name} must be from 0 to under 1, not {value}.")
+        if graph.adjacency and self.method != "graph":
+            raise TimeloomError("--graph needs --method graph.")
+        if self.first_stage and not mixes:
+            raise TimeloomError("--first-stage needs --method dualweaver, singleweaver or graph.")
+        if mixes and (self.data.variate_fraction < 1 or self.data.max_variates):
+            raise TimeloomError(
+                f"{self.method} has weights for each variate, so every step needs them all. "
+                "Remove data.variate_fraction and data.max_variates."
+            )
+
+    @property
+    def stages(self) -> list[tuple[str, tuple[float, ...]]]:
+        """Each method to run, with the learning rates to try."""
+        last = [(self.method, self.learning_rates)]
+        if self.first_stage is None:
+            return last
+        rates = self.first_stage_rates or tuple(_defaults(self.first_stage)["learning_rates"])
+        return [(self.first_stage, rates), *last]
+
+
+def gather_changes(recipe: RecipeSource | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """All that the user set, as dotted keys. A recipe needs only what differs from its method's defaults."""
+    changes = {}
+    for section, value in ({} if recipe is None else read_recipe(recipe, "adapt")).items():
+        nested = isinstance(value, dict)
+        changes |= {f"{section}.{key}": value[key] for key in value} if nested else {section: value}
+    if "training.learning_rate" in overrides or "learning_rates" not in changes:
+        rate = (changes | dict(overrides)).get("training.learning_rate")
+        changes |= {} if rate is None else {"learning_rates": [rate]}
+    return changes | dict(overrides)
+
+
+def load_settings(changes: Mapping[str, Any]) -> AdaptRecipe:
+    if (method := changes.get("method")) not in METHODS:
+        problem = "--method is missing" if method is None else f'"{method}" is no method'
+        raise TimeloomError(f"{problem}. {suggest(str(method), METHODS)}")
+    if "data.horizon" not in changes:
+        raise TimeloomError("--horizon is missing. Say how many steps ahead the model is to forecast.")
+    settings = load_recipe(AdaptRecipe, _defaults(str(method)), "adapt", changes)
+    return replace(settings, training=replace(settings.training, keep_best=True))
+
+
+def _defaults(method: str) -> dict[str, Any]:
+    return read_recipe(BUILT_IN / "adapt" / f"{method}.yaml", "adapt")

@@ -1,0 +1,19 @@
+# What `timeloom adapt --method dualweaver` does unless told otherwise.
+format_version: 1
+method: dualweaver
+learning_rates: [1e-2, 1e-1, 1e-3]
+data:
+  batch_size: 16
+  validation_windows: 256
+training:
+  steps: 300
+  time_limit: 480
+  warmup_steps: 10
+  weight_decay: 1e-3
+  average_decay: 0.97
+  validate_every: 50
+  patience: 3
+  save_every: 100
+  keep_saves: 1
+  log_every: 25
+  trackers: []
