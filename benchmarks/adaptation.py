@@ -1,0 +1,236 @@
+"""What adapting gains over the frozen model, on the test part. A second call resumes the first.
+
+python -m benchmarks.adaptation DATA --output runs/adaptation
+"""
+
+import argparse
+import hashlib
+import json
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.signal import lfilter
+
+from adapt.adapting import adapt
+from adapt.flags import METHODS
+from adapt.graph import add_graph
+from adapt.recipe import GraphSettings
+from benchmarks.suite import markdown_table
+from timeloom import Forecaster, evaluate, read_series
+from timeloom.errors import reported_to_user
+from timeloom.files import write_json
+from timeloom.forecasters.folders import find_folder
+from timeloom.forecasters.loading import load_model
+from timeloom.recipes import parse_overrides
+from timeloom.series import Series, SeriesSet
+
+ETT = ("ETTh1", "ETTh2")
+MARKETS = ("NP", "PJM", "BE")
+NOISE_VARIATES = 7
+ATTENTION_ALONE = {"regression.leaders": False}
+
+Row = Sequence[object]
+
+
+@dataclass(frozen=True)
+class Case:
+    series: SeriesSet
+    horizon: int
+    context: int
+    split: str = "0.7,0.1,0.2"
+    scored: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Bench:
+    data: Path
+    output: Path
+    model: str
+    stride: int
+    overrides: dict[str, Any]
+
+    def case(self, name: str) -> Case:
+        if name in ETT:
+            return Case(read_series(self.data / f"{name}.csv"), 96, 512, "8640,2880,2880")
+        if name in MARKETS:
+            series = read_series(self.data / "epf" / f"{name}.csv", target="OT")
+            return Case(replace(series, known_covariates=series.covariates), 24, 168)
+        if name == "Los-loop":
+            return Case(read_series(self.data / "los_speed.csv"), 12, 288)
+        rng = np.random.default_rng(0)
+        if name == "follower":
+            leader = lfilter([1], [1, -0.8], rng.normal(size=6024))
+            values = np.stack([leader[24:], leader[:-24] + 0.1 * rng.normal(size=6000)])
+            return Case(SeriesSet([Series(values)], ("leader", "follower")), 24, 96, scored=("follower",))
+        plain = self.case("ETTh1")
+        [item], names = plain.series.items, plain.series.variates
+        noisy = replace(item, values=np.vstack([item.values, rng.normal(size=(NOISE_VARIATES, item.length))]))
+        variates = (*names, *(f"noise {number}" for number in range(NOISE_VARIATES)))
+        return replace(plain, series=replace(plain.series, items=[noisy], variates=variates), scored=names)
+
+    def run(self, name: str, method: str, changes: dict[str, Any] | None = None) -> dict[str, Any]:
+        """The test scores of one method, of "frozen" or of "linear", with what the run cost."""
+        overrides = self.overrides | (changes or {})
+        weights = b"".join(
+            path.read_bytes() for path in sorted(find_folder(self.model).glob("*.safetensors"))
+        )
+        key = hashlib.sha256(weights + json.dumps([overrides, self.stride], sort_keys=True).encode())
+        folder = self.output / f"{name}-{method}-{key.hexdigest()[:8]}"
+        if (saved := folder.with_name(f"{folder.name}.json")).exists():
+            return json.loads(saved.read_text(encoding="utf-8"))
+        case = self.case(name)
+        model: Any = self.model if method == "frozen" else method
+        costs = {"parameters": 0, "seconds": 0.0}
+        if method in METHODS:
+            shape: dict[str, Any] = {"horizon": case.horizon, "context": case.context, "split": case.split}
+            started = time.monotonic()
+            result = adapt(case.series, method, model=self.model, output=folder, overrides=overrides, **shape)
+            # A resumed run was timed in part by an earlier call.
+            seconds = max(time.monotonic() - started, sum(trial.seconds for trial in result.trials))
+            parameters = sum({trial.method: trial.parameters for trial in result.trials}.values())
+            model, costs = result.model, {"parameters": parameters, "seconds": seconds}
+        [score] = evaluate(
+            case.series,
+            model,
+            case.horizon,
+            split=case.split,
+            stride=self.stride,
+            context_length=case.context,
+            scored=case.scored,
+        )
+        write_json(saved, score.to_dict() | costs)
+        return score.to_dict() | costs
+
+    def compare(self, names: Sequence[str], variants: dict[str, tuple[str, dict[str, Any]]]) -> str:
+        frozen = statistics.mean(self.run(name, "frozen")["mse"] for name in names)
+        rows: list[Row] = []
+        for label, (method, changes) in {
+            "frozen": ("frozen", {}),
+            "linear": ("linear", {}),
+            **variants,
+        }.items():
+            runs = [self.run(name, method, changes) for name in names]
+            rows.append(
+                [
+                    label,
+                    *(f"{run['mse']:.3f}" for run in runs),
+                    f"{statistics.mean(run['mse'] for run in runs) / frozen - 1:+.1%}",
+                    ", ".join("-" if run["coverage"] is None else f"{run['coverage']:.0%}" for run in runs),
+                    f"{runs[0]['parameters']:,}",
+                    f"{runs[0]['seconds']:.0f} s",
+                ]
+            )
+        header = ["method", *(f"{name} MSE" for name in names), "against frozen", "80% coverage"]
+        return markdown_table([*header, "trainable parameters", f"time on {names[0]}"], rows)
+
+
+def methods(bench: Bench) -> str:
+    """Targets: dualweaver and graph 4% lower, 75 to 85% coverage, and 10 minutes on 2 cores."""
+    variants: dict[str, tuple[str, dict[str, Any]]] = {method: (method, {}) for method in METHODS}
+    variants["dualweaver, CNN"] = "dualweaver", {"dualweaver.fusion": "cnn"}
+    variants["full, then dualweaver"] = "dualweaver", {"first_stage": "full"}
+    variants["graph, attention alone"] = "graph", ATTENTION_ALONE
+    return bench.compare(ETT, variants)
+
+
+def roads(bench: Bench) -> str:
+    """Target: graph 10% lower."""
+    known = {"graph.adjacency": str(bench.data / "los_adj.csv")}
+    graphs = {"graph": {}, "graph, attention alone": ATTENTION_ALONE, "graph, the road map": known}
+    return bench.compare(["Los-loop"], {"full": ("full", {})} | {k: ("graph", v) for k, v in graphs.items()})
+
+
+def follower(bench: Bench) -> str:
+    """Target: graph 50% lower."""
+    variants = {
+        "full": ("full", {}),
+        "graph": ("graph", {}),
+        "graph, attention alone": ("graph", ATTENTION_ALONE),
+    }
+    return bench.compare(["follower"], variants)
+
+
+def covariates(bench: Bench) -> str:
+    """Target: mean MAE 8% lower with them."""
+    without, given = (
+        [
+            bench.run(name, "lora", {"regression.covariates": used, "criterion": "mae"})["mae"]
+            for name in MARKETS
+        ]
+        for used in (False, True)
+    )
+    frozen = [bench.run(name, "frozen")["mae"] for name in MARKETS]
+    rows = [
+        [label, *(f"{mae:.3f}" for mae in maes), f"{sum(maes) / sum(without) - 1:+.1%}"]
+        for label, maes in {"frozen": frozen, "lora": without, "lora with covariates": given}.items()
+    ]
+    return markdown_table(["MAE", *MARKETS, "against lora"], rows)
+
+
+def noise(bench: Bench) -> str:
+    """Target: MSE within 1%."""
+    rows = []
+    for method in ("dualweaver", "graph"):
+        clean, noisy = (bench.run(name, method)["mse"] for name in ("ETTh1", "noisy"))
+        rows.append([method, f"{clean:.3f}", f"{noisy:.3f}", f"{noisy / clean - 1:+.1%}"])
+    return markdown_table(["ETTh1 MSE", "alone", f"beside {NOISE_VARIATES} noise variates", "change"], rows)
+
+
+def scaling(bench: Bench) -> str:
+    """Targets: under 4 GB, and at most 15 times as long."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as child:
+        few, many, gigabytes = child.submit(inference_costs, bench.model).result()
+    row = [f"{few:.2f} s", f"{many:.2f} s", f"{many / few:.1f}×", f"{gigabytes:.2f} GB"]
+    return markdown_table(["graph inference, 86 variates", "862 variates", "ratio", "peak memory"], [row])
+
+
+def inference_costs(model: str, rounds: int = 5) -> tuple[float, float, float]:
+    """The CPU seconds of one forecast for 86 and for 862 variates, taken in turns, and the process's peak."""
+    torch.set_num_threads(1)
+    frozen, rng = load_model(model), np.random.default_rng(0)
+    times: dict[int, list[float]] = {86: [], 862: []}
+    forecasters = {count: Forecaster(add_graph(frozen, GraphSettings(), count, 512, None)) for count in times}
+    for _ in range(rounds):
+        for count, forecaster in forecasters.items():
+            past, started = rng.normal(size=(1, count, 512)), time.process_time()
+            forecaster.predict_quantiles(past, 96)
+            times[count].append(time.process_time() - started)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    return statistics.median(times[86]), statistics.median(times[862]), peak
+
+
+TABLES: dict[str, Callable[[Bench], str]] = {
+    table.__name__: table for table in (methods, roads, follower, covariates, noise, scaling)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path, help="the data folder, which holds benchmarks/")
+    parser.add_argument("--output", type=Path, required=True, help="a folder to save to and resume from")
+    parser.add_argument("--model", default="bundled")
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--stride", type=int, default=1, help="score every Nth test window, for a rough look")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="of every recipe")
+    arguments = parser.parse_args()
+    with reported_to_user():
+        overrides = parse_overrides(arguments.set)
+        bench = Bench(
+            arguments.data / "benchmarks", arguments.output, arguments.model, arguments.stride, overrides
+        )
+        for name in arguments.tables:
+            print(f"\n### {name}\n\n{TABLES[name].__doc__}\n\n{TABLES[name](bench)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
