@@ -22,6 +22,7 @@ logger = logging.getLogger(__name__)
 
 def train_gate(sets: Sequence[MetaSet], config: GateConfig, training: TrainingConfig) -> FusorGate:
     """Every set must have the same members, in the same order."""
+    logger.info("Training the fusor on %s validation windows.", f"{sum(map(len, sets)):,}")
     penalty = config.penalties[0] if len(config.penalties) == 1 else _choose_penalty(sets, config, training)
     return _fit(sets, config, training, penalty)
 

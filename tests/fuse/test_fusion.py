@@ -6,6 +6,7 @@ import torch
 
 from fuse import load_fused
 from fuse.training import alternating_batches
+from modeling import AdaptedModel
 from modeling.fusor.features import FEATURE_NAMES
 from tests.support.fusion import Recent, as_series, cycles, quick_fuse, regimes
 from tests.support.time_tracker import small_model, wavy
@@ -172,3 +173,13 @@ def test_a_members_folder_is_not_overwritten(tmp_path):
     small_model().save_pretrained(tmp_path)
     with pytest.raises(TimeloomError, match="holds another model"):
         quick_fuse(cycles(), [tmp_path, "naive"], output=tmp_path)
+
+
+def test_a_member_that_is_tied_to_its_columns_ties_the_checkpoint():
+    tied, data = AdaptedModel.around(small_model(), variates=["a", "b"], spread=[1, 3]), cycles()
+    swapped = SeriesSet([Series(data.items[0].values[::-1])], ("b", "a"), 12)
+    forecaster = Forecaster(quick_fuse(data, [tied, "naive"]).model)
+    first, second = (forecaster.predict_series(each, 6).groupby("target_name") for each in (data, swapped))
+    np.testing.assert_allclose(first.get_group("a")["0.9"], second.get_group("a")["0.9"])
+    with pytest.raises(TimeloomError, match="was adapted to the columns a, b"):
+        quick_fuse(swapped, [tied, "naive"])

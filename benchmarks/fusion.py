@@ -1,0 +1,207 @@
+"""TimeFuse on ETT and EPF at the paper's contexts: accuracy, the features' cost, memory and time.
+
+Trained members and their forecasts are kept in --work, so a run that was stopped goes on where it was.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from benchmarks.feature_loop import window_features
+from benchmarks.suite import markdown_table
+from fuse.baselines import fused
+from fuse.checkpoint import assemble
+from fuse.comparison import FUSOR, compare, score
+from fuse.members import Member, make_member
+from fuse.metaset import CHUNK_POINTS, collect
+from fuse.recipe import FuseRecipe, load_fuse_recipe
+from fuse.store import Store
+from fuse.tasks import Task
+from fuse.training import ablate, train_gate
+from launch.zoo import train_member
+from modeling.fusor.features import meta_features
+from modeling.fusor.gate import FusorGate
+from timeloom import read_series
+from timeloom.allocator import keep_freed_memory
+from timeloom.files import write_json
+from timeloom.recipes import parse_overrides
+from timeloom.series import Split
+
+
+class Dataset(NamedTuple):
+    file: str
+    split: str
+    context: int
+    horizon: int
+    scored: tuple[int, ...]
+    published: float  # The paper's fused MSE.
+
+
+DATASETS = {
+    "ETTh1": Dataset("ETTh1.csv", "8640,2880,2880", 96, 96, (), 0.367),
+    "ETTh2": Dataset("ETTh2.csv", "8640,2880,2880", 96, 96, (), 0.280),
+    "NP": Dataset("epf/NP.csv", "0.7,0.1,0.2", 168, 24, (2,), 0.229),
+    "PJM": Dataset("epf/PJM.csv", "0.7,0.1,0.2", 168, 24, (2,), 0.085),
+    "BE": Dataset("epf/BE.csv", "0.7,0.1,0.2", 168, 24, (2,), 0.378),
+}
+LOOPED_WINDOWS = 40
+_RIVALS = ("forward selection", "portfolio", "similarity ensemble")
+
+
+def load_task(folder: Path, name: str) -> Task:
+    file, split, context, horizon, scored, _ = DATASETS[name]
+    return Task(read_series(folder / file), Split.parse(split), context, horizon, scored=scored)
+
+
+def zoo_of(task: Task, recipe: FuseRecipe, work: Path) -> list[Member]:
+    models = [
+        train_member(recipe.zoo[name], [task], work / "zoo") if name in recipe.zoo else name
+        for name in recipe.members
+    ]
+    return [make_member(name, model, [task]) for name, model in zip(recipe.members, models, strict=True)]
+
+
+def accuracy(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
+    """As in the paper, each dataset has its own members, and one fusor is trained on them all."""
+    store, validations, tests = Store(work / "store"), [], []
+    for task in tasks.values():
+        members = zoo_of(task, recipe, work)
+        validations.append(collect(store, task, task.validation, members))
+        tests.append(collect(store, task, task.test, members))
+    settings = recipe.fusor, recipe.training
+    gate = train_gate(validations, *settings)
+    ablated = ablate(validations, *settings, gate.penalty)
+    comparisons = compare(validations, tests, {FUSOR: gate, **ablated})
+    columns = []
+    for name, each, validation, test in zip(tasks, comparisons, validations, tests, strict=True):
+        members, ensembles = each.latest
+        gates = {"fusor of this dataset alone": train_gate([validation], *settings)}
+        if others := [other for other in validations if other is not validation]:
+            gates["fusor with this dataset left out"] = train_gate(others, *settings)
+        errors = members | {"plain mean": ensembles[f"mean of top {len(members)}"]}
+        errors |= {label: ensembles[label] for label in (*_RIVALS, FUSOR, *ablated)}
+        errors |= score(test, {label: partial(fused, own) for label, own in gates.items()})
+        columns.append(
+            {label: f"{value.mse:.4f}" for label, value in errors.items()}
+            | {
+                "the paper's fusor": f"{DATASETS[name].published:.3f}",
+                "best member on validation": each.best_member,
+                "best member on test": each.to_dict()["best_member_on_test"],
+                "windows where the fusor beats the first": f"{each.win_share:.0%}",
+            }
+        )
+    return markdown_table(
+        ["test MSE", *tasks], [[row, *(each[row] for each in columns)] for row in columns[0]]
+    )
+
+
+def features(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
+    rows = []
+    for name, task in tasks.items():
+        past = _one_chunk(task)
+        varying = past[(past[..., :-1].diff() != 0).any(-1).all(-1)]  # statsmodels refuses a constant.
+        looped = varying[np.linspace(0, len(varying) - 1, LOOPED_WINDOWS).astype(int)]
+        expected = np.stack([window_features(window) for window in looped.numpy()])
+        error = np.abs(meta_features(looped).numpy() - expected) / np.maximum(np.abs(expected), 1)
+        slow = cpu_seconds(partial(np.vectorize(window_features, signature="(v,t)->(f)"), looped), 1) / len(
+            looped
+        )
+        fast = cpu_seconds(partial(meta_features, past)) / len(past)
+        rows.append(
+            [name, f"{error.max():.0e}", f"{slow * 1e3:.1f}", f"{fast * 1e3:.3f}", f"{slow / fast:.0f}×"]
+        )
+    return markdown_table(["", "largest error", "loop, ms a window", "batched, ms a window", "ratio"], rows)
+
+
+@torch.no_grad()
+def overhead(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
+    rows = []
+    for name, task in tasks.items():
+        members, past = zoo_of(task, recipe, work), _one_chunk(task)
+        sources: list[Any] = [member.source for member in members]
+        theirs = sum(cpu_seconds(partial(source, past, task.horizon), 2) for source in sources)
+        model = assemble(FusorGate(len(members)), members, task.context)
+        rows.append([name, f"{cpu_seconds(partial(model.member_weights, past)) / theirs:.1%}"])
+    return markdown_table(["", "features and fusor, as a share of the members' CPU time"], rows)
+
+
+def memory(folder: Path) -> str:
+    """With members so cheap that the fusion's own memory is what is seen."""
+    flags = [f"--model={name}" for name in ("linear", "seasonal-naive", "naive")]
+    flags += ["--set=fusor.penalties=[0.01]", "--set=training.steps=100"]
+    few, many = (_run_command(folder, "ETTh1", *flags, f"--stride={stride}")[1] for stride in (10, 1))
+    row = ["ETTh1", f"{few:.0f}", f"{many:.0f}", f"{many / few:.2f}×"]
+    return markdown_table(["peak memory, MB", "a tenth of the windows", "all", "ratio"], [row])
+
+
+def duration(folder: Path, work: Path) -> str:
+    """The whole command with the default zoo, from nothing. Delete duration.json to time it again."""
+    if not (record := work / "duration.json").exists():
+        write_json(record, _run_command(folder, "NP", "--score=OT")[0])
+    row = ["NP", f"{json.loads(record.read_text()) / 60:.1f}"]
+    return markdown_table(["", "minutes for `timeloom fuse`"], [row])
+
+
+def cpu_seconds(action: Callable[[], object], repeats: int = 5) -> float:
+    timings = []
+    for _ in range(repeats):
+        began = time.process_time()
+        action()
+        timings.append(time.process_time() - began)
+    return min(timings)
+
+
+def _one_chunk(task: Task) -> torch.Tensor:
+    """As many windows as a fusion handles at once, spread over the validation part."""
+    windows = task.validation.windows
+    count = CHUNK_POINTS // (windows.variates * (task.context + task.horizon))
+    return windows.take(windows.spread(count))["past_values"]
+
+
+def _run_command(folder: Path, name: str, *flags: str) -> tuple[float, float]:
+    """Its seconds, and its peak memory in MB."""
+    file, split, context, horizon, *_ = DATASETS[name]
+    shape = [f"--split={split}", f"--context={context}", f"--horizon={horizon}"]
+    with TemporaryDirectory() as output:
+        command = [sys.executable, "-m", "launch", "fuse", str(folder / file), f"--output={output}"]
+        began = time.monotonic()
+        process = subprocess.Popen([*command, *shape, *flags], stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            raise SystemExit(f"timeloom fuse failed on {name}.")
+        return time.monotonic() - began, usage.ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    tables = ("memory", "features", "accuracy", "overhead", "duration")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds ETTh1.csv, ETTh2.csv and epf/")
+    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    parser.add_argument("--datasets", nargs="+", choices=DATASETS, default=list(DATASETS))
+    parser.add_argument("--work", type=Path, default=Path("runs/fusion"))
+    parser.add_argument("--config", help="a fusion recipe, such as wide")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    arguments = parser.parse_args(argv)
+    keep_freed_memory()
+    recipe = load_fuse_recipe(arguments.config, parse_overrides(arguments.set))
+    shared = {name: load_task(arguments.data, name) for name in arguments.datasets}, recipe, arguments.work
+    makers = {maker.__name__: partial(maker, *shared) for maker in (features, accuracy, overhead)}
+    makers["memory"] = partial(memory, arguments.data)
+    makers["duration"] = partial(duration, arguments.data, arguments.work)
+    for table in arguments.tables:
+        print(makers[table](), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
