@@ -5,7 +5,6 @@ Trained members and their forecasts are kept in --work, so a run that was stoppe
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import time
@@ -57,6 +56,12 @@ DATASETS = {
 }
 LOOPED_WINDOWS = 40
 _RIVALS = ("forward selection", "portfolio", "similarity ensemble")
+# A child's peak memory starts at its parent's, so the command is started from a small process.
+_PEAK_OF_CHILD = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def load_task(folder: Path, name: str) -> Task:
@@ -176,11 +181,9 @@ def _run_command(folder: Path, name: str, *flags: str) -> tuple[float, float]:
     with TemporaryDirectory() as output:
         command = [sys.executable, "-m", "launch", "fuse", str(folder / file), f"--output={output}"]
         began = time.monotonic()
-        process = subprocess.Popen([*command, *shape, *flags], stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise SystemExit(f"timeloom fuse failed on {name}.")
-        return time.monotonic() - began, usage.ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
+        measured = [sys.executable, "-c", _PEAK_OF_CHILD, *command, *shape, *flags]
+        peak = int(subprocess.run(measured, stdout=subprocess.PIPE, check=True).stdout)
+        return time.monotonic() - began, peak / 2 ** (20 if sys.platform == "darwin" else 10)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
