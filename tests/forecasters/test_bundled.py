@@ -1,0 +1,88 @@
+"""What users may count on from the weights in the package."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import timeloom
+from timeloom import Forecaster, TimeloomWarning
+
+TIME = np.arange(400.0)
+SEASON = 50 + 10 * np.sin(2 * np.pi * TIME / 24)
+
+
+@pytest.fixture(scope="module")
+def bundled():
+    return Forecaster.from_pretrained()
+
+
+def predict(forecaster, values, horizon):
+    return forecaster.predict(np.asarray(values, float)[None, None], horizon)[0, 0]
+
+
+def test_the_weights_are_small():
+    assert sum(file.stat().st_size for file in Path(timeloom.__file__).with_name("bundled").iterdir()) < 10e6
+
+
+@pytest.mark.parametrize("value", [0, -3.5, 1e12])
+def test_a_constant_stays_constant(bundled, value):
+    assert (bundled.predict_quantiles(np.full((1, 1, 100), value), 50) == value).all()
+
+
+@pytest.mark.parametrize("length", [60, 300])
+@pytest.mark.parametrize("slope", [2, -0.5])
+def test_a_line_goes_on(bundled, length, slope):
+    line = 7 + slope * TIME[: length + 24]
+    assert np.abs(predict(bundled, line[:length], 24) - line[length:]).max() < 0.2 * 24 * abs(slope)
+
+
+@pytest.mark.parametrize("period", [7, 12, 24, 17, 37.5])
+def test_a_clean_season_goes_on(bundled, period):
+    wave = np.sin(2 * np.pi * TIME / period)
+    assert np.abs(predict(bundled, wave[:-32], 32) - wave[-32:]).mean() < 0.15
+
+
+def test_a_sharp_shape_repeats(bundled):
+    series = np.tile(np.random.default_rng(0).exponential(size=24), 20)
+    assert np.abs(predict(bundled, series[:-48], 48) - series[-48:]).mean() < 0.05
+
+
+def test_five_points_give_a_forecast_near_them(bundled):
+    assert np.abs(predict(bundled, [10, 12, 11, 13, 12], 5) - 12).max() < 3
+
+
+@pytest.mark.parametrize(
+    "gaps", [np.random.default_rng(0).random(376) < 0.1, TIME[:376] >= 366], ids=["10%", "end"]
+)
+def test_a_season_goes_on_through_gaps(bundled, gaps):
+    forecast = predict(bundled, np.where(gaps, np.nan, SEASON[:376]), 24)
+    assert np.abs(forecast - SEASON[376:]).mean() < 1.5
+
+
+def test_an_empty_series_is_named_and_harms_no_other(bundled):
+    frame = pd.DataFrame(
+        {
+            "item_id": np.repeat(["full", "hollow"], 400),
+            "timestamp": np.tile(pd.date_range("2020", periods=400, freq="h"), 2),
+            "target": np.r_[SEASON, np.full(400, np.nan)],
+        }
+    )
+    with pytest.warns(TimeloomWarning, match="hollow"):
+        forecast = bundled.predict_df(frame, prediction_length=12).set_index("item_id")["predictions"]
+    assert forecast["hollow"].isna().all()
+    np.testing.assert_allclose(forecast["full"], predict(bundled, SEASON, 12), atol=1e-3)
+
+
+def test_infinities_count_as_missing(bundled):
+    with pytest.warns(TimeloomWarning, match="(?i)infinit"):
+        forecast = predict(bundled, np.where(TIME % 97 == 5, np.inf, SEASON), 24)
+    np.testing.assert_array_equal(forecast, predict(bundled, np.where(TIME % 97 == 5, np.nan, SEASON), 24))
+
+
+def test_quantiles_stay_ordered_far_ahead(bundled):
+    walks = np.random.default_rng(0).normal(size=(4, 1, 400)).cumsum(-1) + SEASON
+    quantiles = bundled.predict_quantiles(walks, 1000, [0.01, 0.1, 0.25, 0.5, 0.9, 0.99])
+    assert np.isfinite(quantiles).all()
+    assert (np.diff(quantiles) > 0).all()
