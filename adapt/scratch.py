@@ -51,7 +51,7 @@ def train_from_scratch(
     Settings come from the architecture's defaults, then `recipe`, then the dotted keys of `overrides`, then
     the arguments. `output` ends as a checkpoint, and the same call resumes it.
     """
-    named = {"data.context": context, "data.horizon": horizon, "data.split": split}
+    named: dict[str, Any] = {"data.context": context, "data.horizon": horizon, "data.split": split}
     named |= {"model.architecture": architecture, "model.quantile_levels": DECILES if quantiles else None}
     given = {**(overrides or {}), **{key: value for key, value in named.items() if value is not None}}
     settings = _load_settings(recipe, given)
@@ -95,7 +95,7 @@ def _load_settings(recipe: RecipeSource | None, overrides: Mapping[str, Any]) ->
     own.pop("files", None)  # A checkpoint's recipe.yaml also records what it was trained on.
     if isinstance(own.get("model"), str):
         own["model"] = {"base": own["model"]}
-    changes = {}
+    changes: dict[str, Any] = {}
     for section, value in own.items():
         changes |= (
             {f"{section}.{key}": value[key] for key in value} if isinstance(value, dict) else {section: value}

@@ -68,7 +68,8 @@ class Runs:
         scored_on, changes = scored_on or trained_on[0], dict(changes or {})
         run = f"{model} {'+'.join(trained_on)}>{scored_on} {horizon} {seed} {json.dumps(changes)}"
         if run not in self.results and not self.recorded_only:
-            started, row, fitted = time.process_time(), {"run": run}, model
+            row: dict[str, Any] = {"run": run}
+            started, fitted = time.process_time(), model
             if model != "linear":
                 result = train_from_scratch(
                     [self.series(name) for name in trained_on],
@@ -83,7 +84,7 @@ class Runs:
                     "validation": result.progress.best_validation_loss,
                     "parameters": fitted.num_parameters(),
                 }
-            row["cpu_seconds"] = time.process_time() - started
+                row["cpu_seconds"] = time.process_time() - started
             split = DATASETS[scored_on][1]
             [score] = evaluate(self.series(scored_on), fitted, horizon, split=split, context_length=CONTEXT)
             self.results[run] = row | {"mse": score.mse, "mae": score.mae}
@@ -93,12 +94,14 @@ class Runs:
 
 
 def cell(rows: Iterable[Mapping[str, float] | None], figure: str = "mse", form: str = ".3f") -> str:
-    """A figure's mean over runs, and its deviation if they are several."""
-    values = [row[figure] if row else None for row in rows]
+    """A figure's mean over the runs that were made, and its deviation if they are several."""
+    values = [row.get(figure) if row else None for row in rows]
     known = [value for value in values if value is not None]
-    if len(known) < len(values):
+    if not known:
         return "–"
-    return f"{statistics.mean(known):{form}}" + (f" ± {statistics.stdev(known):{form}}" if known[1:] else "")
+    spread = f" ± {statistics.stdev(known):{form}}" if len(known) > 1 else ""
+    count = f" ({len(known)} of {len(values)})" if len(known) < len(values) else ""
+    return f"{statistics.mean(known):{form}}{spread}{count}"
 
 
 def accuracy(runs: Runs, models: Sequence[str]) -> list[list[str]]:
@@ -137,12 +140,17 @@ def transfer(runs: Runs, models: Sequence[str]) -> list[list[str]]:
 
 def sampling(runs: Runs, models: Sequence[str]) -> list[list[str]]:
     table = [["Gateformer on Los-loop, horizon 12", "test MSE", "CPU seconds"]]
-    everything = {"data.batch_size": 8, "data.max_variates": None, "data.validation_windows": 64}
-    for name, changes in {
+    everything: dict[str, Any] = {
+        "data.batch_size": 8,
+        "data.max_variates": None,
+        "data.validation_windows": 64,
+    }
+    variants = {
         "all 207 variates": everything,
         "20% of them": everything | {"data.variate_fraction": 0.2},
         "all, linear attention": everything | {"model.variate_attention": "linear"},
-    }.items():
+    }
+    for name, changes in variants.items():
         row = [runs.get("gateformer", ["Los-loop"], 12, changes=changes)]
         table.append([name, cell(row), cell(row, "cpu_seconds", ".0f")])
     return [*table, ["linear baseline", cell([runs.get("linear", ["Los-loop"], 12)]), ""]]

@@ -1,14 +1,10 @@
 """How the cost of a Gateformer step grows with the variates, and what sampling them saves."""
 
 import argparse
-import multiprocessing
-import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from itertools import repeat
+from itertools import accumulate, repeat
 from pathlib import Path
 
 import torch
@@ -51,18 +47,13 @@ def median_seconds(steps: list[Callable[[], None]], rounds: int) -> list[float]:
     return [statistics.median(own[1:]) for own in times]
 
 
-def peak_megabytes(attention: str, variates: int) -> float:
-    """How far one step raises the peak resident memory of a fresh process."""
-    make_step(noise(2), variate_attention=attention)()
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    make_step(noise(variates), variate_attention=attention)()
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / unit
-
-
-def in_child(attention: str, variates: int) -> float:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as child:
-        return child.submit(peak_megabytes, attention, variates).result()
+def peak_megabytes(step: Callable[[], None]) -> float:
+    """The most that a step's tensors hold at once. Resident memory would also count what malloc keeps."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        step()
+    changes = [event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"]
+    changes.sort(key=lambda event: event.start_ns())
+    return max(accumulate(event.nbytes() for event in changes)) / 2**20
 
 
 def main() -> None:
@@ -72,13 +63,12 @@ def main() -> None:
     arguments = parser.parse_args()
     torch.set_num_threads(1)
 
-    attentions = ("softmax", "linear")
-    memory = {kind: [in_child(kind, count) for count in (FEW, MANY)] for kind in attentions}
     print(f"| a step on {BATCH} windows | {FEW} variates | {MANY} variates | time | memory |")
     print("| --- | --- | --- | --- | --- |")
-    for kind, (small, large) in memory.items():
+    for kind in ("softmax", "linear"):
         steps = [make_step(noise(count), variate_attention=kind) for count in (FEW, MANY)]
         few, many = median_seconds(steps, arguments.rounds)
+        small, large = map(peak_megabytes, steps)
         costs = f"{few * 1e3:.0f} ms, {small:.0f} MB | {many * 1e3:.0f} ms, {large:.0f} MB"
         print(f"| {kind} attention | {costs} | {many / few:.1f}× | {large / small:.1f}× |")
 

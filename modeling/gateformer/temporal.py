@@ -24,7 +24,7 @@ class PatchAttentionEncoder(nn.Module):
     def forward(self, series: Tensor) -> Tensor:
         patches = functional.pad(series, (-series.shape[1] % self.patch_length, 0))
         hidden = self.embedding(patches.unflatten(1, (-1, self.patch_length)))
-        hidden = hidden + sinusoids(*hidden.shape[1:], hidden.device).to(hidden.dtype)
+        hidden = hidden + sinusoids(hidden)
         for layer in self.layers:
             hidden = layer(hidden)
         return self.summary(hidden.flatten(1))

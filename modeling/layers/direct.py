@@ -41,6 +41,8 @@ class DirectConfig(ForecastConfig):
             1, "prediction_length", "hidden_size", "intermediate_size", "num_attention_heads"
         )
         self.require_one_of("point_loss", "mse", "mae")
+        if len(self.quantile_levels) == 1:
+            raise ValueError("quantile_levels needs two levels or more. Leave it empty for a point forecast.")
         if hidden_size % num_attention_heads:
             raise ValueError("hidden_size must be a multiple of num_attention_heads.")
         if not 0 <= dropout < 1:
@@ -106,15 +108,15 @@ class DirectModel(ForecastModel):
             window = self._read(past)
             point, gaps, _ = self.predict_scaled(window, steps)
             points.append(window.restore(point[..., :steps]))
-            block = window.deviation[..., None] * self._offsets(None if gaps is None else gaps[:, :, :steps])
-            if offsets:  # A fed-back forecast looks easy to continue, so intervals are not let narrow.
-                floor = offsets[-1].mean(2, keepdim=True)
-                block = torch.where(block.abs() > floor.abs(), block, floor)
-            offsets.append(block.expand(-1, -1, steps, -1))
-            past = torch.cat([past[..., -config.context_length :].to(block.dtype), points[-1]], -1)
+            past = torch.cat([past[..., -config.context_length :].to(points[-1].dtype), points[-1]], -1)
+            if gaps is not None:
+                block = window.deviation[..., None] * self._offsets(gaps[:, :, :steps])
+                # A fed-back forecast looks easy to continue, so intervals keep the last block's mean width.
+                floor = offsets[-1].mean(2, keepdim=True) if offsets else block
+                offsets.append(torch.where(block.abs() > floor.abs(), block, floor))
         dtype = torch.promote_types(past_values.dtype, torch.float32)
         point = torch.cat(points, -1)
-        quantiles = (point[..., None] + torch.cat(offsets, 2)).to(dtype) if config.quantile_levels else None
+        quantiles = (point[..., None] + torch.cat(offsets, 2)).to(dtype) if offsets else None
         return Forecast(point=point.to(dtype), quantiles=quantiles)
 
     def _read(self, past: Tensor) -> Scaled:
@@ -123,12 +125,10 @@ class DirectModel(ForecastModel):
         window.values = functional.pad(window.values, (length - window.values.shape[-1], 0)).to(self.dtype)
         return window
 
-    def _offsets(self, gaps: Tensor | None) -> Tensor | float:
-        if gaps is None:
-            return 0.0
+    def _offsets(self, gaps: Tensor) -> Tensor:
         return offsets_from_median(gaps.float() + GAP_BIAS, self.config.quantile_levels)
 
     def _init_weights(self, module: nn.Module) -> None:
         # PyTorch's own scales. The 0.02 of transformers suits only wide layers.
-        if hasattr(module, "reset_parameters"):
-            module.reset_parameters()
+        if reset := getattr(module, "reset_parameters", None):
+            reset()

@@ -59,8 +59,9 @@ def join_heads(tokens: Tensor) -> Tensor:
     return tokens.transpose(-2, -3).flatten(-2)
 
 
-def sinusoids(count: int, width: int, device: torch.device) -> Tensor:
-    """The fixed position encoding of Vaswani et al. (2017), (count, width)."""
+def sinusoids(tokens: Tensor) -> Tensor:
+    """The fixed position encoding of Vaswani et al. (2017), to add to (..., count, width)."""
+    (count, width), device = tokens.shape[-2:], tokens.device
     rates = 10_000 ** (-torch.arange(0, width, 2, device=device) / width)
     angles = torch.arange(count, device=device)[:, None] * rates
-    return torch.stack([angles.sin(), angles.cos()], -1).flatten(1)[:, :width]
+    return torch.stack([angles.sin(), angles.cos()], -1).flatten(1)[:, :width].to(tokens.dtype)

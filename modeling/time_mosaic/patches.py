@@ -29,14 +29,11 @@ class AdaptivePatchEmbedding(nn.Module):
         regions = regions.unflatten(1, (-1, config.region_length))
         choices = self._choose(regions)
         # Every size is embedded, since the classifier's gradient compares them.
-        tokens = sum(
-            self._embed(regions, embedding, size, choice)
-            for embedding, size, choice in zip(
-                self.embeddings, config.patch_sizes, choices.unbind(-1), strict=True
-            )
-        ).flatten(1, 2)
+        candidates = zip(self.embeddings, config.patch_sizes, choices.unbind(-1), strict=True)
+        first, *others = (self._embed(regions, *candidate) for candidate in candidates)
+        tokens = sum(others, first).flatten(1, 2)
         if config.position_encoding in ("sinusoidal", "hybrid"):
-            tokens = tokens + sinusoids(*tokens.shape[1:], tokens.device).to(tokens.dtype)
+            tokens = tokens + sinusoids(tokens)
         return tokens, choices
 
     def _choose(self, regions: Tensor) -> Tensor:
