@@ -37,4 +37,4 @@ def merge_lora(network: ForecastModel) -> None:
         if isinstance(module, LoraLayer):
             module.merge()
             network.set_submodule(name, module.get_base_layer())
-    vars(network).pop("peft_config", None)
+    network.__dict__.pop("peft_config", None)

@@ -99,7 +99,7 @@ class AdaptRecipe:
 
 def gather_changes(recipe: RecipeSource | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """All that the user set, as dotted keys. A recipe needs only what differs from its method's defaults."""
-    changes = {}
+    changes: dict[str, Any] = {}
     for section, value in ({} if recipe is None else read_recipe(recipe, "adapt")).items():
         nested = isinstance(value, dict)
         changes |= {f"{section}.{key}": value[key] for key in value} if nested else {section: value}

@@ -146,7 +146,11 @@ def methods(bench: Bench) -> str:
 def roads(bench: Bench) -> str:
     """Target: graph 10% lower."""
     known = {"graph.adjacency": str(bench.data / "los_adj.csv")}
-    graphs = {"graph": {}, "graph, attention alone": ATTENTION_ALONE, "graph, the road map": known}
+    graphs: dict[str, dict[str, Any]] = {
+        "graph": {},
+        "graph, attention alone": ATTENTION_ALONE,
+        "graph, the road map": known,
+    }
     return bench.compare(["Los-loop"], {"full": ("full", {})} | {k: ("graph", v) for k, v in graphs.items()})
 
 

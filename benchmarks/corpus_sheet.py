@@ -1,6 +1,7 @@
 """Draw synthetic series beside the real ones that the bundled model trains on."""
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ def main() -> None:
     rng = np.random.default_rng(0)
     real = list(training_series(arguments.data / "corpus"))
     real = [real[index] for index in rng.permutation(len(real))]
-    columns = {
+    columns: dict[str, Iterable[np.ndarray]] = {
         "synthetic, long": generate(rng, ROWS, 2816)[:, :500],
         "real, long": [values[:500] for values in real if len(values) > SHORT],
         "synthetic, short": generate(rng, ROWS, 192)[:, :100],

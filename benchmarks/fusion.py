@@ -81,9 +81,9 @@ def accuracy(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
     """As in the paper, each dataset has its own members, and one fusor is trained on them all."""
     store, validations, tests = Store(work / "store"), [], []
     for task in tasks.values():
-        members = zoo_of(task, recipe, work)
-        validations.append(collect(store, task, task.validation, members))
-        tests.append(collect(store, task, task.test, members))
+        zoo = zoo_of(task, recipe, work)
+        validations.append(collect(store, task, task.validation, zoo))
+        tests.append(collect(store, task, task.test, zoo))
     settings = recipe.fusor, recipe.training
     gate = train_gate(validations, *settings)
     ablated = ablate(validations, *settings, gate.penalty)

@@ -69,7 +69,7 @@ class FuseRecipe:
 
 def load_fuse_recipe(recipe: RecipeSource | None, overrides: Mapping[str, Any]) -> FuseRecipe:
     """The user's recipe needs only the keys that differ from the default one."""
-    changes = {}
+    changes: dict[str, Any] = {}
     for section, value in ({} if recipe is None else read_recipe(recipe, "fuse")).items():
         is_section = isinstance(value, dict)
         changes |= {f"{section}.{key}": value[key] for key in value} if is_section else {section: value}

@@ -75,7 +75,7 @@ def run(arguments: argparse.Namespace, trainer: Any = None) -> None:
 def _named_models(flags: Sequence[str]) -> dict[str, str]:
     from fuse.members import name_members, require_distinct
 
-    pairs = []
+    pairs: list[tuple[str, str]] = []
     for flag in flags:
         name, equals, model = flag.partition("=")
         pairs += [(name, model)] if equals and not Path(flag).exists() else name_members(flag).items()

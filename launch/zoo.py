@@ -4,6 +4,7 @@ import hashlib
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from adapt import adapt, train_from_scratch
 from fuse.recipe import ZooEntry
@@ -27,7 +28,7 @@ def train_member(entry: ZooEntry, tasks: Sequence[Task], zoo: Path) -> Path | No
     context, horizon = tasks[0].context, max(task.horizon for task in tasks)
     overrides = {"training.trackers": [], "training.keep_saves": 1}
     overrides |= ({"training.steps": entry.steps} if entry.steps else {}) | entry.overrides
-    shared = {"context": context, "horizon": horizon, "output": folder}
+    shared: dict[str, Any] = {"context": context, "horizon": horizon, "output": folder}
     if entry.method:
         overrides["regression.covariates"] = False
         adapt(files[0], entry.method, model=entry.base, split=splits[0], overrides=overrides, **shared)

@@ -29,7 +29,7 @@ def replacing(path: str | Path) -> Iterator[Path]:
         temporary.replace(target)
     except OSError as error:
         raise TimeloomError(
-            f"{path} could not be written ({error.strerror or error}). Free some space or choose another path."
+            f"{path} could not be written ({error.strerror or error}). Free some space or pick another path."
         ) from error
     finally:
         if temporary.exists():

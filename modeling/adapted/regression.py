@@ -47,7 +47,8 @@ def read_signals(
     """`covariates` (batch, covariates, time + horizon) is read past `time` only where known in advance."""
     length, horizon = past.shape[-1], point.shape[-1]
     units = Units.of(past, config.mean, config.scale)
-    blocks, known = [units.standardize(torch.cat([past, point], -1))], []
+    blocks = [units.standardize(torch.cat([past, point], -1))]
+    known: list[int] = []
     for values, covariate in zip(
         () if covariates is None else covariates.unbind(1), config.covariates, strict=True
     ):

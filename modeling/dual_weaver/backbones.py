@@ -12,7 +12,7 @@ from modeling.time_mosaic.model import TimeMosaicModel
 from modeling.time_tracker.model import TimeTrackerModel
 
 # Named here, their code is saved with the checkpoint, which then loads where nothing is registered.
-_PORTABLE = (
+_PORTABLE: tuple[type[ForecastModel], ...] = (
     TimeTrackerModel,
     GateformerModel,
     TimeMosaicModel,

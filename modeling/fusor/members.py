@@ -49,13 +49,14 @@ def build_network(settings: Mapping[str, Any]) -> ForecastModel:
     return kind(kind.config_class.from_dict(dict(settings)))
 
 
-def network_predict(network: ForecastModel, context_length: int) -> Predict:
+def network_predict(network: Any, context_length: int) -> Predict:
     def predict(past_values: Tensor, prediction_length: int) -> Forecast:
         device = next(network.parameters(), past_values).device
         forecast = network.forecast(past_values[..., -context_length:].to(device), prediction_length)
         levels = network.config.quantile_levels
-        deciles = _as_deciles(forecast.quantiles, levels) if len(levels) > 1 else None
-        return Forecast(point=forecast.point, quantiles=deciles)
+        if forecast.quantiles is None or len(levels) < 2:
+            return Forecast(point=forecast.point)
+        return Forecast(point=forecast.point, quantiles=_as_deciles(forecast.quantiles, levels))
 
     return predict
 

@@ -97,7 +97,7 @@ class TimeTrackerModel(ForecastModel):
         return alone if graph is None else alone.scatter(2, graph.neighbors, graph.edges)
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
-        figures = {}
+        figures: dict[str, float] = {}
         for index, layer in enumerate(self.layers):
             if isinstance(layer.private, PrivateExperts):
                 shares = layer.private.rebalance(sum_over_ranks).tolist()
@@ -158,7 +158,8 @@ class TimeTrackerModel(ForecastModel):
         one_pass = horizon <= config.output_patches * config.patch_length
         recomputed = self.training and self.is_activation_checkpointing
         caches = [LayerCache() for _ in self.layers] if use_cache and not (one_pass or recomputed) else None
-        graph, blocks = None, []
+        graph = None
+        blocks: list[Tensor] = []
         wanted = -(-horizon // config.patch_length)
         for done in range(0, wanted, config.output_patches):
             patches, seasons = self._read(series)
