@@ -24,6 +24,7 @@ LONG = _REAL | {"path": "data/bundled/long", "weight": 0.2, "contexts": [2048], 
 SHORT = _REAL | {"path": "data/bundled/short", "weight": 0.15, "contexts": [160], "flip": 0.2}
 # Where the search started: the bundled recipe with experts, and batches and a rate fit for short runs.
 BASE = {
+    "model.interval_scale": 1.0,
     "model.private_experts": 4,
     "model.expert_size": 192,
     "data.windows": windows(2048, 16, 192),

@@ -1,6 +1,8 @@
 # The model that ships in the package. `make bundled DATA=...` writes data/bundled and runs this.
 format_version: 1
-model: time-tracker-mini
+model:
+  base: time-tracker-mini
+  interval_scale: 1.1  # Chosen on the validation suite: real series surprise more than synthetic ones.
 data:
   lanes: 2
   buffer_megabytes: 64

@@ -22,6 +22,7 @@ class TimeTrackerConfig(ForecastConfig):
         normalization: str = "running",
         relative_loss: bool = True,
         flip_average: bool = False,
+        interval_scale: float = 1.0,
         hidden_size: int = 128,
         num_hidden_layers: int = 4,
         num_attention_heads: int = 4,
@@ -49,6 +50,7 @@ class TimeTrackerConfig(ForecastConfig):
         self.normalization = normalization
         self.relative_loss = relative_loss
         self.flip_average = flip_average
+        self.interval_scale = interval_scale
         self.hidden_size = hidden_size
         self.num_hidden_layers = num_hidden_layers
         self.num_attention_heads = num_attention_heads
@@ -93,6 +95,8 @@ class TimeTrackerConfig(ForecastConfig):
             raise ValueError("scored_patches must be 2 or more, or only the first output patch is trained.")
         if not all(isinstance(period, int) and period > 1 for period in self.seasonal_periods):
             raise ValueError("seasonal_periods must be whole numbers of 2 or more.")
+        if not self.interval_scale > 0:
+            raise ValueError(f"interval_scale must be above 0, not {self.interval_scale}.")
         if self.normalization not in ("running", "recent"):
             raise ValueError(f'normalization must be "running" or "recent", not {self.normalization!r}.')
         if not 0 < self.edge_ceiling < 1 or self.edge_temperature <= 0:

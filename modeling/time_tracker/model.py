@@ -85,6 +85,8 @@ class TimeTrackerModel(ForecastModel):
         quantiles = self._roll_out(past, prediction_length, use_cache)
         if self.config.flip_average and levels == [round(1 - level, 12) for level in reversed(levels)]:
             quantiles = (quantiles - self._roll_out(-past, prediction_length, use_cache).flip(-1)) / 2
+        median = quantiles[..., self._median, None]
+        quantiles = median + self.config.interval_scale * (quantiles - median)
         quantiles = quantiles.to(torch.promote_types(past.dtype, torch.float32))
         return Forecast(point=quantiles[..., self._median], quantiles=quantiles if levels else None)
 

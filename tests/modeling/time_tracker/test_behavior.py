@@ -109,6 +109,13 @@ def test_any_history_gives_finite_ordered_quantiles(values, horizon):
     assert torch.equal(forecast.point, forecast.quantiles[..., 4])
 
 
+def test_the_interval_scale_widens_about_the_same_median():
+    past = wavy(2, 1, 50)
+    usual, wide = (small_model(interval_scale=scale).forecast(past, 30) for scale in (1, 1.5))
+    assert torch.equal(wide.point, usual.point)
+    assert_close(wide.quantiles.diff(), 1.5 * usual.quantiles.diff())
+
+
 def test_a_constant_stays_constant_and_an_empty_series_empty():
     past = torch.tensor([[7.25], [torch.nan]]).expand(1, 2, 30)
     quantiles = MODEL.forecast(past, 40).quantiles[0]
