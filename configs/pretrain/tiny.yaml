@@ -1,4 +1,4 @@
-# A small Time Tracker on synthetic series: a minute or two on two CPU cores, with nothing to download.
+# A small Time Tracker on synthetic series: a few minutes on a CPU, with nothing to download.
 format_version: 1
 model: time-tracker-tiny
 data:
