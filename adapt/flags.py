@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from timeloom.recipe_flags import add_accept_changes_flag, add_set_flag
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags
 
@@ -60,16 +61,8 @@ def add_adapting_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config", metavar="F", help=f"a recipe file, or one of: {', '.join(built_in_names('adapt'))}"
     )
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="override a key of the recipe, such as lora.rank=4; may be repeated",
-    )
-    parser.add_argument(
-        "--accept-changes", action="store_true", help="resume although the recipe has changed"
-    )
+    add_set_flag(parser, "lora.rank=4")
+    add_accept_changes_flag(parser)
     add_reading_flags(parser)
 
 

@@ -11,6 +11,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 from transformers import PatchTSTConfig, PatchTSTForPrediction
 
+from benchmarks.suite import markdown_table
 from modeling import ForecastModel
 from pretrain import pretrain
 from pretrain.corpus import CorpusStream
@@ -128,9 +129,7 @@ def main() -> None:
         ("the same for the plain model", leads["plain"], ""),
         ("share of a step waiting for data", f"{share_waiting_for_data(arguments.steps):.1%}", "under 5%"),
     ]
-    print("| what | measured | target |\n| --- | --- | --- |")
-    for row in rows:
-        print(f"| {' | '.join(row)} |")
+    print(markdown_table(["what", "measured", "target"], rows))
     print(f"\n{torch.get_num_threads()} threads, {peak / 1e9:.0f} GFLOP/s, {seconds['dense']:.3f} s a step.")
 
 

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from statistics import fmean, geometric_mean
 
+from benchmarks.suite import markdown_table
 from pretrain.real_series import validation_series
 from timeloom.evaluation.protocols import Rolling
 from timeloom.evaluation.scores import Score
@@ -55,6 +56,4 @@ if __name__ == "__main__":
     parser.add_argument("--model", help="a checkpoint; by default the bundled one")
     arguments = parser.parse_args()
     figures = ValidationSuite(arguments.data).score(Forecaster.from_pretrained(arguments.model))
-    print("| figure | value |\n| --- | --- |")
-    for name, value in figures.items():
-        print(f"| {name} | {value:.3f} |")
+    print(markdown_table(["figure", "value"], [(name, f"{value:.3f}") for name, value in figures.items()]))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from timeloom.errors import reported_to_user
+from timeloom.recipe_flags import add_set_flag
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags, reading_options
 
@@ -38,13 +39,7 @@ def add_fusing_flags(parser: argparse.ArgumentParser) -> None:
     add("--ablation", action="store_true", help="also score a fusor without each group of features")
     add("--store", metavar="DIR", help="where the members' forecasts are kept (default: store in --output)")
     add("--config", metavar="F", help=f"a recipe's path or name: {', '.join(built_in_names('fuse'))}")
-    add(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="override a key of the recipe, such as zoo.gateformer.steps=2000; may be repeated",
-    )
+    add_set_flag(parser, "zoo.gateformer.steps=2000")
     add_reading_flags(parser)
 
 

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from timeloom.errors import TimeloomError
+from timeloom.recipe_flags import add_accept_changes_flag, add_set_flag
 from timeloom.recipes import parse_overrides
 
 _SHORTHANDS = {
@@ -19,16 +20,8 @@ def add_pretraining_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", metavar="DIR", help="ends as a checkpoint; the same command resumes")
     for name, (kind, metavar, text) in _SHORTHANDS.items():
         parser.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar=metavar, help=text)
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="override a key of the recipe, such as training.learning_rate=3e-4; may be repeated",
-    )
-    parser.add_argument(
-        "--accept-changes", action="store_true", help="resume although the recipe has changed"
-    )
+    add_set_flag(parser, "training.learning_rate=3e-4")
+    add_accept_changes_flag(parser)
     parser.add_argument("--push-to-hub", metavar="ORG/NAME", help="upload the checkpoint, as private if new")
 
 

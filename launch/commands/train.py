@@ -2,6 +2,7 @@
 
 import argparse
 
+from timeloom.recipe_flags import add_accept_changes_flag, add_set_flag
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags, reading_options
 
@@ -35,16 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         flag = "--" + key.partition(".")[2].replace("_", "-")
         parser.add_argument(flag, dest=key, type=kind, metavar=metavar, help=text)
     parser.add_argument("--config", metavar="F", help="a recipe with the keys that differ from the defaults")
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="override a key of the recipe, such as model.hidden_size=128; may be repeated",
-    )
-    parser.add_argument(
-        "--accept-changes", action="store_true", help="resume although the recipe has changed"
-    )
+    add_set_flag(parser, "model.hidden_size=128")
+    add_accept_changes_flag(parser)
     add_reading_flags(parser)
 
 

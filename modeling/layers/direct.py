@@ -7,11 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from modeling.base import Forecast, ForecastConfig, ForecastModel, TrainingOutput
+from modeling.base import TARGET_LIMIT, Forecast, ForecastConfig, ForecastModel, TrainingOutput
 from modeling.layers.quantiles import offsets_from_median, pinball_loss
 from modeling.layers.scaling import Scaled, scale_windows
 
-TARGET_LIMIT = 30.0  # In deviations. A series that wakes after a flat start must not swamp a batch.
 GAP_BIAS = -1.5  # Untrained deciles then span about the z-scores' own range.
 
 

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from modeling.base import TARGET_LIMIT
 from modeling.layers.quantiles import pinball_loss
 from modeling.time_tracker.head import LEAST_DIFFICULTY, Prediction
 from modeling.time_tracker.patches import Patches
-
-TARGET_LIMIT = 30.0  # In deviations. A series that wakes after a flat start must not swamp a batch.
 
 
 def choose_scored_patches(tokens: int, reach: int, scored: int, device: torch.device) -> Tensor:
