@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from adapt.flags import add_adapting_flags, recipe_overrides
-from timeloom.errors import reported_to_user
+from timeloom.commands import run_script
 from timeloom.series.flags import reading_options
 
 
@@ -35,11 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    add_adapting_flags(parser)
-    arguments = parser.parse_args(argv)
-    with reported_to_user():
-        run(arguments)
+    run_script(__doc__, add_adapting_flags, run, argv)
 
 
 if __name__ == "__main__":

@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
+from timeloom.commands import add_accept_changes_flag, add_set_flag
 from timeloom.errors import TimeloomError
-from timeloom.recipe_flags import add_accept_changes_flag, add_set_flag
 from timeloom.recipes import parse_overrides
 
 _SHORTHANDS = {

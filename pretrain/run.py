@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from pretrain.flags import add_pretraining_flags, output_folder, recipe_overrides
-from timeloom.errors import reported_to_user
+from timeloom.commands import run_script
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -27,11 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    add_pretraining_flags(parser)
-    arguments = parser.parse_args(argv)
-    with reported_to_user():
-        run(arguments)
+    run_script(__doc__, add_pretraining_flags, run, argv)
 
 
 if __name__ == "__main__":

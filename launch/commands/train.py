@@ -2,7 +2,7 @@
 
 import argparse
 
-from timeloom.recipe_flags import add_accept_changes_flag, add_set_flag
+from timeloom.commands import add_accept_changes_flag, add_set_flag
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags, reading_options
 

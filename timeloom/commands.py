@@ -1,0 +1,35 @@
+"""What the stages' scripts share: their main function, and the flags of a recipe."""
+
+import argparse
+from collections.abc import Callable, Sequence
+
+from timeloom.errors import reported_to_user
+
+
+def run_script(
+    description: str | None,
+    add_flags: Callable[[argparse.ArgumentParser], None],
+    run: Callable[[argparse.Namespace], None],
+    argv: Sequence[str] | None = None,
+) -> None:
+    parser = argparse.ArgumentParser(description=description, allow_abbrev=False)
+    add_flags(parser)
+    arguments = parser.parse_args(argv)
+    with reported_to_user():
+        run(arguments)
+
+
+def add_set_flag(parser: argparse.ArgumentParser, example: str) -> None:
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help=f"override a key of the recipe, such as {example}; may be repeated",
+    )
+
+
+def add_accept_changes_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--accept-changes", action="store_true", help="resume although the recipe has changed"
+    )
