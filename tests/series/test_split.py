@@ -23,10 +23,20 @@ def test_the_papers_splits():
     ]
 
 
-@pytest.mark.parametrize("text", ["1,2", "a,b,c", "0.7,0.2,0.2", "-1,1,1", "100,0.1,0.2", "nan,1,1", "0,0,0"])
+@pytest.mark.parametrize(
+    "text",
+    ["1,2", "a,b,c", "0.7,0.2,0.2", "-1,1,1", "100,0.1,0.2", "nan,1,1", "0,0,0", "rest,0.1,0.2", "5,rest,5"],
+)
 def test_what_is_no_split(text):
     with pytest.raises(TimeloomError, match="--split"):
         Split.parse(text)
+
+
+def test_with_rest_the_other_parts_are_counted_from_the_end():
+    split = Split.parse("rest,5,3")
+    assert split.parts(20) == (range(12), range(12, 17), range(17, 20))
+    assert split.parts(6) == (range(0), range(3), range(3, 6))
+    assert Split.parse(str(split)) == split
 
 
 def test_more_rows_than_there_are():

@@ -45,6 +45,14 @@ def test_windows_are_those_of_a_loop_over_each_item_and_part():
         np.testing.assert_array_equal(everything(windows), expected)
 
 
+def test_only_scored_columns_have_a_future_but_all_have_a_past():
+    batch = next(stream([counting(50, variates=3)], scored=("1",)))
+    assert batch["past_values"].isfinite().all()
+    assert batch["future_values"].isfinite().all(0).all(-1).tolist() == [False, True, False]
+    with pytest.raises(TimeloomError, match='no target "price" to score'):
+        stream([counting(50)], scored=("price",))
+
+
 def test_a_training_fraction_keeps_the_latest_windows_and_their_statistics():
     [train], _ = cut_windows([counting(200)], WindowConfig(4, 2, split="105,50,45", train_fraction=0.1))
     rows = np.arange(90, 105)

@@ -1,5 +1,6 @@
 """Training, validation and test parts, and the windows that lie in them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -9,7 +10,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from timeloom.errors import TimeloomError
 
-_FORM = "Give three row counts, as in 8640,2880,2880, or three fractions that add up to 1, as in 0.7,0.1,0.2."
+_FORM = (
+    "Give three row counts, as in 8640,2880,2880 or rest,24,24, or three fractions that add up to 1, as in "
+    "0.7,0.1,0.2."
+)
+REST = math.inf
 
 
 class Parts(NamedTuple):
@@ -27,7 +32,10 @@ class Windows(NamedTuple):
 
 @dataclass(frozen=True)
 class Split:
-    """Three consecutive parts from the start of a series: fractions if they add up to 1, else rows."""
+    """Three consecutive parts of a series: fractions if they add up to 1, else rows from its start.
+
+    If the training part is the `REST`, the other two are counted back from the end of each series.
+    """
 
     train: float = 0.7
     validation: float = 0.1
@@ -35,12 +43,14 @@ class Split:
 
     def __post_init__(self) -> None:
         sizes = (self.train, self.validation, self.test)
-        in_rows = all(float(size).is_integer() for size in sizes) and sum(sizes) > 1
+        counted = sizes[1:] if self.train == REST else sizes
+        in_rows = all(float(size).is_integer() for size in counted) and sum(sizes) > 1
         if min(sizes) < 0 or not (in_rows or self.in_fractions):
             raise TimeloomError(f"--split {self} is not a split. {_FORM}")
 
     def __str__(self) -> str:
-        return f"{self.train:.12g},{self.validation:.12g},{self.test:.12g}"
+        train = "rest" if self.train == REST else f"{self.train:.12g}"
+        return f"{train},{self.validation:.12g},{self.test:.12g}"
 
     @property
     def in_fractions(self) -> bool:
@@ -48,11 +58,12 @@ class Split:
 
     @classmethod
     def parse(cls, sizes: "str | Sequence[float] | Self") -> Self:
-        """Read "8640,2880,2880", "0.7,0.1,0.2", or three numbers."""
+        """Read "8640,2880,2880", "0.7,0.1,0.2", "rest,24,24", or three numbers."""
         if isinstance(sizes, Split):
             return sizes
         try:
-            train, validation, test = map(float, sizes.split(",") if isinstance(sizes, str) else sizes)
+            given = sizes.split(",") if isinstance(sizes, str) else sizes
+            train, validation, test = (REST if size == "rest" else float(size) for size in given)
         except (TypeError, ValueError):
             raise TimeloomError(f"--split {sizes} is not a split. {_FORM}") from None
         return cls(train, validation, test)
@@ -64,6 +75,10 @@ class Split:
             if not self.validation and self.train:
                 train = length - test
             validation = length - train - test
+        elif self.train == REST:  # A short series loses its training part first.
+            test = min(int(self.test), length)
+            validation = min(int(self.validation), length - test)
+            train = length - validation - test
         else:
             train, validation, test = int(self.train), int(self.validation), int(self.test)
         end = train + validation + test

@@ -49,7 +49,7 @@ def fit(
     files = [_digest(part) for part in windows.train] if output else []
     return train(
         model,
-        partial(WindowStream, windows.train, data, training.seed),
+        partial(WindowStream, windows.train, data, training.seed, scored_only=not model.mixes_variates),
         _fitted_to(windows, data, training),
         output=output,
         validation=validation if windows.validation else None,
@@ -61,18 +61,25 @@ def fit(
 class WindowStream:
     """Files take turns, a step each, and each is gone through in a new order every epoch.
 
-    A step's windows and variates depend on its number alone, whatever the number of ranks.
+    A step's windows and variates depend on its number alone, whatever the number of ranks. With
+    `scored_only`, a batch leaves out the variates that do not count.
     """
 
     def __init__(
-        self, files: Sequence[WindowSet], config: WindowConfig, seed: int, rank: int = 0, world_size: int = 1
+        self,
+        files: Sequence[WindowSet],
+        config: WindowConfig,
+        seed: int,
+        rank: int = 0,
+        world_size: int = 1,
+        scored_only: bool = False,
     ) -> None:
         if config.batch_size % world_size:
             raise TimeloomError(
                 f"data.batch_size is {config.batch_size}, which {world_size} processes cannot share equally. "
                 f"Make it a multiple of {world_size}."
             )
-        self._files, self._config, self._seed = files, config, seed
+        self._files, self._config, self._seed, self._scored_only = files, config, seed, scored_only
         self._rank, self._share = rank, config.batch_size // world_size
         self._orders: dict[int, tuple[int, np.ndarray]] = {}
         self._step = 0
@@ -83,7 +90,9 @@ class WindowStream:
         first = turn * self._config.batch_size + self._rank * self._share
         epochs, places = np.divmod(first + np.arange(self._share), len(windows))
         numbers = [self._order(file, epoch)[places[epochs == epoch]] for epoch in np.unique(epochs)]
-        if (sampled := self._config.sampled_variates(windows.variates)) < windows.variates:
+        if self._scored_only and windows.scored:
+            variates = np.array(windows.scored)
+        elif (sampled := self._config.sampled_variates(windows.variates)) < windows.variates:
             generator = np.random.default_rng([self._seed, 1, self._step])
             variates = np.sort(generator.choice(windows.variates, sampled, replace=False))
         self._step += 1

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.errors import TimeloomError, TimeloomWarning, suggest
 from timeloom.series import SeriesSet, Split
 
 
@@ -26,6 +26,7 @@ class WindowConfig:
     stride: int = 1
     validation_windows: int = 1024  # At most so many from each file, evenly spaced.
     standardize: bool = True
+    scored: tuple[str, ...] = ()  # The columns whose errors count. Empty means all.
 
     batch_size: int = 32  # Windows in a step, over all processes.
     epochs: float | None = None  # Replaces `training.steps`.
@@ -68,10 +69,20 @@ class Timeline:
 
 
 class WindowSet:
-    """The windows of one part of one file. `origins` holds each item's steps at which a future starts."""
+    """The windows of one part of one file. `origins` holds each item's steps at which a future starts.
 
-    def __init__(self, timeline: Timeline, origins: Sequence[range], context: int, horizon: int) -> None:
-        self.timeline, self.context, self.horizon = timeline, context, horizon
+    If some variates are `scored`, the future of the others is NaN.
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        origins: Sequence[range],
+        context: int,
+        horizon: int,
+        scored: Sequence[int] = (),
+    ) -> None:
+        self.timeline, self.context, self.horizon, self.scored = timeline, context, horizon, scored
         self._firsts = np.array([steps.start for steps in origins])
         self._strides = np.array([steps.step for steps in origins])
         self._counted = np.cumsum([0, *map(len, origins)])
@@ -95,6 +106,8 @@ class WindowSet:
         rows = np.arange(self.variates) if variates is None else variates
         values = self.timeline.values[rows[:, None], self.timeline.starts[items, None, None] + steps.clip(0)]
         np.copyto(values, np.nan, where=steps < 0)
+        if self.scored:
+            values[:, ~np.isin(rows, self.scored), self.context :] = np.nan
         past, future = torch.from_numpy(values).split([self.context, self.horizon], -1)
         return {"past_values": past, "future_values": future}
 
@@ -123,11 +136,25 @@ def cut_windows(files: Sequence[SeriesSet], config: WindowConfig) -> FileWindows
             f"there are {len(splits)} splits for {len(files)} files. Give one --split, or one for each file."
         )
     splits *= len(files) // len(splits)
-    pairs = [_cut_file(file, Split.parse(split), config) for file, split in zip(files, splits, strict=True)]
+    pairs = [
+        _cut_file(file, Split.parse(split), scored, config)
+        for file, split, scored in zip(files, splits, scored_rows(files, config.scored), strict=True)
+    ]
     return FileWindows([train for train, _ in pairs], [held_out for _, held_out in pairs if len(held_out)])
 
 
-def _cut_file(series: SeriesSet, split: Split, config: WindowConfig) -> tuple[WindowSet, WindowSet]:
+def scored_rows(files: Sequence[SeriesSet], names: Sequence[str]) -> list[tuple[int, ...]]:
+    """Where the named columns are in each file. In a file that has none of them, all count."""
+    columns = [name for series in files for name in series.variates]
+    for name in names:
+        if name not in columns:
+            raise TimeloomError(f'there is no target "{name}" to score. {suggest(name, columns)}')
+    return [tuple(row for row, name in enumerate(series.variates) if name in names) for series in files]
+
+
+def _cut_file(
+    series: SeriesSet, split: Split, scored: Sequence[int], config: WindowConfig
+) -> tuple[WindowSet, WindowSet]:
     rows, train, validation = [], [], []
     for item in series.items:
         parts = split.parts(item.length, f"{series.name} ({item.id})" if item.id else series.name)
@@ -147,7 +174,7 @@ def _cut_file(series: SeriesSet, split: Split, config: WindowConfig) -> tuple[Wi
             stacklevel=2,
         )
     timeline = Timeline(series, rows, config.standardize)
-    shape = config.context, config.horizon
+    shape = config.context, config.horizon, scored
     return WindowSet(timeline, train, *shape), WindowSet(timeline, validation, *shape)
 
 
