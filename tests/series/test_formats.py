@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import xlwt
 from numpy.testing import assert_array_equal
 
 from timeloom import TimeloomError, read_series
@@ -40,6 +41,15 @@ def zipped(buffer, members):
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, text in members.items():
             archive.writestr(name, text)
+
+
+def old_excel(buffer, frame):
+    book = xlwt.Workbook()
+    sheet, dated = book.add_sheet("sales"), xlwt.easyxf(num_format_str="YYYY-MM-DD")
+    for row, cells in enumerate([frame.columns, *frame.itertuples(index=False)]):
+        for column, cell in enumerate(cells):
+            sheet.write(row, column, cell, *([dated] if isinstance(cell, pd.Timestamp) else []))
+    book.save(buffer)
 
 
 def with_line(frame, at, line):
@@ -88,6 +98,7 @@ SAVED = {
     "parquet": lambda frame: frame.to_parquet(),
     "parquet index": lambda frame: frame.set_index("day").to_parquet(),
     "excel": lambda frame: binary(lambda buffer: frame.to_excel(buffer, index=False, startrow=2, startcol=1)),
+    "excel 97": lambda frame: binary(lambda buffer: old_excel(buffer, frame)),
     "json lines": lambda frame: frame.to_json(orient="records", lines=True, date_format="iso"),
     "json with unix times": lambda frame: frame.assign(
         day=frame.day.dt.as_unit("ms").astype("int64")
@@ -131,6 +142,8 @@ def test_guesses_and_omissions_are_said(read, caplog, way, said):
 def test_other_scripts_in_windows_code_pages(read):
     text = csv(WIDE.rename(columns={"café": "Продажи за день", "tea": "Остаток на складе"}))
     assert read(text.encode("cp1251")).variates == ("Продажи за день", "Остаток на складе")
+    for encoding, names in {"gbk": ("销售额", "北京库存"), "cp949": ("매출액", "서울재고")}.items():
+        assert read(f"t,{','.join(names)}\n1,2,3\n2,3,4\n".encode(encoding)).variates == names
     assert read("t,Łódź\n1,2\n2,3\n".encode("cp1250"), encoding="cp1250").variates == ("Łódź",)
 
 

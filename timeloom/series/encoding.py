@@ -70,5 +70,7 @@ def _code_page(data: bytes) -> str:
 
         words = dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][\x40-\xff]*", data[: 2**20]))
         if best := from_bytes(b" ".join(words), cp_isolation=_WINDOWS_PAGES).best():
-            return best.encoding
+            # Chinese also decodes as Korean, but then with hanja, which Korean tables hardly use.
+            is_chinese = best.encoding == "cp949" and re.search("[\u4e00-\u9fff]", str(best))
+            return "gbk" if is_chinese else best.encoding
     return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"
