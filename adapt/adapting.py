@@ -11,15 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from adapt.correlation import describe_correlation
-from adapt.graph import check_graph_base, plot_graph, read_adjacency
+from adapt.graph import check_graph_base, draw_graph, read_adjacency
 from adapt.inputs import assign_roles, fit_sizes, load_network, split_of
-from adapt.recipe import AdaptRecipe, gather_changes, load_settings
+from adapt.recipe import SURROGATES, AdaptRecipe, gather_changes, load_settings
 from adapt.regression import fit_regression
 from adapt.report import AdaptResult, Stage, Trial
 from adapt.samples import Sample, calibrate, draw_samples, predict, score
 from adapt.search import Search
 from modeling.adapted.model import AdaptedModel
+from modeling.dual_weaver.foreign import ForeignModel
 from timeloom.errors import TimeloomError
+from timeloom.evaluation.plots import save_figure
 from timeloom.recipes import RecipeSource
 from timeloom.series import SeriesSet, read_series
 from timeloom.training.checkpoint import check_output, write_checkpoint
@@ -68,6 +70,8 @@ def adapt(
     settings = replace(settings, regression=replace(settings.regression, known=series.known_covariates))
     if settings.method == "graph":
         check_graph_base(network)
+    if settings.loss == "own" and settings.method not in SURROGATES and isinstance(network, ForeignModel):
+        raise TimeloomError("timeloom does not have this model's own loss. Pass --set loss=forecast.")
     adjacency = settings.graph.adjacency
     known_graph = read_adjacency(adjacency, series.variates) if adjacency else None
     samples = draw_samples(series, settings.data)
@@ -97,7 +101,7 @@ def adapt(
             )
             if settings.method == "graph" and trained is not None and len(series.variates) > 1:
                 shown = trained.network, result.model.regression, samples[1].past, series.variates
-                ranks.on_main(lambda: plot_graph(*shown, folder / "graph.png"))
+                ranks.on_main(lambda: save_figure(draw_graph(*shown), folder / "graph.png"))
     return result
 
 

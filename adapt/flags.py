@@ -3,11 +3,11 @@
 import argparse
 from typing import Any
 
-from timeloom.recipe_flags import add_accept_changes_flag, add_set_flag
+from timeloom.commands import add_accept_changes_flag, add_set_flag
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags
 
-METHODS = ("dualweaver", "graph", "lora", "head", "full", "singleweaver")
+METHODS = ("dualweaver", "graph", "lora", "head", "full", "singleweaver", "regression")
 
 # Each key is a recipe's.
 _SHORTHANDS: dict[str, tuple[str, dict[str, Any], str]] = {

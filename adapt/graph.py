@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,6 +15,9 @@ from modeling.dual_weaver.backbones import describe
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MOST_LABELS = 40
 
@@ -75,31 +79,27 @@ def read_adjacency(path: str | Path, variates: Sequence[str]) -> np.ndarray:
 
 
 @torch.no_grad()
-def plot_graph(
+def draw_graph(
     network: TimeTrackerModel,
     regression: LaggedRegression | None,
     past: torch.Tensor,
     variates: Sequence[str],
-    path: Path,
-) -> None:
+) -> "Figure":
     """How often each variate attends to each other over the windows in `past`, and which lead which."""
     from matplotlib import rc_context, ticker
     from matplotlib.figure import Figure
 
-    from timeloom.evaluation.plots import COLORS, STYLE, save_figure, shorten
+    from timeloom.evaluation.plots import COLORS, STYLE, shorten
 
     parts = past.split(max(512 // len(variates), 1))
-    shares = torch.stack([network.adjacency(part.to(network.device)).sum(0) for part in parts]).sum(0) / len(
-        past
-    )
+    counts = torch.stack([network.adjacency(part.to(network.device)).sum(0) for part in parts])
+    shares = counts.sum(0) / len(past)
     with rc_context(STYLE | {"axes.grid": False}):
         figure = Figure(figsize=(7, 6))
         axes = figure.add_subplot()
-        image = axes.imshow(shares.fill_diagonal_(torch.nan).cpu(), cmap="Blues", vmin=0, vmax=1)
-        figure.colorbar(
-            image, label="share of validation windows", format=ticker.PercentFormatter(1), shrink=0.8
-        )
-        kind = "known" if network.config.known_graph else "learned"
+        image = axes.imshow(shares.fill_diagonal_(torch.nan).cpu().numpy(), cmap="Blues", vmin=0, vmax=1)
+        figure.colorbar(image, label="share of windows", format=ticker.PercentFormatter(1), shrink=0.8)
+        kind = "known" if network.config.known_graph else "frequency"
         axes.set(title=f"The {kind} graph", ylabel="this variate", xlabel="attends to this one")
         if leads := [] if regression is None else regression.leads():
             followers, leaders = zip(*leads, strict=True)
@@ -110,4 +110,4 @@ def plot_graph(
             labels = [shorten(name, 24) for name in variates]
             axes.set_xticks(range(len(labels)), labels, rotation=45, ha="right")
             axes.set_yticks(range(len(labels)), labels)
-    save_figure(figure, path)
+    return figure

@@ -11,6 +11,8 @@ from timeloom.training.config import TrainingConfig
 from timeloom.training.fitting import Criterion
 from timeloom.training.windows import WindowConfig
 
+SURROGATES = {"dualweaver": 2, "singleweaver": 1}
+
 
 @dataclass(frozen=True)
 class WeaverSettings:
@@ -45,10 +47,12 @@ class RegressionSettings:
 @dataclass(frozen=True)
 class AdaptRecipe:
     method: str
-    learning_rates: tuple[float, ...]
+    learning_rates: tuple[float, ...] = ()
     model: str = "bundled"
     first_stage: Literal["full", "head", "lora"] | None = None
     first_stage_rates: tuple[float, ...] = ()  # By default, those of that method's own recipe.
+    # Its own is what the model or the method's paper trains on.
+    loss: Literal["forecast", "own"] = "forecast"
     criterion: Criterion = "mse"
     min_gain: float = 0.005
     cache_megabytes: int = 1024  # For what frozen weights computed.
@@ -60,9 +64,9 @@ class AdaptRecipe:
     regression: RegressionSettings = field(default_factory=RegressionSettings)
 
     def __post_init__(self) -> None:
-        graph, mixes = self.graph, self.method in ("dualweaver", "singleweaver", "graph")
+        graph, mixes = self.graph, self.method in (*SURROGATES, "graph")
         positive = {
-            "each of learning_rates": min(self.learning_rates, default=0),
+            "each of learning_rates": min(self.learning_rates, default=self.method == "regression"),
             "each of first_stage_rates": min(self.first_stage_rates, default=1),
             "graph.mixed_layers": graph.mixed_layers,
             "graph.max_neighbors": graph.max_neighbors,
@@ -79,6 +83,10 @@ class AdaptRecipe:
                 raise TimeloomError(f"{name} must be from 0 to under 1, not {value}.")
         if graph.adjacency and self.method != "graph":
             raise TimeloomError("--graph needs --method graph.")
+        if self.method in SURROGATES and (self.data.scored or self.loss != "own"):
+            raise TimeloomError(
+                f"{self.method} trains on surrogates of every variate. Remove data.scored and loss."
+            )
         if self.first_stage and not mixes:
             raise TimeloomError("--first-stage needs --method dualweaver, singleweaver or graph.")
         if mixes and (self.data.variate_fraction < 1 or self.data.max_variates):
@@ -90,7 +98,7 @@ class AdaptRecipe:
     @property
     def stages(self) -> list[tuple[str, tuple[float, ...]]]:
         """Each method to run, with the learning rates to try."""
-        last = [(self.method, self.learning_rates)]
+        last = [] if self.method == "regression" else [(self.method, self.learning_rates)]
         if self.first_stage is None:
             return last
         rates = self.first_stage_rates or tuple(_defaults(self.first_stage)["learning_rates"])

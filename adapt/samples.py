@@ -63,7 +63,8 @@ def draw_samples(series: SeriesSet, data: WindowConfig) -> tuple[Sample, Sample]
         for item in series.items
     ]
     stacked = replace(series, items=items, variates=series.variates + series.covariates)
-    [train], [validation] = cut_windows([stacked], replace(data, standardize=False))
+    with_futures = data.scored and data.scored + series.covariates
+    [train], [validation] = cut_windows([stacked], replace(data, standardize=False, scored=with_futures))
     most = max(min(SERIES_TO_REGRESS_ON // len(stacked.variates), MOST_REGRESSION_POINTS // data.horizon), 32)
     count = len(series.variates)
     return Sample.of(train, count, min(most, 2048)), Sample.of(validation, count, data.validation_windows)

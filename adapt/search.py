@@ -14,7 +14,7 @@ import torch
 from adapt.finetuning import add_lora, merge_lora, unfreeze_head
 from adapt.graph import add_graph
 from adapt.memo import Memo
-from adapt.recipe import AdaptRecipe
+from adapt.recipe import SURROGATES, AdaptRecipe
 from adapt.regression import statistics_of
 from adapt.report import Trial
 from modeling.adapted.model import AdaptedModel
@@ -22,15 +22,13 @@ from modeling.base import ForecastModel
 from modeling.dual_weaver.model import DualWeaverModel
 from timeloom.recipes import plain
 from timeloom.series import SeriesSet
-from timeloom.training.fitting import fit
+from timeloom.training.fitting import fit, forecast_errors
 from timeloom.training.layouts import launched_with_deepspeed
 from timeloom.training.loop import TrainingDiverged
 from timeloom.training.ranks import Ranks
-from timeloom.training.windows import Timeline, cut_windows
+from timeloom.training.windows import FileWindows, Timeline, cut_windows
 
 logger = logging.getLogger(__name__)
-
-SURROGATES = {"dualweaver": 2, "singleweaver": 1}
 
 
 @dataclass(frozen=True)
@@ -88,11 +86,24 @@ class Search:
             if loss is not None and loss < least:
                 best, least = result.model, loss
         if best is not None:
+            best = self._pulled_back(best, start, least, windows)
             if hasattr(best.network, "memo"):
                 best.network.memo = None
             if method == "lora":
                 merge_lora(best.network)
         return best, trials
+
+    def _pulled_back(
+        self, trained: AdaptedModel, start: AdaptedModel, loss: float, windows: FileWindows
+    ) -> AdaptedModel:
+        """Halfway back to the starting weights, if that validates better (Wortsman et al., 2022)."""
+        halfway = copy.deepcopy(trained)
+        with torch.no_grad():
+            for weights, first in zip(halfway.parameters(), start.parameters(), strict=True):
+                if first.requires_grad:
+                    weights.lerp_(first.to(weights.device), 0.5)
+        errors = forecast_errors(halfway, windows.validation, self.settings.data.validation_windows)
+        return halfway if errors[self.settings.criterion] < loss else trained
 
     def _untrained(self, network: ForecastModel, method: str, timeline: Timeline) -> AdaptedModel:
         """A copy of `network` in which only what `method` trains requires a gradient."""
@@ -119,6 +130,7 @@ class Search:
             context_length=context,
             variates=variates if trainee.mixes_variates else (),
             squared_loss=settings.criterion == "mse",
+            own_loss=settings.loss == "own" and method == settings.method,
         )
 
 

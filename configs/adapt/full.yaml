@@ -1,18 +1,18 @@
 # What `timeloom adapt --method full` does unless told otherwise.
 format_version: 1
 method: full
-learning_rates: [1e-4, 5e-4]
+learning_rates: [1e-4, 1e-3]
 data:
-  batch_size: 32
+  batch_size: 16
   validation_windows: 256
 training:
-  steps: 400
+  steps: 600
   time_limit: 480
   warmup_steps: 10
   weight_decay: 1e-3
   average_decay: 0.97
   validate_every: 50
-  patience: 3
+  patience: 2
   save_every: 100
   keep_saves: 1
   log_every: 25

@@ -26,6 +26,7 @@ class AdaptedConfig(ForecastConfig):
         longest_lag: int = 0,
         spread: Sequence[float] = (1.0,),
         squared_loss: bool = True,
+        own_loss: bool = False,
         **kwargs: Any,
     ) -> None:
         self.network = network or {}
@@ -35,7 +36,7 @@ class AdaptedConfig(ForecastConfig):
         self.regression_terms = regression_terms
         self.longest_lag = longest_lag
         self.spread = list(spread)
-        self.squared_loss = squared_loss
+        self.squared_loss, self.own_loss = squared_loss, own_loss
         super().__init__(**kwargs)
         self.require_at_least(0, "regression_terms", "longest_lag")
         if len(self.spread) not in (1, len(self.variates)) or min(self.spread, default=0) <= 0:

@@ -37,8 +37,8 @@ class AdaptedModel(ForecastModel):
         return bool(self.config.variates) or self.network.mixes_variates
 
     def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
-        """The network's loss. All but DualWeaver are scored on the forecast, so give standardised values."""
-        if isinstance(self.network, DualWeaverModel):
+        """The network's own loss, or else that of its forecast, which needs standardised values."""
+        if self.config.own_loss:
             return self.network(past_values, future_values)
         forecast = self.network.forecast(past_values, future_values.shape[-1])
         errors = squared_errors(forecast.point, future_values)

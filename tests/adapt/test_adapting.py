@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from adapt import cross_variate_correlation
 from adapt.inputs import load_network
 from launch.cli import main
+from modeling import AdaptedModel
 from modeling.base import DECILES
 from tests.support.adapting import HORIZON, QUICK, adapt_small, tensor_of, waves
 from tests.support.time_tracker import small_model
@@ -77,6 +78,29 @@ def test_the_rate_is_chosen_on_the_validation_part_and_the_test_part_is_not_read
     assert torch.equal(first.model.forecast(PAST, 8).quantiles, second.model.forecast(PAST, 8).quantiles)
 
 
+def test_weights_go_halfway_back_where_that_validates_better(tmp_path):
+    changes = {"learning_rates": [0.3], "training.steps": 1, "training.average_decay": None, "min_gain": 0}
+    result = adapt_small(WAVES, "head", changes, output=tmp_path)
+    halfway, untrained = load_model(tmp_path / "trials" / "1"), small_model().state_dict()
+    for name, weights in halfway.network.named_parameters():
+        weights.data = (weights.data + untrained[name]) / 2
+    [score] = evaluate(WAVES[:320], halfway, HORIZON, split="280,0,40")
+    assert result.stages[1].figures.mse == pytest.approx(score.mse, rel=1e-3)
+    assert score.mse < 0.99 * result.trials[0].validation_loss
+
+
+def test_the_models_own_loss_is_the_one_that_it_was_pretrained_on():
+    model, past, future = small_model(), PAST[..., :32].float(), PAST[..., 32:40].float()
+    adapted = adapt_small(WAVES, "full", {"loss": "own"})
+    assert adapted.helped and adapted.model.config.own_loss
+    assert_close(AdaptedModel.around(model, own_loss=True)(past, future).loss, model(past, future).loss)
+
+
+def test_muon_reaches_the_layers_of_an_adapted_model():
+    adamw, muon = (adapt_small(WAVES, "full", {"training.optimizer": name}) for name in ("adamw", "muon"))
+    assert adamw.trials[0].validation_loss != pytest.approx(muon.trials[0].validation_loss, rel=1e-3)
+
+
 def test_a_few_shot_run_reads_only_the_latest_rows():
     spoiled = WAVES.copy()
     spoiled[:150] *= -1000
@@ -141,7 +165,7 @@ def test_dualweaver_wraps_other_peoples_models(make, tmp_path):
     # Random weights need not gain from adapting, so the trial is examined, whether it was kept or not.
     loaded = load_model(tmp_path / "run" / "trials" / "1")
     [score] = evaluate(gappy[:320], loaded, HORIZON, split="280,0,40")
-    assert score.mse == pytest.approx(result.stages[1].figures.mse, rel=1e-3)
+    assert score.mse == pytest.approx(result.trials[0].validation_loss, rel=1e-3)
     assert loaded.network.fusion.project.weight.any()
     assert_close(loaded.network.backbone.inner.state_dict(), theirs.state_dict(), atol=0, rtol=0)
 

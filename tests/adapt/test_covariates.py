@@ -5,6 +5,7 @@ import torch
 
 from launch.cli import main
 from tests.support.adapting import HORIZON, adapt_small, shop
+from tests.support.time_tracker import small_model
 from timeloom import Forecaster, TimeloomError, evaluate, read_series
 
 SHOP = shop()
@@ -114,3 +115,10 @@ def test_a_model_that_gains_nothing_from_its_covariates_does_not_ask_for_them():
     useless = SHOP[["day", "sales"]].assign(noise=np.random.default_rng(1).normal(size=len(SHOP)))
     result = adapt_small(useless, "head", {"regression.min_gain": 0.5}, known="noise")
     assert result.model.config.covariates == []
+
+
+def test_the_regression_method_changes_no_weight_of_the_model():
+    series = read_series(shop(), target="sales")
+    result = adapt_small(series, "regression", known=["price", "weather"])
+    assert result.adapted.mse < 0.1 * result.frozen.mse and not result.trials
+    torch.testing.assert_close(result.model.network.state_dict(), small_model().state_dict(), rtol=0, atol=0)
