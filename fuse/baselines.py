@@ -16,7 +16,7 @@ STRETCHES = 4  # The pieces of a validation part that the similarity ensemble te
 
 
 class Batch(NamedTuple):
-    features: Tensor  # (windows, features)
+    features: Tensor  # (windows, variates, features)
     targets: Tensor  # (windows, variates, horizon)
     available: Tensor  # (windows, members)
     alone: Tensor  # (windows, members, variates, horizon). A dropped member repeats the last value.
@@ -35,7 +35,7 @@ class Stretch(NamedTuple):
 
 
 def read_batch(meta_set: MetaSet, positions: np.ndarray) -> Batch:
-    features, forecasts, targets = meta_set.take(positions).values()
+    features, forecasts, targets, _ = meta_set.take(positions).values()
     available = ~forecasts[:, :, 0, 0].isnan()
     if available.all():
         return Batch(features, targets, available, forecasts, forecasts)
@@ -54,7 +54,7 @@ def single(member: int, batch: Batch) -> Tensor:
 
 
 def weighted(weights: np.ndarray, batch: Batch) -> Tensor:
-    return blend(torch.from_numpy(weights).expand(len(batch.targets), -1), batch.together)
+    return blend(torch.from_numpy(weights).float()[None, None], batch.together)
 
 
 def median(members: list[int], batch: Batch) -> Tensor:
@@ -64,8 +64,8 @@ def median(members: list[int], batch: Batch) -> Tensor:
 
 def similar(gate: FusorGate, centroids: Tensor, weights: Tensor, batch: Batch) -> Tensor:
     """Borrow the weights of the validation stretches whose meta-features are nearest to each window's."""
-    distances = torch.cdist(gate.standardize(batch.features), centroids)
-    return blend((-distances).softmax(-1) @ weights, batch.together)
+    distances = torch.cdist(gate.standardize(batch.features).mean(1), centroids)
+    return blend(((-distances).softmax(-1) @ weights)[:, None], batch.together)
 
 
 def forward_selection(products: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ def measure_stretches(validation: MetaSet, gate: FusorGate) -> list[Stretch]:
             )
             products += (errors @ errors.T).numpy()
             values += int(batch.targets.isfinite().sum())
-            centroid += gate.standardize(batch.features).sum(0) / len(piece)
+            centroid += gate.standardize(batch.features).mean(1).sum(0) / len(piece)
         stretches.append(Stretch(products, values, centroid))
     return stretches
 

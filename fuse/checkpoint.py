@@ -18,7 +18,7 @@ from timeloom.training.checkpoint import write_checkpoint
 
 _NEEDS = {
     "network": "nothing: it is in these weights",
-    "built-in": "timeloom",
+    "built-in": "timeloom, or it is dropped with a warning",
     "object": "to be supplied: `fuse.load_fused(folder, {name: model})`",
     "saved": "to be supplied in the same way, or it is dropped with a warning",
 }
@@ -45,13 +45,16 @@ def load_fusor(name_or_path: str | Path) -> FusorModel:
     return model
 
 
-def assemble(gate: FusorGate, members: Sequence[Member], context: int) -> FusorModel:
+def assemble(
+    gate: FusorGate, members: Sequence[Member], context: int, each_variate: bool = True
+) -> FusorModel:
     columns = [member.entry.get("config", {}).get("variates", []) for member in members]
     config = FusorConfig(
         [member.name for member in members],
         {member.name: member.entry for member in members},
         gate.huber_delta,
         variates=max(columns, key=len),
+        each_variate=each_variate,
         context_length=context,
         quantile_levels=DECILES if any(member.has_quantiles for member in members) else (),
     )

@@ -38,7 +38,7 @@ class Comparison:
     horizon: int
     validation: Scores
     test: Scores | None
-    weights: np.ndarray  # (windows, members)
+    weights: np.ndarray  # (windows, members), the mean over the scored variates
     times: Any  # Where each of those windows' future starts.
 
     @property
@@ -156,7 +156,7 @@ def score(meta_set: MetaSet, ensembles: Mapping[str, Ensemble]) -> dict[str, Err
 
 def _weights(meta_set: MetaSet, gate: FusorGate) -> np.ndarray:
     batches = (read_batch(meta_set, chunk) for chunk in meta_set.chunks())
-    return torch.cat([gate.weigh(batch.features, batch.available) for batch in batches]).numpy()
+    return torch.cat([gate.weigh(batch.features, batch.available).mean(1) for batch in batches]).numpy()
 
 
 def _times(meta_set: MetaSet) -> Any:

@@ -70,8 +70,12 @@ def fuse(
     if fusor is not None and ablation:
         raise TimeloomError("--ablation trains fusors, and --fusor takes a trained one. Give one of the two.")
     trained = None if fusor is None else load_fusor(fusor)
-    if trained is not None and settings.data.context is None:
-        settings = replace(settings, data=replace(settings.data, context=trained.config.context_length))
+    if trained is not None:
+        settings = replace(
+            settings,
+            data=replace(settings.data, context=settings.data.context or trained.config.context_length),
+            fusor=replace(settings.fusor, each_variate=trained.config.each_variate),
+        )
     wanted = _wanted_members(models, with_zoo, settings, trained, can_train=trainer is not None)
     tasks = plan_tasks(_read(files), settings.data)
 
@@ -84,9 +88,12 @@ def fuse(
             )
         stack.enter_context(holding(folder, ranks))
         members = _make_members(wanted, settings, tasks, trainer, folder / "zoo")
-        forecasts = Store(Path(store) if store else folder / "store")
+        forecasts, each_variate = (
+            Store(Path(store) if store else folder / "store"),
+            settings.fusor.each_variate,
+        )
 
-        validations = [collect(forecasts, task, task.validation, members) for task in tasks]
+        validations = [collect(forecasts, task, task.validation, members, each_variate) for task in tasks]
         _forget_afterwards(stack, validations, members)
         if trained is None:
             members = _working_members(members, validations)
@@ -97,10 +104,13 @@ def fuse(
             gates = {FUSOR: trained.gate}
         if ablation:
             gates |= ablate(validations, settings.fusor, settings.training, gates[FUSOR].penalty)
-        model = assemble(gates[FUSOR], members, tasks[0].context)
+        model = assemble(gates[FUSOR], members, tasks[0].context, each_variate)
 
         # The model is finished before any window of a test part is read.
-        tests = [collect(forecasts, t, t.test, members) if len(t.test.windows) else None for t in tasks]
+        tests = [
+            collect(forecasts, t, t.test, members, each_variate) if len(t.test.windows) else None
+            for t in tasks
+        ]
         _forget_afterwards(stack, [each for each in tests if each], members)
         comparisons = compare(validations, tests, gates)
         if output is not None:

@@ -64,7 +64,7 @@ def require_distinct(names: Sequence[str]) -> None:
 def make_member(name: str, model: Any, tasks: Sequence[Task]) -> Member:
     context, fingerprint = tasks[0].context, getattr(model, "fingerprint", None)
     if isinstance(model, str | Path) and model == "linear":
-        training = [values for task in tasks for values in task.training]
+        training = [values[task.counted] for task in tasks for values in task.training]
         model = Forecaster(Linear.fit(training, max(task.horizon for task in tasks), context))
     elif isinstance(model, str | Path):
         if model not in (BUNDLED, "naive", "seasonal-naive", "ets", "theta"):

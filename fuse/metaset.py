@@ -15,7 +15,7 @@ from fuse.saved import SavedForecasts, look_up
 from fuse.store import Entry, Store
 from fuse.tasks import Part, Task
 from modeling.fusor.baselines import last_observed
-from modeling.fusor.features import FEATURE_NAMES, meta_features
+from modeling.fusor.features import FEATURE_NAMES, pooled, variate_features
 from modeling.fusor.members import attempt, screen
 from timeloom.errors import TimeloomWarning
 
@@ -32,6 +32,8 @@ class MetaSet:
     truth: Entry  # Each variate's last value, and then its future.
     forecasts: dict[str, Entry]
     numbers: np.ndarray
+    each_variate: bool = True
+    importance: float = 1.0  # The factor on its loss.
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -53,29 +55,32 @@ class MetaSet:
 
     def take(self, positions: np.ndarray, variates: None = None) -> dict[str, Tensor]:
         """The gate's arguments for these windows."""
-        numbers, scored = self.numbers[positions], self._scored
+        numbers, scored = self.numbers[positions], self.task.counted
         forecasts = np.stack([entry.read(numbers)[:, scored] for entry in self.forecasts.values()], 1)
         return {
-            "features": torch.from_numpy(self.features.read(numbers)),
+            "features": self.read_features(positions),
             "forecasts": torch.from_numpy(forecasts),
             "targets": torch.from_numpy(self.truth.read(numbers)[:, scored, 1:]),
+            "importance": torch.full((len(numbers),), self.importance),
         }
 
+    def read_features(self, positions: np.ndarray) -> Tensor:
+        features = torch.from_numpy(self.features.read(self.numbers[positions]))
+        return (features if self.each_variate else pooled(features))[:, self.task.counted]
+
     def last_values(self, positions: np.ndarray) -> Tensor:
-        return torch.from_numpy(self.truth.read(self.numbers[positions])[:, self._scored, :1])
+        return torch.from_numpy(self.truth.read(self.numbers[positions])[:, self.task.counted, :1])
 
     def dropped(self, name: str) -> int:
         """The windows for which a member gave no forecast."""
         entry = self.forecasts[name]
         return sum(int(np.isnan(entry.read(self.numbers[chunk])[:, 0, 0]).sum()) for chunk in self.chunks())
 
-    @property
-    def _scored(self) -> Any:
-        return list(self.task.scored) or slice(None)
-
 
 @torch.no_grad()
-def collect(store: Store, task: Task, part: Part, members: Sequence[Member]) -> MetaSet:
+def collect(
+    store: Store, task: Task, part: Part, members: Sequence[Member], each_variate: bool = True
+) -> MetaSet:
     """Compute whatever the store lacks. `part` must have a window."""
     windows, source = part.windows, task.series.name
     chunk = max(CHUNK_POINTS // (windows.variates * (task.context + task.horizon)), 1)
@@ -88,7 +93,7 @@ def collect(store: Store, task: Task, part: Part, members: Sequence[Member]) -> 
         return entry
 
     def features(numbers: np.ndarray, past_values: Tensor, future_values: Tensor) -> Tensor:
-        return meta_features(past_values, unit_free=True)
+        return variate_features(past_values, unit_free=True)
 
     def truth(numbers: np.ndarray, past_values: Tensor, future_values: Tensor) -> Tensor:
         last = last_observed(past_values)[..., None]
@@ -98,10 +103,11 @@ def collect(store: Store, task: Task, part: Part, members: Sequence[Member]) -> 
     meta_set = MetaSet(
         task,
         part,
-        stored({"holds": "features"}, (len(FEATURE_NAMES),), features, "features"),
+        stored({"holds": "features"}, (windows.variates, len(FEATURE_NAMES)), features, "features"),
         stored({"holds": "truth"}, (windows.variates, 1 + task.horizon), truth, "targets"),
         {},
         np.arange(len(windows)),
+        each_variate,
     )
     for member in members:
         run, shape = _MemberRun(member, task, part), (windows.variates, task.horizon)

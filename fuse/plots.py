@@ -21,12 +21,14 @@ def save_plots(comparisons: Sequence[Comparison], feature_weights: np.ndarray, f
     """`feature_weights` are the gate's, (members, features)."""
     shown, members = comparisons[:MOST_PANELS], [shorten(name) for name in comparisons[0].validation.members]
     with rc_context(STYLE):
-        save_figure(_weights_over_time(shown, members), folder / "weights.png")
+        save_figure(draw_weights(shown), folder / "weights.png")
         save_figure(_feature_effects(feature_weights, members), folder / "features.png")
         save_figure(_top_k_curves(shown), folder / "ensembles.png")
 
 
-def _weights_over_time(comparisons: Sequence[Comparison], members: list[str]) -> Figure:
+@rc_context(STYLE)
+def draw_weights(comparisons: Sequence[Comparison]) -> Figure:
+    members = [shorten(name) for name in comparisons[0].validation.members]
     figure = Figure(figsize=(10, 0.6 + 2.8 * len(comparisons)))
     colors = [color for color, _ in zip(cycle(_PALETTE), members)]
     for axes, each in zip(figure.subplots(len(comparisons), squeeze=False)[:, 0], comparisons, strict=True):

@@ -46,7 +46,8 @@ class DataConfig:
 @dataclass(frozen=True)
 class GateConfig:
     # On the squared weights of the features. Of several, the best on held-out validation windows is taken.
-    penalties: tuple[float, ...] = (0.1, 0.01, 0.001)
+    penalties: tuple[float, ...] = (1.0, 0.1, 0.03, 0.01)
+    each_variate: bool = True  # The paper gives all the variates of a window the same weights.
     huber_delta: float = 1.0
     batch_size: int = 32
     feature_groups: tuple[FeatureGroup, ...] = ("statistical", "temporal", "spectral", "multivariate")

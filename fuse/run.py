@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from timeloom.errors import reported_to_user
-from timeloom.recipe_flags import add_set_flag
+from timeloom.commands import add_set_flag, run_script
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags, reading_options
 
@@ -79,11 +78,7 @@ def _named_models(flags: Sequence[str]) -> dict[str, str]:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    add_fusing_flags(parser)
-    arguments = parser.parse_args(argv)
-    with reported_to_user():
-        run(arguments)
+    run_script(__doc__, add_fusing_flags, run, argv)
 
 
 if __name__ == "__main__":

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from fuse.recipe import DataConfig
-from timeloom.errors import TimeloomError, suggest
+from timeloom.errors import TimeloomError
 from timeloom.series import SeriesSet, Split
 from timeloom.series.limits import check_horizon
-from timeloom.training.windows import Timeline, WindowSet
+from timeloom.training.windows import Timeline, WindowSet, scored_rows
 
 logger = logging.getLogger(__name__)
 
@@ -40,6 +40,11 @@ class Task:
     horizon: int
     stride: int = 1
     scored: tuple[int, ...] = ()  # The variates whose errors count. Empty means all.
+
+    @property
+    def counted(self) -> list[int] | slice:
+        """Picks the scored variates from an array's rows."""
+        return list(self.scored) or slice(None)
 
     @property
     def training(self) -> list[np.ndarray]:
@@ -79,19 +84,14 @@ def plan_tasks(files: Sequence[SeriesSet], data: DataConfig) -> list[Task]:
     check_horizon(max(horizons))
     context = data.context or _default_context(files, splits, max(horizons))
     scored = [data.scored] if isinstance(data.scored, str) else list(data.scored)
-    columns = [name for series in files for name in series.variates]
-    for name in scored:
-        if name not in columns:
-            raise TimeloomError(f'there is no target "{name}" to score. {suggest(name, columns)}')
     tasks = []
-    for series, split, horizon in zip(files, splits, horizons, strict=True):
-        variates = tuple(index for index, name in enumerate(series.variates) if name in scored)
-        tasks.append(Task(series, split, context, horizon, data.stride, variates))
+    for series, split, horizon, rows in zip(files, splits, horizons, scored_rows(files, scored), strict=True):
+        tasks.append(Task(series, split, context, horizon, data.stride, rows))
         if not len(tasks[-1].validation.windows):
-            rows = len(split.parts(max(item.length for item in series.items)).validation)
+            size = len(split.parts(max(item.length for item in series.items)).validation)
             raise TimeloomError(
                 f"{series.name}: the fusor learns on the validation part, and with --split {split} that has "
-                f"{rows:,} rows, too few for a horizon of {horizon:,}. Lower --horizon or change --split."
+                f"{size:,} rows, too few for a horizon of {horizon:,}. Lower --horizon or change --split."
             )
     return tasks
 

@@ -10,7 +10,7 @@ import torch
 
 from fuse.metaset import MetaSet
 from fuse.recipe import GateConfig
-from modeling.fusor.features import FEATURE_GROUPS
+from modeling.fusor.features import FEATURE_GROUPS, FEATURE_NAMES
 from modeling.fusor.gate import FusorGate, compress
 from timeloom.training.config import TrainingConfig
 from timeloom.training.fitting import WindowStream
@@ -23,6 +23,7 @@ logger = logging.getLogger(__name__)
 def train_gate(sets: Sequence[MetaSet], config: GateConfig, training: TrainingConfig) -> FusorGate:
     """Every set must have the same members, in the same order."""
     logger.info("Training the fusor on %s validation windows.", f"{sum(map(len, sets)):,}")
+    sets = _balanced(sets, config)
     penalty = config.penalties[0] if len(config.penalties) == 1 else _choose_penalty(sets, config, training)
     return _fit(sets, config, training, penalty)
 
@@ -31,7 +32,7 @@ def ablate(
     sets: Sequence[MetaSet], config: GateConfig, training: TrainingConfig, penalty: float
 ) -> dict[str, FusorGate]:
     """A gate without each group of features, and one without any."""
-    groups = config.feature_groups
+    sets, groups = _balanced(sets, config), config.feature_groups
     variants = {f"{group} features": tuple(kept for kept in groups if kept != group) for group in groups}
     return {
         f"fusor without {name}": _fit(sets, replace(config, feature_groups=kept), training, penalty)
@@ -42,6 +43,12 @@ def ablate(
 def alternating_batches(sets: Sequence[Any], batch_size: int, seed: int) -> partial[WindowStream]:
     """The sets take turns and a smaller one starts over, which oversamples each to the largest."""
     return partial(WindowStream, sets, WindowConfig(batch_size=batch_size), seed)
+
+
+def _balanced(sets: Sequence[MetaSet], config: GateConfig) -> list[MetaSet]:
+    """Each file's loss as a share of its plain mean's, or the least predictable file would decide all."""
+    plain = FusorGate(len(sets[0].forecasts), config.huber_delta)
+    return [replace(each, importance=1 / max(_loss(plain, [each]), 1e-12)) for each in sets]
 
 
 def _fit(sets: Sequence[MetaSet], config: GateConfig, training: TrainingConfig, penalty: float) -> FusorGate:
@@ -58,11 +65,11 @@ def _fit(sets: Sequence[MetaSet], config: GateConfig, training: TrainingConfig, 
 
 def _feature_statistics(sets: Sequence[MetaSet]) -> tuple[torch.Tensor, torch.Tensor]:
     """The sets count equally, as they do in training."""
-    moments = torch.zeros(2, sets[0].features.shape[1], dtype=torch.float64)
+    moments = torch.zeros(2, len(FEATURE_NAMES), dtype=torch.float64)
     for each in sets:
         for chunk in each.chunks():
-            features = compress(torch.from_numpy(each.features.read(each.numbers[chunk]))).double()
-            moments += torch.stack([features.sum(0), features.square().sum(0)]) / (len(each) * len(sets))
+            features = compress(each.read_features(chunk)).double()
+            moments += torch.stack([features, features.square()]).mean(2).sum(1) / (len(each) * len(sets))
     mean, square = moments
     return mean, (square - mean.square()).clamp(min=0).sqrt()
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from adapt import adapt, train_from_scratch
+from adapt.recipe import SURROGATES
 from fuse.recipe import ZooEntry
 from fuse.store import digest_files
 from fuse.tasks import Task
@@ -27,6 +28,8 @@ def train_member(entry: ZooEntry, tasks: Sequence[Task], zoo: Path) -> Path | No
     files, splits = [task.series for task in tasks], [str(task.split) for task in tasks]
     context, horizon = tasks[0].context, max(task.horizon for task in tasks)
     overrides = {"training.trackers": [], "training.keep_saves": 1}
+    if entry.method not in SURROGATES:
+        overrides["data.scored"] = _scored(tasks)
     overrides |= ({"training.steps": entry.steps} if entry.steps else {}) | entry.overrides
     shared: dict[str, Any] = {"context": context, "horizon": horizon, "output": folder}
     if entry.method:
@@ -39,6 +42,10 @@ def train_member(entry: ZooEntry, tasks: Sequence[Task], zoo: Path) -> Path | No
     return folder
 
 
+def _scored(tasks: Sequence[Task]) -> list[str]:
+    return sorted({task.series.variates[row] for task in tasks for row in task.scored})
+
+
 def _digest(entry: ZooEntry, tasks: Sequence[Task]) -> str:
     """Of all that decides the member, so that a changed run trains a new one beside the old."""
     kind, name = ("adapt", entry.method) if entry.method else ("train", entry.architecture)
@@ -47,7 +54,7 @@ def _digest(entry: ZooEntry, tasks: Sequence[Task]) -> str:
         base = find_folder(entry.base)
         sources += [base / "config.json", *base.glob("model*.safetensors")]
     digest = hashlib.sha256(
-        repr((entry, digest_files([path for path in sources if path.is_file()]))).encode()
+        repr((entry, _scored(tasks), digest_files([path for path in sources if path.is_file()]))).encode()
     )
     for task in tasks:
         digest.update(repr((task.split, task.context, task.horizon, task.series.season)).encode())

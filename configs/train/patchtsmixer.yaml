@@ -14,8 +14,8 @@ data:
   max_variates: 64
   validation_windows: 512
 training:
-  steps: 800
-  learning_rate: 2e-3
+  steps: 2400
+  learning_rate: 4e-3
   warmup_steps: 20
   average_decay: 0.99
   validate_every: 200

@@ -8,15 +8,15 @@ model:
   num_hidden_layers: 2
   patch_length: 16
   patch_stride: 8
-  point_loss: mse
+  point_loss: mae
   relative_loss: false
 data:
   batch_size: 32
   max_variates: 64
   validation_windows: 512
 training:
-  steps: 800
-  learning_rate: 2e-3
+  steps: 2400
+  learning_rate: 4e-3
   warmup_steps: 20
   average_decay: 0.99
   validate_every: 200

@@ -12,6 +12,7 @@ class FusorConfig(ForecastConfig):
     """`members` maps each of `member_names` to its `kind`, and a network also to its `config`.
 
     `variates` names the rows of `past_values` if a member is tied to its file's columns, and is else empty.
+    Without `each_variate`, all the variates of a window get the same weights.
     """
 
     model_type = "fusor"
@@ -22,12 +23,14 @@ class FusorConfig(ForecastConfig):
         members: Mapping[str, Mapping[str, Any]] | None = None,
         huber_delta: float = 1.0,
         variates: Sequence[str] = (),
+        each_variate: bool = True,
         **kwargs: Any,
     ) -> None:
         self.member_names = list(member_names)
         self.members = {name: dict(entry) for name, entry in (members or {}).items()}
         self.huber_delta = huber_delta
         self.variates = list(variates)
+        self.each_variate = each_variate
         super().__init__(**kwargs)
         if sorted(self.member_names) != sorted(self.members):
             raise ValueError(f"member_names {self.member_names} do not match members {list(self.members)}.")

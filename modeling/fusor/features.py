@@ -23,12 +23,17 @@ FEATURE_NAMES = tuple(name for names in FEATURE_GROUPS.values() for name in name
 _SHORTEST_WINDOW = 8
 
 
-@torch.no_grad()
 def meta_features(windows: Tensor, *, unit_free: bool = False) -> Tensor:
-    """From (batch, variates, time) to (batch, 24) in float64, in the order of `FEATURE_NAMES`.
+    """The paper's form, one row for a window: from (batch, variates, time) to (batch, 24)."""
+    return variate_features(windows, unit_free=unit_free).mean(1)
 
-    A gap repeats the value before it, a variate with no value is left out, and what is undefined is 0.
-    With `unit_free`, each variate is first divided by its root mean square.
+
+@torch.no_grad()
+def variate_features(windows: Tensor, *, unit_free: bool = False) -> Tensor:
+    """From (batch, variates, time) to (batch, variates, 24) in float64, in the order of `FEATURE_NAMES`.
+
+    A gap repeats the value before it, a variate with no value gets the others' mean, and what is undefined
+    is 0. With `unit_free`, each variate is first divided by its root mean square.
     """
     values, present = _fill_gaps(windows.double())
     if unit_free:
@@ -39,9 +44,15 @@ def meta_features(windows: Tensor, *, unit_free: bool = False) -> Tensor:
     deviation = centered.square().mean(-1).sqrt()
     scores = centered * _inverse(deviation)[..., None]
     own = [*_statistical(values, scores, deviation), *_temporal(values, scores, deviation)]
-    each = torch.stack([*own, *_spectral(centered)], 1)
-    shared = torch.stack(_multivariate(scores, deviation, present), -1)
-    return torch.cat([_mean_where(each, present[:, None]), shared], -1).nan_to_num(0, 0, 0)
+    each = torch.stack([*own, *_spectral(centered)], 1).nan_to_num(0, 0, 0)
+    each = each.where(present[:, None], _mean_where(each, present[:, None])[..., None])
+    shared = torch.stack(_multivariate(scores, deviation, present), -1).nan_to_num(0, 0, 0)
+    return torch.cat([each.mT, shared[:, None].expand(-1, values.shape[1], -1)], -1)
+
+
+def pooled(features: Tensor) -> Tensor:
+    """Give each variate the mean features of its window, and so the same weights, as the paper does."""
+    return features.mean(1, keepdim=True).expand_as(features)
 
 
 def _statistical(values: Tensor, scores: Tensor, deviation: Tensor) -> list[Tensor]:

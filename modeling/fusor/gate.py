@@ -30,18 +30,23 @@ class FusorGate(nn.Module):
         return ((compress(features) - self.center) * self.gain).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
 
     def weigh(self, features: Tensor, available: Tensor) -> Tensor:
-        """(batch, members) weights that add up to 1 over the `available` members, or to 0 if none is."""
-        logits = functional.linear(self.standardize(features).to(self.weight.dtype), self.weight, self.bias)
-        return logits.float().masked_fill(~available, -1e30).softmax(-1) * available
+        """From (batch, variates, features) to (batch, variates, members).
 
-    def forward(self, features: Tensor, forecasts: Tensor, targets: Tensor) -> TrainingOutput:
+        The weights add up to 1 over the `available` (batch, members), or to 0 if none is.
+        """
+        logits = functional.linear(self.standardize(features).to(self.weight.dtype), self.weight, self.bias)
+        return logits.float().masked_fill(~available[:, None], -1e30).softmax(-1) * available[:, None]
+
+    def forward(
+        self, features: Tensor, forecasts: Tensor, targets: Tensor, importance: Tensor | float = 1.0
+    ) -> TrainingOutput:
         """The Huber loss of blending `forecasts` (batch, members, variates, horizon), NaN where dropped."""
         available = ~forecasts[:, :, 0, 0].isnan()
         fused = blend(self.weigh(features, available), forecasts)
         scored = targets.isfinite() & available.any(-1)[:, None, None]
         errors = functional.huber_loss(fused, targets.nan_to_num(), reduction="none", delta=self.huber_delta)
         losses = (errors * scored).sum((1, 2)) / scored.sum((1, 2)).clamp(min=1)
-        return TrainingOutput(losses.mean() + self.penalty * self.weight.square().sum())
+        return TrainingOutput((importance * losses).mean() + self.penalty * self.weight.square().sum())
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
         return {}
@@ -53,6 +58,5 @@ def compress(features: Tensor) -> Tensor:
 
 
 def blend(weights: Tensor, forecasts: Tensor) -> Tensor:
-    """Sum `forecasts` (batch, members, ...) by `weights` (batch, members). NaN counts as zero."""
-    summed = weights[:, None].to(forecasts.dtype) @ forecasts.nan_to_num().flatten(2)
-    return summed.view(len(forecasts), *forecasts.shape[2:])
+    """Sum `forecasts` (batch, members, variates, time) by `weights` (batch, variates, members). NaN is 0."""
+    return (weights.mT[..., None] * forecasts.nan_to_num()).sum(1)

@@ -8,10 +8,15 @@ from torch import Tensor, nn
 
 from modeling.base import DECILES, Forecast, ForecastModel, TrainingOutput
 from modeling.fusor.configuration import FusorConfig
-from modeling.fusor.features import meta_features
+from modeling.fusor.features import pooled, variate_features
 from modeling.fusor.gate import FusorGate, blend
 from modeling.fusor.members import Attempt, Predict, attempt, build_network, network_predict
 from modeling.layers.scaling import scale_windows
+
+_WHY_ABSENT = {
+    "saved": "saved forecasts do not cover new windows",
+    "built-in": "it runs only through timeloom's Forecaster",
+}
 
 
 class FusorModel(ForecastModel):
@@ -42,7 +47,8 @@ class FusorModel(ForecastModel):
         self.attached.update(members)
 
     def require_members(self) -> None:
-        outside = self.config.names_of("built-in", "object")
+        """Where there are networks to forecast with, a member that only timeloom has can be dropped."""
+        outside = self.config.names_of("object", *([] if self.networks else ["built-in"]))
         if missing := [name for name in outside if name not in self.attached]:
             raise ValueError(
                 f"the checkpoint cannot hold the members {', '.join(missing)}. Supply them by name, with "
@@ -50,9 +56,9 @@ class FusorModel(ForecastModel):
             )
 
     def member_weights(self, past_values: Tensor) -> Tensor:
-        """(batch, members), in the order of `config.member_names`, supposing that no member fails."""
+        """(batch, variates, members), in the order of `config.member_names`, if no member fails."""
         everyone = torch.ones_like(self.gate.bias, dtype=torch.bool)
-        return self.gate.weigh(self._features(past_values), everyone)
+        return self.gate.weigh(self._features(past_values), everyone[None])
 
     def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
         """The Huber loss in each window's own deviations. Gradients reach the gate alone."""
@@ -85,13 +91,15 @@ class FusorModel(ForecastModel):
 
         has_offsets = available.new_tensor([each.offsets is not None for each in attempts])
         quantiles = point[..., None].expand(-1, -1, -1, len(DECILES))
-        for weight, each in zip(self.gate.weigh(features, available & has_offsets).T, attempts, strict=True):
+        weights = self.gate.weigh(features, available & has_offsets)
+        for weight, each in zip(weights.unbind(-1), attempts, strict=True):
             if each.offsets is not None:
-                quantiles = quantiles + weight[:, None, None, None] * each.offsets.nan_to_num(0, 0, 0)
+                quantiles = quantiles + weight[..., None, None] * each.offsets.nan_to_num(0, 0, 0)
         return Forecast(point=point.to(dtype), quantiles=quantiles.to(dtype))
 
     def _features(self, past_values: Tensor) -> Tensor:
-        return meta_features(past_values[..., -self.config.context_length :], unit_free=True)
+        features = variate_features(past_values[..., -self.config.context_length :], unit_free=True)
+        return features if self.config.each_variate else pooled(features)
 
     def _run_members(self, past_values: Tensor, horizon: int) -> list[Attempt]:
         self.require_members()
@@ -107,7 +115,7 @@ class FusorModel(ForecastModel):
             result = attempt(predict, past, horizon) if predict else Attempt(nothing, None)
             attempts.append(result)
             if name not in members:
-                _warn_of_dropping(name, "saved forecasts do not cover new windows")
+                _warn_of_dropping(name, _WHY_ABSENT[config.members[name]["kind"]])
             elif predict and result.point[:, 0, 0].isnan().any():
                 _warn_of_dropping(name, result.fault or "it returned NaN")
         return attempts

@@ -34,6 +34,16 @@ def test_where_regimes_alternate_the_fusor_beats_every_member_and_fixed_blend(jo
     assert json.loads((folder / "metrics.json").read_text())["penalty"] == 0.0001
 
 
+def test_variates_of_different_kinds_get_their_own_weights(tmp_path):
+    walk = 30 + 0.2 * np.random.default_rng(0).normal(size=(1, 400)).cumsum(-1)
+    data = as_series(np.vstack([cycles(1).items[0].values, walk]))
+    [own] = quick_fuse(data, NAIVE).comparisons
+    [shared] = quick_fuse(data, NAIVE, {"fusor.each_variate": False}, output=tmp_path).comparisons
+    assert own.test.ensembles["fusor"].mse < 0.9 * shared.test.ensembles["fusor"].mse
+    [score] = evaluate(data, tmp_path, 6, split=SPLIT)
+    assert score.mse == pytest.approx(shared.test.ensembles["fusor"].mse, rel=1e-4)
+
+
 def test_a_fusor_serves_a_file_that_it_never_saw(joint):
     folder, trained = joint
     result = quick_fuse(regimes(2, seed=2, unit=1e-3), NAIVE[::-1], fusor=folder)
@@ -68,6 +78,7 @@ def test_the_reported_figures_are_those_of_evaluating_the_checkpoint(tmp_path):
     data = SeriesSet([Series(values[:, :400], ("x",)), Series(values[:, 400:], ("y",))], ("a", "b"), 12)
     models = {"tracker": small_model(), "linear": "linear", "seasonal-naive": "seasonal-naive"}
     [comparison] = quick_fuse(data, models, {"data.scored": "a"}, output=tmp_path).comparisons
+    models["linear"] = Forecaster.fit_linear([values[:1, :200], values[:1, 400:550]], 6, 24)
     scores = evaluate(data, [*models.values(), tmp_path], 6, split=SPLIT, context_length=24, scored="a")
     reported = [*comparison.test.members.values(), comparison.test.ensembles["fusor"]]
     np.testing.assert_allclose([each[:2] for each in reported], [(s.mse, s.mae) for s in scores], rtol=1e-4)
@@ -183,3 +194,10 @@ def test_a_member_that_is_tied_to_its_columns_ties_the_checkpoint():
     np.testing.assert_allclose(first.get_group("a")["0.9"], second.get_group("a")["0.9"])
     with pytest.raises(TimeloomError, match="was adapted to the columns a, b"):
         quick_fuse(swapped, [tied, "naive"])
+
+
+def test_without_timeloom_a_statistical_member_is_dropped_with_a_warning():
+    model, past = quick_fuse(cycles(1), ["theta", "naive"], {"data.stride": 30}).model, wavy(1, 1, 24)
+    model.attached.clear()
+    with pytest.warns(UserWarning, match='"theta" is dropped.*only through timeloom'):
+        torch.testing.assert_close(model.forecast(past, 1).point, past[..., -1:])

@@ -8,7 +8,7 @@ from statsmodels.tsa.adfvalues import mackinnonp
 from statsmodels.tsa.stattools import adfuller
 
 from benchmarks.feature_loop import window_features
-from modeling.fusor.features import FEATURE_NAMES, meta_features
+from modeling.fusor.features import FEATURE_NAMES, meta_features, variate_features
 from modeling.fusor.stationarity import CRITICAL_VALUE, dickey_fuller_statistic
 
 
@@ -28,6 +28,12 @@ def test_all_24_match_a_loop_over_statsmodels_and_scipy(variates, length):
     expected = np.stack([window_features(window) for window in values])
     assert expected.shape[1] == len(FEATURE_NAMES) == 24
     np.testing.assert_allclose(meta_features(torch.from_numpy(values)), expected, rtol=1e-7, atol=1e-9)
+
+
+def test_a_variate_has_its_own_18_features_and_its_windows_6():
+    values = windows(1, 3, 48)
+    expected = [[*window_features(row[None])[:18], *window_features(values[0])[18:]] for row in values[0]]
+    np.testing.assert_allclose(variate_features(torch.from_numpy(values))[0], expected, rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

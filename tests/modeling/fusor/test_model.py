@@ -7,7 +7,7 @@ from modeling import ARCHITECTURES, Forecast
 from modeling.base import DECILES
 from modeling.fusor.baselines import SeasonalNaiveConfig, SeasonalNaiveModel
 from modeling.fusor.configuration import FusorConfig
-from modeling.fusor.features import meta_features
+from modeling.fusor.features import meta_features, variate_features
 from modeling.fusor.members import NETWORKS, network_predict
 from modeling.fusor.model import FusorModel
 from tests.support.time_tracker import small_model, wavy
@@ -34,16 +34,21 @@ def fusor(**members):
     return model
 
 
-def test_the_forecast_and_the_loss_are_the_papers():
+@pytest.mark.parametrize("each_variate", [False, True])
+def test_the_forecast_and_the_loss_are_the_papers(each_variate):
     model, past, future = fusor(a=level(1, 1), b=level(2, 3), c=level(-4)), wavy(4, 2, 32), wavy(4, 2, 3, 1)
-    features = np.arcsinh(meta_features(past, unit_free=True).numpy()).clip(-3, 3)
-    weights = softmax(features @ model.gate.weight.numpy().T + model.gate.bias.numpy(), axis=1)
-    point = past[..., -1:].numpy() + (weights @ [1, 2, -4])[:, None, None]
-    width = weights[:, :2] @ [1, 3] / weights[:, :2].sum(1)  # The third member has no quantiles.
+    model.config.each_variate = each_variate
+    features = variate_features(past, unit_free=True)
+    if not each_variate:
+        features[:] = meta_features(past, unit_free=True)[:, None]
+    scaled = np.arcsinh(features.numpy()).clip(-3, 3)
+    weights = softmax(scaled @ model.gate.weight.numpy().T + model.gate.bias.numpy(), axis=-1)
+    point = past[..., -1:].numpy() + (weights @ [1, 2, -4])[..., None]
+    width = weights[..., :2] @ [1, 3] / weights[..., :2].sum(-1)  # The third member has no quantiles.
     forecast = model.forecast(past, 1)
     np.testing.assert_allclose(model.member_weights(past), weights, atol=1e-5)
     np.testing.assert_allclose(forecast.point, point, atol=1e-5)
-    quantiles = point[..., None] + width[:, None, None, None] * LADDER.numpy()
+    quantiles = point[..., None] + width[..., None, None] * LADDER.numpy()
     np.testing.assert_allclose(forecast.quantiles, quantiles, atol=1e-4)
     errors = (future.numpy() - point) / past.numpy().std(-1, keepdims=True)
     assert float(model(past, future).loss) == pytest.approx(huber(1, errors).mean(), rel=1e-4)
