@@ -1,8 +1,5 @@
 import json
-import os
 import re
-import shutil
-import subprocess
 from base64 import b64decode
 from html import unescape
 from xml.etree import ElementTree
@@ -11,10 +8,9 @@ import pandas as pd
 import pytest
 
 from launch.cli import main
+from tests.support.browser import MARKUP, needs_chromium, rendered
 from tests.support.forecasting import seasonal_series
 from timeloom import evaluate
-
-MARKUP = "<script>document.title='ran'</script>"
 
 
 @pytest.fixture(scope="module")
@@ -55,18 +51,9 @@ def test_the_report_ranks_the_models_and_holds_its_pictures(file, report):
     assert MARKUP in ElementTree.fromstring(b64decode(sources[0].partition(",")[2])).itertext()
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
+@needs_chromium
 def test_names_stay_text_in_a_browser(report, tmp_path):
-    quiet = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--disable-quic",
-    ]
-    as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    browser = ["chromium", "--headless", "--disable-gpu", "--no-first-run", f"--user-data-dir={tmp_path}"]
-    command = [*browser, *quiet, *as_root, "--dump-dom", report.as_uri()]
-    document = subprocess.run(command, capture_output=True, text=True, check=True, timeout=300).stdout
+    document = rendered(report, tmp_path)
     assert "<script" not in document and "<b>" not in document
     assert "<h1>Backtest of <b>sales.csv</h1>" in unescape(document)
     assert MARKUP in unescape(document)

@@ -26,6 +26,7 @@ table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nu
 th, td { padding: 7px 10px; text-align: right; white-space: nowrap; border-bottom: 1px solid #e6e9ed }
 th { color: #59636e; font-size: 13px }
 th:first-child, td:first-child { text-align: left; white-space: normal; min-width: 14ch }
+.prose :is(th, td):last-child { text-align: left; white-space: normal; min-width: 30ch; padding-left: 24px }
 .marked { background: #eef5ff; font-weight: 600 }
 """
 
@@ -43,12 +44,16 @@ def bullets(lines: Iterable[str]) -> str:
     return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>"
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], marked_row: int | None = None) -> str:
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], marked_row: int | None = None, prose: bool = False
+) -> str:
+    """With `prose`, the last column holds sentences and not figures."""
     lines = ["<tr>" + "".join(f'<th scope="col">{escape(cell)}</th>' for cell in header) + "</tr>"]
     for index, row in enumerate(rows):
         opening = '<tr class="marked">' if index == marked_row else "<tr>"
         lines.append(opening + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>")
-    return '<div class="scrolls"><table>' + "\n".join(lines) + "</table></div>"
+    opening = '<table class="prose">' if prose else "<table>"
+    return f'<div class="scrolls">{opening}' + "\n".join(lines) + "</table></div>"
 
 
 def picture(figure: Figure, description: str) -> str:

@@ -17,14 +17,14 @@ from timeloom.series import SeriesSet
 
 _PROTOCOLS = {
     "rolling": "Each series was forecast in its last windows, up to {windows:,}, which do not overlap.",
-    "long-horizon": "Each series was forecast in the windows of its test part, up to {windows:,}.",
+    "long-horizon": "Each series was forecast in up to {windows:,} windows of its test part.",
 }
 
 
 def write_report(path: str | Path, series: SeriesSet, scores: Sequence[Score]) -> None:
     """Write one self-contained page on what `evaluate` returned for `series`."""
     horizons = dict.fromkeys(score.horizon for score in scores)
-    groups = [[score for score in scores if score.horizon == horizon] for horizon in horizons]
+    groups = [ranked([score for score in scores if score.horizon == horizon]) for horizon in horizons]
     sections = []
     for group in groups:
         sections += [leaderboard_section(group), backtest_section(series, group), coverage_section(group)]
@@ -58,7 +58,8 @@ def verdict(scores: Sequence[Score]) -> str:
     return f"{lead}, and its lead is larger than chance explains."
 
 
-def leaderboard_section(scores: Sequence[Score]) -> Section:
+def leaderboard_section(scores: Sequence[Score], kept: Score | None = None) -> Section:
+    """The row of `kept`, or else the best, is marked."""
     order = ranked(scores)
     best = order[0]
     rows = [
@@ -79,12 +80,13 @@ def leaderboard_section(scores: Sequence[Score]) -> Section:
         "from a block bootstrap over the windows; one that includes zero means that the gap could be chance."
     )
     header = ["Model", "MASE", "Behind the best (95% interval)", "CRPS", "MSE", "MAE"]
-    pieces = [table(header, rows, marked_row=0), paragraph(method, aside=True)]
+    pieces = [table(header, rows, order.index(kept or best)), paragraph(method, aside=True)]
     return Section(f"Leaderboard, horizon {best.horizon:,}", pieces)
 
 
 def backtest_section(series: SeriesSet, scores: Sequence[Score]) -> Section:
-    best, *others = ranked(scores)
+    """The first model's forecasts, with the second's beside them."""
+    best, *others = scores
     panels = [
         backtest_panel(
             series, example, {other.model: other.detail.examples[index].point for other in others[:1]}
@@ -95,7 +97,7 @@ def backtest_section(series: SeriesSet, scores: Sequence[Score]) -> Section:
     which = f"{len(panels)} of the {count:,} series" if count > len(panels) else "each series"
     caption = f"The last window of {which}: what {best.model} forecast, against what happened."
     pieces = [paragraph(caption), picture(draw_panels(panels, best.model), caption)]
-    return Section(f"Forecasts, horizon {best.horizon:,}", pieces)
+    return Section(f"Past forecasts, horizon {best.horizon:,}", pieces)
 
 
 def coverage_section(scores: Sequence[Score]) -> Section:

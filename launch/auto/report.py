@@ -1,0 +1,113 @@
+"""The page that explains a run of `auto`."""
+
+from pathlib import Path
+
+import torch
+
+from adapt.graph import add_graph, draw_graph
+from adapt.recipe import GraphSettings
+from fuse.comparison import Comparison
+from fuse.plots import draw_weights
+from launch.auto.blends import MEAN
+from launch.auto.contest import BUNDLED, Contest, quietly
+from launch.auto.plan import Plan
+from launch.auto.result import AutoResult
+from launch.auto.trained import GRAPH, MOST_GRAPH_VARIATES
+from timeloom.evaluation.page import Section, paragraph, picture, table, write_page
+from timeloom.evaluation.plots import draw_panels, forecast_panels
+from timeloom.evaluation.report import (
+    assumptions_section,
+    backtest_section,
+    coverage_section,
+    leaderboard_section,
+)
+from timeloom.forecasters.loading import load_model
+from timeloom.series import SeriesSet
+from timeloom.training.windows import Timeline, WindowSet
+
+
+def write_report(
+    path: Path, series: SeriesSet, result: AutoResult, contest: Contest | None, fusion: Comparison | None
+) -> None:
+    sections = [_forecast_section(series, result)]
+    scores = {score.model: score for score in result.scores}
+    if contest and (kept := scores.get(result.winner)):
+        rivals = [
+            scores[name] for name in (BUNDLED, "seasonal-naive") if name in scores and name != kept.model
+        ]
+        sections += [
+            leaderboard_section(result.scores, kept),
+            backtest_section(contest.plan.sample, [kept, *rivals]),
+            coverage_section(result.scores),
+        ]
+        if 1 < len(contest.plan.sample.variates) <= MOST_GRAPH_VARIATES:
+            sections.append(_graph_section(contest))
+        sections.append(_weights_section(contest, fusion))
+    if contest:
+        sections.append(_search_section(series, contest))
+    write_page(path, f"Forecast of {series.name}", result.verdict, [*sections, assumptions_section(series)])
+
+
+def _forecast_section(series: SeriesSet, result: AutoResult) -> Section:
+    with quietly():  # The caption says that only some are shown.
+        panels = forecast_panels(series, result.forecast)
+    horizon, count = len(panels[0].point), len(result.forecast) // len(panels[0].point)
+    shown = f"The first {len(panels)} of {count:,} series. " if count > len(panels) else ""
+    caption = f"{shown}The numbers are in forecast.csv."
+    pieces = [picture(draw_panels(panels, result.winner), "The forecast"), paragraph(caption, aside=True)]
+    return Section(f"The next {horizon:,} step{'s' * (horizon > 1)}", pieces)
+
+
+def _graph_section(contest: Contest) -> Section:
+    variates, graph = contest.plan.sample.variates, contest.candidate(GRAPH)
+    context = graph.model.config.context_length if graph else min(contest.plan.context, 512)
+    caption = "Columns whose cycles are alike are joined. "
+    if graph and graph.model.network.mixes_variates:
+        network = graph.model.network
+        caption += f"The model called {GRAPH} learned which cycles count, and reads along these edges."
+    else:
+        network = add_graph(load_model(), GraphSettings(), len(variates), context, None)
+        caption += "No model here reads along these edges, so every cycle counts equally."
+    past = _recent_pasts(contest.plan, context, max(256 // len(variates), 2))
+    figure = draw_graph(network.cpu(), graph.model.regression if graph else None, past, variates)
+    return Section(
+        "How the columns relate", [picture(figure, "The variate graph"), paragraph(caption, aside=True)]
+    )
+
+
+def _weights_section(contest: Contest, fusion: Comparison | None) -> Section:
+    pieces = []
+    if fusion:
+        weights = zip(fusion.validation.members, fusion.weights.mean(0), strict=True)
+        rows = [[name, f"{weight:.0%}"] for name, weight in sorted(weights, key=lambda pair: -pair[1])]
+        pieces += [
+            table(["Member of fused", "Mean weight"], rows),
+            picture(draw_weights([fusion]), "Weights"),
+        ]
+    if mean := contest.candidate(MEAN):
+        pieces.append(paragraph(f"The model called {MEAN} has fixed weights. {mean.about}"))
+    return Section("Fusion weights", pieces or [paragraph("No blend was scored.")])
+
+
+def _search_section(series: SeriesSet, contest: Contest) -> Section:
+    plan, split = contest.plan, contest.plan.split
+    method = f"The backtest is the last {split.test:,} steps of each series, which no model was trained on."
+    if plan.can_train:
+        method += f" Training stopped, and the fusor learned, on the {split.validation:,} steps before them."
+    scored, count = (len(each.items) * len(each.variates) for each in (plan.sample, series))
+    if scored < count:
+        method += f" {scored:,} of the {count:,} series were scored: the rest are too short, or too many."
+    if series.known_covariates:
+        method += " Columns that are known in advance were backtested with their recorded values."
+    method += " The winner was picked on the backtest, so its score flatters it a little."
+    rows = [[entry.name, f"{entry.seconds:.0f}", entry.note] for entry in contest.entries.values()]
+    return Section(
+        "What was tried", [paragraph(method), table(["Model", "Seconds", "Note"], rows, prose=True)]
+    )
+
+
+def _recent_pasts(plan: Plan, context: int, most: int) -> torch.Tensor:
+    rows = [range(item.length) for item in plan.sample.items]
+    origins = [each[-int(plan.split.test) :] for each in rows]
+    windows = WindowSet(Timeline(plan.sample, rows, False), origins, context, 1)
+    return windows.take(windows.spread(most))["past_values"]

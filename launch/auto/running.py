@@ -1,0 +1,148 @@
+"""One run of `auto`, from the data to the output folder."""
+
+import hashlib
+import logging
+import shutil
+import time
+import warnings
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from launch.auto.baselines import enter_baselines
+from launch.auto.blends import as_checkpoint, enter_blends
+from launch.auto.choice import choose
+from launch.auto.clock import Clock, OutOfTime, at_most
+from launch.auto.contest import BUNDLED, Candidate, Contest, without_covariates
+from launch.auto.plan import Plan, make_plan
+from launch.auto.report import write_report
+from launch.auto.result import AutoResult
+from launch.auto.trained import enter_trained
+from timeloom import Forecaster
+from timeloom.allocator import keep_freed_memory
+from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.files import write_json
+from timeloom.forecasters.columns import Columns
+from timeloom.forecasters.forecaster import warn_of_covariates
+from timeloom.forecasters.loading import load_model
+from timeloom.forecasters.writing import write_forecast
+from timeloom.series import SeriesSet, read_series
+from timeloom.series.limits import check_horizon
+from timeloom.training.checkpoint import write_checkpoint
+from timeloom.training.ranks import Ranks
+from timeloom.training.saves import holding
+
+logger = logging.getLogger(__name__)
+
+CANDIDATES = "candidates"
+SECONDS_TO_FINISH = 10.0  # For the report, the checkpoint and Python's exit.
+SECONDS_TO_WRITE_A_ROW = 3e-5
+
+
+def auto(data: Any, horizon: int, output: str | Path, *, time_limit: float = 300.0) -> AutoResult:
+    """Forecast a file, a data frame or a `SeriesSet` with the best model that `time_limit` seconds find.
+
+    `output` gets forecast.csv, report.html, metrics.json and the checkpoint model/. The same call again
+    reuses the models that were trained.
+    """
+    clock = Clock(time_limit, time.monotonic())
+    return run_against(
+        clock, data if isinstance(data, SeriesSet) else read_series(data), horizon, Path(output)
+    )
+
+
+def run_against(clock: Clock, series: SeriesSet, horizon: int, folder: Path) -> AutoResult:
+    check_horizon(horizon)
+    ranks = Ranks()
+    if ranks.count > 1:
+        raise TimeloomError("auto runs in one process. Start it without a launcher.")
+    if (folder / "config.json").exists():
+        raise TimeloomError(f"{folder} holds a checkpoint. Choose another --output.")
+    _require_future(series, horizon)
+    keep_freed_memory()
+
+    # The bundled model goes first: it finds what is wrong with the request, and it is the fallback.
+    model, began = load_model().to(ranks.device), time.monotonic()
+    forecast = Forecaster(model, name=BUNDLED).predict_series(without_covariates(series), horizon)
+    pass_seconds, finishing = (
+        time.monotonic() - began,
+        SECONDS_TO_FINISH + SECONDS_TO_WRITE_A_ROW * len(forecast),
+    )
+    verdict = "The series are too short to backtest at this horizon, so this is the bundled model, untested."
+    result, contest, fusion = AutoResult(forecast, model, BUNDLED, verdict, []), None, None
+
+    with holding(folder, ranks):
+        if plan := make_plan(series, horizon, model.config.context_length, clock.limit):
+            contest = Contest(plan, clock, finishing + min(4 * pass_seconds, clock.left / 3))
+            about = "The pretrained model that ships with timeloom, as it is."
+            contest.enter(BUNDLED, partial(Candidate, Forecaster(model), about, model))
+            if contest.candidate(BUNDLED):
+                enter_baselines(contest)
+                enter_trained(contest, _candidates_folder(folder, plan, clock.limit))
+                fusion = enter_blends(contest)
+                result = _conclude(series, contest, result, finishing)
+            else:
+                verdict = f"This is the bundled model, with no backtest. {contest.entries[BUNDLED].note}"
+                result = replace(result, verdict=verdict)
+            result = replace(result, entries=list(contest.entries.values()))
+        if not getattr(result.model.config, "covariates", None):
+            warn_of_covariates(series)
+        write_forecast(result.forecast, folder / "forecast.csv")
+        write_checkpoint(result.model, folder / "model", metrics={"chosen_by_auto": result.winner})
+        write_json(folder / "metrics.json", result.metrics())
+        write_report(folder / "report.html", series, result, contest, fusion)
+    if clock.left < 0:
+        message = f"It took {clock.used:.0f} s: one forecast of this file and its report pass --time-limit."
+        warnings.warn(message, TimeloomWarning, stacklevel=3)
+    return result
+
+
+def _conclude(series: SeriesSet, contest: Contest, fallback: AutoResult, finishing: float) -> AutoResult:
+    """Choose among the candidates that can forecast the whole file in the time left, and forecast it."""
+    seconds, count = contest.clock.left - finishing, len(series.items) * len(series.variates)
+    rivals = []
+    for name, entry in contest.entries.items():
+        if name != BUNDLED and entry.cost * count > max(seconds, 1):
+            contest.entries[name] = replace(entry, note=f"{entry.note} Too slow for the whole file.")
+        elif entry.score:
+            rivals.append(entry)
+    winner, verdict = choose(contest.entries[BUNDLED], rivals)
+    if winner.name == BUNDLED or winner.candidate is None:
+        return replace(fallback, verdict=verdict)
+    model = winner.candidate.model or as_checkpoint(contest.plan, {winner.name: winner.candidate})
+    try:
+        with at_most(max(seconds, 0) + SECONDS_TO_FINISH / 3):
+            forecast = _forecast(Forecaster(model, name=winner.name), series, contest.plan.horizon)
+    except OutOfTime:
+        verdict = f"Kept: the bundled model. {winner.name} won the backtest, but ran out of time to forecast."
+        return replace(fallback, verdict=verdict)
+    return AutoResult(forecast, model, winner.name, verdict, [])
+
+
+def _forecast(forecaster: Forecaster, series: SeriesSet, horizon: int) -> pd.DataFrame:
+    reads_covariates = forecaster.columns and forecaster.columns.covariates
+    return forecaster.predict_series(series if reads_covariates else without_covariates(series), horizon)
+
+
+def _require_future(series: SeriesSet, horizon: int) -> None:
+    """Now, and not once a model that reads it has won."""
+    columns = Columns(series.variates, series.covariates, series.known_covariates)
+    for item in series.items if series.known_covariates else ():
+        columns.covariates_ahead(item, horizon, series.name)
+
+
+def _candidates_folder(output: Path, plan: Plan, time_limit: float) -> Path:
+    """Named after all that training depends on. What was trained for other data or settings is removed."""
+    series = plan.series
+    columns = series.variates, series.covariates, series.known_covariates, series.categories
+    digest = hashlib.sha256(repr((plan.horizon, time_limit, plan.split, series.season, columns)).encode())
+    for item in series.items:
+        digest.update(repr(item.length).encode() + item.values.tobytes())
+        digest.update(b"" if item.covariates is None else item.covariates.tobytes())
+    folder = output / CANDIDATES / digest.hexdigest()[:12]
+    for stale in set(folder.parent.glob("[0-9a-f]" * 12)) - {folder}:
+        shutil.rmtree(stale)
+    return folder

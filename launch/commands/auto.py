@@ -1,0 +1,33 @@
+"""Forecast a file with the best model that a backtest finds, and write a report on it."""
+
+import argparse
+import time
+from pathlib import Path
+
+from timeloom.series.flags import add_reading_flags, reading_options
+from timeloom.series.limits import check_horizon
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a table of series, or - for standard input")
+    add("--horizon", type=int, required=True, metavar="STEPS", help="how far to forecast")
+    add("--output", type=Path, required=True, metavar="DIR", help="gets forecast.csv, report.html and model/")
+    add("--time-limit", type=float, default=300.0, metavar="SECONDS", help="for all of it (default 300)")
+    add("--future", metavar="FILE", help="future values of the covariates known in advance")
+    add_reading_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    started = time.monotonic()
+    from timeloom.series import read_series
+
+    check_horizon(arguments.horizon)
+    series = read_series(arguments.file, future=arguments.future, **reading_options(arguments))
+
+    from launch.auto.clock import Clock
+    from launch.auto.running import run_against
+
+    output = arguments.output
+    print(run_against(Clock(arguments.time_limit, started), series, arguments.horizon, output).summary())
+    print(f"\nThe forecast is {output / 'forecast.csv'}, and {output / 'report.html'} explains it.")

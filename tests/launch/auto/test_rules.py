@@ -1,0 +1,80 @@
+"""How a file is divided, how work is stopped, and who wins."""
+
+import signal
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from launch.auto.choice import choose
+from launch.auto.clock import OutOfTime, at_most
+from launch.auto.contest import Candidate, Entry
+from launch.auto.plan import make_plan
+from timeloom import evaluate
+from timeloom.series import Series, SeriesSet
+
+
+@given(
+    lengths=st.lists(st.integers(1, 5000), min_size=1, max_size=30),
+    variates=st.sampled_from([1, 3, 400]),
+    horizon=st.integers(1, 200),
+    limit=st.sampled_from([1, 300]),
+)
+def test_a_plans_last_window_ends_with_the_series_and_its_past_is_not_empty(
+    lengths, variates, horizon, limit
+):
+    items = [Series(np.ones((variates, length)), (index,)) for index, length in enumerate(lengths)]
+    plan = make_plan(SeriesSet(items, tuple(map(str, range(variates))), 12), horizon, 2048, limit)
+    if plan is None:
+        assert np.median(lengths) < 2 * horizon + 4
+        return
+    assert plan.sample.items
+    for item in plan.sample.items:
+        test = plan.split.parts(item.length).test
+        assert test.start > 0 and range(test.start, test.stop - horizon + 1, plan.stride)[-1] == (
+            item.length - horizon
+        )
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs Unix's timers")
+def test_work_that_never_ends_is_stopped_even_if_it_catches_errors():
+    handler = signal.getsignal(signal.SIGALRM)
+    with pytest.raises(OutOfTime), at_most(0.01):
+        while True:
+            try:
+                signal.pause()
+            except Exception:
+                continue
+    assert signal.getsignal(signal.SIGALRM) == handler and signal.getitimer(signal.ITIMER_REAL)[0] == 0
+
+
+class Off:
+    """Misses a series that counts its steps by the next of `errors`, in each window."""
+
+    def __init__(self, errors):
+        self.errors = np.asarray(errors)
+
+    def predict(self, context, prediction_length):
+        last = context[..., -1:]
+        return last + 1 + self.errors[last.astype(int) % len(self.errors)]
+
+
+def entry(name, errors, related=False):
+    [score] = evaluate(np.arange(400.0), Off(errors), 1, windows=40, season=1)
+    return Entry(name, "", candidate=Candidate(None, "", builds_on_bundled=related), score=score)
+
+
+def test_a_winner_needs_a_lead_that_the_backtest_supports():
+    noise = np.random.default_rng(0).normal(size=40)
+    noise = (noise - noise.mean()) / noise.std()
+    bundled, steady = entry("bundled", [10]), entry("steady", 9.8 + 0.1 * noise)
+    lucky, related = (entry(name, 9.6 + 2 * noise, name == "related") for name in ("lucky", "related"))
+    assert choose(bundled, [entry("worse", [11])])[0] is bundled
+    assert choose(bundled, [lucky]) == (
+        bundled,
+        "Kept: the bundled model. lucky scored lower, but that could be chance.",
+    )
+    assert choose(bundled, [lucky, steady])[0] is steady
+    winner, verdict = choose(bundled, [related, steady])
+    assert winner is related and "not certain" in verdict

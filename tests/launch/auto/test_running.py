@@ -1,0 +1,129 @@
+import json
+import re
+import shutil
+from html import unescape
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from launch.auto import auto, trained
+from launch.auto.baselines import STATISTICAL
+from launch.auto.clock import OutOfTime
+from launch.cli import main
+from tests.support.adapting import shop
+from tests.support.browser import MARKUP, needs_chromium, rendered
+from tests.support.forecasting import seasonal_series
+from timeloom import Forecaster, TimeloomError, TimeloomWarning, read_series
+
+AMPLE = 3600  # Seconds. No test here depends on how fast the machine is.
+
+
+@pytest.fixture(scope="module", autouse=True)
+def few_steps_and_windows():
+    shared, scratch = trained._adapted, trained.train_from_scratch
+    quick = {"training.steps": 2, "data.batch_size": 2, "data.validation_windows": 32}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(trained, "_adapted", lambda *given: shared(*given[:-1], given[-1] | quick))
+        patch.setattr(
+            trained,
+            "train_from_scratch",
+            lambda *given, overrides, **named: scratch(*given, overrides=overrides | quick, **named),
+        )
+        patch.setattr("launch.auto.trained.LEAST_POINTS_FROM_SCRATCH", 2000)
+        patch.setattr("launch.auto.trained.LONGEST_CONTEXT", 128)
+        patch.delitem(STATISTICAL, "ets")  # It takes seconds for each fit.
+        patch.setattr("launch.auto.plan.MOST_WINDOWS", 16)
+        patch.setattr("launch.auto.blends.LEAST_WINDOWS_TO_FUSE", 10)
+        yield
+
+
+@pytest.fixture(scope="module")
+def echo(tmp_path_factory):
+    """A file whose second column repeats the first a horizon later, and the output of a run on it."""
+    folder, noise = tmp_path_factory.mktemp("auto"), np.random.default_rng(0).normal(size=1404)
+    days = pd.date_range("2020-01-01", periods=1400, name="day")
+    pd.DataFrame({"=1+1": noise[4:], MARKUP: noise[:-4]}, days).to_csv(folder / "<b>echo.csv")
+    command = f"auto {folder}/<b>echo.csv --horizon 4 --output {folder}/run --time-limit {AMPLE}".split()
+    main(command)
+    return folder / "<b>echo.csv", folder / "run", command
+
+
+def test_it_finds_the_lead_and_the_saved_model_gives_the_forecast(echo):
+    file, output, _ = echo
+    metrics = json.loads((output / "metrics.json").read_text())
+    scores = {score["model"]: score["mase"] for score in metrics["scores"]}
+    assert {"bundled", "seasonal-naive", "linear", "theta", "graph", "gateformer", "fused", "mean"} <= {
+        *scores
+    }
+    assert scores[metrics["winner"]] < 0.7 * scores["bundled"]
+
+    written = pd.read_csv(output / "forecast.csv")
+    np.testing.assert_allclose(written["predictions"][4:], pd.read_csv(file)["=1+1"][-4:], atol=0.5)
+    again = Forecaster.from_pretrained(output / "model").predict_series(read_series(file), 4)
+    np.testing.assert_allclose(written.iloc[:, 2:], again.iloc[:, 2:], rtol=1e-4, atol=1e-5)
+    assert written["target_name"][0] == "'=1+1"
+
+
+@needs_chromium
+def test_the_report_is_whole_and_names_stay_text_in_a_browser(echo, tmp_path):
+    document = rendered(echo[1] / "report.html", tmp_path)
+    assert "<script" not in document and "<b>" not in document
+    assert "<h1>Forecast of <b>echo.csv</h1>" in unescape(document) and MARKUP in unescape(document)
+    headings = " ".join(re.findall(r"<h2>(.*?)</h2>", document)).lower()
+    for word in ("next 4 steps", "leaderboard", "coverage", "columns relate", "weights", "assumed"):
+        assert word in headings
+    assert {source[:5] for source in re.findall(r'(?:src|href)="([^"]*)"', document)} == {"data:"}
+
+
+def test_a_second_run_does_not_train_a_saved_model_again(echo, tmp_path, monkeypatch):
+    def graph_score(output):
+        scores = json.loads((output / "metrics.json").read_text())["scores"]
+        return next(score["mase"] for score in scores if score["model"] == "graph")
+
+    _, output, command = echo
+    shutil.copytree(output, tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(trained, "_graph", lambda *_: pytest.fail("finished work was repeated"))
+    for slow in ("write_report", "enter_baselines", "enter_blends"):
+        monkeypatch.setattr(f"launch.auto.running.{slow}", lambda *_: None)
+    main([*command, f"--output={tmp_path}"])
+    assert graph_score(tmp_path) == pytest.approx(graph_score(output))
+
+
+def test_covariates_known_in_advance_are_used(tmp_path, monkeypatch):
+    monkeypatch.setattr("launch.auto.plan.LEAST_TRAINING_POINTS", 100)
+    frame = shop()
+    series = read_series(frame[:-8], target="sales", future=frame[-8:][["day", "price", "weather"]])
+    result = auto(series, 8, tmp_path, time_limit=AMPLE)
+    assert result.winner == "with covariates"
+    np.testing.assert_allclose(result.forecast["predictions"], frame["sales"][-8:], atol=2)
+    with pytest.raises(TimeloomError, match='next 9 values of "price", "weather"'):
+        auto(series, 9, tmp_path)
+
+
+def test_a_model_that_runs_out_of_time_is_named_and_the_rest_go_on(tmp_path, monkeypatch):
+    def late(*_):
+        raise OutOfTime
+
+    monkeypatch.setattr("launch.auto.baselines._statistical", late)
+    result = auto(pd.DataFrame({"sold": seasonal_series(96)}), 6, tmp_path, time_limit=AMPLE)
+    notes = {entry.name: entry.note for entry in result.entries}
+    assert notes["theta"] == "Out of time." and "too few values" in notes["finetuned"]
+    assert "Out of time." in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_with_no_time_or_too_little_data_it_gives_the_bundled_forecast_and_says_so(tmp_path):
+    frame = pd.DataFrame({"sold": seasonal_series(96)})
+    with pytest.warns(TimeloomWarning, match="pass --time-limit"):
+        hurried = auto(frame, 6, tmp_path / "hurried", time_limit=1e-6)
+    assert "no backtest" in hurried.verdict
+    assert hurried.forecast.equals(Forecaster.from_pretrained().predict_series(read_series(frame), 6))
+    assert "too short to backtest" in auto(frame[:8], 6, tmp_path / "short").verdict
+
+
+@pytest.mark.parametrize(
+    ("horizon", "limit", "message"), [(0, 60, "horizon"), (4, 0, "--time-limit"), (4, np.nan, "--time-limit")]
+)
+def test_a_bad_request_is_explained(horizon, limit, message, tmp_path):
+    with pytest.raises(TimeloomError, match=message):
+        auto(pd.DataFrame({"sold": seasonal_series(96)}), horizon, tmp_path, time_limit=limit)
