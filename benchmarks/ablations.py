@@ -8,6 +8,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from benchmarks.measuring import markdown_row, markdown_table
 from benchmarks.validation_suite import ValidationSuite
 from pretrain import pretrain
 from timeloom.forecasters import Forecaster
@@ -103,14 +104,14 @@ def main() -> None:
             figures = run_variant(changes, arguments.seconds, suite)
             with arguments.results.open("a") as results:
                 print(json.dumps([name, figures]), file=results)
-    print(
-        "| variant | steps | relative MASE | relative CRPS | 80% coverage |\n| --- | --- | --- | --- | --- |"
-    )
+    print(markdown_table(["variant", "steps", "relative MASE", "relative CRPS", "80% coverage"], []))
     for name, figures in finished().items():
         for prefix, label in (("", name), ("flipped_", f"{name}, averaged over sign flips")):
             if f"{prefix}mase" in figures:
                 mase, crps, coverage = (figures[prefix + key] for key in ("mase", "crps", "coverage"))
-                print(f"| {label} | {figures['steps']} | {mase:.3f} | {crps:.3f} | {coverage:.0%} |")
+                print(
+                    markdown_row([label, figures["steps"], f"{mase:.3f}", f"{crps:.3f}", f"{coverage:.0%}"])
+                )
 
 
 if __name__ == "__main__":

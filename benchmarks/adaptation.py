@@ -7,13 +7,12 @@ import argparse
 import hashlib
 import json
 import multiprocessing
-import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +24,7 @@ from adapt.adapting import adapt
 from adapt.flags import METHODS
 from adapt.graph import add_graph
 from adapt.recipe import GraphSettings
-from benchmarks.suite import markdown_table
+from benchmarks.measuring import in_turns, markdown_table, peak_bytes
 from timeloom import Forecaster, evaluate, read_series
 from timeloom.errors import reported_to_user
 from timeloom.files import write_json
@@ -38,6 +37,10 @@ ETT = ("ETTh1", "ETTh2")
 MARKETS = ("NP", "PJM", "BE")
 NOISE_VARIATES = 7
 ATTENTION_ALONE = {"regression.leaders": False}
+VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
+    **{method: (method, {}) for method in ("head", "lora", "full", "graph", "singleweaver", "dualweaver")},
+    "full, then dualweaver": ("dualweaver", {"first_stage": "full"}),
+}
 
 Row = Sequence[object]
 
@@ -60,8 +63,9 @@ class Bench:
     overrides: dict[str, Any]
 
     def case(self, name: str) -> Case:
-        if name in ETT:
-            return Case(read_series(self.data / f"{name}.csv"), 96, 512, "8640,2880,2880")
+        file, _, context = name.partition(" at ")
+        if file in ETT:
+            return Case(read_series(self.data / f"{file}.csv"), 96, int(context or 512), "8640,2880,2880")
         if name in MARKETS:
             series = read_series(self.data / "epf" / f"{name}.csv", target="OT")
             return Case(replace(series, known_covariates=series.covariates), 24, 168)
@@ -72,7 +76,7 @@ class Bench:
             leader = lfilter([1], [1, -0.8], rng.normal(size=6024))
             values = np.stack([leader[24:], leader[:-24] + 0.1 * rng.normal(size=6000)])
             return Case(SeriesSet([Series(values)], ("leader", "follower")), 24, 96, scored=("follower",))
-        plain = self.case("ETTh1")
+        plain = self.case("ETTh1 at 96")
         [item], names = plain.series.items, plain.series.variates
         noisy = replace(item, values=np.vstack([item.values, rng.normal(size=(NOISE_VARIATES, item.length))]))
         variates = (*names, *(f"noise {number}" for number in range(NOISE_VARIATES)))
@@ -135,12 +139,14 @@ class Bench:
 
 
 def methods(bench: Bench) -> str:
-    """Targets: dualweaver and graph 4% lower, 75 to 85% coverage, and 10 minutes on 2 cores."""
-    variants: dict[str, tuple[str, dict[str, Any]]] = {method: (method, {}) for method in METHODS}
-    variants["dualweaver, CNN"] = "dualweaver", {"dualweaver.fusion": "cnn"}
-    variants["full, then dualweaver"] = "dualweaver", {"first_stage": "full"}
-    variants["graph, attention alone"] = "graph", ATTENTION_ALONE
-    return bench.compare(ETT, variants)
+    """At a context of 512. Targets: dualweaver and graph 4% lower, and 75 to 85% coverage."""
+    return bench.compare(ETT, VARIANTS)
+
+
+def short_context(bench: Bench) -> str:
+    """The same at 96, the context of most published tables."""
+    ablations = {"dualweaver, CNN": ("dualweaver", {"dualweaver.fusion": "cnn"})}
+    return bench.compare([f"{name} at 96" for name in ETT], VARIANTS | ablations)
 
 
 def roads(bench: Bench) -> str:
@@ -166,26 +172,25 @@ def follower(bench: Bench) -> str:
 
 def covariates(bench: Bench) -> str:
     """Target: mean MAE 8% lower with them."""
-    without, given = (
-        [
-            bench.run(name, "lora", {"regression.covariates": used, "criterion": "mae"})["mae"]
-            for name in MARKETS
-        ]
-        for used in (False, True)
-    )
-    frozen = [bench.run(name, "frozen")["mae"] for name in MARKETS]
+    runs: dict[str, tuple[str, dict[str, Any]]] = {
+        "frozen": ("frozen", {}),
+        "lora": ("lora", {"regression.covariates": False, "criterion": "mae"}),
+        "lora with covariates": ("lora", {"criterion": "mae"}),
+        "regression on them alone": ("regression", {"criterion": "mae"}),
+    }
+    errors = {label: [bench.run(name, *run)["mae"] for name in MARKETS] for label, run in runs.items()}
     rows = [
-        [label, *(f"{mae:.3f}" for mae in maes), f"{sum(maes) / sum(without) - 1:+.1%}"]
-        for label, maes in {"frozen": frozen, "lora": without, "lora with covariates": given}.items()
+        [label, *(f"{mae:.3f}" for mae in maes), f"{sum(maes) / sum(errors['lora']) - 1:+.1%}"]
+        for label, maes in errors.items()
     ]
     return markdown_table(["MAE", *MARKETS, "against lora"], rows)
 
 
 def noise(bench: Bench) -> str:
-    """Target: MSE within 1%."""
+    """At a context of 96, where adapting changes the most. Target: MSE within 1%."""
     rows = []
     for method in ("dualweaver", "graph"):
-        clean, noisy = (bench.run(name, method)["mse"] for name in ("ETTh1", "noisy"))
+        clean, noisy = (bench.run(name, method)["mse"] for name in ("ETTh1 at 96", "noisy"))
         rows.append([method, f"{clean:.3f}", f"{noisy:.3f}", f"{noisy / clean - 1:+.1%}"])
     return markdown_table(["ETTh1 MSE", "alone", f"beside {NOISE_VARIATES} noise variates", "change"], rows)
 
@@ -202,19 +207,16 @@ def inference_costs(model: str, rounds: int = 5) -> tuple[float, float, float]:
     """The CPU seconds of one forecast for 86 and for 862 variates, taken in turns, and the process's peak."""
     torch.set_num_threads(1)
     frozen, rng = load_model(model), np.random.default_rng(0)
-    times: dict[int, list[float]] = {86: [], 862: []}
-    forecasters = {count: Forecaster(add_graph(frozen, GraphSettings(), count, 512, None)) for count in times}
-    for _ in range(rounds):
-        for count, forecaster in forecasters.items():
-            past, started = rng.normal(size=(1, count, 512)), time.process_time()
-            forecaster.predict_quantiles(past, 96)
-            times[count].append(time.process_time() - started)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    return statistics.median(times[86]), statistics.median(times[862]), peak
+    jobs = []
+    for count in (86, 862):
+        forecaster = Forecaster(add_graph(frozen, GraphSettings(), count, 512, None))
+        jobs.append(partial(forecaster.predict_quantiles, rng.normal(size=(1, count, 512)), 96))
+    few, many = in_turns(jobs, rounds, clock=time.process_time)
+    return few, many, peak_bytes() / 1e9
 
 
 TABLES: dict[str, Callable[[Bench], str]] = {
-    table.__name__: table for table in (methods, roads, follower, covariates, noise, scaling)
+    table.__name__: table for table in (methods, short_context, roads, follower, covariates, noise, scaling)
 }
 
 

@@ -5,8 +5,6 @@ python -m benchmarks.corpus_scaling [SCRATCH_FOLDER]
 
 import argparse
 import multiprocessing
-import resource
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -17,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from benchmarks.measuring import markdown_row, markdown_table, peak_bytes
 from pretrain.corpus import CorpusConfig, CorpusStream, SourceConfig, WindowShape, validation_batches
 
 ROW_LENGTH = 4096
@@ -75,7 +74,7 @@ def measure(source: SourceConfig, clock: Callable[[], float]) -> dict[str, float
     for _ in range(STEPS):
         next(stream)
     rate = STEPS * SHAPE.batch_size * SHAPE.span / (time.process_time() - started)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_bytes()
     stream.close()
 
     started = clock()
@@ -110,8 +109,8 @@ def main() -> None:
     rows = np.random.default_rng(0).standard_normal((count, ROW_LENGTH), np.float32).cumsum(axis=1)
 
     print(f"Each cell: {arguments.megabytes:,} MB → {10 * arguments.megabytes:,} MB (ratio).\n")
-    print("| layout | peak memory, MB | first batch, s | resume, s | million points a CPU second |")
-    print("| --- | --- | --- | --- | --- |")
+    header = ["layout", "peak memory, MB", "first batch, s", "resume, s", "million points a CPU second"]
+    print(markdown_table(header, []))
     for layout, write in (
         ("UTSD", write_utsd),
         ("BLAST, merged", write_merged_blast),
@@ -130,7 +129,7 @@ def main() -> None:
             f"{small[key]:.{digits}f} → {large[key]:.{digits}f} ({large[key] / small[key]:.2f}×)"
             for key, digits in (("peak", 0), ("first", 2), ("resume", 2), ("rate", 0))
         ]
-        print(f"| {layout} | {' | '.join(cells)} |", flush=True)
+        print(markdown_row([layout, *cells]), flush=True)
 
 
 if __name__ == "__main__":

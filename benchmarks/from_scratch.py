@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from adapt import train_from_scratch
+from benchmarks.measuring import markdown_table
 from timeloom import evaluate, read_series
 from timeloom.series import SeriesSet
 
@@ -170,11 +171,7 @@ def main() -> None:
     runs = Runs(arguments.data / "benchmarks", arguments.results, arguments.recorded_only)
     for name in arguments.tables:
         header, *rows = TABLES[name](runs, arguments.models)
-        print(
-            *(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)),
-            sep="\n",
-            end="\n\n",
-        )
+        print(markdown_table(header, rows), end="\n\n")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ import json
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,7 +19,7 @@ import numpy as np
 import torch
 
 from benchmarks.feature_loop import window_features
-from benchmarks.suite import markdown_table
+from benchmarks.measuring import in_turns, markdown_table
 from fuse.baselines import fused
 from fuse.checkpoint import assemble
 from fuse.comparison import FUSOR, compare, score
@@ -88,6 +89,7 @@ def accuracy(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
     gate = train_gate(validations, *settings)
     ablated = ablate(validations, *settings, gate.penalty)
     comparisons = compare(validations, tests, {FUSOR: gate, **ablated})
+    as_published = train_gate([replace(each, each_variate=False) for each in validations], *settings)
     columns = []
     for name, each, validation, test in zip(tasks, comparisons, validations, tests, strict=True):
         members, ensembles = each.latest
@@ -97,6 +99,8 @@ def accuracy(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
         errors = members | {"plain mean": ensembles[f"mean of top {len(members)}"]}
         errors |= {label: ensembles[label] for label in (*_RIVALS, FUSOR, *ablated)}
         errors |= score(test, {label: partial(fused, own) for label, own in gates.items()})
+        pooled = score(replace(test, each_variate=False), {"": partial(fused, as_published)})[""]
+        errors["fusor with one weighting for all variates"] = pooled
         columns.append(
             {label: f"{value.mse:.4f}" for label, value in errors.items()}
             | {
@@ -119,10 +123,11 @@ def features(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
         looped = varying[np.linspace(0, len(varying) - 1, LOOPED_WINDOWS).astype(int)]
         expected = np.stack([window_features(window) for window in looped.numpy()])
         error = np.abs(meta_features(looped).numpy() - expected) / np.maximum(np.abs(expected), 1)
-        slow = cpu_seconds(partial(np.vectorize(window_features, signature="(v,t)->(f)"), looped), 1) / len(
-            looped
+        jobs = (
+            partial(np.vectorize(window_features, signature="(v,t)->(f)"), looped),
+            partial(meta_features, past),
         )
-        fast = cpu_seconds(partial(meta_features, past)) / len(past)
+        slow, fast = np.divide(in_turns(jobs, 3, clock=time.process_time), (len(looped), len(past)))
         rows.append(
             [name, f"{error.max():.0e}", f"{slow * 1e3:.1f}", f"{fast * 1e3:.3f}", f"{slow / fast:.0f}×"]
         )
@@ -135,9 +140,13 @@ def overhead(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
     for name, task in tasks.items():
         members, past = zoo_of(task, recipe, work), _one_chunk(task)
         sources: list[Any] = [member.source for member in members]
-        theirs = sum(cpu_seconds(partial(source, past, task.horizon), 2) for source in sources)
         model = assemble(FusorGate(len(members)), members, task.context)
-        rows.append([name, f"{cpu_seconds(partial(model.member_weights, past)) / theirs:.1%}"])
+        jobs = [
+            partial(model.member_weights, past),
+            *(partial(source, past, task.horizon) for source in sources),
+        ]
+        ours, *theirs = in_turns(jobs, 3, clock=time.process_time)
+        rows.append([name, f"{ours / sum(theirs):.1%}"])
     return markdown_table(["", "features and fusor, as a share of the members' CPU time"], rows)
 
 
@@ -156,15 +165,6 @@ def duration(folder: Path, work: Path) -> str:
         write_json(record, _run_command(folder, "NP", "--score=OT")[0])
     row = ["NP", f"{json.loads(record.read_text()) / 60:.1f}"]
     return markdown_table(["", "minutes for `timeloom fuse`"], [row])
-
-
-def cpu_seconds(action: Callable[[], object], repeats: int = 5) -> float:
-    timings = []
-    for _ in range(repeats):
-        began = time.process_time()
-        action()
-        timings.append(time.process_time() - began)
-    return min(timings)
 
 
 def _one_chunk(task: Task) -> torch.Tensor:

@@ -6,17 +6,13 @@ Both sides of each ratio run in this process, in turns, on the CPU with the same
 """
 
 import argparse
-import resource
-import sys
-import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
-from benchmarks.suite import markdown_table
+from benchmarks.measuring import in_turns, markdown_table, peak_bytes
 from pretrain.synthetic import generate
 from timeloom import Forecaster
 from timeloom.errors import reported_to_user
@@ -44,40 +40,24 @@ def chronos_bolt_small() -> Any:
     return ChronosBoltPipeline(ChronosBoltModelForForecasting(config).eval())
 
 
-def timed(work: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    work()
-    return time.perf_counter() - started
-
-
-def in_turns(first: Callable[[], object], second: Callable[[], object], turns: int) -> tuple[float, float]:
-    """The median time of each."""
-    first_time, second_time = np.median([(timed(first), timed(second)) for _ in range(turns)], axis=0)
-    return first_time, second_time
-
-
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-
-
 def measure(forecaster: Forecaster, count: int, turns: int) -> list[list[str]]:
     few = generate(np.random.default_rng(0), count, CONTEXT)[:, None]
     forecast_few = partial(forecaster.predict_quantiles, few, HORIZON)
 
     # A process's peak only rises, so the smaller job goes first, and both before Chronos is built.
     forecast_few()
-    few_memory = peak_megabytes()
+    few_memory = peak_bytes() / 2**20
     forecast_many = partial(forecaster.predict_quantiles, np.tile(few, (10, 1, 1)), HORIZON)
-    few_time, many_time = in_turns(forecast_few, forecast_many, turns)
-    many_memory = peak_megabytes()
+    few_time, many_time = in_turns([forecast_few, forecast_many], turns)
+    many_memory = peak_bytes() / 2**20
 
     forecast = partial(forecaster.predict_quantiles, few)
-    near, far = in_turns(partial(forecast, 96), partial(forecast, 720), turns)
+    near, far = in_turns([partial(forecast, 96), partial(forecast, 720)], turns)
 
     chronos = chronos_bolt_small()
     forecast_chronos = partial(chronos.predict_quantiles, torch.from_numpy(few[:CHRONOS_BATCH, 0]), HORIZON)
     forecast_chronos()
-    our_time, their_time = in_turns(forecast_few, forecast_chronos, turns)
+    our_time, their_time = in_turns([forecast_few, forecast_chronos], turns)
     ours, theirs = count / our_time, min(count, CHRONOS_BATCH) / their_time
     size = sum(weight.numel() for weight in chronos.model.parameters()) / 1e6
 

@@ -1,7 +1,6 @@
 """How the cost of a Gateformer step grows with the variates, and what sampling them saves."""
 
 import argparse
-import statistics
 import time
 from collections.abc import Callable, Iterator
 from itertools import accumulate, repeat
@@ -10,6 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from benchmarks.measuring import in_turns, markdown_row, markdown_table
 from timeloom import read_series
 from timeloom.recipes import read_recipe
 from timeloom.training.architectures import build_model
@@ -37,14 +37,7 @@ def noise(variates: int) -> Iterator[dict[str, Tensor]]:
 
 
 def median_seconds(steps: list[Callable[[], None]], rounds: int) -> list[float]:
-    """CPU time. The steps take turns, so that a busy machine slows them alike."""
-    times: list[list[float]] = [[] for _ in steps]
-    for _ in range(rounds + 1):
-        for step, own in zip(steps, times, strict=True):
-            started = time.process_time()
-            step()
-            own.append(time.process_time() - started)
-    return [statistics.median(own[1:]) for own in times]
+    return in_turns(steps, rounds, warm_up=1, clock=time.process_time)
 
 
 def peak_megabytes(step: Callable[[], None]) -> float:
@@ -63,24 +56,27 @@ def main() -> None:
     arguments = parser.parse_args()
     torch.set_num_threads(1)
 
-    print(f"| a step on {BATCH} windows | {FEW} variates | {MANY} variates | time | memory |")
-    print("| --- | --- | --- | --- | --- |")
+    print(
+        markdown_table(
+            [f"a step on {BATCH} windows", f"{FEW} variates", f"{MANY} variates", "time", "memory"], []
+        )
+    )
     for kind in ("softmax", "linear"):
         steps = [make_step(noise(count), variate_attention=kind) for count in (FEW, MANY)]
         few, many = median_seconds(steps, arguments.rounds)
         small, large = map(peak_megabytes, steps)
-        costs = f"{few * 1e3:.0f} ms, {small:.0f} MB | {many * 1e3:.0f} ms, {large:.0f} MB"
-        print(f"| {kind} attention | {costs} | {many / few:.1f}× | {large / small:.1f}× |")
+        costs = f"{few * 1e3:.0f} ms, {small:.0f} MB", f"{many * 1e3:.0f} ms, {large:.0f} MB"
+        print(markdown_row([f"{kind} attention", *costs, f"{many / few:.1f}×", f"{large / small:.1f}×"]))
 
     series = read_series(arguments.data / "benchmarks" / "los_speed.csv")
-    print("\n| a step on Los-loop | all variates | 20% of them | faster by |\n| --- | --- | --- | --- |")
+    print("\n" + markdown_table(["a step on Los-loop", "all variates", "20% of them", "faster by"], []))
     for batch_size in (8, 32):
         configs = [WindowConfig(96, 12, batch_size=batch_size, variate_fraction=share) for share in (1, 0.2)]
         streams = [WindowStream(cut_windows([series], config).train, config, seed=0) for config in configs]
         steps = [make_step(iter(stream.__next__, None), prediction_length=12) for stream in streams]
         whole, sampled = median_seconds(steps, arguments.rounds)
-        costs = f"{whole * 1e3:.0f} ms | {sampled * 1e3:.0f} ms"
-        print(f"| {batch_size} windows | {costs} | {whole / sampled:.1f}× |")
+        costs = f"{whole * 1e3:.0f} ms", f"{sampled * 1e3:.0f} ms"
+        print(markdown_row([f"{batch_size} windows", *costs, f"{whole / sampled:.1f}×"]))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.metrics import silhouette_score
 
+from benchmarks.measuring import markdown_row, markdown_table
 from timeloom import read_series
 
 FILES = ("ETTh1.csv", "ETTh2.csv", "exchange_rate.txt.gz", "epf/NP.csv", "epf/PJM.csv", "epf/BE.csv")
@@ -43,15 +44,16 @@ def main() -> None:
     groups = {str(size): cut_patches(series, size) for size in SIZES}
     # Repeating each value brings patches of different sizes into one space.
     groups["mixed"] = np.concatenate([groups[str(size)].repeat(max(MIXED) // size, 1) for size in MIXED])
-    print(f"| silhouette / Zipf deviation | patches | {' | '.join(f'{n} clusters' for n in CLUSTERS)} |")
-    print("| --- " * (2 + len(CLUSTERS)) + "|")
+    print(
+        markdown_table(["silhouette / Zipf deviation", "patches", *(f"{n} clusters" for n in CLUSTERS)], [])
+    )
     for name, patches in groups.items():
         points, cells = PCA(COMPONENTS, random_state=0).fit_transform(patches), []
         for count in CLUSTERS:
             labels = KMeans(count, random_state=0).fit_predict(points)
             clarity = silhouette_score(points, labels, sample_size=SILHOUETTE_SAMPLE, random_state=0)
             cells.append(f"{clarity:.3f} / {zipf_deviation(labels):.3f}")
-        print(f"| {name} | {len(points):,} | {' | '.join(cells)} |")
+        print(markdown_row([name, f"{len(points):,}", *cells]))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from benchmarks.measuring import markdown_row, markdown_table
 from timeloom.recipes import dump_recipe, override, read_recipe
 
 ONE_PROCESS = [str(Path(__file__).parents[1] / "pretrain" / "run.py")]
@@ -62,12 +63,12 @@ def main() -> None:
         "two ranks, ZeRO-2, the same global batch": (TWO_RANKS, 1),
         "two ranks, ZeRO-2, the same batch a rank": (TWO_RANKS, 2),
     }
-    print("| run | points a second | over one rank |\n| --- | --- | --- |")
+    print(markdown_table(["run", "points a second", "over one rank"], []))
     rates = []
     for name, (command, batch_factor) in rows.items():
         recipe = override(timed_recipe(arguments.config, arguments.seconds, batch_factor), changes)
         rates.append(points_a_second(recipe, command))
-        print(f"| {name} | {rates[-1]:,.0f} | {rates[-1] / rates[0]:.2f}× |", flush=True)
+        print(markdown_row([name, f"{rates[-1]:,.0f}", f"{rates[-1] / rates[0]:.2f}×"]), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Read a long file of 10 million rows, beside pandas, and a tenth of it; optionally forecast it too."""
+"""Time reading a long file of 10 million rows beside pandas, forecasting it, and starting the command."""
 
 import argparse
 import os
@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
+from benchmarks.measuring import in_turns, markdown_row, markdown_table, peak_bytes
 from timeloom import read_series
 
 STEPS = 1000
@@ -41,16 +42,6 @@ def read_with_pandas(path: Path) -> None:
     pd.to_datetime(pd.read_csv(path)["timestamp"])
 
 
-def fastest(readers: list[Callable[[Path], object]], path: Path, repeats: int) -> list[float]:
-    """Each reader's least CPU time, taking turns. CPU time gives timeloom no credit for its threads."""
-    seconds = np.empty((repeats, len(readers)))
-    for repeat, which in np.ndindex(seconds.shape):
-        start = time.process_time()
-        readers[which](path)
-        seconds[repeat, which] = time.process_time() - start
-    return seconds.min(axis=0).tolist()
-
-
 def forecast(path: Path, model: str) -> tuple[float, float]:
     """The seconds and the peak gigabytes of the whole command, start-up included."""
     command = [sys.executable, "-m", "launch", "forecast", str(path), "--horizon", "24"]
@@ -61,7 +52,7 @@ def forecast(path: Path, model: str) -> tuple[float, float]:
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)
-    return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return time.perf_counter() - start, peak_bytes(usage) / 1e9
 
 
 def main() -> None:
@@ -76,20 +67,24 @@ def main() -> None:
         path = Path(folder) / "long.csv"
         # First, while this process is small: a child's peak memory starts from its parent's.
         if arguments.forecast:
-            print("| rows | `timeloom forecast` (s) | peak memory (GB) |\n| --- | --- | --- |")
+            print(markdown_table(["rows", "`timeloom forecast` (s)", "peak memory (GB)"], []))
             for series in (tenth, whole):
                 write_long_file(path, series, "series")
                 seconds, gigabytes = forecast(path, arguments.forecast)
-                print(f"| {series * STEPS:,} | {seconds:.1f} | {gigabytes:.2f} |", flush=True)
+                print(markdown_row([f"{series * STEPS:,}", f"{seconds:.1f}", f"{gigabytes:.2f}"]), flush=True)
             print()
-        print("| rows | sorted by | pandas (CPU s) | `read_series` (CPU s) | ratio |\n" + "| --- " * 5 + "|")
+        print(markdown_table(["rows", "sorted by", "pandas (CPU s)", "`read_series` (CPU s)", "ratio"], []))
         for series, order in ((tenth, "series"), (whole, "series"), (whole, "time"), (whole, "shuffled")):
             write_long_file(path, series, order)
-            theirs, ours = fastest([read_with_pandas, read_series], path, arguments.repeats)
-            print(
-                f"| {series * STEPS:,} | {order} | {theirs:.2f} | {ours:.2f} | {ours / theirs:.2f} |",
-                flush=True,
-            )
+            # CPU time gives timeloom no credit for its threads.
+            readers = partial(read_with_pandas, path), partial(read_series, path)
+            theirs, ours = in_turns(readers, arguments.repeats, clock=time.process_time)
+            cells = [f"{figure:.2f}" for figure in (theirs, ours, ours / theirs)]
+            print(markdown_row([f"{series * STEPS:,}", order, *cells]), flush=True)
+
+    commands = [sys.executable, "-c", "pass"], [sys.executable, "-m", "launch", "--help"]
+    runs = [partial(subprocess.run, command, stdout=subprocess.DEVNULL, check=True) for command in commands]
+    print("\n`python -c pass` takes {:.3f} s, and `timeloom --help` {:.3f} s.".format(*in_turns(runs, 9)))
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.measuring import markdown_table
 from timeloom import TimeloomError, evaluate, read_series
 from timeloom.errors import reported_to_user
 from timeloom.evaluation.scores import format_figure
@@ -83,11 +84,6 @@ def relative_score(results: Sequence[Result], model: str, metric: str) -> float:
 
 def figures(results: Sequence[Result], model: str, metric: str) -> np.ndarray:
     return np.array([result[metric] for result in results if result["model"] == model], dtype=float)
-
-
-def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(str(cell).replace('|', '/') for cell in line)} |" for line in lines)
 
 
 def results_table(results: Sequence[Result]) -> str:

@@ -1,17 +1,15 @@
 """How fully a training step of the bundled recipe uses the machine. Run it on an idle one."""
 
 import argparse
-import time
-from collections import defaultdict
 from collections.abc import Callable
-from statistics import fmean, median
+from statistics import fmean
 from typing import Any
 
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 from transformers import PatchTSTConfig, PatchTSTForPrediction
 
-from benchmarks.suite import markdown_table
+from benchmarks.measuring import in_turns, markdown_table
 from modeling import ForecastModel
 from pretrain import pretrain
 from pretrain.corpus import CorpusStream
@@ -74,18 +72,6 @@ def patch_tst_like(ours: Any, horizon: int) -> PatchTSTForPrediction:
     return build(1 + round((ours.num_parameters() - least) / (build(2).num_parameters() - least)))
 
 
-def time_in_turns(jobs: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """Median seconds of each job. Taking turns spreads the machine's moods over all of them."""
-    times = defaultdict(list)
-    for turn in range(-2, rounds):
-        for name, job in jobs.items():
-            start = time.perf_counter()
-            job()
-            if turn >= 0:
-                times[name].append(time.perf_counter() - start)
-    return {name: median(seconds) for name, seconds in times.items()}
-
-
 def share_waiting_for_data(steps: int) -> float:
     """In the real loop, with every series generated on the fly. The first third is start-up."""
     overrides = {"training.steps": steps, "training.log_every": steps // 3, "training.progress": False}
@@ -116,7 +102,7 @@ def main() -> None:
         if name != "experts":
             peer = patch_tst_like(model, batch["future_values"].shape[-1])
             jobs[f"{name} peer"] = step_of(peer, {key: part.nan_to_num().mT for key, part in batch.items()})
-    seconds = time_in_turns(jobs, arguments.rounds)
+    seconds = dict(zip(jobs, in_turns(jobs.values(), arguments.rounds, warm_up=2), strict=True))
     peak = 2 * MATMUL_SIZE**3 / seconds["matmul"]
     shares = {name: f"{flops[name] / seconds[name] / peak:.0%}" for name in VARIANTS}
     leads = {name: f"{seconds[f'{name} peer'] / seconds[name]:.2f}×" for name in ("dense", "plain")}

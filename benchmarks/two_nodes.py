@@ -15,6 +15,8 @@ from pathlib import Path
 
 from safetensors.numpy import load_file
 
+from benchmarks.measuring import markdown_row, markdown_table
+
 NODES = [f"timeloom-{os.getpid()}-{node}" for node in range(2)]
 ADDRESSES = ["192.0.2.1", "192.0.2.2"]  # Reserved for examples, and they exist only inside the namespaces.
 
@@ -82,10 +84,10 @@ def main() -> None:
         folder = Path(name)
         sent = train_on_two_nodes(flags, folder)
         timeloom("pretrain", *flags, f"--output={folder / 'local'}", "--processes=2")
-        print("| run | last training loss | validation loss |\n| --- | --- | --- |")
+        print(markdown_table(["run", "last training loss", "validation loss"], []))
         for run, title in {"local": "two local ranks", "nodes": "two nodes"}.items():
             metrics = json.loads((folder / run / "metrics.json").read_text())
-            print(f"| {title} | {metrics['loss']:.8f} | {metrics['validation_loss']:.8f} |")
+            print(markdown_row([title, f"{metrics['loss']:.8f}", f"{metrics['validation_loss']:.8f}"]))
         local, nodes = (load_file(folder / run / "model.safetensors") for run in ("local", "nodes"))
         gap = max(abs(local[key] - nodes[key]).max() for key in local)
         whole = sum(weights.nbytes for weights in local.values())

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from statistics import fmean, geometric_mean
 
-from benchmarks.suite import markdown_table
+from benchmarks.measuring import markdown_table
 from pretrain.real_series import validation_series
 from timeloom.evaluation.protocols import Rolling
 from timeloom.evaluation.scores import Score

@@ -11,6 +11,7 @@ from unittest import mock
 
 from torch import Tensor
 
+from benchmarks.measuring import markdown_row, markdown_table
 from launch.processes import launch_config
 from pretrain.corpus import CorpusStream
 from pretrain.plan import LAYOUT_NAMES, plan_run
@@ -97,13 +98,13 @@ def main() -> None:
         return
     plan = plan_run(recipe_for(arguments.model), PROCESSES)
     print(f"{arguments.model}, {plan.parameters:,} parameters, {PROCESSES} ranks\n")
-    print("| layout | dry run | measured, steps | measured over dry run | measured, with set-up and saving |")
-    print("| --- | --- | --- | --- | --- |")
+    measured = ["measured, steps", "measured over dry run", "measured, with set-up and saving"]
+    print(markdown_table(["layout", "dry run", *measured], []))
     for stage in arguments.stages:
         planned, peaks = plan.memory(stage), measure(arguments.model, stage)
         cells = [f"{size / 1e9:.2f} GB" for size in (planned, peaks["steps"], peaks["run"])]
         cells.insert(2, f"{peaks['steps'] / planned:.2f}×")
-        print(f"| {LAYOUT_NAMES[stage]} | {' | '.join(cells)} |", flush=True)
+        print(markdown_row([LAYOUT_NAMES[stage], *cells]), flush=True)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.suite import BASELINE, markdown_table, results_table, run_suite
+from benchmarks.measuring import markdown_table
+from benchmarks.suite import BASELINE, results_table, run_suite
 from timeloom import evaluate, read_series
 from timeloom.errors import reported_to_user
 from timeloom.evaluation.scores import format_figure
