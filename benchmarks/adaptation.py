@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +77,7 @@ class Bench:
             leader = lfilter([1], [1, -0.8], rng.normal(size=6024))
             values = np.stack([leader[24:], leader[:-24] + 0.1 * rng.normal(size=6000)])
             return Case(SeriesSet([Series(values)], ("leader", "follower")), 24, 96, scored=("follower",))
-        plain = self.case("ETTh1 at 96")
+        plain = self.case(name.removeprefix("noisy "))
         [item], names = plain.series.items, plain.series.variates
         noisy = replace(item, values=np.vstack([item.values, rng.normal(size=(NOISE_VARIATES, item.length))]))
         variates = (*names, *(f"noise {number}" for number in range(NOISE_VARIATES)))
@@ -145,8 +146,9 @@ def methods(bench: Bench) -> str:
 
 def short_context(bench: Bench) -> str:
     """The same at 96, the context of most published tables."""
-    ablations = {"dualweaver, CNN": ("dualweaver", {"dualweaver.fusion": "cnn"})}
-    return bench.compare([f"{name} at 96" for name in ETT], VARIANTS | ablations)
+    variants = {name: VARIANTS[name] for name in ("full", "graph", "dualweaver")}
+    variants["dualweaver, CNN"] = ("dualweaver", {"dualweaver.fusion": "cnn"})
+    return bench.compare([f"{name} at 96" for name in ETT], variants)
 
 
 def roads(bench: Bench) -> str:
@@ -187,12 +189,12 @@ def covariates(bench: Bench) -> str:
 
 
 def noise(bench: Bench) -> str:
-    """At a context of 96, where adapting changes the most. Target: MSE within 1%."""
+    """Target: MSE within 1%."""
     rows = []
-    for method in ("dualweaver", "graph"):
-        clean, noisy = (bench.run(name, method)["mse"] for name in ("ETTh1 at 96", "noisy"))
-        rows.append([method, f"{clean:.3f}", f"{noisy:.3f}", f"{noisy / clean - 1:+.1%}"])
-    return markdown_table(["ETTh1 MSE", "alone", f"beside {NOISE_VARIATES} noise variates", "change"], rows)
+    for name, method in product(("ETTh1", "ETTh1 at 96"), ("dualweaver", "graph")):
+        clean, noisy = (bench.run(each, method)["mse"] for each in (name, f"noisy {name}"))
+        rows.append([f"{method}, {name}", f"{clean:.3f}", f"{noisy:.3f}", f"{noisy / clean - 1:+.1%}"])
+    return markdown_table(["MSE", "alone", f"beside {NOISE_VARIATES} noise variates", "change"], rows)
 
 
 def scaling(bench: Bench) -> str:

@@ -50,8 +50,9 @@ def competition(name: str, every: int, data: Path) -> SeriesSet:
     return SeriesSet(items, ("value",), 12, name, id_columns=("series",))
 
 
-def prices(data: Path) -> SeriesSet:
-    return read_series(data / "benchmarks/epf/PJM.csv", target="OT")
+def hourly(data: Path) -> SeriesSet:
+    series = read_series(data / "benchmarks/m4/Hourly-train.csv")
+    return replace(series, items=series.items[::4])
 
 
 CASES = {
@@ -59,9 +60,9 @@ CASES = {
     "M3 monthly, a tenth": Case(partial(competition, "M3", 10), 18, 1),
     "Tourism monthly, a third": Case(partial(competition, "Tourism", 3), 24, 1),
     "ETTh1": Case(file("benchmarks/ETTh1.csv"), 48, 5),
-    "EPF PJM price": Case(prices, 24, 28),
-    "Los-loop": Case(file("benchmarks/los_speed.csv"), 12, 12),
-    "M4 hourly": Case(file("benchmarks/m4/Hourly-train.csv"), 48, 1),
+    "EPF PJM price": Case(file("benchmarks/epf/PJM.csv", target="OT"), 24, 28),
+    "Los-loop": Case(file("benchmarks/los_speed.csv"), 12, 6),
+    "M4 hourly, a quarter": Case(hourly, 48, 1),
 }
 
 

@@ -45,7 +45,7 @@ def _variate_features(series: np.ndarray) -> list[float]:
         autoregression.params[1],
         autoregression.resid.std(),
         density.mean(),
-        frequencies[density.argmax()],
+        frequencies[np.isclose(density, density.max(), rtol=1e-9, atol=0)].min(),
         stats.entropy(density),
         (spread**3).sum() / (spread**2).sum() ** 1.5,
         (spread**4).sum() / (spread**2).sum() ** 2,

@@ -1,6 +1,6 @@
 """Keep the bundled model, unless the backtest supports another."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from launch.auto.contest import Entry
 from timeloom.evaluation.scores import Score, format_figure
@@ -11,15 +11,14 @@ CONFIDENCE_IF_RELATED = 0.7
 CONFIDENCE_OTHERWISE = 0.975
 
 
-def choose(bundled: Entry, rivals: Sequence[Entry]) -> tuple[Entry, str]:
+def choose(bundled: Entry, rivals: Sequence[Entry], too_slow: Container[str] = ()) -> tuple[Entry, str]:
     """The entry to keep, and a sentence that says why. All have scores."""
     reference = _score(bundled)
     ahead = sorted(
         (entry for entry in rivals if _score(entry).mase < reference.mase), key=lambda e: _score(e).mase
     )
     for entry in ahead:
-        confidence = _confidence(entry)
-        if _leads(_score(entry), reference, confidence):
+        if entry.name not in too_slow and _leads(_score(entry), reference, _confidence(entry)):
             strength = "larger than chance explains"
             if not _leads(_score(entry), reference, CONFIDENCE_OTHERWISE):
                 strength = "likely to be real, but not certain"
@@ -29,7 +28,8 @@ def choose(bundled: Entry, rivals: Sequence[Entry]) -> tuple[Entry, str]:
                 f"{gain:.1%} below the bundled model's, a lead that is {strength}."
             )
     if ahead:
-        return bundled, f"Kept: the bundled model. {ahead[0].name} scored lower, but that could be chance."
+        doubt = "it is too slow for the time left" if ahead[0].name in too_slow else "that could be chance"
+        return bundled, f"Kept: the bundled model. {ahead[0].name} scored lower, but {doubt}."
     return bundled, "Kept: the bundled model. Nothing that was tried had a lower MASE in the backtest."
 
 

@@ -67,10 +67,8 @@ def run_against(clock: Clock, series: SeriesSet, horizon: int, folder: Path) -> 
     # The bundled model goes first: it finds what is wrong with the request, and it is the fallback.
     model, began = load_model().to(ranks.device), time.monotonic()
     forecast = Forecaster(model, name=BUNDLED).predict_series(without_covariates(series), horizon)
-    pass_seconds, finishing = (
-        time.monotonic() - began,
-        SECONDS_TO_FINISH + SECONDS_TO_WRITE_A_ROW * len(forecast),
-    )
+    pass_seconds = time.monotonic() - began
+    finishing = SECONDS_TO_FINISH + SECONDS_TO_WRITE_A_ROW * len(forecast)
     verdict = "The series are too short to backtest at this horizon, so this is the bundled model, untested."
     result, contest, fusion = AutoResult(forecast, model, BUNDLED, verdict, []), None, None
 
@@ -102,19 +100,17 @@ def run_against(clock: Clock, series: SeriesSet, horizon: int, folder: Path) -> 
 
 def _conclude(series: SeriesSet, contest: Contest, fallback: AutoResult, finishing: float) -> AutoResult:
     """Choose among the candidates that can forecast the whole file in the time left, and forecast it."""
-    seconds, count = contest.clock.left - finishing, len(series.items) * len(series.variates)
-    rivals = []
-    for name, entry in contest.entries.items():
-        if name != BUNDLED and entry.cost * count > max(seconds, 1):
-            contest.entries[name] = replace(entry, note=f"{entry.note} Too slow for the whole file.")
-        elif entry.score:
-            rivals.append(entry)
-    winner, verdict = choose(contest.entries[BUNDLED], rivals)
+    seconds = max(contest.clock.left - finishing, 0) + SECONDS_TO_FINISH / 3
+    count, scored = len(series.items) * len(series.variates), [e for e in contest.entries.values() if e.score]
+    slow = [entry for entry in scored if entry.name != BUNDLED and entry.cost * count > seconds]
+    for entry in slow:
+        contest.entries[entry.name] = replace(entry, note=f"{entry.note} Too slow for the whole file.")
+    winner, verdict = choose(contest.entries[BUNDLED], scored, {entry.name for entry in slow})
     if winner.name == BUNDLED or winner.candidate is None:
         return replace(fallback, verdict=verdict)
     model = winner.candidate.model or as_checkpoint(contest.plan, {winner.name: winner.candidate})
     try:
-        with at_most(max(seconds, 0) + SECONDS_TO_FINISH / 3):
+        with at_most(seconds):
             forecast = _forecast(Forecaster(model, name=winner.name), series, contest.plan.horizon)
     except OutOfTime:
         verdict = f"Kept: the bundled model. {winner.name} won the backtest, but ran out of time to forecast."

@@ -98,7 +98,9 @@ def _spectral(centered: Tensor) -> list[Tensor]:
     frame = length // 4
     spectrogram = _power(centered.unfold(-1, frame, frame // 2)) * _density_scale(frame, power)
     variation = torch.linalg.vector_norm(spectrogram.diff(dim=-2), dim=-1).mean(-1)
-    return [density.mean(-1), density.argmax(-1).double() / length, entropy, skewness, kurtosis, variation]
+    # A lone spike has a flat spectrum, whose peak would otherwise be wherever rounding put it.
+    peak = (density >= density.amax(-1, keepdim=True) * (1 - 1e-9)).byte().argmax(-1)
+    return [density.mean(-1), peak.double() / length, entropy, skewness, kurtosis, variation]
 
 
 def _multivariate(scores: Tensor, deviation: Tensor, present: Tensor) -> list[Tensor]:

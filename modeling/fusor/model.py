@@ -98,7 +98,10 @@ class FusorModel(ForecastModel):
         return Forecast(point=point.to(dtype), quantiles=quantiles.to(dtype))
 
     def _features(self, past_values: Tensor) -> Tensor:
-        features = variate_features(past_values[..., -self.config.context_length :], unit_free=True)
+        """Of a window that is cut or padded to the context, as those that the gate learned on were."""
+        shortfall = self.config.context_length - past_values.shape[-1]
+        window = nn.functional.pad(past_values, (shortfall, 0), value=torch.nan)
+        features = variate_features(window, unit_free=True)
         return features if self.config.each_variate else pooled(features)
 
     def _run_members(self, past_values: Tensor, horizon: int) -> list[Attempt]:

@@ -78,10 +78,19 @@ def test_the_reported_figures_are_those_of_evaluating_the_checkpoint(tmp_path):
     data = SeriesSet([Series(values[:, :400], ("x",)), Series(values[:, 400:], ("y",))], ("a", "b"), 12)
     models = {"tracker": small_model(), "linear": "linear", "seasonal-naive": "seasonal-naive"}
     [comparison] = quick_fuse(data, models, {"data.scored": "a"}, output=tmp_path).comparisons
-    models["linear"] = Forecaster.fit_linear([values[:1, :200], values[:1, 400:550]], 6, 24)
+    models["linear"] = Forecaster.fit_linear([values[:1, :200], values[:1, 400:550]], 6, context_length=24)
     scores = evaluate(data, [*models.values(), tmp_path], 6, split=SPLIT, context_length=24, scored="a")
     reported = [*comparison.test.members.values(), comparison.test.ensembles["fusor"]]
     np.testing.assert_allclose([each[:2] for each in reported], [(s.mse, s.mae) for s in scores], rtol=1e-4)
+
+
+def test_pasts_shorter_than_the_context_are_forecast_as_they_were_learned():
+    values = cycles(1, 900).items[0].values
+    items = [Series(values[:, 50 * at : 50 * at + 30 + at], (at,)) for at in range(16)]
+    data, models = SeriesSet(items, ("a",), 12), {"tracker": small_model(), "naive": "seasonal-naive"}
+    result = quick_fuse(data, models, context=64, split="rest,8,8")
+    [score] = evaluate(data, result.model, 6, split="rest,8,8")
+    assert score.mse == pytest.approx(result.comparisons[0].test.ensembles["fusor"].mse, rel=1e-4)
 
 
 def test_the_carried_linear_model_has_the_fitted_ones_quantiles():

@@ -16,8 +16,8 @@ from timeloom.forecasters.quantiles import DECILES
 from timeloom.series import SeriesSet
 
 _PROTOCOLS = {
-    "rolling": "Each series was forecast in its last windows, up to {windows:,}, which do not overlap.",
-    "long-horizon": "Each series was forecast in up to {windows:,} windows of its test part.",
+    "rolling": "Each series was forecast in its last windows, at most {windows:,}, which do not overlap.",
+    "long-horizon": "Each series was forecast in the windows of its test part, at most {windows:,}.",
 }
 
 

@@ -20,7 +20,7 @@ class Checkpoint(Method):
         self.context_length = model.config.context_length
         self.has_quantiles = len(model.config.quantile_levels) > 1
         self.mixes_variates = model.mixes_variates
-        self.patch_length = getattr(model.config, "patch_length", 1)
+        self.patch_length = _patch_length(model)
         self.columns = Columns.of(model.config)
 
     @torch.no_grad()
@@ -44,3 +44,12 @@ class Checkpoint(Method):
             return Prediction.point_only(point)
         quantiles = forecast.quantiles.cpu().double().numpy()
         return Prediction(point, interpolate(quantiles, self.model.config.quantile_levels, request.levels))
+
+
+def _patch_length(model: Any) -> int:
+    """A wrapper takes that of what it wraps, or series of every length would make a batch of their own."""
+    if model.config.model_type == "adapted_forecaster" and not model.mixes_variates:
+        return _patch_length(model.network)
+    if model.config.model_type == "fusor" and not model.config.names_of("object"):
+        return max(map(_patch_length, model.networks), default=1)
+    return getattr(model.config, "patch_length", 1)

@@ -130,10 +130,8 @@ class Forecaster:
         """
         from timeloom.series import read_series
 
-        for option in (
-            "batch_size",
-            "validate_inputs",
-        ):  # Chronos-2 takes these, and they change no forecast.
+        # Chronos-2 takes these, and they change no forecast.
+        for option in ("batch_size", "validate_inputs"):
             reading_options.pop(option, None)
         columns = {"id_column": id_column, "timestamp_column": timestamp_column, "target": target}
         series = read_series(df, future=future_df, **{"frequency": freq, **columns, **reading_options})

@@ -76,5 +76,6 @@ def test_a_winner_needs_a_lead_that_the_backtest_supports():
         "Kept: the bundled model. lucky scored lower, but that could be chance.",
     )
     assert choose(bundled, [lucky, steady])[0] is steady
+    assert "steady scored lower, but it is too slow" in choose(bundled, [steady], {"steady"})[1]
     winner, verdict = choose(bundled, [related, steady])
     assert winner is related and "not certain" in verdict

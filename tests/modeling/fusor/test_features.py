@@ -53,6 +53,11 @@ def test_a_constant_window_has_its_level_and_nothing_else():
     assert not any(features.values())
 
 
+def test_of_equal_spectral_peaks_the_lowest_counts():
+    spikes = 4.691 * torch.eye(96).double()[:, None]
+    assert meta_features(spikes)[:, FEATURE_NAMES.index("freq_peak")].unique().tolist() == [1 / 96]
+
+
 def test_a_gap_repeats_the_last_value_and_an_empty_variate_is_left_out():
     filled = torch.from_numpy(windows(1, 2, 40))
     filled[..., :3], filled[..., 11:14] = filled[..., 3:4], filled[..., 10:11]
