@@ -25,7 +25,7 @@ from timeloom.errors import reported_to_user
 from timeloom.files import write_json
 from timeloom.series import Series, SeriesSet
 
-RIVALS = ("bundled", "ets", "theta")
+MODELS = ("auto", "bundled", "ets", "theta")
 
 
 class Case(NamedTuple):
@@ -66,44 +66,41 @@ CASES = {
 }
 
 
-def measure(name: str, data: Path, output: Path, time_limit: float) -> dict[str, Any]:
-    if (saved := output / f"{name}, {time_limit:g} s.json").exists():
+def measure(name: str, model: str, data: Path, output: Path, time_limit: float) -> dict[str, Any]:
+    """The seconds are those of the whole run for `auto`, and of one forecast of the file for a rival."""
+    label = f"auto, {time_limit:g} s" if model == "auto" else model
+    if (saved := output / f"{name}, {label}.json").exists():
         return json.loads(saved.read_text(encoding="utf-8"))
     read, horizon, windows = CASES[name]
-    series = read(data)
-    shown = replace(series, items=[item.until(-horizon * windows) for item in series.items])
+    series, record = read(data), {}
     began = time.monotonic()
-    result = auto(shown, horizon, output / name, time_limit=time_limit)
-    seconds = time.monotonic() - began
-    [score] = evaluate(series, output / name / "model", horizon, windows=windows)
-    record = {"winner": result.winner, "auto": [score.mase, seconds], "coverage": score.coverage}
-    for rival in RIVALS:
-        began = time.monotonic()
-        [score] = evaluate(series, rival, horizon, windows=windows)
-        record[rival] = [score.mase, (time.monotonic() - began) / windows]
+    if model == "auto":
+        shown = replace(series, items=[item.until(-horizon * windows) for item in series.items])
+        winner = auto(shown, horizon, output / name, time_limit=time_limit).winner
+        record = {"winner": winner, "seconds": time.monotonic() - began}
+    [score] = evaluate(series, output / name / "model" if record else model, horizon, windows=windows)
+    seconds = (time.monotonic() - began) / windows
+    record = {"mase": score.mase, "coverage": score.coverage, "seconds": seconds} | record
     write_json(saved, record)
     return record
 
 
-def table(records: dict[str, dict[str, Any]]) -> str:
-    models = ("auto", *RIVALS)
+def table(files: dict[str, dict[str, dict[str, Any]]]) -> str:
     rows = [
         [
             f"{name} / {CASES[name].horizon} × {CASES[name].windows}",
-            record["winner"],
-            *("{:.3f} ({:.1f} s)".format(*record[model]) for model in models),
-            f"{record['auto'][0] / record['bundled'][0] - 1:+.1%}",
-            f"{record['coverage']:.0%}",
+            records["auto"]["winner"],
+            *("{mase:.3f} ({seconds:.1f} s)".format(**records[model]) for model in MODELS),
+            f"{records['auto']['mase'] / records['bundled']['mase'] - 1:+.1%}",
+            f"{records['auto']['coverage']:.0%}",
         ]
-        for name, record in records.items()
+        for name, records in files.items()
     ]
-    means = [geometric_mean(record[model][0] for record in records.values()) for model in models]
-    rows.append(
-        ["geometric mean", "", *(f"{mean:.3f}" for mean in means), f"{means[0] / means[1] - 1:+.1%}", ""]
-    )
-    return markdown_table(
-        ["file / horizon × windows", "kept", *models, "against bundled", "80% coverage"], rows
-    )
+    means = [geometric_mean(records[model]["mase"] for records in files.values()) for model in MODELS]
+    change = f"{means[0] / means[1] - 1:+.1%}"
+    rows.append(["geometric mean", "", *(f"{mean:.3f}" for mean in means), change, ""])
+    header = ["file / horizon × windows", "kept", *MODELS, "against bundled", "80% coverage"]
+    return markdown_table(header, rows)
 
 
 def main() -> None:
@@ -115,7 +112,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with reported_to_user():
         shared = arguments.data, arguments.output, arguments.time_limit
-        print(table({name: measure(name, *shared) for name in arguments.files}))
+        print(table({name: {m: measure(name, m, *shared) for m in MODELS} for name in arguments.files}))
 
 
 if __name__ == "__main__":

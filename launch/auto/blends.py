@@ -1,5 +1,6 @@
 """The candidates that blend others: a mean with fixed weights, and a fusor that learns its weights."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +21,7 @@ from modeling.fusor.model import FusorModel
 from timeloom import Forecaster
 from timeloom.forecasters.fused import as_predict
 
-MEAN, FUSED = "mean", "fused"
+MEAN, FUSED, HEDGED = "mean", "fused", "hedged"
 LEAST_WINDOWS_TO_FUSE = 30
 
 
@@ -40,11 +41,14 @@ def enter_blends(contest: Contest) -> Comparison | None:
         forecasters = {name: member.forecaster for name, member in members.items()}
         result = _fuse(plan, forecasters)
         comparisons.extend(result.comparisons)
-        names = _listed(result.model.config.member_names)
-        return _blend(result.model, members, f"TimeFuse: blends {names}, with weights that follow the data.")
+        names, related = result.model.config.member_names, _related_weight(result.comparisons[0], members)
+        about = f"TimeFuse: blends {_listed(names)}, with weights that follow the data."
+        return _blend(result.model, members, about, related >= 0.5)
 
     if plan.forecasts_in(plan.split.validation) >= LEAST_WINDOWS_TO_FUSE and len(members) > 1:
         contest.enter(FUSED, fused)
+    if (free := contest.candidate(FUSED)) and not free.builds_on_bundled and BUNDLED in free.members:
+        contest.enter(HEDGED, partial(_hedged, free.model, members, _related_weight(comparisons[0], members)))
     network = FINETUNED if FINETUNED in members else BUNDLED
     averaged = {name: members[name] for name in (network, *STATISTICAL) if name in members}
     if len(averaged) > 1 and network in averaged:
@@ -63,7 +67,23 @@ def _mean(plan: Plan, members: dict[str, Candidate]) -> Candidate:
     """The first member is the network. The statistical methods err alike, so they share one half."""
     model, (network, *statistical) = as_checkpoint(plan, members), members
     model.gate.bias.data[0] = math.log(len(statistical))
-    return _blend(model, members, f"Half {network}, and half {_listed(statistical)}.")
+    return _blend(model, members, f"Half {network}, and half {_listed(statistical)}.", True)
+
+
+def _related_weight(fusion: Comparison, members: dict[str, Candidate]) -> float:
+    """The mean weight of the bundled model and its adapted forms."""
+    return float(
+        fusion.weights.mean(0) @ [members[name].builds_on_bundled for name in fusion.validation.members]
+    )
+
+
+def _hedged(fusor: FusorModel, members: dict[str, Candidate], related: float) -> Candidate:
+    """For when the fusor leads, but not by enough to leave the bundled model behind."""
+    model = copy.deepcopy(fusor, {id(fusor.attached): {}})
+    for row, name in enumerate(model.config.member_names):
+        if members[name].builds_on_bundled:
+            model.gate.bias.data[row] += math.log((1 - related) / max(related, 1e-6))
+    return _blend(model, members, f"As {FUSED}, with about half the weight on forms of {BUNDLED}.", True)
 
 
 def _fuse(plan: Plan, forecasters: dict[str, Forecaster]) -> FusionResult:
@@ -77,10 +97,10 @@ def _fuse(plan: Plan, forecasters: dict[str, Forecaster]) -> FusionResult:
     )
 
 
-def _blend(model: FusorModel, members: dict[str, Candidate], about: str) -> Candidate:
+def _blend(model: FusorModel, members: dict[str, Candidate], about: str, related: bool) -> Candidate:
     names = model.config.member_names
     model.attach({name: as_predict(members[name].forecaster) for name in names if name in STATISTICAL})
-    return Candidate(Forecaster(model), about, model, tuple(names), True)
+    return Candidate(Forecaster(model), about, model, tuple(names), related)
 
 
 def _reads_covariates(candidate: Candidate) -> bool:

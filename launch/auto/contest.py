@@ -26,7 +26,7 @@ class Candidate:
     about: str
     model: Any = None  # Its checkpoint. A baseline has none.
     members: tuple[str, ...] = ()  # What it blends.
-    builds_on_bundled: bool = False
+    builds_on_bundled: bool = False  # For half of its weight or more.
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,9 @@ def run_against(clock: Clock, series: SeriesSet, horizon: int, folder: Path) -> 
         if plan := make_plan(series, horizon, model.config.context_length, clock.limit):
             contest = Contest(plan, clock, finishing + min(4 * pass_seconds, clock.left / 3))
             about = "The pretrained model that ships with timeloom, as it is."
-            contest.enter(BUNDLED, partial(Candidate, Forecaster(model), about, model))
+            contest.enter(
+                BUNDLED, partial(Candidate, Forecaster(model), about, model, builds_on_bundled=True)
+            )
             if contest.candidate(BUNDLED):
                 enter_baselines(contest)
                 enter_trained(contest, _candidates_folder(folder, plan, clock.limit))

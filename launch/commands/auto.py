@@ -4,6 +4,7 @@ import argparse
 import time
 from pathlib import Path
 
+from launch.outputs import check_output_files
 from timeloom.series.flags import add_reading_flags, reading_options
 from timeloom.series.limits import check_horizon
 
@@ -23,6 +24,7 @@ def run(arguments: argparse.Namespace) -> None:
     from timeloom.series import read_series
 
     check_horizon(arguments.horizon)
+    check_output_files({"--output": arguments.output / "forecast.csv"}, [arguments.file, arguments.future])
     series = read_series(arguments.file, future=arguments.future, **reading_options(arguments))
 
     from launch.auto.clock import Clock

@@ -4,13 +4,17 @@ import signal
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from launch.auto.blends import _hedged
 from launch.auto.choice import choose
 from launch.auto.clock import OutOfTime, at_most
 from launch.auto.contest import Candidate, Entry
 from launch.auto.plan import make_plan
+from tests.support.fusion import cycles, quick_fuse
+from tests.support.time_tracker import wavy
 from timeloom import evaluate
 from timeloom.series import Series, SeriesSet
 
@@ -79,3 +83,13 @@ def test_a_winner_needs_a_lead_that_the_backtest_supports():
     assert "steady scored lower, but it is too slow" in choose(bundled, [steady], {"steady"})[1]
     winner, verdict = choose(bundled, [related, steady])
     assert winner is related and "not certain" in verdict
+
+
+@torch.no_grad()
+def test_hedging_gives_the_bundled_model_half_and_leaves_the_fusor_as_it_was():
+    fusor, past = quick_fuse(cycles(), {"bundled": "naive", "other": "linear"}).model, wavy(1, 1, 24)
+    before = float(fusor.member_weights(past)[0, 0, 0])
+    members = {"bundled": Candidate(None, "", builds_on_bundled=True), "other": Candidate(None, "")}
+    hedged = _hedged(fusor, members, before).model
+    assert float(hedged.member_weights(past)[0, 0, 0]) == pytest.approx(0.5)
+    assert float(fusor.member_weights(past)[0, 0, 0]) == before < 0.4

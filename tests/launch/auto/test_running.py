@@ -90,6 +90,12 @@ def test_a_second_run_does_not_train_a_saved_model_again(echo, tmp_path, monkeyp
     assert graph_score(tmp_path) == pytest.approx(graph_score(output))
 
 
+def test_it_does_not_overwrite_its_input(echo, capsys):
+    with pytest.raises(SystemExit):
+        main(["auto", str(echo[1] / "forecast.csv"), "--horizon=2", f"--output={echo[1]}"])
+    assert "would overwrite the input" in capsys.readouterr().err
+
+
 def test_covariates_known_in_advance_are_used(tmp_path, monkeypatch):
     monkeypatch.setattr("launch.auto.plan.LEAST_TRAINING_POINTS", 100)
     frame = shop()
