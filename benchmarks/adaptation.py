@@ -154,12 +154,8 @@ def short_context(bench: Bench) -> str:
 def roads(bench: Bench) -> str:
     """Target: graph 10% lower."""
     known = {"graph.adjacency": str(bench.data / "los_adj.csv")}
-    graphs: dict[str, dict[str, Any]] = {
-        "graph": {},
-        "graph, attention alone": ATTENTION_ALONE,
-        "graph, the road map": known,
-    }
-    return bench.compare(["Los-loop"], {"full": ("full", {})} | {k: ("graph", v) for k, v in graphs.items()})
+    variants = {name: VARIANTS[name] for name in ("full", "graph")}
+    return bench.compare(["Los-loop"], variants | {"graph, the road map": ("graph", known)})
 
 
 def follower(bench: Bench) -> str:
