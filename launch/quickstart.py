@@ -69,6 +69,12 @@ def forecast_and_score(name: str, model: Path, output: Path) -> list[tuple[Path,
     ]
 
 
+def choose_a_model(file: Path, horizon: int, output: Path) -> list[tuple[Path, str]]:
+    announce("Letting a backtest choose the model, within a minute")
+    cli.main(show("auto", file, "--horizon", horizon, "--time-limit", 60, "--output", output))
+    return [(output / "report.html", "what `timeloom auto` tried on the sea temperatures, and what it kept")]
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("runs/quickstart"), metavar="DIR")
@@ -80,11 +86,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     results = [(model, "the checkpoint that was just pretrained")]
     for name in EXAMPLES:
         results += forecast_and_score(name, model, arguments.output)
+    results += choose_a_model(arguments.output / "elnino" / "series.csv", 12, arguments.output / "auto")
 
     announce("Results")
     width = max(len(str(path)) for path, _ in results)
     print("\n".join(f"{path!s:{width}}  {meaning}" for path, meaning in results))
-    print("\nNext, your own file: timeloom forecast FILE --horizon 24 --plot forecast.png")
+    print("\nNext, your own file: timeloom auto FILE --horizon 24 --output runs/mine")
 
 
 if __name__ == "__main__":

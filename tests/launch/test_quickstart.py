@@ -17,10 +17,11 @@ def test_the_quickstart_writes_what_it_lists(tmp_path, monkeypatch, capsys):
 
     monkeypatch.setattr(quickstart, "call", start)
     monkeypatch.setattr("timeloom.forecasters.folders._BUNDLED_FOLDER", tmp_path / "tiny")
+    monkeypatch.setattr("launch.auto.baselines.STATISTICAL_SHARE", 0)  # Their fits are slow.
     quickstart.main(["--output", str(tmp_path)])
 
     listed = [line.split()[0] for line in capsys.readouterr().out.split("== Results\n")[1].splitlines()[:-2]]
-    assert len(listed) == 5 and all(Path(path).exists() for path in listed)
+    assert len(listed) == 6 and all(Path(path).exists() for path in listed)
     assert pd.read_csv(tmp_path / "elnino" / "forecast.csv")["date"][0] == "2011-01-01"
     scores = json.loads((tmp_path / "co2" / "scores.json").read_text())
     assert [score["model"] for score in scores] == [str(tmp_path / "tiny"), "bundled", "seasonal-naive"]
