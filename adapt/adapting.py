@@ -20,7 +20,7 @@ from adapt.samples import Sample, calibrate, draw_samples, predict, score
 from adapt.search import Search
 from modeling.adapted.model import AdaptedModel
 from modeling.dual_weaver.foreign import ForeignModel
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, listed
 from timeloom.evaluation.plots import save_figure
 from timeloom.recipes import RecipeSource
 from timeloom.series import SeriesSet, read_series
@@ -161,7 +161,7 @@ def _describe_task(series: SeriesSet, settings: AdaptRecipe) -> None:
     if past_only := [name for name in series.covariates if name not in series.known_covariates]:
         logger.info(
             "Only the past of %s is read. --known names a column whose future you will have.",
-            ", ".join(f'"{name}"' for name in past_only[:10]) + (", …" if len(past_only) > 10 else ""),
+            listed(past_only),
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from adapt.flags import METHODS
 from timeloom.errors import TimeloomError, suggest
-from timeloom.recipes import BUILT_IN, RecipeSource, load_recipe, read_recipe
+from timeloom.recipes import BUILT_IN, RecipeSource, dotted_keys, load_recipe, read_recipe
 from timeloom.training.config import TrainingConfig
 from timeloom.training.fitting import Criterion
 from timeloom.training.windows import WindowConfig
@@ -107,10 +107,7 @@ class AdaptRecipe:
 
 def gather_changes(recipe: RecipeSource | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """All that the user set, as dotted keys. A recipe needs only what differs from its method's defaults."""
-    changes: dict[str, Any] = {}
-    for section, value in ({} if recipe is None else read_recipe(recipe, "adapt")).items():
-        nested = isinstance(value, dict)
-        changes |= {f"{section}.{key}": value[key] for key in value} if nested else {section: value}
+    changes = {} if recipe is None else dotted_keys(read_recipe(recipe, "adapt"))
     if "training.learning_rate" in overrides or "learning_rates" not in changes:
         rate = (changes | dict(overrides)).get("training.learning_rate")
         changes |= {} if rate is None else {"learning_rates": [rate]}

@@ -11,7 +11,7 @@ from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError, suggest
 from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.forecasters.loading import load_model
-from timeloom.recipes import BUILT_IN, RecipeSource, built_in_names, load_recipe, read_recipe
+from timeloom.recipes import BUILT_IN, RecipeSource, built_in_names, dotted_keys, load_recipe, read_recipe
 from timeloom.series import SeriesSet, read_series
 from timeloom.training.architectures import build_model, resolve_model
 from timeloom.training.checkpoint import check_output
@@ -95,12 +95,7 @@ def _load_settings(recipe: RecipeSource | None, overrides: Mapping[str, Any]) ->
     own.pop("files", None)  # A checkpoint's recipe.yaml also records what it was trained on.
     if isinstance(own.get("model"), str):
         own["model"] = {"base": own["model"]}
-    changes: dict[str, Any] = {}
-    for section, value in own.items():
-        changes |= (
-            {f"{section}.{key}": value[key] for key in value} if isinstance(value, dict) else {section: value}
-        )
-    changes |= overrides
+    changes = dotted_keys(own) | dict(overrides)
     base = resolve_model(changes["model.base"]) if "model.base" in changes else {}
     architecture = changes.get("model.architecture", base.get("architecture"))
     if architecture not in (names := built_in_names("train")):

@@ -19,7 +19,7 @@ from fuse.tasks import Task
 from modeling.base import DECILES
 from modeling.fusor.baselines import LinearConfig, LinearModel, SeasonalNaiveConfig, SeasonalNaiveModel
 from modeling.fusor.members import NETWORKS, Predict, network_predict
-from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.errors import TimeloomError, TimeloomWarning, listed
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.checkpoint import Checkpoint
 from timeloom.forecasters.folders import BUNDLED, find_folder
@@ -130,8 +130,8 @@ def _require_columns(name: str, config: Any, tasks: Sequence[Task]) -> None:
     for task in tasks:
         if (own := tuple(getattr(config, "variates", ()))) and own != task.series.variates:
             raise TimeloomError(
-                f'"{name}" was adapted to the columns {", ".join(own[:20])}, in that order, and '
-                f"{task.series.name} has {', '.join(task.series.variates[:20])}. Adapt it to this file."
+                f'"{name}" was adapted to the columns {listed(own)}, in that order, and '
+                f"{task.series.name} has {listed(task.series.variates)}. Adapt it to this file."
             )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from timeloom.errors import TimeloomError
-from timeloom.recipes import BUILT_IN, RecipeSource, load_recipe, read_recipe
+from timeloom.recipes import BUILT_IN, RecipeSource, dotted_keys, load_recipe, read_recipe
 from timeloom.training.config import TrainingConfig
 
 FeatureGroup = Literal["statistical", "temporal", "spectral", "multivariate"]
@@ -70,9 +70,6 @@ class FuseRecipe:
 
 def load_fuse_recipe(recipe: RecipeSource | None, overrides: Mapping[str, Any]) -> FuseRecipe:
     """The user's recipe needs only the keys that differ from the default one."""
-    changes: dict[str, Any] = {}
-    for section, value in ({} if recipe is None else read_recipe(recipe, "fuse")).items():
-        is_section = isinstance(value, dict)
-        changes |= {f"{section}.{key}": value[key] for key in value} if is_section else {section: value}
+    changes = {} if recipe is None else dotted_keys(read_recipe(recipe, "fuse"))
     defaults = read_recipe(BUILT_IN / "fuse" / "default.yaml", "fuse")
     return load_recipe(FuseRecipe, defaults, "fuse", {**changes, **overrides})

@@ -1,9 +1,9 @@
 """Forecast time series with pretrained models."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.lazy import on_first_use
 
 if TYPE_CHECKING:
     from timeloom.evaluation import evaluate
@@ -11,12 +11,4 @@ if TYPE_CHECKING:
     from timeloom.series import read_series
 
 __all__ = ["Forecaster", "TimeloomError", "TimeloomWarning", "evaluate", "read_series"]
-
-# Imported on first use, so that `timeloom --help` loads neither torch nor pandas.
-_HOMES = {"Forecaster": "forecasters", "evaluate": "evaluation", "read_series": "series"}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'timeloom' has no attribute {name!r}")
-    return getattr(import_module(f"timeloom.{_HOMES[name]}"), name)
+__getattr__ = on_first_use(__name__, Forecaster="forecasters", evaluate="evaluation", read_series="series")

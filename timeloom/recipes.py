@@ -87,6 +87,15 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
+def dotted_keys(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A recipe as overrides, so that a section replaces only the keys that it names."""
+    keys: dict[str, Any] = {}
+    for section, value in values.items():
+        is_section = isinstance(value, dict)
+        keys |= {f"{section}.{key}": value[key] for key in value} if is_section else {section: value}
+    return keys
+
+
 def override(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of `values` with dotted keys set. A number in a key is a position in a list, from 0."""
     result = copy.deepcopy(dict(values))

@@ -1,19 +1,12 @@
 """The pretraining corpus: sources -> a share for each lane -> a pool -> windows -> batches."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pretrain.corpus.config import CorpusConfig, SourceConfig, WindowShape
+from timeloom.lazy import on_first_use
 
 if TYPE_CHECKING:
     from pretrain.corpus.stream import CorpusStream, validation_batches
 
 __all__ = ["CorpusConfig", "CorpusStream", "SourceConfig", "WindowShape", "validation_batches"]
-
-
-def __getattr__(name: str) -> Any:
-    """Import the stream on first use, so that reading a recipe loads neither torch nor datasets."""
-    if name not in __all__:
-        raise AttributeError(name)
-    from pretrain.corpus import stream
-
-    return getattr(stream, name)
+__getattr__ = on_first_use(__name__, CorpusStream="stream", validation_batches="stream")

@@ -201,7 +201,7 @@ def test_a_member_that_is_tied_to_its_columns_ties_the_checkpoint():
     forecaster = Forecaster(quick_fuse(data, [tied, "naive"]).model)
     first, second = (forecaster.predict_series(each, 6).groupby("target_name") for each in (data, swapped))
     np.testing.assert_allclose(first.get_group("a")["0.9"], second.get_group("a")["0.9"])
-    with pytest.raises(TimeloomError, match="was adapted to the columns a, b"):
+    with pytest.raises(TimeloomError, match='was adapted to the columns "a", "b"'):
         quick_fuse(swapped, [tied, "naive"])
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from timeloom.errors import TimeloomError, TimeloomWarning, suggest
+from timeloom.errors import TimeloomError, TimeloomWarning, listed, suggest
 from timeloom.evaluation.protocols import LongHorizon, Plan, Rolling
 from timeloom.evaluation.scores import Score
 from timeloom.evaluation.scoring import Task, score_forecaster
@@ -152,7 +152,7 @@ def _scored_variates(
                 f'An adapted model does not forecast "{lacking}". Score it apart, or change --score.'
             )
         if common != chosen:
-            logger.info("Only what the adapted model forecasts is scored: %s.", ", ".join(common[:10]))
+            logger.info("Only what the adapted model forecasts is scored: %s.", listed(common))
         chosen = common
     rows = {name: row for row, name in enumerate(series.variates)}
     return [rows[name] for name in chosen]
@@ -171,7 +171,7 @@ def _plans(series: "SeriesSet", protocol: Rolling | LongHorizon, horizon: int) -
             f"{series.name} cannot be scored at horizon {horizon:,}: {part} too short. Shorten the horizon."
         )
     if short:
-        names = ", ".join(f'"{name}"' for name in short[:10]) + (", …" if len(short) > 10 else "")
+        names = listed(short)
         message = f"{series.name}: {len(short):,} series too short to score at horizon {horizon:,}: {names}"
         warnings.warn(message, TimeloomWarning, stacklevel=4)
     return plans

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import rc_context, ticker
 from matplotlib.figure import Figure
 
+from timeloom.errors import listed
 from timeloom.evaluation.page import Section, bullets, paragraph, picture, table, write_page
 from timeloom.evaluation.plots import COLORS, MUTED, STYLE, backtest_panel, draw_panels, shorten
 from timeloom.evaluation.scores import Score, format_figure
@@ -114,11 +115,11 @@ def coverage_section(scores: Sequence[Score]) -> Section:
 
 def assumptions_section(series: SeriesSet) -> Section:
     notes = [note[:1].upper() + note[1:] for note in series.notes]
-    facts = [f"Forecast columns: {_some(series.variates)}."]
+    facts = [f"Forecast columns: {listed(series.variates)}."]
     if missing := sum(int(np.isnan(item.values).sum()) for item in series.items):
         facts.append(f"Missing values, which are not scored: {missing:,}.")
     if series.covariates:
-        facts.append(f"Other columns: {_some(series.covariates)}.")
+        facts.append(f"Other columns: {listed(series.covariates)}.")
     return Section("What was assumed about the file", [bullets([*notes, *facts])])
 
 
@@ -133,10 +134,6 @@ def _judge(coverage: float) -> str:
     if math.isnan(coverage):
         return "absent: a point forecast"
     return "too narrow here" if coverage < 0.75 else "too wide here" if coverage > 0.85 else "about right"
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:20]) + (f" and {len(names) - 20:,} more" if len(names) > 20 else "")
 
 
 def _draw_calibration(scores: Sequence[Score]) -> Figure:

@@ -2,13 +2,13 @@
 
 import logging
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.errors import TimeloomError, TimeloomWarning, listed
 
 if TYPE_CHECKING:
     from timeloom.series import Series, SeriesSet
@@ -44,13 +44,13 @@ class Columns:
         targets = tuple(name for name in series.variates if name in self.variates)
         if not targets:
             raise TimeloomError(
-                f"{series.name}: the model forecasts {_listed(self.variates)}, not "
-                f"{_listed(series.variates)}. Change --target."
+                f"{series.name}: the model forecasts {listed(self.variates)}, not "
+                f"{listed(series.variates)}. Change --target."
             )
         if unread := [
             n for n in series.variates + series.covariates if n not in self.variates + self.covariates
         ]:
-            message = f"{series.name}: the model was not adapted to {_listed(unread)}, so it ignores them."
+            message = f"{series.name}: the model was not adapted to {listed(unread)}, so it ignores them."
             warnings.warn(message, TimeloomWarning, stacklevel=4)
         return targets
 
@@ -68,7 +68,7 @@ class Columns:
                 [*(ours.index(t) if t in ours else -1 for t in theirs), np.nan]
             )
             if unseen := [label for label in theirs if label not in ours]:
-                logger.info('%s: "%s" has no learned effect for %s.', series.name, name, _listed(unseen))
+                logger.info('%s: "%s" has no learned effect for %s.', series.name, name, listed(unseen))
 
         def recoded(rows: np.ndarray) -> np.ndarray | None:
             chosen = rows[covariates].astype(float, copy=False)
@@ -103,7 +103,7 @@ class Columns:
             ahead[:, : given.shape[1]] = given
         gaps = ~np.isfinite(ahead) & np.isin(self.covariates, self.known)[:, None]
         if gaps.any():
-            names = _listed([self.covariates[row] for row in gaps.any(1).nonzero()[0]])
+            names = listed([self.covariates[row] for row in gaps.any(1).nonzero()[0]])
             where = f' of series "{item.id}"' if item.id else ""
             raise TimeloomError(
                 f"{source}: the model needs the next {horizon:,} values of {names}{where}, and has none for "
@@ -116,7 +116,7 @@ class Columns:
         present, wanted = {*series.variates, *series.covariates}, self.variates + self.covariates
         if missing := [name for name in wanted if name not in present]:
             raise TimeloomError(
-                f"{series.name} has no column {_listed(missing)}, which the model was adapted to. "
+                f"{series.name} has no column {listed(missing)}, which the model was adapted to. "
                 "Add what is missing, or adapt a model to this file."
             )
         for name in wanted:
@@ -125,8 +125,3 @@ class Columns:
                 raise TimeloomError(
                     f'{series.name}: column "{name}" must hold {kind}, as it did for adapting.'
                 )
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
-    return ", ".join(f'"{name}"' for name in names[:10]) + more

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.errors import TimeloomError, TimeloomWarning, listed
 from timeloom.forecasters.choosing import as_method, load_method
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import as_items
@@ -255,7 +255,6 @@ def series_label(series: "SeriesSet", item: int, variate: int) -> str:
 
 def warn_of_covariates(series: "SeriesSet") -> None:
     if series.covariates:
-        names = ", ".join(f'"{name}"' for name in series.covariates[:10])
-        more = f" and {len(series.covariates) - 10:,} more" if len(series.covariates) > 10 else ""
-        message = f"{series.name}: the model does not use covariates, so it ignores {names}{more}."
+        names = listed(series.covariates)
+        message = f"{series.name}: the model does not use covariates, so it ignores {names}."
         warnings.warn(message, TimeloomWarning, stacklevel=3)

@@ -8,8 +8,9 @@ Reading goes in four stages, which reading.py calls in turn:
     rows to a grid              frequency, grid, placement, season
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from timeloom.lazy import on_first_use
 
 if TYPE_CHECKING:
     from timeloom.series.containers import Series, SeriesSet
@@ -17,12 +18,6 @@ if TYPE_CHECKING:
     from timeloom.series.split import Split
 
 __all__ = ["Series", "SeriesSet", "Split", "read_series"]
-
-# Imported on first use, so that the commands can declare their flags without loading pandas.
-_HOMES = {"Series": "containers", "SeriesSet": "containers", "Split": "split", "read_series": "reading"}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'timeloom.series' has no attribute {name!r}")
-    return getattr(import_module(f"timeloom.series.{_HOMES[name]}"), name)
+__getattr__ = on_first_use(
+    __name__, Series="containers", SeriesSet="containers", Split="split", read_series="reading"
+)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from timeloom.series.options import Reading, quoted
+from timeloom.errors import quoted
+from timeloom.series.options import Reading
 from timeloom.series.spellings import ORDERS, day_readings, month_number, split_clock
 from timeloom.series.table import Column
 

@@ -13,9 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from timeloom.errors import quoted
 from timeloom.series import limits
 from timeloom.series.margins import cell_kind, drop_margins, find_header
-from timeloom.series.options import Reading, counted, quoted
+from timeloom.series.options import Reading, counted
 
 _SAMPLE_LINES = 120
 _ONE_COLUMN = "\x1f"  # A delimiter that no file holds.

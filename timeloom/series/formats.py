@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from timeloom.errors import TimeloomError, suggest
+from timeloom.errors import TimeloomError, listed, quoted, suggest
 from timeloom.series import limits
 from timeloom.series.delimited import read_delimited
-from timeloom.series.options import Reading, listed, quoted
+from timeloom.series.options import Reading
 
 WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*"')

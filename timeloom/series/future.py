@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from timeloom.errors import listed, quoted
 from timeloom.series import limits
 from timeloom.series.columns import category_codes, steps_in_order
 from timeloom.series.containers import Series, SeriesSet
 from timeloom.series.ids import group_rows
 from timeloom.series.numbers import plain_numbers, read_numbers, read_truths
-from timeloom.series.options import Reading, counted, listed, quoted
+from timeloom.series.options import Reading, counted
 from timeloom.series.table import Table, find_column
 from timeloom.series.times import Times, find_times, in_zone, read_times
 

@@ -7,8 +7,9 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
+from timeloom.errors import listed
 from timeloom.series.numbers import is_missing, looks_like_number
-from timeloom.series.options import Reading, counted, listed
+from timeloom.series.options import Reading, counted
 from timeloom.series.spellings import looks_like_date
 from timeloom.series.table import tidy
 

@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from timeloom.errors import quoted
 from timeloom.series.dates import read_dates
 from timeloom.series.numbers import read_numbers
-from timeloom.series.options import Reading, quoted
+from timeloom.series.options import Reading
 from timeloom.series.table import Column
 
 STEP_NAME = re.compile(r"t|step|time.?(step|idx|index)|index|idx|row|seconds?|minutes?|hours?", re.I)

@@ -11,7 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from timeloom.series.options import Reading, counted, listed, quoted
+from timeloom.errors import listed, quoted
+from timeloom.series.options import Reading, counted
 from timeloom.series.table import Column
 
 _MISSING = frozenset(

@@ -3,7 +3,7 @@
 import codecs
 import logging
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 from zoneinfo import ZoneInfo
@@ -94,17 +94,6 @@ class Reading:
 
     def error(self, text: str) -> TimeloomError:
         return TimeloomError(f"{self.name}: {text}")
-
-
-def quoted(text: object) -> str:
-    """Text from the file, made short and safe to print on a terminal."""
-    shown = "".join(letter if letter.isprintable() else " " for letter in str(text)[:61])
-    return f'"{shown[:60]}…"' if len(shown) > 60 else f'"{shown}"'
-
-
-def listed(names: Sequence[object]) -> str:
-    more = f" and {len(names) - 6:,} more" if len(names) > 6 else ""
-    return ", ".join(map(quoted, names[:6])) + more
 
 
 def counted(count: int, noun: str) -> str:

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from timeloom.errors import listed, quoted
 from timeloom.series import limits
 from timeloom.series.frequency import infer_grid, most_common, named_grid
 from timeloom.series.grid import Grid, Monthly
 from timeloom.series.ids import Items
-from timeloom.series.options import Reading, counted, listed, quoted
+from timeloom.series.options import Reading, counted
 from timeloom.series.times import Times
 
 _GAPS_EXAMINED = 500_000

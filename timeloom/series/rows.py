@@ -6,10 +6,11 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
+from timeloom.errors import listed
 from timeloom.series.containers import Series, SeriesSet
 from timeloom.series.ids import Items, group_rows
 from timeloom.series.numbers import holds_numbers, read_numbers
-from timeloom.series.options import Reading, listed
+from timeloom.series.options import Reading
 from timeloom.series.placement import place_rows
 from timeloom.series.spellings import looks_like_date, month_number
 from timeloom.series.table import UNNAMED, Column, Table, find_column, to_table

@@ -14,9 +14,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from timeloom.errors import suggest
+from timeloom.errors import listed, suggest
 from timeloom.series import limits
-from timeloom.series.options import Reading, listed
+from timeloom.series.options import Reading
 
 _PIECE = 2**24
 _KEPT_UNMEASURED = 2**28

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import suggest
-from timeloom.series.options import Reading, listed, quoted
+from timeloom.errors import listed, quoted, suggest
+from timeloom.series.options import Reading
 
 # The name that a column with none is given, here and by pandas.
 UNNAMED = re.compile(r"column_\d+|Unnamed: \d+")

@@ -10,11 +10,11 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, quoted
 from timeloom.series.containers import Series, SeriesSet
 from timeloom.series.frequency import named_grid
 from timeloom.series.grid import Monthly
-from timeloom.series.options import Reading, quoted
+from timeloom.series.options import Reading
 
 TSF_START = re.compile(rb"(?:[ \t]*(?:#[^\n]*)?\r?\n)*+@(?:relation|attribute|frequency)\b", re.I)
 _FREQUENCIES = {
