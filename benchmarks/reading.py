@@ -68,7 +68,7 @@ def main() -> None:
         # First, while this process is small: a child's peak memory starts from its parent's.
         if arguments.forecast:
             print(markdown_table(["rows", "`timeloom forecast` (s)", "peak memory (GB)"], []))
-            for series in (tenth, whole):
+            for series in (1, tenth, whole):  # One series shows the start-up.
                 write_long_file(path, series, "series")
                 seconds, gigabytes = forecast(path, arguments.forecast)
                 print(markdown_row([f"{series * STEPS:,}", f"{seconds:.1f}", f"{gigabytes:.2f}"]), flush=True)
