@@ -1,6 +1,7 @@
 """What timeloom raises, and how a command shows it."""
 
 import difflib
+import io
 import logging
 import os
 import sys
@@ -39,6 +40,9 @@ def listed(names: Sequence[object]) -> str:
 @contextmanager
 def reported_to_user() -> Iterator[None]:
     """Run a command: notes and warnings go to stderr, and a user's fault exits with no traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # As in the files that timeloom writes. The locale's encoding may lack the letters of a user's names.
+        sys.stdout.reconfigure(encoding="utf-8", errors="replace")
     handler = logging.StreamHandler(sys.stderr)
     loggers = [logging.getLogger(package) for package in ("timeloom", "pretrain", "adapt", "fuse", "launch")]
     for logger in loggers:

@@ -26,6 +26,7 @@ def forecast(*words):
 def test_standard_output_holds_the_forecast_alone(file, tmp_path, capsys):
     model = small_time_tracker()
     model.save_pretrained(tmp_path / "model")
+    capsys.readouterr()  # Saving imports DeepSpeed, which greets on standard output.
     forecast(file, "--horizon", 3, "--model", tmp_path / "model", "--quantiles", "0.05,0.95")
     written = pd.read_csv(io.StringIO(capsys.readouterr().out))
     assert list(written) == ["day", "target_name", "predictions", "0.05", "0.95"]
@@ -65,6 +66,13 @@ def test_names_are_not_formulas_in_a_spreadsheet(tmp_path, capsys):
     header, *lines = csv.reader(io.StringIO(capsys.readouterr().out))
     assert header[0] == "'+shop"
     assert lines == [[safe, "2024-01-04", "'=units", "-1.5"] for safe in names.values()]
+
+
+def test_standard_output_is_utf8_in_any_locale(file, monkeypatch):
+    file.write_text(file.read_text().replace("tea", "thé 茶"), encoding="utf-8")
+    monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    forecast(file, "--horizon", 1, "--model", "naive")
+    assert ",thé 茶," in stream.buffer.getvalue().decode("utf-8")
 
 
 @pytest.mark.parametrize(
