@@ -116,7 +116,9 @@ def accuracy(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
 
 
 def features(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
-    rows = []
+    """On one thread, which is all that the loop can use."""
+    rows, threads = [], torch.get_num_threads()
+    torch.set_num_threads(1)
     for name, task in tasks.items():
         past = _one_chunk(task)
         varying = past[(past[..., :-1].diff() != 0).any(-1).all(-1)]  # statsmodels refuses a constant.
@@ -131,6 +133,7 @@ def features(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
         rows.append(
             [name, f"{error.max():.0e}", f"{slow * 1e3:.1f}", f"{fast * 1e3:.3f}", f"{slow / fast:.0f}×"]
         )
+    torch.set_num_threads(threads)
     return markdown_table(["", "largest error", "loop, ms a window", "batched, ms a window", "ratio"], rows)
 
 
