@@ -82,4 +82,12 @@ def _build(config: ForeignConfig) -> Any:
         from chronos.chronos_bolt import ChronosBoltModelForForecasting
     except ImportError:
         raise ValueError("it holds Chronos-Bolt. Run: pip install chronos-forecasting") from None
-    return ChronosBoltModelForForecasting(transformers.T5Config(**config.settings))
+    model = ChronosBoltModelForForecasting(transformers.T5Config(**config.settings))
+    model.instance_norm.register_forward_pre_hook(_as_standardized)
+    return model
+
+
+def _as_standardized(_: nn.Module, inputs: tuple[Tensor]) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    """Keep Chronos from scaling a window again, which would count the filled gaps as values."""
+    [values] = inputs
+    return values, (values.new_zeros(len(values), 1), values.new_ones(len(values), 1))

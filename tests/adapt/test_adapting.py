@@ -36,6 +36,7 @@ TRAINED = {
 }
 
 
+@torch.no_grad()  # Or torch picks its kernels by which weights are frozen, and they round differently.
 def assert_same_forecast(first, second):
     gaps = first.forecast(PAST, 20).quantiles - second.forecast(PAST, 20).quantiles
     assert (gaps / PAST.std(-1)[..., None, None]).abs().max() < 1e-4
@@ -168,6 +169,15 @@ def test_dualweaver_wraps_other_peoples_models(make, tmp_path):
     assert score.mse == pytest.approx(result.trials[0].validation_loss, rel=1e-3)
     assert loaded.network.fusion.project.weight.any()
     assert_close(loaded.network.backbone.inner.state_dict(), theirs.state_dict(), atol=0, rtol=0)
+
+
+def test_wrapped_chronos_reads_gaps_as_its_own_package_does(tmp_path):
+    torch.manual_seed(0)
+    theirs, quantiles_of = chronos_bolt()
+    theirs.save_pretrained(tmp_path)
+    past = PAST[:, :1, -32:].float().index_fill(-1, torch.arange(3, 20), torch.nan)
+    ours = load_network(tmp_path).forecast(past, 4).quantiles[0]
+    assert_close(ours, quantiles_of(past[0]).sort().values, atol=1e-3, rtol=1e-3)
 
 
 def test_the_command_prints_frozen_against_adapted_and_resumes(tmp_path, capsys):
