@@ -23,7 +23,8 @@ from modeling.dual_weaver.foreign import ForeignModel
 from timeloom.errors import TimeloomError, listed
 from timeloom.evaluation.plots import save_figure
 from timeloom.recipes import RecipeSource
-from timeloom.series import SeriesSet, read_series
+from timeloom.series import SeriesSet
+from timeloom.series.reading import as_series
 from timeloom.training.checkpoint import check_output, write_checkpoint
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import holding
@@ -64,7 +65,7 @@ def adapt(
     folder = None if output is None else Path(output)
     if folder:
         ranks.on_main(lambda: _check_folder(folder, settings.model))
-    series = assign_roles(data if isinstance(data, SeriesSet) else read_series(data), settings)
+    series = assign_roles(as_series(data), settings)
     network = copy.deepcopy(load_network(settings.model if model is None else model)).to(ranks.device).eval()
     settings = fit_sizes(settings, changes, series, network.config.context_length, ranks.count)
     settings = replace(settings, regression=replace(settings.regression, known=series.known_covariates))

@@ -12,7 +12,8 @@ from timeloom.errors import TimeloomError, suggest
 from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.forecasters.loading import load_model
 from timeloom.recipes import BUILT_IN, RecipeSource, built_in_names, dotted_keys, load_recipe, read_recipe
-from timeloom.series import SeriesSet, read_series
+from timeloom.series import SeriesSet
+from timeloom.series.reading import as_series
 from timeloom.training.architectures import build_model, resolve_model
 from timeloom.training.checkpoint import check_output
 from timeloom.training.config import TrainingConfig
@@ -60,7 +61,7 @@ def train_from_scratch(
     sources = files if isinstance(files, list | tuple) else [files]
     if not sources:
         raise TimeloomError("there is nothing to train on. Give one file or more.")
-    series = [source if isinstance(source, SeriesSet) else read_series(source) for source in sources]
+    series = [as_series(source) for source in sources]
     for each in series:
         warn_of_covariates(each)
     windows = cut_windows(series, settings.data)

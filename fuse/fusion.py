@@ -23,7 +23,8 @@ from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.forecasters.folders import read_config
 from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.recipes import RecipeSource
-from timeloom.series import SeriesSet, read_series
+from timeloom.series import SeriesSet
+from timeloom.series.reading import as_series
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import holding
 
@@ -132,7 +133,7 @@ def _read(files: Any) -> list[SeriesSet]:
     sources = files if isinstance(files, list | tuple) else [files]
     if not sources:
         raise TimeloomError("there is nothing to fuse on. Give one file or more.")
-    series = [source if isinstance(source, SeriesSet) else read_series(source) for source in sources]
+    series = [as_series(source) for source in sources]
     for each in series:
         warn_of_covariates(each)
     return series

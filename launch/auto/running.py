@@ -29,8 +29,9 @@ from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.forecasters.loading import load_model
 from timeloom.forecasters.writing import write_forecast
-from timeloom.series import SeriesSet, read_series
+from timeloom.series import SeriesSet
 from timeloom.series.limits import check_horizon
+from timeloom.series.reading import as_series
 from timeloom.training.checkpoint import write_checkpoint
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import holding
@@ -49,9 +50,7 @@ def auto(data: Any, horizon: int, output: str | Path, *, time_limit: float = 300
     reuses the models that were trained.
     """
     clock = Clock(time_limit, time.monotonic())
-    return run_against(
-        clock, data if isinstance(data, SeriesSet) else read_series(data), horizon, Path(output)
-    )
+    return run_against(clock, as_series(data), horizon, Path(output))
 
 
 def run_against(clock: Clock, series: SeriesSet, horizon: int, folder: Path) -> AutoResult:

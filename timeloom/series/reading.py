@@ -56,6 +56,10 @@ def read_series(source: Source, *, future: Source | None = None, **options: Any)
     return replace(series, notes=tuple(reading.notes))
 
 
+def as_series(data: Source | SeriesSet) -> SeriesSet:
+    return data if isinstance(data, SeriesSet) else read_series(data)
+
+
 def _name(source: Source, otherwise: str) -> str:
     if not isinstance(source, str | os.PathLike):
         return otherwise
