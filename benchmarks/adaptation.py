@@ -62,11 +62,13 @@ class Bench:
     model: str
     stride: int
     overrides: dict[str, Any]
+    ett_horizon: int = 96
 
     def case(self, name: str) -> Case:
         file, _, context = name.partition(" at ")
         if file in ETT:
-            return Case(read_series(self.data / f"{file}.csv"), 96, int(context or 512), "8640,2880,2880")
+            series = read_series(self.data / f"{file}.csv")
+            return Case(series, self.ett_horizon, int(context or 512), "8640,2880,2880")
         if name in MARKETS:
             series = read_series(self.data / "epf" / f"{name}.csv", target="OT")
             return Case(replace(series, known_covariates=series.covariates), 24, 168)
@@ -151,6 +153,12 @@ def short_context(bench: Bench) -> str:
     return bench.compare([f"{name} at 96" for name in ETT], variants)
 
 
+def chronos(bench: Bench) -> str:
+    """Chronos-Bolt tiny's published weights, at a context of 512 and its own horizon of 64."""
+    variants = {name: VARIANTS[name] for name in ("dualweaver", "lora")}
+    return replace(bench, model="amazon/chronos-bolt-tiny", ett_horizon=64).compare(ETT, variants)
+
+
 def roads(bench: Bench) -> str:
     """Target: graph 10% lower."""
     known = {"graph.adjacency": str(bench.data / "los_adj.csv")}
@@ -214,7 +222,8 @@ def inference_costs(model: str, rounds: int = 5) -> tuple[float, float, float]:
 
 
 TABLES: dict[str, Callable[[Bench], str]] = {
-    table.__name__: table for table in (methods, short_context, roads, follower, covariates, noise, scaling)
+    table.__name__: table
+    for table in (methods, short_context, chronos, roads, follower, covariates, noise, scaling)
 }
 
 
