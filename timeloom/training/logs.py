@@ -77,6 +77,7 @@ class RunLog:
         elif "validation_loss" in figures or time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
             logger.info("step %d: %s", step, text)
             self._last_line = time.monotonic()
+            self._shown.pop("validation_loss", None)  # A later line would give it as that step's.
 
 
 def _json_line(record: Mapping[str, float]) -> str:
