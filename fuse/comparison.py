@@ -13,6 +13,7 @@ from fuse.baselines import Ensemble, read_batch
 from fuse.metaset import MetaSet
 from modeling.fusor.gate import FusorGate
 from timeloom.errors import TimeloomError
+from timeloom.evaluation.scores import align_columns
 
 FUSOR = "fusor"
 
@@ -86,17 +87,13 @@ class Comparison:
         for name, weight in zip(members, self.weights.mean(0), strict=True):
             rows.append([name, *self._cells("members", name), f"{weight:.0%}"])
         rows += [[label, *self._cells("ensembles", name), ""] for name, label in shown.items()]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in rows
-        ]
         part = "test" if self.test else "validation"
         on_test = f" (on test: {_best(self.test.members)})" if self.test else ""
         change = self.latest.ensembles[FUSOR].mse / (self.latest.members[self.best_member].mse or np.nan) - 1
         return "\n".join(
             [
                 f"{self.file}, horizon {self.horizon}, {len(self.weights):,} {part} windows",
-                *map(str.rstrip, lines),
+                align_columns(rows),
                 f"Best member on validation: {self.best_member}{on_test}. Against it the fusor's {part} "
                 f"MSE is {change:+.1%}, and lower on {self.win_share:.0%} of windows.",
             ]

@@ -91,3 +91,11 @@ class ForecastModel(PreTrainedModel):
         if not self.is_remote_code():
             self.config.auto_map = export_code(type(self), Path(save_directory))
         super().save_pretrained(save_directory, *args, **kwargs)
+
+    @staticmethod
+    def _check_request(past_values: Tensor, prediction_length: int) -> None:
+        if past_values.ndim != 3 or 0 in past_values.shape or prediction_length < 1:
+            raise ValueError(
+                "past_values must be (batch, variates, time) with no empty axis, and prediction_length "
+                f"1 or more; got {tuple(past_values.shape)} and {prediction_length}."
+            )

@@ -72,11 +72,7 @@ class FusorModel(ForecastModel):
 
     def forecast(self, past_values: Tensor, prediction_length: int) -> Forecast:
         """Quantiles lie around the fused point, at the blended distances of the members that give any."""
-        if past_values.ndim != 3 or 0 in past_values.shape or prediction_length < 1:
-            raise ValueError(
-                "past_values must be (batch, variates, time) with no empty axis, and prediction_length "
-                f"1 or more; got {tuple(past_values.shape)} and {prediction_length}."
-            )
+        self._check_request(past_values, prediction_length)
         attempts, features = self._run_members(past_values, prediction_length), self._features(past_values)
         points = torch.stack([each.point for each in attempts], 1)
         available = ~points[:, :, 0, 0].isnan()

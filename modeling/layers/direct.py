@@ -94,11 +94,7 @@ class DirectModel(ForecastModel):
 
     def forecast(self, past_values: Tensor, prediction_length: int) -> Forecast:
         """Past the trained horizon, the point forecast is fed back as if observed."""
-        if past_values.ndim != 3 or 0 in past_values.shape or prediction_length < 1:
-            raise ValueError(
-                "past_values must be (batch, variates, time) with no empty axis, and prediction_length "
-                f"1 or more; got {tuple(past_values.shape)} and {prediction_length}."
-            )
+        self._check_request(past_values, prediction_length)
         config, past = self.config, past_values
         points: list[Tensor] = []
         offsets: list[Tensor] = []

@@ -75,11 +75,7 @@ class TimeTrackerModel(ForecastModel):
         )
 
     def forecast(self, past_values: Tensor, prediction_length: int, use_cache: bool = True) -> Forecast:
-        if past_values.ndim != 3 or 0 in past_values.shape or prediction_length < 1:
-            raise ValueError(
-                "past_values must be (batch, variates, time) with no empty axis, and prediction_length "
-                f"1 or more; got {tuple(past_values.shape)} and {prediction_length}."
-            )
+        self._check_request(past_values, prediction_length)
         past = past_values[..., -self.config.context_length :]
         levels = self.config.quantile_levels
         quantiles = self._roll_out(past, prediction_length, use_cache)

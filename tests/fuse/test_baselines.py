@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from fuse.baselines import SELECTION_ROUNDS, forward_selection, portfolio
 from tests.support.fusion import Recent, cycles, quick_fuse, regimes
 from timeloom import Forecaster
-from timeloom.series.split import windows
 
 
 def greedy(errors, rounds, with_replacement):
@@ -38,7 +37,8 @@ def test_the_comparison_matches_one_made_by_hand():
     [comparison], deviation = result.comparisons, values[:, :200].std(1, keepdims=True)
 
     def errors_of(models, part):
-        past, future = windows(values, part, 24, 6)
+        windows = np.stack([values[:, origin - 24 : origin + 6] for origin in part[:-5]])
+        past, future = windows[..., :24], windows[..., 24:]
         return np.stack([(model.predict(past, 6) - future) / deviation for model in models])
 
     validation, test = (errors_of(models.values(), part) for part in (range(200, 320), range(320, 400)))

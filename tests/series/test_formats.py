@@ -92,6 +92,7 @@ SAVED = {
     "newest first": lambda frame: csv(frame.sort_values("day", ascending=False, kind="stable")),
     "gzip": lambda frame: gzip.compress(csv(frame).encode()),
     "bzip2": lambda frame: bz2.compress(csv(frame).encode()),
+    "fast bzip2": lambda frame: bz2.compress(csv(frame).encode(), 1),
     "xz": lambda frame: lzma.compress(csv(frame).encode()),
     "zstd": lambda frame: pa.compress(csv(frame).encode(), "zstd", asbytes=True),
     "zip": lambda frame: binary(lambda buffer: zipped(buffer, {"a.csv": csv(frame)})),

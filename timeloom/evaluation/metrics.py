@@ -64,13 +64,3 @@ def seasonal_scale(values: np.ndarray, origins: range, season: int) -> np.ndarra
     if season > 1 and np.isnan(scale).any():
         return np.where(np.isnan(scale), seasonal_scale(values, origins, 1), scale)
     return scale
-
-
-def standard_deviation(training: np.ndarray) -> np.ndarray:
-    """Of each variate of (variates, time), and 1 for a variate that never changes."""
-    seen = np.isfinite(training)
-    count = np.maximum(seen.sum(axis=-1, keepdims=True), 1)
-    mean = training.sum(axis=-1, where=seen, keepdims=True) / count
-    deviation = np.sqrt(np.square(training - mean).sum(axis=-1, where=seen, keepdims=True) / count)
-    # A constant such as 0.1 leaves a deviation of rounding errors.
-    return np.where(deviation > 1e-13 * np.abs(mean), deviation, 1)[:, 0]

@@ -65,13 +65,18 @@ def format_figure(value: float, style: str = ".3f") -> str:
 
 
 def format_table(scores: Sequence[Score]) -> str:
-    """Aligned columns for a terminal."""
     rows = [("model", "horizon", "windows", "MSE", "MAE", "MASE", "CRPS", "80% coverage")]
     for score in scores:
         mse, mae, mase = (format_figure(value) for value in (score.mse, score.mae, score.mase))
         crps, coverage = format_figure(score.crps, ".4f"), format_figure(score.coverage, ".0%")
         rows.append((score.model, str(score.horizon), str(score.windows), mse, mae, mase, crps, coverage))
+    return align_columns(rows)
+
+
+def align_columns(rows: Sequence[Sequence[str]]) -> str:
+    """Names to the left, and figures to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:])]) for name, *figures in rows
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:])]).rstrip()
+        for name, *figures in rows
     )

@@ -11,13 +11,14 @@ import numpy as np
 from tqdm import tqdm
 
 from timeloom.errors import TimeloomError, TimeloomWarning
-from timeloom.evaluation.metrics import ErrorSums, error_sums, seasonal_scale, standard_deviation
+from timeloom.evaluation.metrics import ErrorSums, error_sums, seasonal_scale
 from timeloom.evaluation.protocols import Plan
 from timeloom.evaluation.scores import Detail, Example, Score
 from timeloom.forecasters import Forecaster, Prediction
 from timeloom.forecasters.naive import last_observed
 from timeloom.forecasters.quantiles import DECILES
 from timeloom.forecasters.running import NoForecastWarning
+from timeloom.series.split import mean_and_deviation
 
 MOST_EXAMPLES = 8
 _CHUNK_POINTS = 2**17  # Forecast steps held at once.
@@ -54,7 +55,7 @@ class Task:
     def windows(self) -> Iterator[Window]:
         for item, (values, plan) in enumerate(zip(self.items, self.plans, strict=True)):
             scored = values[self.scored].astype(float, copy=False)
-            deviation = standard_deviation(scored[:, : plan.training])
+            deviation = mean_and_deviation(scored[:, : plan.training])[1][:, 0]
             scales = seasonal_scale(scored, plan.origins, self.season)
             for origin, scale in zip(plan.origins, scales, strict=True):
                 past = values[:, max(origin - (self.context_length or origin), 0) : origin]

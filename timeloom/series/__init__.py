@@ -1,4 +1,4 @@
-"""A user's file or data frame as series on a regular time grid; splits and windows over them.
+"""A user's file or data frame as series on a regular time grid; splits over them.
 
 Reading goes in four stages, which reading.py calls in turn:
 

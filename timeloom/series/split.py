@@ -1,4 +1,4 @@
-"""Training, validation and test parts, and the windows that lie in them."""
+"""Training, validation and test parts, and the units that the first of them sets."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from timeloom.errors import TimeloomError
 
@@ -23,11 +22,6 @@ class Parts(NamedTuple):
     train: range
     validation: range
     test: range
-
-
-class Windows(NamedTuple):
-    past: np.ndarray  # (windows, variates, context)
-    future: np.ndarray  # (windows, variates, horizon)
 
 
 @dataclass(frozen=True)
@@ -90,20 +84,11 @@ class Split:
         return Parts(range(train), range(train, train + validation), range(train + validation, end))
 
 
-def windows(
-    values: np.ndarray, part: range, context: int, horizon: int, *, stride: int = 1, min_context: int = 1
-) -> Windows:
-    """Read-only views of every window of `values` (variates, time) whose future lies in `part`.
-
-    A past may reach back before the part, and is padded with NaN where it reaches before the series.
-    Windows with fewer than `min_context` steps of past are left out: pass `context` to have no padding.
-    """
-    first = max(part.start, min_context)
-    if min(part.stop, values.shape[-1]) - first < horizon:
-        empty = np.empty((0, len(values), context + horizon), values.dtype)
-        return Windows(empty[..., :context], empty[..., context:])
-    span = values[:, max(first - context, 0) : part.stop]
-    if first < context:
-        span = np.pad(span, ((0, 0), (context - first, 0)), constant_values=np.nan)
-    both = sliding_window_view(span, context + horizon, axis=-1)[:, ::stride].swapaxes(0, 1)
-    return Windows(both[..., :context], both[..., context:])
+def mean_and_deviation(training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each variate of (variates, time), as (variates, 1). A constant or empty one has a deviation of 1."""
+    present = np.isfinite(training)
+    count = present.sum(1, keepdims=True).clip(1)
+    mean = np.where(present, training, 0).sum(1, keepdims=True) / count
+    deviation = np.sqrt(np.square(np.where(present, training - mean, 0)).sum(1, keepdims=True) / count)
+    # A constant such as 0.1 leaves a deviation of rounding errors.
+    return mean, np.where(deviation > 1e-14 * np.abs(mean), deviation, 1)

@@ -100,7 +100,6 @@ class ZeroSharded:
         self._deepspeed = _import_deepspeed()
         self._accelerator = _deepspeed_accelerator(config, sum(p.numel() for p in model.parameters()))
         self._engine, _ = self._accelerator.prepare(model, optimizer)
-        self._accumulation = config.accumulation
         self.zero_stage: int = self._engine.zero_optimization_stage()
 
         zero, groups = self._engine.optimizer, optimizer.param_groups

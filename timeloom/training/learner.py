@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from timeloom.allocator import tune_allocator
 from timeloom.errors import TimeloomError
 from timeloom.training.config import TrainingConfig
 from timeloom.training.layouts import Replicated, ZeroSharded, launched_with_deepspeed
-from timeloom.training.memory import tune_allocator
 from timeloom.training.optimizers import build_optimizer, muon_update
 from timeloom.training.ranks import Ranks
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from timeloom.errors import TimeloomError, TimeloomWarning, suggest
 from timeloom.series import SeriesSet, Split
+from timeloom.series.split import mean_and_deviation
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Timeline:
         self.mean = np.empty((len(series.items), len(series.variates), 1))
         self.scale = np.empty_like(self.mean)
         for index, (item, rows) in enumerate(zip(series.items, trained_rows, strict=True)):
-            mean, scale = _statistics(item.values[:, rows.start : rows.stop])
+            mean, scale = mean_and_deviation(item.values[:, rows.start : rows.stop])
             self.mean[index], self.scale[index] = mean, scale
             stored = (item.values - mean) / scale if standardize else item.values
             self.values[:, self.starts[index] : self.starts[index + 1]] = stored
@@ -195,12 +196,3 @@ def _describe_shortage(series: SeriesSet, split: Split, config: WindowConfig) ->
         f"{holder} has {length:,} rows. With --split {split}, {wanted} {sizes}. "
         "Lower --context or --horizon, or change --split."
     )
-
-
-def _statistics(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each variate's mean and deviation, (variates, 1). A constant or empty variate keeps its scale."""
-    present = np.isfinite(values)
-    count = present.sum(1, keepdims=True).clip(1)
-    mean = np.where(present, values, 0).sum(1, keepdims=True) / count
-    scale = np.sqrt(np.square(np.where(present, values - mean, 0)).sum(1, keepdims=True) / count)
-    return mean, np.where(scale > 1e-14 * np.abs(mean), scale, 1)
