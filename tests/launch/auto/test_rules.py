@@ -4,7 +4,6 @@ import signal
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -85,9 +84,9 @@ def test_a_winner_needs_a_lead_that_the_backtest_supports():
     assert winner is related and "not certain" in verdict
 
 
-@torch.no_grad()
 def test_hedging_gives_the_bundled_model_half_and_leaves_the_fusor_as_it_was():
     fusor, past = quick_fuse(cycles(), {"bundled": "naive", "other": "linear"}).model, wavy(1, 1, 24)
+    fusor.requires_grad_(False)
     before = float(fusor.member_weights(past)[0, 0, 0])
     members = {"bundled": Candidate(None, "", builds_on_bundled=True), "other": Candidate(None, "")}
     hedged = _hedged(fusor, members, before).model
