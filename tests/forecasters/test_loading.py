@@ -93,7 +93,7 @@ def test_an_unknown_architecture_runs_when_trusted(folder, tmp_path, monkeypatch
 
 
 def test_a_hub_id_fetches_neither_code_nor_pickles(saved, tmp_path, monkeypatch):
-    def download(repository, revision, allow_patterns):
+    def download(repository, revision, allow_patterns, **_):
         assert (repository, revision) == ("someone/model", "v1")
         names = ["config.json", "model.safetensors", "modeling_base.py", "pytorch_model.bin"]
         assert (

@@ -59,10 +59,17 @@ def read_config(folder: Path) -> dict[str, Any]:
 
 def _download(repository: str, revision: str | None, with_code: bool) -> Path:
     from huggingface_hub import snapshot_download
+    from huggingface_hub.utils.tqdm import tqdm
+
+    class LateBar(tqdm):  # A model that is already in the cache then shows no bar.
+        def __init__(self, *args: Any, **kwargs: Any) -> None:
+            super().__init__(*args, **kwargs | {"delay": 1})
 
     patterns = ["config.json", "model*.safetensors*", *(["*.py"] if with_code else [])]
     try:
-        return Path(snapshot_download(repository, revision=revision, allow_patterns=patterns))
+        return Path(
+            snapshot_download(repository, revision=revision, allow_patterns=patterns, tqdm_class=LateBar)
+        )
     except Exception as error:  # The Hub's client and its HTTP library share no base class.
         reason = str(error).strip().partition("\n")[0]
         raise TimeloomError(
