@@ -156,6 +156,7 @@ def short_context(bench: Bench) -> str:
 def chronos(bench: Bench) -> str:
     """Chronos-Bolt tiny's published weights, at a context of 512 and its own horizon of 64."""
     variants = {name: VARIANTS[name] for name in ("dualweaver", "lora")}
+    variants["dualweaver, untrained"] = ("dualweaver", {"training.steps": 1, "learning_rates": [1e-12]})
     return replace(bench, model="amazon/chronos-bolt-tiny", ett_horizon=64).compare(ETT, variants)
 
 
