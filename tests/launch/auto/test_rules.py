@@ -86,9 +86,8 @@ def test_a_winner_needs_a_lead_that_the_backtest_supports():
 
 def test_hedging_gives_the_bundled_model_half_and_leaves_the_fusor_as_it_was():
     fusor, past = quick_fuse(cycles(), {"bundled": "naive", "other": "linear"}).model, wavy(1, 1, 24)
-    fusor.requires_grad_(False)
-    before = float(fusor.member_weights(past)[0, 0, 0])
+    before = fusor.member_weights(past)[0, 0, 0].item()
     members = {"bundled": Candidate(None, "", builds_on_bundled=True), "other": Candidate(None, "")}
     hedged = _hedged(fusor, members, before).model
-    assert float(hedged.member_weights(past)[0, 0, 0]) == pytest.approx(0.5)
-    assert float(fusor.member_weights(past)[0, 0, 0]) == before < 0.4
+    assert hedged.member_weights(past)[0, 0, 0].item() == pytest.approx(0.5)
+    assert fusor.member_weights(past)[0, 0, 0].item() == before < 0.4
