@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from timeloom import TimeloomError, TimeloomWarning, read_series
 from timeloom.series import limits
-from timeloom.series.season import guess_season
+from timeloom.series.grid.season import guess_season
 
 SEASONS = {
     **{

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from timeloom import TimeloomError
-from timeloom.series.tsf import read_tsf
+from timeloom.series.layout.tsf import read_tsf
 
 TSF = """# Café sales
 @relation Sales

@@ -117,7 +117,7 @@ def _as_forecaster(model: Any) -> Forecaster | None:
 
 def _as_series(data: Any, season: int | None) -> "SeriesSet":
     from timeloom.series import Series, SeriesSet, read_series
-    from timeloom.series.season import guess_season
+    from timeloom.series.grid.season import guess_season
 
     if isinstance(data, SeriesSet):
         return replace(data, season=season or data.season)

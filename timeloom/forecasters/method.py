@@ -34,7 +34,7 @@ class Request:
         """The season that was given, or else one guessed from `values` (variates, time)."""
         if self.season:
             return self.season
-        from timeloom.series.season import guess_season
+        from timeloom.series.grid.season import guess_season
 
         season = guess_season(values)
         logger.info("A series' season was guessed from its values to be %d. Pass season= to set it.", season)

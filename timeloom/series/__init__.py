@@ -1,11 +1,6 @@
 """A user's file or data frame as series on a regular time grid; splits over them.
 
-Reading goes in four stages, which reading.py calls in turn:
-
-    bytes to a table of cells   sources, encoding, formats, delimited, margins, table (and tsf)
-    cells to values             numbers, spellings, dates, numbered
-    columns to roles            times, ids, then columns or rows by the layout, and future
-    rows to a grid              frequency, grid, placement, season
+reading.py goes through the folders in turn: source, cells, layout, then axes and values, then grid.
 """
 
 from typing import TYPE_CHECKING

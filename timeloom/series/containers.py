@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from timeloom.series.grid import Grid
+from timeloom.series.grid.calendars import Grid
 from timeloom.series.limits import check_horizon
 
 

@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from timeloom.series import formats
-from timeloom.series.columns import series_from_columns
+from timeloom.series.axes.times import find_times, holds_dates
+from timeloom.series.cells import formats
+from timeloom.series.cells.delimited import read_delimited
 from timeloom.series.containers import SeriesSet
-from timeloom.series.delimited import read_delimited
-from timeloom.series.encoding import to_utf8
-from timeloom.series.future import with_future
+from timeloom.series.grid.season import calendar_season, guess_season
+from timeloom.series.layout.columns import series_from_columns
+from timeloom.series.layout.future import with_future
+from timeloom.series.layout.rows import has_dates_across, has_steps_across, series_from_rows, with_months_down
+from timeloom.series.layout.tsf import TSF_START, parse_tsf, tsf_series
 from timeloom.series.options import Reading, ReadOptions, counted
-from timeloom.series.rows import has_dates_across, has_steps_across, series_from_rows, with_months_down
-from timeloom.series.season import calendar_season, guess_season
-from timeloom.series.sources import load_bytes
+from timeloom.series.source.encoding import to_utf8
+from timeloom.series.source.opening import load_bytes
 from timeloom.series.table import Table, to_table
-from timeloom.series.times import find_times, holds_dates
-from timeloom.series.tsf import TSF_START, parse_tsf, tsf_series
 
 Source: TypeAlias = str | Path | pd.DataFrame | pd.Series
 

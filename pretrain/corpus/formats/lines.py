@@ -11,7 +11,7 @@ import numpy as np
 from pretrain.corpus.blocks import Block
 from pretrain.corpus.storage import CorruptShardError, SeekableReader, StoredFile
 from timeloom.errors import TimeloomError, suggest
-from timeloom.series.tsf import read_tsf
+from timeloom.series.layout.tsf import read_tsf
 
 BUFFER_BYTES = 2**20
 BLOCK_POINTS = 2**19

@@ -8,19 +8,8 @@ import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
-from timeloom.series.grid import (
-    DAY,
-    HOUR,
-    MONDAY,
-    SECOND,
-    WEEK,
-    Clock,
-    Grid,
-    Monthly,
-    Numbers,
-    Weekly,
-    month_and_day,
-)
+from timeloom.series.grid import calendars
+from timeloom.series.grid.calendars import DAY, HOUR, MONDAY, SECOND, WEEK, Clock, Grid, Monthly, Weekly
 from timeloom.series.options import Reading
 
 _ROUND_STEPS = np.array(
@@ -73,17 +62,17 @@ def _usual_gap(gaps: np.ndarray, round_steps: np.ndarray | None = None) -> int:
 def _numbered_grid(numbers: np.ndarray, earlier: np.ndarray, later: np.ndarray) -> Grid:
     gaps = numbers[later] - numbers[earlier]
     if numbers.dtype.kind == "i" or not len(gaps):
-        return Grid(Numbers(), _usual_gap(gaps))
+        return Grid(calendars.Numbers(), _usual_gap(gaps))
     # Fractions are saved rounded (1949.083), so the whole span gives the step better than any one gap.
     typical = np.mean(gaps[np.abs(gaps / np.quantile(gaps, 0.5, method="lower") - 1) < 0.25])
     span = numbers[-1] - numbers[0]
-    return Grid(Numbers(float(span / max(round(span / typical), 1)), float(numbers[0])))
+    return Grid(calendars.Numbers(float(span / max(round(span / typical), 1)), float(numbers[0])))
 
 
 def _monthly_calendar(local: np.ndarray, gaps: np.ndarray) -> Monthly | None:
     if np.median(gaps) < 12 * DAY:
         return None
-    _, day, is_last = month_and_day(local)
+    _, day, is_last = calendars.month_and_day(local)
     time_of_day, usual_day = most_common(local % DAY), most_common(day)
     exact = [
         Monthly((31,), time_of_day),
@@ -125,7 +114,7 @@ def named_grid(frequency: str, stamps: pd.Index, reading: Reading) -> Grid:
             raise reading.error(
                 "it has no dates for --frequency to apply to. To set the season, pass --season."
             )
-        return Grid(Numbers(), int(frequency))
+        return Grid(calendars.Numbers(), int(frequency))
     try:
         with warnings.catch_warnings(action="ignore"):  # pandas is retiring names that users know: H, M.
             offset = to_offset({"H": "h", "M": "ME", "Q": "QE", "Y": "YE"}.get(frequency, frequency))

@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from timeloom.errors import quoted
 from timeloom.series.options import Reading
-from timeloom.series.spellings import ORDERS, day_readings, month_number, split_clock
 from timeloom.series.table import Column
+from timeloom.series.values.spellings import ORDERS, day_readings, month_number, split_clock
 
 
 def read_dates(column: Column, reading: Reading) -> pd.DatetimeIndex:

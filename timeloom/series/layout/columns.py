@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from timeloom.errors import listed, quoted
+from timeloom.series.axes.ids import Items, find_id_columns, group_rows
+from timeloom.series.axes.times import Times, holds_dates, in_zone, is_row_counter
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.ids import Items, find_id_columns, group_rows
-from timeloom.series.numbers import holds_numbers, read_numbers, read_truths
+from timeloom.series.grid.placement import place_rows
 from timeloom.series.options import Reading, counted
-from timeloom.series.placement import place_rows
 from timeloom.series.table import UNNAMED, Column, Table, find_column
-from timeloom.series.times import Times, holds_dates, in_zone, is_row_counter
+from timeloom.series.values.numbers import holds_numbers, read_numbers, read_truths
 
 
 class _Contents(NamedTuple):

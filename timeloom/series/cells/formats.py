@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from timeloom.errors import TimeloomError, listed, quoted, suggest
 from timeloom.series import limits
-from timeloom.series.delimited import read_delimited
+from timeloom.series.cells.delimited import read_delimited
 from timeloom.series.options import Reading
 
 WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

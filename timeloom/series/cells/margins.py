@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from timeloom.errors import listed
-from timeloom.series.numbers import is_missing, looks_like_number
 from timeloom.series.options import Reading, counted
-from timeloom.series.spellings import looks_like_date
 from timeloom.series.table import tidy
+from timeloom.series.values.numbers import is_missing, looks_like_number
+from timeloom.series.values.spellings import looks_like_date
 
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|totale|sum|summe|gesamt|average|mean|合計|合计|итого):?", re.I)
 _UNIT = re.compile(r"[(\[].*[)\]]|[%°$€£].?|[kMG]?(Wh?|g|m|V|Pa)|.{1,3}/.{1,3}|units?|-|", re.I)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from timeloom.errors import quoted
-from timeloom.series.dates import read_dates
-from timeloom.series.numbers import read_numbers
 from timeloom.series.options import Reading
 from timeloom.series.table import Column
+from timeloom.series.values.dates import read_dates
+from timeloom.series.values.numbers import read_numbers
 
 STEP_NAME = re.compile(r"t|step|time.?(step|idx|index)|index|idx|row|seconds?|minutes?|hours?", re.I)
 _MONTH, _DAY = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"

@@ -15,7 +15,7 @@ from pyarrow import csv as arrow_csv
 
 from timeloom.errors import quoted
 from timeloom.series import limits
-from timeloom.series.margins import cell_kind, drop_margins, find_header
+from timeloom.series.cells.margins import cell_kind, drop_margins, find_header
 from timeloom.series.options import Reading, counted
 
 _SAMPLE_LINES = 120

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from timeloom.errors import quoted
-from timeloom.series.dates import read_dates
-from timeloom.series.numbered import STEP_NAME, read_numbered_times
-from timeloom.series.numbers import holds_numbers, looks_like_number, plain_numbers, read_numbers
 from timeloom.series.options import Reading
-from timeloom.series.spellings import looks_like_date, split_clock
 from timeloom.series.table import UNNAMED, Column, Table, find_column
+from timeloom.series.values.dates import read_dates
+from timeloom.series.values.numbered import STEP_NAME, read_numbered_times
+from timeloom.series.values.numbers import holds_numbers, looks_like_number, plain_numbers, read_numbers
+from timeloom.series.values.spellings import looks_like_date, split_clock
 
 _DATE_NAME = re.compile(
     r"(date|time|timestamp|date.?time|ds|ts|dt|epoch|unix.?(time)?|day|week|month|quarter|year|period"

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from timeloom.errors import listed
+from timeloom.series.axes.ids import Items, group_rows
+from timeloom.series.axes.times import Times, read_times
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.ids import Items, group_rows
-from timeloom.series.numbers import holds_numbers, read_numbers
+from timeloom.series.grid.placement import place_rows
 from timeloom.series.options import Reading
-from timeloom.series.placement import place_rows
-from timeloom.series.spellings import looks_like_date, month_number
 from timeloom.series.table import UNNAMED, Column, Table, find_column, to_table
-from timeloom.series.times import Times, read_times
+from timeloom.series.values.numbers import holds_numbers, read_numbers
+from timeloom.series.values.spellings import looks_like_date, month_number
 
 _STEP_NAME = re.compile(r"(?:[vdftwm]|day|week|month|period|step|column)?[ _]?(\d+)", re.I)
 

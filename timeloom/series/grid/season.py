@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from timeloom.series.grid import DAY, HOUR, SECOND, WEEK, Grid, Monthly, Numbers, Weekly
+from timeloom.series.grid.calendars import DAY, HOUR, SECOND, WEEK, Grid, Monthly, Numbers, Weekly
 
 _COMMON_SEASONS = (4, 5, 7, 12, 24, 48, 52, 96, 144, 168, 288, 365, 1440)
 _SERIES_EXAMINED = 32

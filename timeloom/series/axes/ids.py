@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from timeloom.series.numbers import holds_numbers, plain_numbers, read_truths
+from timeloom.series.axes.times import Times, holds_dates
 from timeloom.series.options import Reading
 from timeloom.series.table import Column, Table, find_column
-from timeloom.series.times import Times, holds_dates
+from timeloom.series.values.numbers import holds_numbers, plain_numbers, read_truths
 
 _SURE_NAME = re.compile(r"((item|unique|series|ts)[ _]?)?id|series([ _]?name)?", re.I)
 _LIKELY_NAME = re.compile(

@@ -7,11 +7,11 @@ import pandas as pd
 
 from timeloom.errors import listed, quoted
 from timeloom.series import limits
-from timeloom.series.frequency import infer_grid, most_common, named_grid
-from timeloom.series.grid import Grid, Monthly
-from timeloom.series.ids import Items
+from timeloom.series.axes.ids import Items
+from timeloom.series.axes.times import Times
+from timeloom.series.grid.calendars import Grid, Monthly
+from timeloom.series.grid.frequency import infer_grid, most_common, named_grid
 from timeloom.series.options import Reading, counted
-from timeloom.series.times import Times
 
 _GAPS_EXAMINED = 500_000
 _MERGE = "--duplicates mean, sum, first or last"

@@ -12,8 +12,8 @@ import pandas as pd
 
 from timeloom.errors import TimeloomError, quoted
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.frequency import named_grid
-from timeloom.series.grid import Monthly
+from timeloom.series.grid.calendars import Monthly
+from timeloom.series.grid.frequency import named_grid
 from timeloom.series.options import Reading
 
 TSF_START = re.compile(rb"(?:[ \t]*(?:#[^\n]*)?\r?\n)*+@(?:relation|attribute|frequency)\b", re.I)

@@ -7,13 +7,13 @@ import pandas as pd
 
 from timeloom.errors import listed, quoted
 from timeloom.series import limits
-from timeloom.series.columns import category_codes, steps_in_order
+from timeloom.series.axes.ids import group_rows
+from timeloom.series.axes.times import Times, find_times, in_zone, read_times
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.ids import group_rows
-from timeloom.series.numbers import plain_numbers, read_numbers, read_truths
+from timeloom.series.layout.columns import category_codes, steps_in_order
 from timeloom.series.options import Reading, counted
 from timeloom.series.table import Table, find_column
-from timeloom.series.times import Times, find_times, in_zone, read_times
+from timeloom.series.values.numbers import plain_numbers, read_numbers, read_truths
 
 
 def with_future(past: SeriesSet, table: Table, reading: Reading) -> SeriesSet:

@@ -1,0 +1,1 @@
+"""Bytes as a table of named cells, without the titles and totals round it."""

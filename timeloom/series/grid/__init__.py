@@ -1,0 +1,3 @@
+"""Rows on a regular time grid."""
+
+from timeloom.series.grid.calendars import Grid as Grid

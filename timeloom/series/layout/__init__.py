@@ -1,0 +1,1 @@
+"""A table as series, whichever way round it is laid out."""

@@ -1,0 +1,1 @@
+"""A path or standard input, as bytes."""
