@@ -19,7 +19,7 @@ from adapt.report import AdaptResult, Stage, Trial
 from adapt.samples import Sample, calibrate, draw_samples, predict, score
 from adapt.search import Search
 from modeling.adapted.model import AdaptedModel
-from modeling.dual_weaver.foreign import ForeignModel
+from modeling.foreign.model import ForeignModel
 from timeloom.errors import TimeloomError, listed
 from timeloom.evaluation.plots import save_figure
 from timeloom.recipes import RecipeSource

@@ -10,8 +10,8 @@ import torch
 
 from adapt.recipe import GraphSettings
 from modeling.adapted.regression import LaggedRegression
+from modeling.backbones import describe
 from modeling.base import ForecastModel
-from modeling.dual_weaver.backbones import describe
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError

@@ -11,7 +11,7 @@ import numpy as np
 from adapt.recipe import AdaptRecipe
 from modeling.adapted.model import AdaptedModel
 from modeling.base import ForecastModel
-from modeling.dual_weaver.foreign import FAMILIES, ForeignModel
+from modeling.foreign.model import FAMILIES, ForeignModel
 from modeling.fusor.model import FusorModel
 from timeloom.errors import TimeloomError, suggest
 from timeloom.forecasters.columns import Columns

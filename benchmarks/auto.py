@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.measuring import markdown_table
-from launch.auto import auto
+from fuse.auto import auto
 from launch.quickstart import sea_temperature
 from timeloom import evaluate, read_series
 from timeloom.errors import reported_to_user

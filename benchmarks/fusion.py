@@ -29,7 +29,7 @@ from fuse.recipe import FuseRecipe, load_fuse_recipe
 from fuse.store import Store
 from fuse.tasks import Task
 from fuse.training import ablate, train_gate
-from launch.zoo import train_member
+from fuse.zoo import train_member
 from modeling.fusor.features import meta_features
 from modeling.fusor.gate import FusorGate
 from timeloom import read_series

@@ -18,6 +18,7 @@ from fuse.recipe import FuseRecipe, ZooEntry, load_fuse_recipe
 from fuse.store import Store
 from fuse.tasks import Task, plan_tasks
 from fuse.training import ablate, train_gate
+from fuse.zoo import train_member
 from modeling.fusor.model import FusorModel
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.forecasters.folders import read_config
@@ -60,8 +61,8 @@ def fuse(
 
     `models` is a list, or a mapping by name, of whatever a `Forecaster` can be made from, "linear", tables of
     saved forecasts and names in the recipe's zoo. With none, or `with_zoo`, the recipe's members are taken.
-    Those of the zoo need `trainer=launch.zoo.train_member`. `fusor` names a fused checkpoint whose gate is
-    used as it is. `output` ends as a checkpoint, and the same call again repeats no finished forecast.
+    Those of the zoo are trained first, by `trainer` if one is given. `fusor` names a fused checkpoint whose
+    gate is used as it is. `output` ends as a checkpoint, and the same call repeats no finished forecast.
     """
     named = {"data.horizon": horizon, "data.context": context, "data.split": split}
     given = {**(overrides or {}), **{key: value for key, value in named.items() if value is not None}}
@@ -77,7 +78,7 @@ def fuse(
             data=replace(settings.data, context=settings.data.context or trained.config.context_length),
             fusor=replace(settings.fusor, each_variate=trained.config.each_variate),
         )
-    wanted = _wanted_members(models, with_zoo, settings, trained, can_train=trainer is not None)
+    wanted = _wanted_members(models, with_zoo, settings, trained)
     tasks = plan_tasks(_read(files), settings.data)
 
     with ExitStack() as stack:
@@ -88,7 +89,7 @@ def fuse(
                 f"{folder} holds another model, which would be lost. Choose another --output."
             )
         stack.enter_context(holding(folder, ranks))
-        members = _make_members(wanted, settings, tasks, trainer, folder / "zoo")
+        members = _make_members(wanted, settings, tasks, trainer or train_member, folder / "zoo")
         forecasts, each_variate = (
             Store(Path(store) if store else folder / "store"),
             settings.fusor.each_variate,
@@ -140,21 +141,12 @@ def _read(files: Any) -> list[SeriesSet]:
 
 
 def _wanted_members(
-    models: Any, with_zoo: bool, settings: FuseRecipe, trained: FusorModel | None, can_train: bool
+    models: Any, with_zoo: bool, settings: FuseRecipe, trained: FusorModel | None
 ) -> dict[str, Any]:
     wanted = {} if models is None else name_members(models)
     if with_zoo or not wanted:
         defaults = trained.config.member_names if trained else settings.members
-        if not can_train and (skipped := [name for name in defaults if name in settings.zoo]):
-            message = f"Left out, since only `timeloom fuse` trains members: {', '.join(skipped)}."
-            warnings.warn(message, TimeloomWarning, stacklevel=3)
-            defaults = [name for name in defaults if name not in skipped]
         wanted = name_members(list(defaults)) | wanted
-    if not can_train and (untrained := [name for name in wanted if _zoo_entry(wanted[name], settings)]):
-        raise TimeloomError(
-            f"{', '.join(untrained)} must be trained first. Use `timeloom fuse`, give a checkpoint's folder, "
-            "or pass trainer=launch.zoo.train_member."
-        )
     if len(wanted) < 2:
         raise TimeloomError("fusing needs two members or more. Give another --model, or add --with-zoo.")
     if trained is None:
@@ -176,21 +168,16 @@ def _require_match(names: Sequence[str], trained: FusorModel) -> None:
         )
 
 
-def _zoo_entry(model: Any, settings: FuseRecipe) -> ZooEntry | None:
-    return settings.zoo.get(model) if isinstance(model, str) else None
-
-
 def _make_members(
-    wanted: Mapping[str, Any], settings: FuseRecipe, tasks: Sequence[Task], trainer: Trainer | None, zoo: Path
+    wanted: Mapping[str, Any], settings: FuseRecipe, tasks: Sequence[Task], trainer: Trainer, zoo: Path
 ) -> list[Member]:
     """Those that need no training come first, so that a mistyped name is found at once."""
-    entries = {name: _zoo_entry(model, settings) for name, model in wanted.items()}
-    members = {name: make_member(name, wanted[name], tasks) for name in wanted if entries[name] is None}
+    entries = {n: settings.zoo[m] for n, m in wanted.items() if isinstance(m, str) and m in settings.zoo}
+    members = {name: make_member(name, wanted[name], tasks) for name in wanted if name not in entries}
     for name, entry in entries.items():
-        if entry and trainer:
-            logger.info('Making the member "%s".', name)
-            if (model := trainer(entry, tasks, zoo)) is not None:
-                members[name] = make_member(name, model, tasks)
+        logger.info('Making the member "%s".', name)
+        if (model := trainer(entry, tasks, zoo)) is not None:
+            members[name] = make_member(name, model, tasks)
     return [members[name] for name in wanted if name in members]
 
 

@@ -1,9 +1,8 @@
-"""Fuse models that are already trained. `timeloom fuse` takes the same flags, and also trains a zoo."""
+"""Blend several models into one checkpoint. `timeloom fuse` takes the same flags."""
 
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from timeloom.commands import add_set_flag, run_script
 from timeloom.recipes import built_in_names, parse_overrides
@@ -42,7 +41,7 @@ def add_fusing_flags(parser: argparse.ArgumentParser) -> None:
     add_reading_flags(parser)
 
 
-def run(arguments: argparse.Namespace, trainer: Any = None) -> None:
+def run(arguments: argparse.Namespace) -> None:
     from fuse.fusion import fuse
     from timeloom.series import read_series
 
@@ -60,7 +59,6 @@ def run(arguments: argparse.Namespace, trainer: Any = None) -> None:
         store=arguments.store,
         recipe=arguments.config,
         overrides=parse_overrides(arguments.set) | {k: v for k, v in shorthands.items() if v is not None},
-        trainer=trainer,
     )
     print(*result.comparisons, sep="\n\n")
     print(f"\n{arguments.output}: the checkpoint, metrics.json, weights.png, features.png and ensembles.png")

@@ -27,8 +27,8 @@ def run(arguments: argparse.Namespace) -> None:
     check_output_files({"--output": arguments.output / "forecast.csv"}, [arguments.file, arguments.future])
     series = read_series(arguments.file, future=arguments.future, **reading_options(arguments))
 
-    from launch.auto.clock import Clock
-    from launch.auto.running import run_against
+    from fuse.auto.clock import Clock
+    from fuse.auto.running import run_against
 
     output = arguments.output
     print(run_against(Clock(arguments.time_limit, started), series, arguments.horizon, output).summary())

@@ -8,8 +8,8 @@ from torch.nn import functional
 
 from modeling.adapted.configuration import AdaptedConfig
 from modeling.adapted.regression import LaggedRegression, Signals, read_signals
+from modeling.backbones import build_described, describe
 from modeling.base import Forecast, ForecastModel, TrainingOutput
-from modeling.dual_weaver.backbones import build_described, describe
 from modeling.dual_weaver.model import DualWeaverModel, squared_errors, window_means
 from modeling.layers.quantiles import pinball_loss
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from modeling.backbones import build_described, describe
 from modeling.base import Forecast, ForecastModel, TrainingOutput
-from modeling.dual_weaver.backbones import build_described, describe
 from modeling.dual_weaver.configuration import DualWeaverConfig
 from modeling.dual_weaver.fusion import FUSIONS
 from modeling.dual_weaver.units import Units

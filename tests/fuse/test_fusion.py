@@ -178,7 +178,6 @@ def test_a_split_without_a_test_part_is_reported_on_validation():
         ({"split": "0.8,0,0.2"}, "learns on the validation part"),
         ({"models": ["naive"]}, "two members or more"),
         ({"models": ["naive", "naive"]}, "several members are called naive"),
-        ({"models": ["naive", "patchtst"]}, "patchtst must be trained first"),
         ({"models": ["naive", "lineer"]}, 'Did you mean "linear"'),
         ({"overrides": {"data.scored": "price"}}, 'no target "price"'),
         ({"overrides": {"fusor.penalty": 1}}, 'Did you mean "penalties"'),

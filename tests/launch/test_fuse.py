@@ -62,7 +62,7 @@ def test_the_default_zoo_gives_a_checkpoint_that_runs_without_timeloom(file, tmp
     expected = Forecaster.from_pretrained(output).predict_quantiles(past, 9)
     np.testing.assert_allclose(json.loads(result.stdout.splitlines()[-1]), expected, atol=1e-3)
 
-    for name in ("launch.zoo.adapt", "launch.zoo.train_from_scratch", "fuse.metaset.attempt"):
+    for name in ("fuse.zoo.adapt", "fuse.zoo.train_from_scratch", "fuse.metaset.attempt"):
         monkeypatch.setattr(name, lambda *_, **__: pytest.fail("finished work was repeated"))
     monkeypatch.setattr("fuse.fusion.save_plots", lambda *_: None)
     main(command)

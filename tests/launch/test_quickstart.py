@@ -17,7 +17,7 @@ def test_the_quickstart_writes_what_it_lists(tmp_path, monkeypatch, capsys):
 
     monkeypatch.setattr(quickstart, "call", start)
     monkeypatch.setattr("timeloom.forecasters.folders._BUNDLED_FOLDER", tmp_path / "tiny")
-    monkeypatch.setattr("launch.auto.baselines.STATISTICAL_SHARE", 0)  # Their fits are slow.
+    monkeypatch.setattr("fuse.auto.baselines.STATISTICAL_SHARE", 0)  # Their fits are slow.
     quickstart.main(["--output", str(tmp_path)])
 
     listed = [line.split()[0] for line in capsys.readouterr().out.split("== Results\n")[1].splitlines()[:-2]]

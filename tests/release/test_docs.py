@@ -47,8 +47,8 @@ def workplace(tmp_path, monkeypatch):
 
     whole = loop._with_launcher_precision
     monkeypatch.setattr(loop, "_with_launcher_precision", lambda config: replace(whole(config), steps=2))
-    monkeypatch.setattr("launch.auto.plan.MOST_WINDOWS", 8)
-    monkeypatch.setattr("launch.auto.baselines.STATISTICAL_SHARE", 0)  # Their fits are slow.
+    monkeypatch.setattr("fuse.auto.plan.MOST_WINDOWS", 8)
+    monkeypatch.setattr("fuse.auto.baselines.STATISTICAL_SHARE", 0)  # Their fits are slow.
     monkeypatch.setattr("datasets.config.HF_DATASETS_CACHE", tmp_path / "cache")
 
 

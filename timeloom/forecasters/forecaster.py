@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from importlib import import_module
 from importlib.util import find_spec
 from numbers import Integral
 from pathlib import Path
@@ -184,18 +185,12 @@ class Forecaster:
 
     def predict_fev(self, task: Any) -> tuple[list[Any], float]:
         """Forecast each window of a `fev.Task`. Returns the predictions, and the seconds that they took."""
-        from timeloom.forecasters.for_fev import predict_task
-
-        return predict_task(self, task)
+        return _integration("fev").predict_task(self, task)
 
     def to_gluonts(self, prediction_length: int, quantile_levels: Sequence[float] = DECILES) -> Any:
         """This forecaster as a GluonTS `Predictor`, which is what GIFT-Eval scores."""
-        if find_spec("gluonts") is None:
-            raise TimeloomError("A GluonTS predictor needs GluonTS. Run: pip install gluonts")
-        from timeloom.forecasters.for_gluonts import GluonTSPredictor
-
         require_steps(prediction_length=prediction_length)
-        return GluonTSPredictor(self, prediction_length, check_levels(quantile_levels))
+        return _integration("gluonts").GluonTSPredictor(self, prediction_length, quantile_levels)
 
     def _run(
         self,
@@ -235,6 +230,12 @@ class Forecaster:
                 f"{self.name} reads the covariates {', '.join(names)}. Use predict_df, or give "
                 f"forecast(..., covariates=) an array (batch, {len(names)}, time + {horizon})."
             )
+
+
+def _integration(library: str) -> Any:
+    if find_spec(library) is None:
+        raise TimeloomError(f"This needs the package {library}. Run: pip install {library}")
+    return import_module(f"timeloom.integrations.{library}")
 
 
 def require_steps(**settings: int | None) -> None:

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from launch.auto.clock import Clock, OutOfTime, at_most
-from launch.auto.plan import Plan
+from fuse.auto.clock import Clock, OutOfTime, at_most
+from fuse.auto.plan import Plan
 from timeloom import Forecaster, evaluate
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.evaluation.scores import Score, format_figure

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from gluonts.dataset.util import forecast_start
@@ -11,9 +11,8 @@ from gluonts.model import Predictor, QuantileForecast
 from gluonts.time_feature import get_seasonality
 
 from timeloom.errors import TimeloomWarning
-
-if TYPE_CHECKING:
-    from timeloom.forecasters.forecaster import Forecaster
+from timeloom.forecasters import Forecaster
+from timeloom.forecasters.quantiles import check_levels
 
 _ENTRIES_AT_ONCE = 1024
 
@@ -21,10 +20,10 @@ _ENTRIES_AT_ONCE = 1024
 class GluonTSPredictor(Predictor):
     """Yields a `QuantileForecast` for each entry, whose "mean" is the point forecast."""
 
-    def __init__(self, forecaster: "Forecaster", prediction_length: int, levels: Sequence[float]) -> None:
+    def __init__(self, forecaster: Forecaster, prediction_length: int, levels: Sequence[float]) -> None:
         super().__init__(prediction_length)
         self.forecaster = forecaster
-        self.levels = levels
+        self.levels = check_levels(levels)
 
     def predict(self, dataset: Iterable[dict[str, Any]], **kwargs: Any) -> Iterator[QuantileForecast]:
         keys = ["mean", *map(str, self.levels)]

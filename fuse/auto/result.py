@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from launch.auto.contest import Entry
+from fuse.auto.contest import Entry
 from timeloom.evaluation.report import ranked
 from timeloom.evaluation.scores import Score, format_table
 

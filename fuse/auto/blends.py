@@ -6,16 +6,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from fuse import fuse
+from fuse.auto.baselines import STATISTICAL
+from fuse.auto.contest import BUNDLED, Candidate, Contest, without_covariates
+from fuse.auto.plan import Plan
+from fuse.auto.trained import FINETUNED
 from fuse.checkpoint import assemble
 from fuse.comparison import Comparison
-from fuse.fusion import FusionResult
+from fuse.fusion import FusionResult, fuse
 from fuse.members import make_member
 from fuse.tasks import Task
-from launch.auto.baselines import STATISTICAL
-from launch.auto.contest import BUNDLED, Candidate, Contest, without_covariates
-from launch.auto.plan import Plan
-from launch.auto.trained import FINETUNED
 from modeling.fusor.gate import FusorGate
 from modeling.fusor.model import FusorModel
 from timeloom import Forecaster

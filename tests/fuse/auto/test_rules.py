@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from launch.auto.blends import _hedged
-from launch.auto.choice import choose
-from launch.auto.clock import OutOfTime, at_most
-from launch.auto.contest import Candidate, Entry
-from launch.auto.plan import make_plan
+from fuse.auto.blends import _hedged
+from fuse.auto.choice import choose
+from fuse.auto.clock import OutOfTime, at_most
+from fuse.auto.contest import Candidate, Entry
+from fuse.auto.plan import make_plan
 from tests.support.fusion import cycles, quick_fuse
 from tests.support.time_tracker import wavy
 from timeloom import evaluate

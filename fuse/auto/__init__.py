@@ -7,6 +7,6 @@ choice                      which one is kept
 running, result, report     the whole run, and what it leaves
 """
 
-from launch.auto.running import auto
+from fuse.auto.running import auto
 
 __all__ = ["auto"]

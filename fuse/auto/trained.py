@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from adapt import adapt, train_from_scratch
-from launch.auto.contest import Candidate, Contest, without_covariates
-from launch.auto.plan import Plan
+from fuse.auto.contest import Candidate, Contest, without_covariates
+from fuse.auto.plan import Plan
 from modeling.adapted.model import AdaptedModel
 from timeloom import Forecaster
 from timeloom.forecasters.loading import load_model

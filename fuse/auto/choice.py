@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Sequence
 
-from launch.auto.contest import Entry
+from fuse.auto.contest import Entry
 from timeloom.evaluation.scores import Score, format_figure
 from timeloom.evaluation.uncertainty import mase_gap_interval
 

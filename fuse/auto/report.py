@@ -6,13 +6,13 @@ import torch
 
 from adapt.graph import add_graph, draw_graph
 from adapt.recipe import GraphSettings
+from fuse.auto.blends import MEAN
+from fuse.auto.contest import BUNDLED, Contest, quietly
+from fuse.auto.plan import Plan
+from fuse.auto.result import AutoResult
+from fuse.auto.trained import GRAPH, MOST_GRAPH_VARIATES
 from fuse.comparison import Comparison
 from fuse.plots import draw_weights
-from launch.auto.blends import MEAN
-from launch.auto.contest import BUNDLED, Contest, quietly
-from launch.auto.plan import Plan
-from launch.auto.result import AutoResult
-from launch.auto.trained import GRAPH, MOST_GRAPH_VARIATES
 from timeloom.evaluation.page import Section, paragraph, picture, table, write_page
 from timeloom.evaluation.plots import draw_panels, forecast_panels
 from timeloom.evaluation.report import (

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from launch.auto import auto, trained
-from launch.auto.baselines import STATISTICAL
-from launch.auto.clock import OutOfTime
+from fuse.auto import auto, trained
+from fuse.auto.baselines import STATISTICAL
+from fuse.auto.clock import OutOfTime
 from launch.cli import main
 from tests.support.adapting import shop
 from tests.support.browser import MARKUP, needs_chromium, rendered
@@ -30,11 +30,11 @@ def few_steps_and_windows():
             "train_from_scratch",
             lambda *given, overrides, **named: scratch(*given, overrides=overrides | quick, **named),
         )
-        patch.setattr("launch.auto.trained.LEAST_POINTS_FROM_SCRATCH", 2000)
-        patch.setattr("launch.auto.trained.LONGEST_CONTEXT", 128)
+        patch.setattr("fuse.auto.trained.LEAST_POINTS_FROM_SCRATCH", 2000)
+        patch.setattr("fuse.auto.trained.LONGEST_CONTEXT", 128)
         patch.delitem(STATISTICAL, "ets")  # It takes seconds for each fit.
-        patch.setattr("launch.auto.plan.MOST_WINDOWS", 16)
-        patch.setattr("launch.auto.blends.LEAST_WINDOWS_TO_FUSE", 10)
+        patch.setattr("fuse.auto.plan.MOST_WINDOWS", 16)
+        patch.setattr("fuse.auto.blends.LEAST_WINDOWS_TO_FUSE", 10)
         yield
 
 
@@ -85,7 +85,7 @@ def test_a_second_run_does_not_train_a_saved_model_again(echo, tmp_path, monkeyp
     shutil.copytree(output, tmp_path, dirs_exist_ok=True)
     monkeypatch.setattr(trained, "_graph", lambda *_: pytest.fail("finished work was repeated"))
     for slow in ("write_report", "enter_baselines", "enter_blends"):
-        monkeypatch.setattr(f"launch.auto.running.{slow}", lambda *_: None)
+        monkeypatch.setattr(f"fuse.auto.running.{slow}", lambda *_: None)
     main([*command, f"--output={tmp_path}"])
     assert graph_score(tmp_path) == pytest.approx(graph_score(output))
 
@@ -97,7 +97,7 @@ def test_it_does_not_overwrite_its_input(echo, capsys):
 
 
 def test_covariates_known_in_advance_are_used(tmp_path, monkeypatch):
-    monkeypatch.setattr("launch.auto.plan.LEAST_TRAINING_POINTS", 100)
+    monkeypatch.setattr("fuse.auto.plan.LEAST_TRAINING_POINTS", 100)
     frame = shop()
     series = read_series(frame[:-8], target="sales", future=frame[-8:][["day", "price", "weather"]])
     result = auto(series, 8, tmp_path, time_limit=AMPLE)
@@ -111,7 +111,7 @@ def test_a_model_that_runs_out_of_time_is_named_and_the_rest_go_on(tmp_path, mon
     def late(*_):
         raise OutOfTime
 
-    monkeypatch.setattr("launch.auto.baselines._statistical", late)
+    monkeypatch.setattr("fuse.auto.baselines._statistical", late)
     result = auto(pd.DataFrame({"sold": seasonal_series(96)}), 6, tmp_path, time_limit=AMPLE)
     notes = {entry.name: entry.note for entry in result.entries}
     assert notes["theta"] == "Out of time." and "too few values" in notes["finetuned"]

@@ -12,15 +12,15 @@ from typing import Any
 
 import pandas as pd
 
-from launch.auto.baselines import enter_baselines
-from launch.auto.blends import as_checkpoint, enter_blends
-from launch.auto.choice import choose
-from launch.auto.clock import Clock, OutOfTime, at_most
-from launch.auto.contest import BUNDLED, Candidate, Contest, without_covariates
-from launch.auto.plan import Plan, make_plan
-from launch.auto.report import write_report
-from launch.auto.result import AutoResult
-from launch.auto.trained import enter_trained
+from fuse.auto.baselines import enter_baselines
+from fuse.auto.blends import as_checkpoint, enter_blends
+from fuse.auto.choice import choose
+from fuse.auto.clock import Clock, OutOfTime, at_most
+from fuse.auto.contest import BUNDLED, Candidate, Contest, without_covariates
+from fuse.auto.plan import Plan, make_plan
+from fuse.auto.report import write_report
+from fuse.auto.result import AutoResult
+from fuse.auto.trained import enter_trained
 from timeloom import Forecaster
 from timeloom.allocator import keep_freed_memory
 from timeloom.errors import TimeloomError, TimeloomWarning

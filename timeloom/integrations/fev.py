@@ -2,18 +2,16 @@
 
 import time
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from datasets import Dataset, DatasetDict
 
 from timeloom.errors import TimeloomWarning
-
-if TYPE_CHECKING:
-    from timeloom.forecasters.forecaster import Forecaster
+from timeloom.forecasters import Forecaster
 
 
-def predict_task(forecaster: "Forecaster", task: Any) -> tuple[list[DatasetDict], float]:
+def predict_task(forecaster: Forecaster, task: Any) -> tuple[list[DatasetDict], float]:
     if covariates := [*task.dynamic_columns, *task.static_columns]:
         message = f"The model does not use covariates, so it ignores {', '.join(covariates)}."
         warnings.warn(message, TimeloomWarning, stacklevel=3)

@@ -5,7 +5,7 @@ from typing import Any
 from transformers import CONFIG_MAPPING, AutoModel
 
 from modeling.base import ForecastConfig, ForecastModel
-from modeling.dual_weaver.foreign import ForeignModel
+from modeling.foreign.model import ForeignModel
 from modeling.gateformer.model import GateformerModel
 from modeling.patch_models.model import PatchTSMixerModel, PatchTSTModel
 from modeling.time_mosaic.model import TimeMosaicModel

@@ -7,8 +7,8 @@ from statistics import fmean
 
 import numpy as np
 
-from launch.auto.contest import Candidate, Contest
-from launch.auto.plan import Plan
+from fuse.auto.contest import Candidate, Contest
+from fuse.auto.plan import Plan
 from timeloom import Forecaster
 from timeloom.forecasters.method import Prediction, Request
 from timeloom.forecasters.statistical import Statistical, exponential_smoothing, theta
