@@ -27,12 +27,14 @@ def pretrain(
     resolved = load_pretrain_recipe(recipe, overrides, quiet=not Ranks().is_main)
     if output is not None:
         check_output(output)  # Before the validation data, which may take a while to fetch.
+    model = resolved.initial_model()
+    periods = getattr(model, "reads_periods", False)
     return train(
-        resolved.initial_model(),
-        partial(CorpusStream, resolved.data, resolved.training.seed),
+        model,
+        partial(CorpusStream, resolved.data, resolved.training.seed, periods=periods),
         resolved.training,
         output=output,
-        validation=validation_batches(resolved.data) or None,
+        validation=validation_batches(resolved.data, periods=periods) or None,
         recipe=resolved,
         accept_changes=accept_changes,
     )

@@ -65,7 +65,7 @@ def select(block: Block, validation_share: float, held_out: bool, hand: int, han
     starts, stops = starts.clip(0, len(values)), stops.clip(0, len(values))
     if not (finite := np.isfinite(values)).all():
         values = np.where(finite, values, np.float32("nan"))
-        starts, stops = _trim(finite, starts, stops)
+        starts, stops = trim(finite, starts, stops)
     if hands > 1:
         starts, stops = _deal(starts, stops, hand, hands)
     kept = stops - starts > 2
@@ -85,7 +85,7 @@ def _validation_boundaries(block: Block, share: float) -> np.ndarray:
     return block.offsets[1:] - held
 
 
-def _trim(finite: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def trim(finite: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Move each start and stop inwards to an observed value. They cross where there is none."""
     edges = np.flatnonzero(np.diff(finite, prepend=False, append=False))
     run_starts, run_stops = np.append(edges[::2], len(finite)), np.append(0, edges[1::2])

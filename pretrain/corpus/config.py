@@ -6,15 +6,27 @@ from typing import Any, Literal, get_args
 
 from timeloom.errors import TimeloomError, suggest
 
-SourceKind = Literal["synthetic", "utsd", "blast", "dataset", "files"]
+SourceKind = Literal["synthetic", "utsd", "blast", "dataset", "files", "sets"]
 UTSD_SIZES = ("UTSD-1G", "UTSD-2G", "UTSD-4G", "UTSD-12G")
-_STORED = ("utsd", "blast", "dataset", "files")
+FREQUENCY_SHARES = {
+    "subhourly": 0.18,
+    "hourly": 0.2,
+    "daily": 0.22,
+    "weekly": 0.12,
+    "monthly": 0.15,
+    "quarterly": 0.06,
+    "yearly": 0.07,
+    "unknown": 0.1,
+}
+_STORED = ("utsd", "blast", "dataset", "files", "sets")
 _ONLY_FOR = {
     "path": _STORED,
     "resample": _STORED,
     "subset": ("utsd", "dataset"),
-    "pattern": ("utsd", "dataset", "files"),
+    "pattern": ("utsd", "dataset", "files", "sets"),
     "reading": ("files",),
+    "edition": ("synthetic",),
+    **dict.fromkeys(["leave_out", "covariates", "frequencies", "set_power", "min_fill"], ("sets",)),
 }
 
 
@@ -64,17 +76,30 @@ class SourceConfig:
     resample: float = 0.0
     resample_factors: list[int] = field(default_factory=lambda: [2, 3, 4])
 
+    edition: Literal[1, 2] = 1
+
+    leave_out: list[str] = field(default_factory=list)
+    covariates: bool = False
+    frequencies: dict[str, float] = field(default_factory=dict)
+    set_power: float = 0.5
+    min_fill: float = 0.25
+
     def __post_init__(self) -> None:
         if self.kind not in get_args(SourceKind):
             raise TimeloomError(
                 f'No source is of kind "{self.kind}". {suggest(self.kind, get_args(SourceKind))}'
             )
-        if self.kind in ("dataset", "files") and not self.path:
+        if self.kind in ("dataset", "files", "sets") and not self.path:
             raise TimeloomError(f'A source of kind "{self.kind}" needs a path.')
         if self.kind == "utsd" and self.subset not in UTSD_SIZES:
             raise TimeloomError(f"UTSD needs its size as subset: one of {', '.join(UTSD_SIZES)}.")
         for setting, kinds in _ONLY_FOR.items():
-            if self.kind not in kinds and getattr(self, setting):
+            if self.kind not in kinds and getattr(self, setting) not in (
+                getattr(SourceConfig, setting, None),
+                [],
+                {},
+                "",
+            ):
                 raise TimeloomError(f'A source of kind "{self.kind}" takes no {setting}. Remove the setting.')
         if not 0 < self.weight < math.inf:
             raise TimeloomError(f"A source's weight must be above 0, not {self.weight}.")
@@ -82,7 +107,12 @@ class SourceConfig:
             raise TimeloomError(
                 f"resample_factors must list numbers of 2 or more, not {self.resample_factors}."
             )
-        _require(self, 0, 1, "max_missing", "max_flat", "mixup", "flip", "resample")
+        _require(self, 0, 1, "max_missing", "max_flat", "mixup", "flip", "resample", "set_power", "min_fill")
+        for name, share in self.frequencies.items():
+            if name not in FREQUENCY_SHARES:
+                raise TimeloomError(f'No class of frequencies is "{name}". {suggest(name, FREQUENCY_SHARES)}')
+            if share < 0:
+                raise TimeloomError(f"frequencies.{name} must be 0 or more, not {share}.")
         _require(self, 0, 0.5, "validation_share")
         _require(self, 1, math.inf, "long_series")
 
@@ -126,6 +156,9 @@ class CorpusConfig:
                 raise TimeloomError(
                     f"A batch_size of {shape.batch_size} is below the {self.lanes} lanes. Lower data.lanes."
                 )
+
+    def shapes_of(self, source: SourceConfig) -> list[WindowShape]:
+        return [shape for shape in self.windows if source.serves(shape)]
 
     @property
     def pool_points(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from pretrain import synthetic
 from pretrain.corpus.blocks import as_dataset
 from pretrain.corpus.config import WindowShape
+from pretrain.corpus.windows import Windows
 
 BLOCK_POINTS = 2**19
 
@@ -16,16 +17,17 @@ BLOCK_POINTS = 2**19
 class SyntheticSupply:
     """A stream for each span of window. Its state is how many windows each has given."""
 
-    def __init__(self, seed: tuple[int, ...], prefetch: bool) -> None:
+    def __init__(self, seed: tuple[int, ...], edition: int, prefetch: bool) -> None:
         self.seed = seed
+        self.edition = edition
         self.taken: dict[str, int] = {}
         self._worker = ThreadPoolExecutor(1) if prefetch else None
         self._streams: dict[str, _Stream] = {}
 
-    def draw(self, rng: np.random.Generator, shape: WindowShape, count: int) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, shape: WindowShape, count: int) -> Windows:
         key = str(shape.span)
         if key not in self._streams:
-            self._streams[key] = _Stream(self.seed, shape.span, self.taken.setdefault(key, 0))
+            self._streams[key] = _Stream(self.seed, self.edition, shape.span, self.taken.setdefault(key, 0))
         windows = self._streams[key].take(count, self._worker)
         self.taken[key] += count
         return windows
@@ -45,18 +47,19 @@ class SyntheticSupply:
 class _Stream:
     """Windows of one span, made in blocks. A block's seed is its number, so any can be made directly."""
 
-    def __init__(self, seed: tuple[int, ...], span: int, skip: int) -> None:
+    def __init__(self, seed: tuple[int, ...], edition: int, span: int, skip: int) -> None:
+        self.edition = edition
         self.rows = max(BLOCK_POINTS // span, 1)
-        self.left = np.empty((0, span), np.float32)
+        self.left = Windows.undated(np.empty((0, span), np.float32))
         self.blocks = iter(as_dataset(lambda: self._generate(seed, span, skip)))
         self.coming: Future[dict[str, Any]] | None = None
 
-    def take(self, count: int, worker: ThreadPoolExecutor | None) -> np.ndarray:
-        while len(self.left) < count:
+    def take(self, count: int, worker: ThreadPoolExecutor | None) -> Windows:
+        while len(self.left.values) < count:
             block = self.coming.result() if self.coming else next(self.blocks)
-            self.left, self.coming = np.concatenate([self.left, block["windows"]]), None
-        windows, self.left = np.split(self.left, [count])
-        if worker and not self.coming and len(self.left) < max(self.rows // 2, count):
+            self.left, self.coming = Windows.join([self.left, block["windows"]]), None
+        windows, self.left = self.left.take(slice(count)), self.left.take(slice(count, None))
+        if worker and not self.coming and len(self.left.values) < max(self.rows // 2, count):
             self.coming = worker.submit(next, self.blocks)
         return windows
 
@@ -64,5 +67,9 @@ class _Stream:
         block, row = divmod(skip, self.rows)
         while True:
             rng = np.random.default_rng([*seed, span, block])
-            yield {"windows": synthetic.generate(rng, self.rows, span)[row:]}
+            if self.edition == 1:
+                windows = Windows.undated(synthetic.generate(rng, self.rows, span))
+            else:
+                windows = Windows(*synthetic.generate_with_periods(rng, self.rows, span))
+            yield {"windows": windows.take(slice(row, None))}
             block, row = block + 1, 0

@@ -7,9 +7,12 @@ import numpy as np
 from pretrain.corpus import windows as transforms
 from pretrain.corpus.config import SourceConfig, WindowShape
 from pretrain.corpus.generated import SyntheticSupply
+from pretrain.corpus.sets.supply import SetSupply
 from pretrain.corpus.stored import StoredSupply
+from pretrain.corpus.windows import Windows
+from timeloom.periods import YEAR
 
-Supply = StoredSupply | SyntheticSupply
+Supply = StoredSupply | SetSupply | SyntheticSupply
 
 
 class Lane:
@@ -17,8 +20,7 @@ class Lane:
         self.supplies = supplies
         self.seed = seed
 
-    def draw(self, step: int, shape: WindowShape, count: int) -> np.ndarray:
-        """Windows (count, span)."""
+    def draw(self, step: int, shape: WindowShape, count: int) -> Windows:
         rng = np.random.default_rng([*self.seed, step])
         serving = [(source, supply) for source, supply in self.supplies if source.serves(shape)]
         cumulative = np.cumsum([0, *(source.weight for source, _ in serving)])
@@ -29,10 +31,13 @@ class Lane:
             for (source, supply), rows in zip(serving, counts.tolist(), strict=True)
             if rows
         ]
-        windows = np.concatenate(drawn)
-        if shape.crop:
-            windows = _where_scorable(transforms.crop(rng, windows, shape), windows, shape)
-        return windows
+        windows = Windows.join(drawn)
+        if not shape.crop:
+            return windows
+        cropped = transforms.crop(rng, windows.values, shape)
+        spoiled = _is_spoiled(cropped, shape)
+        cropped[spoiled] = windows.values[spoiled]
+        return windows._replace(values=cropped)
 
     def state_dict(self) -> list[dict[str, Any]]:
         return [supply.state_dict() for _, supply in self.supplies]
@@ -44,26 +49,30 @@ class Lane:
 
 def _draw_augmented(
     rng: np.random.Generator, source: SourceConfig, supply: Supply, shape: WindowShape, count: int
-) -> np.ndarray:
+) -> Windows:
     pairs, triples, _ = rng.multinomial(
         count, [source.mixup / 2, source.mixup / 2, 1 - source.mixup]
     ).tolist()
     windows = supply.draw(rng, shape, count + pairs + 2 * triples)
     if source.flip:
-        windows = windows * np.where(
-            rng.random((len(windows), 1)) < source.flip, np.float32(-1), np.float32(1)
-        )
-    *groups, alone = np.split(windows, [2 * pairs, 2 * pairs + 3 * triples])
-    parts = [alone]
-    for size, group in enumerate(groups, start=2):
-        if len(group):
-            members = group.reshape(-1, size, shape.span)
-            parts.append(_where_scorable(transforms.mix(rng, members, shape.context), members[:, 0], shape))
-    return np.concatenate(parts)
+        signs = np.where(rng.random((len(windows.values), 1)) < source.flip, np.float32(-1), np.float32(1))
+        windows = windows._replace(values=windows.values * signs)
+    mixed = 2 * pairs + 3 * triples
+    parts = [windows.take(slice(mixed, None))]
+    for size, rows in ((2, slice(2 * pairs)), (3, slice(2 * pairs, mixed))):
+        if len((group := windows.take(rows)).values):
+            parts.append(_blend(rng, group, size, shape))
+    return Windows.join(parts)
 
 
-def _where_scorable(changed: np.ndarray, original: np.ndarray, shape: WindowShape) -> np.ndarray:
-    """Undo a change in the windows that it spoiled."""
-    spoiled = ~transforms.can_be_scored(changed, shape.context) | np.isinf(changed).any(axis=1)
-    changed[spoiled] = original[spoiled]
-    return changed
+def _blend(rng: np.random.Generator, group: Windows, size: int, shape: WindowShape) -> Windows:
+    """Blend each `size` windows to one. Like frequencies go together, so that a blend's periods hold."""
+    group = group.take(np.argsort(group.periods[:, YEAR], kind="stable"))
+    blends, heaviest = transforms.mix(rng, group.values.reshape(-1, size, shape.span), shape.context)
+    spoiled = _is_spoiled(blends, shape)
+    blends[spoiled] = group.values[::size][spoiled]
+    return Windows(blends, group.periods[size * np.arange(len(blends)) + np.where(spoiled, 0, heaviest)])
+
+
+def _is_spoiled(changed: np.ndarray, shape: WindowShape) -> np.ndarray:
+    return ~transforms.can_be_scored(changed, shape.context) | np.isinf(changed).any(axis=1)

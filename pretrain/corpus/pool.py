@@ -48,7 +48,7 @@ class Pool:
         chosen = np.searchsorted(self.cumulative_weights, rng.random(count) * self.worth)
         factors = self._choose_factors(rng, self.lengths[chosen], shape)
         lengths, spare = np.divmod(self.lengths[chosen], factors)
-        first = _choose_origins(rng, lengths, shape) - shape.context
+        first = choose_origins(rng, lengths, shape) - shape.context
         starts = self.starts[chosen] + rng.integers(spare + 1) + first * factors
         averaged = (rng.random(count) < 0.5) & (factors > 1)
 
@@ -61,11 +61,7 @@ class Pool:
                 windows[rows] = np.einsum("wtf->wt", groups / np.float32(factor))
             else:
                 windows[rows] = views[:, ::factor][starts[rows]]
-        if (short := np.flatnonzero(lengths < shape.span)).size:
-            steps = np.arange(shape.span, dtype=np.int32)
-            begin, end = (edge[short, None].astype(np.int32) for edge in (-first, lengths - first))
-            windows[short] = np.where((steps < begin) | (steps >= end), np.float32("nan"), windows[short])
-        return windows, np.minimum(lengths - first, shape.span) - np.maximum(-first, 0)
+        return windows, pad_beyond_ends(windows, first, lengths)
 
     def _choose_factors(
         self, rng: np.random.Generator, lengths: np.ndarray, shape: WindowShape
@@ -75,9 +71,19 @@ class Pool:
         return np.where(long_enough & (rng.random(len(lengths)) < self.source.resample), factors, 1)
 
 
-def _choose_origins(rng: np.random.Generator, lengths: np.ndarray, shape: WindowShape) -> np.ndarray:
+def choose_origins(rng: np.random.Generator, lengths: np.ndarray, shape: WindowShape) -> np.ndarray:
     """Where in each series the future begins. A short one keeps half or more as its past, if that fits."""
     fills = lengths >= shape.span
     latest = np.where(fills, lengths - shape.horizon, np.minimum(lengths - 1, shape.context))
     earliest = np.where(fills, shape.context, np.maximum(lengths - shape.horizon, (lengths + 1) // 2))
     return rng.integers(np.minimum(earliest, latest), latest + 1)
+
+
+def pad_beyond_ends(windows: np.ndarray, first: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Blank what lies outside each series, in windows that begin at its step `first`. Counts what is left."""
+    span = windows.shape[1]
+    if (short := np.flatnonzero(lengths < span)).size:
+        steps = np.arange(span, dtype=np.int32)
+        begin, end = (edge[short, None].astype(np.int32) for edge in (-first, lengths - first))
+        windows[short] = np.where((steps < begin) | (steps >= end), np.float32("nan"), windows[short])
+    return np.minimum(lengths - first, span) - np.maximum(-first, 0)

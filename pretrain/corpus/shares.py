@@ -17,7 +17,7 @@ from datasets import IterableDataset
 from pretrain.corpus.blocks import as_dataset, select
 from pretrain.corpus.config import SourceConfig
 from pretrain.corpus.formats import Shard
-from pretrain.corpus.storage import CorruptShardError
+from pretrain.corpus.storage import CorruptShardError, StoredFile
 from timeloom.errors import TimeloomError, TimeloomWarning
 
 # Small enough that a pool mixes many files, large enough that a request is worth its latency.
@@ -71,7 +71,7 @@ class Share:
         for done in range(start.parts, len(order)):
             index, part, parts, hand, hands = self.parts[order[done]].tolist()
             shard = self.shards[index]
-            with _naming_damage(shard, self.source.skip_corrupt):
+            with naming_damage(shard.file, self.source.skip_corrupt):
                 blocks = (piece for block in shard.read(part, parts) for piece in block.split(block_points))
                 for count, block in enumerate(blocks, start=1):
                     if (after := Position(start.passes, done, count)) > start:
@@ -112,13 +112,13 @@ def _count_parts(shards: list[Shard]) -> np.ndarray:
 
 
 @contextmanager
-def _naming_damage(shard: Shard, skip: bool) -> Iterator[None]:
+def naming_damage(file: StoredFile, skip: bool) -> Iterator[None]:
     try:
         yield
     except TimeloomError:
         raise  # A wrong setting or a lost connection is no fault of the file, and is never skipped.
     except DECODING_ERRORS as error:
-        message = f"{shard.file.location} is corrupt or unreadable: {str(error).strip().rstrip('.')}."
+        message = f"{file.location} is corrupt or unreadable: {str(error).strip().rstrip('.')}."
         if not skip:
             advice = "Replace the file, or set `skip_corrupt: true` on its source."
             raise TimeloomError(f"{message} {advice}") from error

@@ -13,6 +13,7 @@ from pretrain.corpus.formats.parquet import ParquetShard
 from pretrain.corpus.formats.raw import RawShard
 from pretrain.corpus.formats.tables import TableShard
 from pretrain.corpus.listing import Listing, list_files
+from pretrain.corpus.sets.panels import set_name
 from pretrain.corpus.storage import StoredFile
 from timeloom.errors import TimeloomError, TimeloomWarning, suggest
 
@@ -49,6 +50,25 @@ def find_shards(source: SourceConfig, retries: int, held_out: bool) -> list[Shar
         advice = "Check its path and pattern." if source.kind == "files" else "Check its split and pattern."
         raise TimeloomError(f"The source {source.name} holds no file of series that can be read. {advice}")
     return [_open_shard(listing.files[name], source) for name in names]
+
+
+def find_sets(source: SourceConfig, retries: int) -> list[StoredFile]:
+    """The Parquet file of each data set that the source does not leave out."""
+    files = list_files(str(source.path), source.revision, retries, local_only=False).files
+    sets = {set_name(file): file for name, file in files.items() if name.lower().endswith(".parquet")}
+    for name in source.leave_out:
+        if name not in sets:
+            raise TimeloomError(f'{source.path} has no set "{name}" to leave out. {suggest(name, sets)}')
+    kept = [
+        file
+        for name, file in sets.items()
+        if name not in source.leave_out and _matches(file.name, source.pattern or "*")
+    ]
+    if not kept:
+        raise TimeloomError(
+            f"The source {source.name} holds no Parquet file to read. Check its path, pattern and leave_out."
+        )
+    return kept
 
 
 def _open_shard(file: StoredFile, source: SourceConfig) -> Shard:

@@ -11,7 +11,7 @@ import numpy as np
 from pretrain.corpus.config import WindowShape
 from pretrain.corpus.pool import Pool
 from pretrain.corpus.shares import Position, Share
-from pretrain.corpus.windows import can_be_scored, is_informative
+from pretrain.corpus.windows import Windows, can_be_scored, is_informative
 from timeloom.errors import TimeloomError
 
 MOST_BLOCK_POINTS = 2**20
@@ -52,7 +52,7 @@ class StoredSupply:
         self._current: _Filled | None = None
         self._next: Future[_Filled] | None = None
 
-    def draw(self, rng: np.random.Generator, shape: WindowShape, count: int) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, shape: WindowShape, count: int) -> Windows:
         current = self._current or self._use(self._fill(Position()))
         found, misses, last_fruitful_pass = [], 0, current.stop.passes
         while count:
@@ -80,7 +80,7 @@ class StoredSupply:
             misses += len(windows)
             if len(kept):
                 misses, last_fruitful_pass = 0, current.stop.passes
-        return np.concatenate(found)
+        return Windows.undated(np.concatenate(found))
 
     def state_dict(self) -> dict[str, Any]:
         if self._current is None:

@@ -13,9 +13,12 @@ from torch import Tensor
 from pretrain.corpus.config import CorpusConfig, SourceConfig, WindowShape
 from pretrain.corpus.generated import SyntheticSupply
 from pretrain.corpus.lane import Lane, Supply
+from pretrain.corpus.sets.supply import SetSupply
 from pretrain.corpus.shares import deal_shares
-from pretrain.corpus.sources import find_shards
+from pretrain.corpus.sources import find_sets, find_shards
+from pretrain.corpus.storage import StoredFile
 from pretrain.corpus.stored import NoWindowsError, StoredSupply
+from pretrain.corpus.windows import Windows
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.series.options import counted
 
@@ -31,9 +34,18 @@ class CorpusStream:
     """One rank's rows of an endless run of global batches, which depend on `config` and `seed` alone.
 
     A batch is `past_values` (batch, 1, context) and `future_values` (batch, 1, horizon), NaN where missing.
+    `periods` adds (batch, 4): each window's steps in an hour, a day, a week and a year, or zeros.
     """
 
-    def __init__(self, config: CorpusConfig, seed: int = 0, rank: int = 0, world_size: int = 1) -> None:
+    def __init__(
+        self,
+        config: CorpusConfig,
+        seed: int = 0,
+        rank: int = 0,
+        world_size: int = 1,
+        *,
+        periods: bool = False,
+    ) -> None:
         for shape in config.windows:
             if shape.batch_size % world_size:
                 raise TimeloomError(
@@ -43,6 +55,7 @@ class CorpusStream:
         self.config = config
         self.rank = rank
         self.world_size = world_size
+        self.periods = periods
         self.step = 0
         self.files: list[dict[str, str]] = []
 
@@ -66,9 +79,9 @@ class CorpusStream:
         for index, lane in self.lanes.items():
             rows = _rows(shape, index, self.config.lanes)
             windows = lane.draw(self.step, shape, len(rows))
-            parts.append(windows[max(mine.start - rows.start, 0) : max(mine.stop - rows.start, 0)])
+            parts.append(windows.take(slice(max(mine.start - rows.start, 0), max(mine.stop - rows.start, 0))))
         self.step += 1
-        return _to_batch(np.concatenate(parts), shape)
+        return _to_batch(Windows.join(parts), shape, self.periods)
 
     def state_dict(self) -> dict[str, Any]:
         lanes = {f"lane {index}": lane.state_dict() for index, lane in self.lanes.items()}
@@ -107,14 +120,14 @@ class CorpusStream:
         config = self.config
         if source.kind == "synthetic":
             self.files.append({})
-            return {lane: SyntheticSupply(seed, prefetch=True) for lane, seed in seeds.items()}
+            return {
+                lane: SyntheticSupply(seed, source.edition, prefetch=True) for lane, seed in seeds.items()
+            }
+        if source.kind == "sets":
+            self._record(source, files := find_sets(source, config.retries))
+            return dict.fromkeys(seeds, SetSupply(source, files, config.shapes_of(source), held_out=False))
         shards = find_shards(source, config.retries, held_out=False)
-        files = [shard.file for shard in shards]
-        if self.rank == 0:
-            megabytes = sum(file.size for file in files) / 1e6
-            logger.info("%s: %s MB in %s", source.name, f"{megabytes:,.1f}", counted(len(files), "file"))
-        # A copy on another disk has other modification times, so there the size must do.
-        self.files.append({file.name: file.version if file.is_remote else str(file.size) for file in files})
+        self._record(source, [shard.file for shard in shards])
         shares = deal_shares(source, shards, config.lanes, held_out=False)
         span = max(shape.span for shape in config.windows)
         return {
@@ -122,8 +135,15 @@ class CorpusStream:
             for lane, seed in seeds.items()
         }
 
+    def _record(self, source: SourceConfig, files: list[StoredFile]) -> None:
+        if self.rank == 0:
+            megabytes = sum(file.size for file in files) / 1e6
+            logger.info("%s: %s MB in %s", source.name, f"{megabytes:,.1f}", counted(len(files), "file"))
+        # A copy on another disk has other modification times, so there the size must do.
+        self.files.append({file.name: file.version if file.is_remote else str(file.size) for file in files})
 
-def validation_batches(config: CorpusConfig) -> list[dict[str, Tensor]]:
+
+def validation_batches(config: CorpusConfig, *, periods: bool = False) -> list[dict[str, Tensor]]:
     """Fixed global batches of data that training never sees, without augmentation, the same on every rank."""
     if not config.validation_batches:
         return []
@@ -131,7 +151,7 @@ def validation_batches(config: CorpusConfig) -> list[dict[str, Tensor]]:
     lane = Lane([supply for supply in supplies if supply], (VALIDATION_DRAWS,))
     shapes = [replace(shape, crop=0) for shape in config.windows] * config.validation_batches
     return [
-        _to_batch(lane.draw(step, shape, shape.batch_size), shape)
+        _to_batch(lane.draw(step, shape, shape.batch_size), shape, periods)
         for step, shape in enumerate(shapes)
         if any(source.serves(shape) for source, _ in lane.supplies)
     ]
@@ -143,14 +163,10 @@ def _open_held_out(config: CorpusConfig, index: int) -> tuple[SourceConfig, Supp
     if not source.validation_share:
         return None
     if source.kind == "synthetic":
-        return source, SyntheticSupply(seed, prefetch=False)
-    shapes = [shape for shape in config.windows if source.serves(shape)]
-    if shards := find_shards(source, config.retries, held_out=True):
-        (share,) = deal_shares(source, shards, lanes=1, held_out=True)
-        points = min(config.pool_points, VALIDATION_POOL_POINTS)
-        supply = StoredSupply(share, seed, points, max(shape.span for shape in shapes), prefetch=False)
-        with suppress(NoWindowsError):
-            for shape in shapes:
+        return source, SyntheticSupply(seed, source.edition, prefetch=False)
+    with suppress(NoWindowsError):
+        if supply := _held_out_supply(config, source, seed):
+            for shape in config.shapes_of(source):
                 supply.draw(np.random.default_rng(seed), shape, 1)
             return source, supply
     message = f"The source {source.name} has nothing to hold out, so validation leaves it out."
@@ -158,14 +174,26 @@ def _open_held_out(config: CorpusConfig, index: int) -> tuple[SourceConfig, Supp
     return None
 
 
+def _held_out_supply(config: CorpusConfig, source: SourceConfig, seed: tuple[int, ...]) -> Supply | None:
+    shapes = config.shapes_of(source)
+    if source.kind == "sets":
+        return SetSupply(source, find_sets(source, config.retries), shapes, held_out=True)
+    if not (shards := find_shards(source, config.retries, held_out=True)):
+        return None
+    (share,) = deal_shares(source, shards, lanes=1, held_out=True)
+    points = min(config.pool_points, VALIDATION_POOL_POINTS)
+    return StoredSupply(share, seed, points, max(shape.span for shape in shapes), prefetch=False)
+
+
 def _rows(shape: WindowShape, index: int, among: int) -> range:
     """The rows of a global batch that fall to one of several lanes or ranks."""
     return range(shape.batch_size * index // among, shape.batch_size * (index + 1) // among)
 
 
-def _to_batch(windows: np.ndarray, shape: WindowShape) -> dict[str, Tensor]:
-    past, future = np.split(windows[:, None], [shape.context], axis=2)
-    return {"past_values": torch.from_numpy(past.copy()), "future_values": torch.from_numpy(future.copy())}
+def _to_batch(windows: Windows, shape: WindowShape, periods: bool) -> dict[str, Tensor]:
+    past, future = np.split(windows.values[:, None], [shape.context], axis=2)
+    batch = {"past_values": past, "future_values": future} | ({"periods": windows.periods} if periods else {})
+    return {name: torch.from_numpy(values.copy()) for name, values in batch.items()}
 
 
 def _require_same_files(source: SourceConfig, saved: dict[str, str], found: dict[str, str]) -> None:

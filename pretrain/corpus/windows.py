@@ -1,10 +1,31 @@
 """Judge and augment windows (count, context + horizon), NaN where missing."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from pretrain.corpus.config import SourceConfig, WindowShape
 
 MIXUP_CONCENTRATION = 1.5
+
+
+class Windows(NamedTuple):
+    """`values` (count, span), and each one's steps in an hour, a day, a week and a year (count, 4)."""
+
+    values: np.ndarray
+    periods: np.ndarray
+
+    @classmethod
+    def undated(cls, values: np.ndarray) -> "Windows":
+        return cls(values, np.zeros((len(values), 4), np.float32))
+
+    @classmethod
+    def join(cls, parts: Sequence["Windows"]) -> "Windows":
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, rows: slice | np.ndarray) -> "Windows":
+        return Windows(self.values[rows], self.periods[rows])
 
 
 def can_be_scored(windows: np.ndarray, context: int) -> np.ndarray:
@@ -17,14 +38,17 @@ def can_be_scored(windows: np.ndarray, context: int) -> np.ndarray:
 def is_informative(windows: np.ndarray, extents: np.ndarray, source: SourceConfig) -> np.ndarray:
     """Whether few enough of the `extents` points within each series are missing or repeat the last."""
     observed = windows.shape[1] - _count(np.isnan(windows))
-    repeats = _count(windows[:, 1:] == windows[:, :-1])
+    repeated = windows[:, 1:] == windows[:, :-1]
+    if source.kind == "sets":  # Runs of zeros are what sparse counts look like.
+        repeated &= windows[:, 1:] != 0
+    repeats = _count(repeated)
     return (extents - observed <= source.max_missing * extents) & (
         repeats <= source.max_flat * (observed - 1)
     )
 
 
-def mix(rng: np.random.Generator, windows: np.ndarray, context: int) -> np.ndarray:
-    """Blend (count, members, span) to (count, span): each member standardised, with Dirichlet weights."""
+def mix(rng: np.random.Generator, windows: np.ndarray, context: int) -> tuple[np.ndarray, np.ndarray]:
+    """Blend (count, members, span) to (count, span), each member standardised, and tell the heaviest."""
     past = windows[..., :context]
     low, high = np.fmin.reduce(past, axis=2, keepdims=True), np.fmax.reduce(past, axis=2, keepdims=True)
     with np.errstate(all="ignore"):  # The caller discards what overflows.
@@ -35,9 +59,11 @@ def mix(rng: np.random.Generator, windows: np.ndarray, context: int) -> np.ndarr
         filled = np.fmax(scaled[..., :context], 0)
         mean = filled.sum(axis=2) / observed
         deviation = np.sqrt(np.einsum("wmt,wmt->wm", filled, filled) / observed - mean**2)
-        weights = rng.dirichlet([MIXUP_CONCENTRATION] * windows.shape[1], len(windows)) / deviation
+        weights = rng.dirichlet([MIXUP_CONCENTRATION] * windows.shape[1], len(windows))
         scaled -= mean[..., None]
-        return np.einsum("wm,wmt->wt", weights.astype(np.float32), scaled)
+        return np.einsum("wm,wmt->wt", (weights / deviation).astype(np.float32), scaled), weights.argmax(
+            axis=1
+        )
 
 
 def crop(rng: np.random.Generator, windows: np.ndarray, shape: WindowShape) -> np.ndarray:

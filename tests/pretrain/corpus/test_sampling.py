@@ -112,8 +112,9 @@ def test_mixup_is_a_dirichlet_blend_of_standardised_windows(scale):
         sum(w * (m - np.nanmean(m[:30])) / np.nanstd(m[:30]) for w, m in zip(ws, ms, strict=True))
         for ws, ms in zip(weights, members, strict=True)
     ]
-    mixed = mix(np.random.default_rng(1), (members * scale).astype(np.float32), context=30)
+    mixed, heaviest = mix(np.random.default_rng(1), (members * scale).astype(np.float32), context=30)
     np.testing.assert_allclose(mixed, expected, atol=1e-4)
+    assert heaviest.tolist() == weights.argmax(axis=1).tolist()
 
 
 def test_mixup_changes_its_share_of_windows(source_of):

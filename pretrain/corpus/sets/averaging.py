@@ -1,0 +1,44 @@
+"""Average a panel to coarser calendar steps."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pretrain.corpus.sets.panels import Panel
+from timeloom.periods import DAY, WEEK, YEAR, calendar_periods
+
+COARSER_STEPS = ("5min", "15min", "h", "D", "W", "MS", "QS")
+SHORTEST_AVERAGED = 32
+# Below this, a factor that is not whole would mix steps of very unequal lengths.
+LEAST_UNEVEN_FACTOR = 4
+
+
+def coarser_panels(panel: Panel) -> Iterator[Panel]:
+    """The panel at each coarser step that leaves a series of it long enough."""
+    for step in COARSER_STEPS:
+        periods = calendar_periods(step)
+        # A week of business days has five steps, so the longest unit that is still whole gives the factor.
+        unit = DAY if periods[DAY] >= 1 else WEEK if periods[WEEK] >= 1 else YEAR
+        factor = round(float(panel.periods[unit] / periods[unit]), 4)
+        if factor >= (2 if factor.is_integer() else LEAST_UNEVEN_FACTOR):
+            long_enough = panel.only(panel.lengths >= SHORTEST_AVERAGED * factor)
+            if len(long_enough.rows):
+                yield _average(long_enough, factor, periods)
+
+
+def _average(panel: Panel, factor: float, periods: np.ndarray) -> Panel:
+    """A factor of 30.44 makes months of 30 or 31 days, so that a year has just twelve.
+
+    A new step is missing unless half of its values are there.
+    """
+    series = []
+    for start, stop in zip(panel.starts.tolist(), panel.stops.tolist(), strict=True):
+        edges = (np.arange(int((stop - start) / factor) + 1) * factor).astype(np.int64)
+        values = panel.values[start : start + edges[-1]]
+        observed = ~np.isnan(values)
+        counts = np.add.reduceat(observed, edges[:-1], dtype=np.int32)
+        sums = np.add.reduceat(np.where(observed, values, 0), edges[:-1], dtype=np.float64)
+        series.append(sums / np.where(2 * counts >= np.diff(edges), counts, np.nan))
+    offsets = np.cumsum([0, *map(len, series)])
+    values = np.concatenate(series, dtype=np.float32)
+    return Panel(panel.name, periods, values, offsets[:-1], offsets[1:], panel.rows, averaged=True)

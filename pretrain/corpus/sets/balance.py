@@ -1,0 +1,50 @@
+"""How often each series is drawn: by frequency, set and item, and by how well it fills a shape."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from pretrain.corpus.config import FREQUENCY_SHARES, SourceConfig
+from pretrain.corpus.sets.panels import Panel
+from timeloom.periods import YEAR
+
+# The fewest steps in a year of each class. Six-hourly data count as hourly, and fortnightly data as weekly.
+_LEAST_STEPS_A_YEAR = {
+    "subhourly": 8767,
+    "hourly": 366,
+    "daily": 100,
+    "weekly": 25,
+    "monthly": 5,
+    "quarterly": 1.5,
+    "yearly": 1e-9,
+    "unknown": 0,
+}
+
+
+def frequency_class(panel: Panel) -> str:
+    return next(name for name, least in _LEAST_STEPS_A_YEAR.items() if panel.periods[YEAR] >= least)
+
+
+def series_weights(panels: list[Panel], source: SourceConfig) -> np.ndarray:
+    """A weight for each series of each panel in turn, before the shape of the window has its say."""
+    classes = [frequency_class(panel) for panel in panels]
+    points: dict[tuple[str, bool], dict[str, int]] = defaultdict(lambda: defaultdict(int))
+    for panel, frequency in zip(panels, classes, strict=True):
+        points[frequency, panel.averaged][panel.name] += int(panel.lengths.sum())
+    weights = []
+    for panel, frequency in zip(panels, classes, strict=True):
+        share = (FREQUENCY_SHARES | source.frequencies)[frequency]
+        if (frequency, not panel.averaged) in points:
+            share *= source.resample if panel.averaged else 1 - source.resample
+        sets = points[frequency, panel.averaged]
+        share *= sets[panel.name] ** source.set_power / sum(size**source.set_power for size in sets.values())
+        share *= panel.lengths.sum() / sets[panel.name]  # A set may have two steps in one class.
+        _, items, variates = np.unique(panel.rows, return_inverse=True, return_counts=True)
+        weights.append(share / len(variates) / variates[items])
+    return np.concatenate(weights)
+
+
+def fit_to_context(lengths: np.ndarray, context: int, min_fill: float) -> np.ndarray:
+    """The share of a context that each series fills, or 0 if that is under `min_fill`."""
+    fill = np.minimum(lengths / context, 1)
+    return np.where(fill >= min_fill, fill, 0)
