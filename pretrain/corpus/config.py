@@ -26,7 +26,7 @@ _ONLY_FOR = {
     "pattern": ("utsd", "dataset", "files", "sets"),
     "reading": ("files",),
     "edition": ("synthetic",),
-    **dict.fromkeys(["leave_out", "covariates", "frequencies", "set_power", "min_fill"], ("sets",)),
+    **dict.fromkeys(["leave_out", "covariates", "balance"], ("sets",)),
 }
 
 
@@ -47,6 +47,24 @@ class WindowShape:
     @property
     def span(self) -> int:
         return self.context + self.horizon
+
+
+@dataclass
+class Balance:
+    """How a source of kind "sets" shares out its windows. See docs/corpus.md."""
+
+    frequencies: dict[str, float] = field(default_factory=dict)
+    set_power: float = 0.5
+    min_fill: float = 0.25
+
+    def __post_init__(self) -> None:
+        _require(self, 0, 1, "set_power", "min_fill")
+        for name, share in self.frequencies.items():
+            if name not in FREQUENCY_SHARES:
+                raise TimeloomError(f'No class of frequencies is "{name}". {suggest(name, FREQUENCY_SHARES)}')
+            if share < 0:
+                raise TimeloomError(f"frequencies.{name} must be 0 or more, not {share}.")
+        self.frequencies = FREQUENCY_SHARES | self.frequencies
 
 
 @dataclass
@@ -76,13 +94,11 @@ class SourceConfig:
     resample: float = 0.0
     resample_factors: list[int] = field(default_factory=lambda: [2, 3, 4])
 
-    edition: Literal[1, 2] = 1
-
-    leave_out: list[str] = field(default_factory=list)
-    covariates: bool = False
-    frequencies: dict[str, float] = field(default_factory=dict)
-    set_power: float = 0.5
-    min_fill: float = 0.25
+    # Unset by default, as they are in the recipes that runs saved before these settings came.
+    edition: Literal[1, 2] | None = None
+    leave_out: list[str] | None = None
+    covariates: bool | None = None
+    balance: Balance | None = None
 
     def __post_init__(self) -> None:
         if self.kind not in get_args(SourceKind):
@@ -94,12 +110,7 @@ class SourceConfig:
         if self.kind == "utsd" and self.subset not in UTSD_SIZES:
             raise TimeloomError(f"UTSD needs its size as subset: one of {', '.join(UTSD_SIZES)}.")
         for setting, kinds in _ONLY_FOR.items():
-            if self.kind not in kinds and getattr(self, setting) not in (
-                getattr(SourceConfig, setting, None),
-                [],
-                {},
-                "",
-            ):
+            if self.kind not in kinds and getattr(self, setting):
                 raise TimeloomError(f'A source of kind "{self.kind}" takes no {setting}. Remove the setting.')
         if not 0 < self.weight < math.inf:
             raise TimeloomError(f"A source's weight must be above 0, not {self.weight}.")
@@ -107,14 +118,11 @@ class SourceConfig:
             raise TimeloomError(
                 f"resample_factors must list numbers of 2 or more, not {self.resample_factors}."
             )
-        _require(self, 0, 1, "max_missing", "max_flat", "mixup", "flip", "resample", "set_power", "min_fill")
-        for name, share in self.frequencies.items():
-            if name not in FREQUENCY_SHARES:
-                raise TimeloomError(f'No class of frequencies is "{name}". {suggest(name, FREQUENCY_SHARES)}')
-            if share < 0:
-                raise TimeloomError(f"frequencies.{name} must be 0 or more, not {share}.")
+        _require(self, 0, 1, "max_missing", "max_flat", "mixup", "flip", "resample")
         _require(self, 0, 0.5, "validation_share")
         _require(self, 1, math.inf, "long_series")
+        if self.kind == "sets":
+            self.balance = self.balance or Balance()  # So that a saved recipe spells it out.
 
     @property
     def name(self) -> str:

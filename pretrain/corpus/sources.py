@@ -56,13 +56,13 @@ def find_sets(source: SourceConfig, retries: int) -> list[StoredFile]:
     """The Parquet file of each data set that the source does not leave out."""
     files = list_files(str(source.path), source.revision, retries, local_only=False).files
     sets = {set_name(file): file for name, file in files.items() if name.lower().endswith(".parquet")}
-    for name in source.leave_out:
+    for name in source.leave_out or []:
         if name not in sets:
             raise TimeloomError(f'{source.path} has no set "{name}" to leave out. {suggest(name, sets)}')
     kept = [
         file
         for name, file in sets.items()
-        if name not in source.leave_out and _matches(file.name, source.pattern or "*")
+        if name not in (source.leave_out or []) and _matches(file.name, source.pattern or "*")
     ]
     if not kept:
         raise TimeloomError(

@@ -121,7 +121,8 @@ class CorpusStream:
         if source.kind == "synthetic":
             self.files.append({})
             return {
-                lane: SyntheticSupply(seed, source.edition, prefetch=True) for lane, seed in seeds.items()
+                lane: SyntheticSupply(seed, source.edition or 1, prefetch=True)
+                for lane, seed in seeds.items()
             }
         if source.kind == "sets":
             self._record(source, files := find_sets(source, config.retries))
@@ -163,7 +164,7 @@ def _open_held_out(config: CorpusConfig, index: int) -> tuple[SourceConfig, Supp
     if not source.validation_share:
         return None
     if source.kind == "synthetic":
-        return source, SyntheticSupply(seed, source.edition, prefetch=False)
+        return source, SyntheticSupply(seed, source.edition or 1, prefetch=False)
     with suppress(NoWindowsError):
         if supply := _held_out_supply(config, source, seed):
             for shape in config.shapes_of(source):

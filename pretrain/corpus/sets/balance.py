@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from pretrain.corpus.config import FREQUENCY_SHARES, SourceConfig
+from pretrain.corpus.config import Balance
 from pretrain.corpus.sets.panels import Panel
 from timeloom.periods import YEAR
 
@@ -25,7 +25,7 @@ def frequency_class(panel: Panel) -> str:
     return next(name for name, least in _LEAST_STEPS_A_YEAR.items() if panel.periods[YEAR] >= least)
 
 
-def series_weights(panels: list[Panel], source: SourceConfig) -> np.ndarray:
+def series_weights(panels: list[Panel], balance: Balance, resample: float) -> np.ndarray:
     """A weight for each series of each panel in turn, before the shape of the window has its say."""
     classes = [frequency_class(panel) for panel in panels]
     points: dict[tuple[str, bool], dict[str, int]] = defaultdict(lambda: defaultdict(int))
@@ -33,11 +33,13 @@ def series_weights(panels: list[Panel], source: SourceConfig) -> np.ndarray:
         points[frequency, panel.averaged][panel.name] += int(panel.lengths.sum())
     weights = []
     for panel, frequency in zip(panels, classes, strict=True):
-        share = (FREQUENCY_SHARES | source.frequencies)[frequency]
+        share = balance.frequencies[frequency]
         if (frequency, not panel.averaged) in points:
-            share *= source.resample if panel.averaged else 1 - source.resample
+            share *= resample if panel.averaged else 1 - resample
         sets = points[frequency, panel.averaged]
-        share *= sets[panel.name] ** source.set_power / sum(size**source.set_power for size in sets.values())
+        share *= sets[panel.name] ** balance.set_power / sum(
+            size**balance.set_power for size in sets.values()
+        )
         share *= panel.lengths.sum() / sets[panel.name]  # A set may have two steps in one class.
         _, items, variates = np.unique(panel.rows, return_inverse=True, return_counts=True)
         weights.append(share / len(variates) / variates[items])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pretrain.corpus.config import SourceConfig, WindowShape
+from pretrain.corpus.config import Balance, SourceConfig, WindowShape
 from pretrain.corpus.pool import choose_origins, pad_beyond_ends
 from pretrain.corpus.sets.averaging import coarser_panels
 from pretrain.corpus.sets.balance import fit_to_context, frequency_class, series_weights
@@ -26,8 +26,9 @@ class SetSupply:
         self, source: SourceConfig, files: list[StoredFile], shapes: list[WindowShape], held_out: bool
     ) -> None:
         self.source = source
+        balance = source.balance or Balance()
         panels = _read(source, files, held_out)
-        weights = series_weights(panels, source) if panels else np.empty(0)
+        weights = series_weights(panels, balance, source.resample) if panels else np.empty(0)
         if not weights.any():
             raise NoWindowsError(f"The source {source.name} has no series to draw. Check its frequencies.")
         self._labels = [(panel.name, frequency_class(panel)) for panel in panels]
@@ -46,7 +47,7 @@ class SetSupply:
         shortest, *longer = sorted({shape.context for shape in shapes})
         self._cumulative = {shortest: np.cumsum(weights)}  # Every series has a place in the shortest.
         for context in longer:
-            fitted = weights * fit_to_context(self._lengths, context, source.min_fill)
+            fitted = weights * fit_to_context(self._lengths, context, balance.min_fill)
             self._cumulative[context] = np.cumsum(fitted if fitted.any() else weights * self._lengths)
 
     def draw(self, rng: np.random.Generator, shape: WindowShape, count: int) -> Windows:
