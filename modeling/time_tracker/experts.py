@@ -1,6 +1,6 @@
 """The channel-wise mixture of experts (the paper's Algorithm 1), made causal and sparse."""
 
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -57,26 +57,65 @@ class PrivateExperts(nn.Module):
         weighted = outputs.view(*chosen.shape, -1) * gates[..., None]
         return weighted.sum(2) if self.per_token > 1 else weighted.squeeze(2)
 
-    @torch.compiler.disable  # Its shapes change with every batch.
+    @torch.compiler.disable  # The compiler takes grouped products only in bfloat16.
     def _dispatch(self, tokens: Tensor, chosen: Tensor, live: Tensor) -> Tensor:
+        """Sort the tokens by expert, run each expert on its own, and put them back in order."""
+        experts, order = chosen.sort(stable=True)
         if self.training:
-            counted = live.flatten().repeat_interleave(self.per_token)
-            self.load = self.load + torch.bincount(chosen[counted], minlength=self.count)
-        order = chosen.argsort(stable=True)
-        groups = tokens.index_select(0, order // self.per_token).split(
-            torch.bincount(chosen, minlength=self.count).tolist()
-        )
-        outputs = [
-            functional.linear(functional.linear(group, up).relu_(), down)
-            for group, up, down in zip(groups, self.up.unbind(), self.down.unbind(), strict=True)
-        ]
-        return torch.cat(outputs).index_select(0, order.argsort())
+            counted = live.flatten().repeat_interleave(self.per_token).long()
+            self.load = torch.zeros_like(self.balance).index_add_(0, chosen, counted) + self.load
+        numbers = torch.arange(self.count, device=chosen.device)
+        ends = torch.searchsorted(experts, numbers, right=True, out_int32=True)
+        inner = grouped_linear(tokens.index_select(0, order // self.per_token), self.up, ends).relu_()
+        return grouped_linear(inner, self.down, ends).index_select(0, order.argsort())
 
-    def rebalance(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> Tensor:
+    def take_load(self) -> Tensor:
+        """The tokens that each expert has had on this rank since the last call."""
+        load, self.load = torch.zeros_like(self.balance) + self.load, 0
+        return load
+
+    def rebalance(self, load: Tensor) -> Tensor:
         """Nudge the bias toward the experts that got less than their share. Returns each one's share."""
-        load = sum_over_ranks(self.load + torch.zeros_like(self.balance))
-        self.load = 0
         # A frozen layer stays frozen to the bit.
         if self.router.weight.requires_grad:
             self.balance += (load.sum() - self.count * load).sign()
         return load / load.sum().clamp(min=1)
+
+
+def grouped_linear(tokens: Tensor, weights: Tensor, ends: Tensor) -> Tensor:
+    """Pass each group of `tokens` (all, inputs) through its matrix of `weights` (groups, outputs, inputs).
+
+    Group `n` is the rows from `ends[n - 1]` up to `ends[n]`.
+    """
+    if torch.is_autocast_enabled(device := tokens.device.type):  # It passes over grouped products.
+        tokens = tokens.to(torch.get_autocast_dtype(device))
+    rows_are_aligned = all(width * tokens.itemsize % 16 == 0 for width in weights.shape[1:])
+    if rows_are_aligned and weights.is_contiguous() and tokens.dtype != torch.float64:
+        return _GroupedLinear.apply(tokens, weights, ends)
+    groups = tokens.tensor_split(ends[:-1].tolist())
+    return torch.cat([functional.linear(*pair) for pair in zip(groups, weights.unbind(), strict=True)])
+
+
+class _GroupedLinear(torch.autograd.Function):
+    """Keeps the parameter itself for the backward pass. ZeRO-3 could not free a view or a cast of it."""
+
+    @staticmethod
+    def forward(context: Any, tokens: Tensor, weights: Tensor, ends: Tensor) -> Tensor:
+        context.save_for_backward(tokens, weights, ends)
+        return functional.grouped_mm(tokens, _as_operand(weights, tokens.dtype).mT, offs=ends)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+        tokens, weights, ends = context.saved_tensors
+        gradient, for_tokens, for_weights = gradient.contiguous(), None, None
+        if context.needs_input_grad[0]:
+            for_tokens = functional.grouped_mm(gradient, _as_operand(weights, tokens.dtype), offs=ends)
+        if context.needs_input_grad[1]:
+            for_weights = functional.grouped_mm(gradient.mT, tokens, offs=ends)
+        return for_tokens, for_weights, None
+
+
+def _as_operand(weights: Tensor, dtype: torch.dtype) -> Tensor:
+    """A GPU needs the first row aligned as well, and ZeRO packs weights with no gaps."""
+    is_shifted = not weights.is_cpu and weights.storage_offset() * weights.itemsize % 16 != 0
+    return weights.to(dtype, copy=is_shifted)

@@ -95,12 +95,17 @@ class TimeTrackerModel(ForecastModel):
         return alone if graph is None else alone.scatter(2, graph.neighbors, graph.edges)
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
-        figures: dict[str, float] = {}
-        for index, layer in enumerate(self.layers):
-            if isinstance(layer.private, PrivateExperts):
-                shares = layer.private.rebalance(sum_over_ranks).tolist()
-                figures |= {f"expert_load/{index}/{expert}": share for expert, share in enumerate(shares)}
-        return figures
+        """Balance the experts, with one sum over the ranks and one read by the host for all the layers."""
+        routed = [layer.private for layer in self.layers if isinstance(layer.private, PrivateExperts)]
+        if not routed:
+            return {}
+        loads = sum_over_ranks(torch.stack([experts.take_load() for experts in routed]))
+        shares = torch.stack([experts.rebalance(load) for experts, load in zip(routed, loads, strict=True)])
+        return {
+            f"expert_load/{layer}/{expert}": share
+            for layer, row in enumerate(shares.tolist())
+            for expert, share in enumerate(row)
+        }
 
     def compile_for_training(self) -> None:
         """Compile the layers, which share one graph, and the head. The rest would gain little."""

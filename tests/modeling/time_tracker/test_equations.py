@@ -112,7 +112,7 @@ def test_sparse_experts_equal_algorithm_one_on_every_prefix(per_token):
     assert counts[1] == 0
 
     other_rank = torch.tensor([0, 0, 0, 100])
-    shares = layer.private.rebalance(lambda load: load + other_rank)
+    shares = layer.private.rebalance(layer.private.take_load() + other_rank)
     counts += other_rank
     assert_close(shares, counts / counts.sum())
     assert (layer.private.balance - before).tolist() == (counts.mean() - counts).sign().tolist()
