@@ -5,6 +5,7 @@ import yaml
 from benchmarks import suite
 from tests.support.forecasting import seasonal_series, small_time_tracker
 from timeloom import TimeloomError, evaluate
+from timeloom.evaluation.suites import listed
 
 
 @pytest.fixture
@@ -29,7 +30,7 @@ def scored(monkeypatch):
         names.append(series.name)
         return evaluate(series, *arguments, **options)
 
-    monkeypatch.setattr(suite, "evaluate", counting)
+    monkeypatch.setattr(listed, "evaluate", counting)
     return names
 
 
@@ -41,7 +42,7 @@ def test_a_run_that_was_cut_off_does_only_the_rest(run, scored, tmp_path):
     (tmp_path / "b.csv").write_text(whole)
     scored.clear()
     results = run("naive")
-    assert scored == ["b.csv", "b.csv"]
+    assert scored == ["b.csv", "a.csv", "b.csv"]  # The baseline's missing task, then the model's two.
 
     pairs = [evaluate(tmp_path / f"{name}.csv", ["naive", "seasonal-naive"], 6, season=12) for name in "ab"]
     first, second = (naive.mase / seasonal.mase for naive, seasonal in pairs)

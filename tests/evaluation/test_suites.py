@@ -1,0 +1,184 @@
+import json
+from statistics import NormalDist, fmean, geometric_mean
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from launch.cli import main
+from tests.support.suites import item, write_suite
+from timeloom import Forecaster, TimeloomError, TimeloomWarning, evaluate
+from timeloom.evaluation.suites import benchmark, saved
+from timeloom.evaluation.suites.results import ratio_interval
+
+LEVELS = [level / 10 for level in range(1, 10)]
+pytestmark = pytest.mark.filterwarnings("ignore::timeloom.TimeloomWarning")
+
+
+def walk(seed, length=60):
+    return 20 + np.random.default_rng(seed).normal(size=length).cumsum()
+
+
+class Fan:
+    """The last value seen, with deciles from 4 below it to 4 above."""
+
+    def predict(self, context, horizon):
+        return self.predict_quantiles(context, horizon, [0.5])[..., 0]
+
+    def predict_quantiles(self, context, horizon, levels):
+        last = np.array([[row[np.isfinite(row)][-1] for row in rows] for rows in context])
+        return last[..., None, None] + np.zeros((horizon, 1)) + 10 * (np.array(levels) - 0.5)
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The frames and keywords of each `predict_df`."""
+    seen, predict_df = [], Forecaster.predict_df
+
+    def recording(self, df, future_df=None, **options):
+        seen.append((df, future_df, options))
+        return predict_df(self, df, future_df, **options)
+
+    monkeypatch.setattr(Forecaster, "predict_df", recording)
+    return seen
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    sets = {name: [item("x", walk(ord(name)))] for name in "abcd"}
+    sets["shop"] = [item("x", walk(0), known={"price": walk(1)})]
+    return write_suite(tmp_path / "suite", sets)
+
+
+def by_plain_loop(series, forecast):
+    """The mean MASE and SQL of the last two windows of four steps, with a season of seven."""
+    mase, sql = [], []
+    for values in series:
+        for origin in (len(values) - 8, len(values) - 4):
+            past = values[:origin]
+            changes = [past[t] - past[t - 7] for t in range(7, origin) if not np.isnan(past[t] - past[t - 7])]
+            scale = fmean(map(abs, changes))
+            steps = [(y, forecast(past, changes, h)) for h, y in enumerate(values[origin:][:4]) if y == y]
+            if scale > 0:
+                mase.append(fmean(abs(y - deciles[4]) for y, deciles in steps) / scale)
+                misses = [(y - q, level) for y, each in steps for q, level in zip(each, LEVELS, strict=True)]
+                sql.append(2 * fmean(max(level * miss, (level - 1) * miss) for miss, level in misses) / scale)
+    return np.array([fmean(mase), fmean(sql)])
+
+
+def test_scores_equal_those_of_a_plain_loop(tmp_path):
+    gappy = walk(1)
+    gappy[[5, 47, 51, 58]] = np.nan
+    items = [item("a", [walk(0), gappy]), item("b", [walk(2, 40), np.full(40, 3.0)])]
+    series = [row.astype(float) for each in items for row in each.target]
+
+    def fan(past, changes, step):
+        return [past[~np.isnan(past)][-1] + 10 * (level - 0.5) for level in LEVELS]
+
+    def naive(past, changes, step):
+        point, spread = pd.Series(past).ffill().iloc[step - 7], fmean(c * c for c in changes) ** 0.5
+        return [point + spread * NormalDist().inv_cdf(level) for level in LEVELS]
+
+    scores = benchmark(write_suite(tmp_path, {"set": items}), Forecaster(Fan())).scores
+    expected = by_plain_loop(series, fan) / by_plain_loop(series, naive)
+    assert scores[["mase", "sql"]].to_numpy()[0] == pytest.approx(expected)
+
+
+def test_a_model_is_given_the_past_and_the_known_future_and_nothing_else(tmp_path, calls):
+    steps = np.arange(3000.0)
+    covariates = {"known": {"price": -steps, "kind:cat": steps % 3}, "past": {"visits": steps + 0.5}}
+    write_suite(tmp_path, {"set": [item("x", steps, "h", **covariates)]})
+    for earlier, origins in enumerate([(2992, 2996), (2984, 2988)]):
+        benchmark(tmp_path, "naive", earlier=earlier)
+        past, future, _ = calls.pop()
+        assert list(future) == ["item_id", "timestamp", "price", "kind"]
+        assert set(future["kind"]) == {"c0", "c1", "c2"}
+        for window, origin in enumerate(origins):
+            given, ahead = past[past["item_id"] == window], future[future["item_id"] == window]
+            assert (
+                given["y0"].tolist() == (given["visits"] - 0.5).tolist() == list(range(origin - 2048, origin))
+            )
+            assert (-ahead["price"]).tolist() == list(range(origin, origin + 4))
+            assert ahead["timestamp"].iloc[0] == pd.Timestamp("2020-01-01") + pd.Timedelta(hours=origin)
+
+
+def test_windows_that_cannot_be_scored_are_left_out(tmp_path, calls):
+    no_truth, no_price = walk(0), walk(1)
+    no_truth[-4:] = no_price[-6] = np.nan
+    price = {"price": walk(2)}
+    items = [
+        item("no truth", no_truth, known=price),
+        item("no price", walk(3), known={"price": no_price}),
+        item("short", walk(4, 15), known={"price": walk(5, 15)}),
+    ]
+    write_suite(tmp_path, {"set": items, "flat": [item("x", np.ones(60))]})
+    with pytest.warns(TimeloomWarning, match='"flat". Left out'):
+        result = benchmark(tmp_path, "naive")
+    assert calls[0][0].groupby("item_id").size().tolist() == [52, 56, 11]
+    assert result.scores["task"].tolist() == ["set"]
+
+
+def test_only_what_has_changed_is_scored_again(folder, calls, tmp_path, monkeypatch):
+    def scored(**options):
+        calls.clear()
+        benchmark(folder, "naive", results=tmp_path / "saved.json", **options)
+        return len(calls)
+
+    assert [scored(tasks="a"), scored(), scored()] == [1, 4, 0]
+    assert [scored(earlier=1), scored(context_length=9), scored(context_length=9)] == [5, 5, 0]
+    write_suite(folder, {"a": [item("x", walk(7))], "b": [item("x", walk(ord("b")))]})
+    assert scored() == 1
+    write_suite(folder, {"b": [item("x", walk(ord("b")))]}, season=6)
+    assert scored() == 1
+    monkeypatch.setattr(saved, "code_fingerprint", lambda: "edited")
+    assert scored() == 1
+
+
+def test_the_command_resumes_and_compares_with_a_reference(folder, calls, tmp_path, capsys):
+    main(["benchmark", str(folder), "--model", "naive", "--csv", str(folder / "reference.csv")])
+    assert "known covariates (1)" in capsys.readouterr().out
+    calls.clear()
+    main(["benchmark", str(folder), "--model", "naive", "--json", "-"])
+    first = json.loads(capsys.readouterr().out)
+    assert not calls and first["version"] and first["data_fingerprint"]
+    mean = geometric_mean(row["sql"] for row in first["scores"])
+    assert first["summary"][0]["sql"] == pytest.approx(mean)
+
+    [comparison, *_] = benchmark(folder, "seasonal-naive", reference="naive").comparisons().itertuples()
+    assert comparison.low < comparison.ratio == pytest.approx(1 / mean, rel=1e-3)
+    with pytest.raises(TimeloomError, match='no score of "naive" on these windows'):
+        benchmark(folder, "seasonal-naive", reference="naive", earlier=1)
+
+
+def test_a_yaml_suite_gives_what_evaluate_gives(tmp_path):
+    pd.DataFrame({"units": walk(0, 120)}).to_csv(tmp_path / "a.csv", index=False)
+    tasks = [{"name": "a", "file": "a.csv", "horizons": [3, 6], "season": 12}]
+    (tmp_path / "suite.yaml").write_text(yaml.safe_dump({"format_version": 1, "tasks": tasks}))
+    scores = benchmark(tmp_path / "suite.yaml", "naive", tasks="a").scores.set_index("task")
+    naive, seasonal = evaluate(tmp_path / "a.csv", ["naive", "seasonal-naive"], 6, season=12)
+    assert scores.loc["a / 6", "crps"] == pytest.approx(naive.crps / seasonal.crps)
+
+
+def test_intervals_hold_the_true_ratio_as_often_as_they_say():
+    draws = 0.9 * np.exp(np.random.default_rng(0).normal(0, 0.2, (300, 8)))
+    held = fmean(low <= 0.9 <= high for low, high in map(ratio_interval, draws))
+    assert 0.91 <= held <= 0.98
+
+
+@pytest.mark.parametrize(
+    ("file", "content", "message"),
+    [
+        ("index.csv", "name,horizon\na,4\n", 'no column "windows", "season"'),
+        ("index.csv", "name,horizon,windows,season\na,4,0,7\n", 'the windows of "a" is "0"'),
+        ("index.csv", "name,horizon,windows,season\nz,4,1,7\n", "no file .*z.parquet"),
+        ("index.csv", "name,horizon,windows,season\na,400,1,7\n", "no window to score"),
+        ("index.csv", "name,horizon,windows,season\n", "lists no task"),
+        ("a.parquet", "text", "a.parquet could not be read as Parquet"),
+    ],
+)
+def test_a_broken_suite_is_refused(folder, file, content, message):
+    (folder / file).write_text(content)
+    with pytest.raises(TimeloomError, match=message):
+        benchmark(folder, "naive")

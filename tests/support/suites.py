@@ -1,0 +1,23 @@
+"""Small suite folders."""
+
+import numpy as np
+import pandas as pd
+
+from timeloom.evaluation.suites.layout import Item, write_items
+
+
+def item(name, target, freq="D", known=None, past=None):
+    """`known` and `past` map names to values."""
+    target = np.atleast_2d(target).astype(np.float32)
+    parts = [target, tuple(f"y{index}" for index in range(len(target)))]
+    for covariates in (known or {}, past or {}):
+        parts += [np.array(list(covariates.values()), float).reshape(-1, target.shape[-1]), tuple(covariates)]
+    return Item(name, pd.Timestamp("2020-01-01"), freq, *parts)
+
+
+def write_suite(folder, sets, horizon=4, windows=2, season=7):
+    for name, items in sets.items():
+        write_items(folder / f"{name}.parquet", items)
+    index = pd.DataFrame({"name": list(sets), "horizon": horizon, "windows": windows, "season": season})
+    index.to_csv(folder / "index.csv", index=False)
+    return folder
