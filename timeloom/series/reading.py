@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -15,16 +16,25 @@ from timeloom.series.cells import formats
 from timeloom.series.cells.delimited import read_delimited
 from timeloom.series.containers import SeriesSet
 from timeloom.series.grid.season import calendar_season, guess_season
+from timeloom.series.layout import packed
 from timeloom.series.layout.columns import series_from_columns
 from timeloom.series.layout.future import with_future
 from timeloom.series.layout.rows import has_dates_across, has_steps_across, series_from_rows, with_months_down
-from timeloom.series.layout.tsf import TSF_START, parse_tsf, tsf_series
+from timeloom.series.layout.tsf import parse_tsf, tsf_series
 from timeloom.series.options import Reading, ReadOptions, counted
 from timeloom.series.source.encoding import to_utf8
 from timeloom.series.source.opening import load_bytes
+from timeloom.series.source.signatures import format_of
 from timeloom.series.table import Table, to_table
 
 Source: TypeAlias = str | Path | pd.DataFrame | pd.Series
+_READERS: dict[str, Callable[[bytes, Reading], pd.DataFrame]] = {
+    "parquet": formats.read_parquet,
+    "arrow": formats.read_arrow,
+    "json": formats.read_json,
+    "workbook": formats.read_workbook,
+    "zip": formats.read_workbook,  # Any other archive has been opened by now.
+}
 
 
 def read_series(source: Source, *, future: Source | None = None, **options: Any) -> SeriesSet:
@@ -48,7 +58,7 @@ def read_series(source: Source, *, future: Source | None = None, **options: Any)
         ahead = Reading(_name(future, "the future data frame"), shared, reading.notes)
         table = _load(future, ahead)
         if isinstance(table, SeriesSet):
-            raise ahead.error("a .tsf file holds no covariates. Give a table with the past's columns.")
+            raise ahead.error("it holds whole series, not covariates. Give a table with the past's columns.")
         series = _read(source, {name for name, column in table.items() if column.sample}, reading)
         ahead.date_order = reading.date_order
         series = with_future(series, table, ahead)
@@ -68,17 +78,19 @@ def _name(source: Source, otherwise: str) -> str:
 
 def _load(source: Source, reading: Reading) -> Table | SeriesSet:
     if not isinstance(source, str | os.PathLike):
-        return to_table(formats.read_frame(source, reading), reading)
-    data = load_bytes(source, reading)
-    if data.startswith(b"PAR1"):
-        return to_table(formats.read_parquet(data, reading), reading)
-    if data.startswith(formats.WORKBOOK_MAGIC):
-        return to_table(formats.read_workbook(data, reading), reading)
-    data = to_utf8(data, reading)
-    if TSF_START.match(data):
-        return tsf_series(parse_tsf(io.BytesIO(data), reading.name), reading)
-    read = formats.read_json if formats.JSON_START.match(data) else read_delimited
-    return to_table(read(data, reading), reading)
+        frame = formats.read_frame(source, reading)
+    else:
+        data = load_bytes(source, reading)
+        if (kind := format_of(data)) in ("text", "json", "tsf"):
+            kind = format_of(data := to_utf8(data, reading))
+        if kind == "tsf":
+            return tsf_series(parse_tsf(io.BytesIO(data), reading.name), reading)
+        frame = _READERS.get(kind, read_delimited)(data, reading)
+    if lists := packed.list_columns(frame):
+        if packed.is_packed(frame, lists):
+            return packed.series_from_lists(frame, lists, reading)
+        frame = packed.unfolded(frame, lists, reading)
+    return to_table(frame, reading)
 
 
 def _read(source: Source, known: set[str], reading: Reading) -> SeriesSet:

@@ -1,4 +1,4 @@
-"""Parquet, JSON, workbooks and data frames, as frames whose index is the row number."""
+"""Parquet, Arrow, JSON, workbooks and data frames, as frames whose index is the row number."""
 
 import csv
 import io
@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -16,9 +15,6 @@ from timeloom.errors import TimeloomError, listed, quoted, suggest
 from timeloom.series import limits
 from timeloom.series.cells.delimited import read_delimited
 from timeloom.series.options import Reading
-
-WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*"')
 
 
 def read_frame(source: Any, reading: Reading) -> pd.DataFrame:
@@ -39,27 +35,6 @@ def read_frame(source: Any, reading: Reading) -> pd.DataFrame:
                 frame.insert(0, name, entries)
     frame = frame.copy(deep=False)
     frame.index = pd.RangeIndex(1, len(frame) + 1)
-    return _unpack_lists(frame, reading)
-
-
-def _unpack_lists(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    """Data sets on the Hub hold a whole series in a cell."""
-    first_row = frame.iloc[0].items() if len(frame) else ()
-    lists = [name for name, cell in first_row if isinstance(cell, list | np.ndarray)]
-    if not lists:
-        return frame
-    if "start" in frame.columns:
-        reading.note('column "start" is left out, since it gives no time step.')
-        frame = frame.drop(columns="start")
-    if len(lists) == len(frame.columns) and len(frame) > 1:
-        frame = frame.assign(item_id=frame.index)
-    try:
-        frame = frame.explode(lists).infer_objects()
-        pd.util.hash_pandas_object(frame.head(), index=False)
-    except (TypeError, ValueError):
-        raise reading.error(
-            f"the lists in {listed(lists)} are nested or of unequal length. Save one row for each time step."
-        ) from None
     return frame
 
 
@@ -70,11 +45,27 @@ def read_parquet(data: bytes, reading: Reading) -> pd.DataFrame:
         metadata = parquet.read_metadata(pa.BufferReader(data))
         if metadata.num_rows * metadata.num_columns > limits.MAX_VALUES:
             raise reading.error(f"it is past the limit of {limits.MAX_VALUES:,} values. Divide it by series.")
-        table = parquet.ParquetFile(pa.BufferReader(data)).read()
-        text = {kind: pd.ArrowDtype(kind) for kind in (pa.string(), pa.large_string())}
-        return read_frame(table.to_pandas(types_mapper=text.get, date_as_object=False), reading)
+        return _from_arrow(parquet.ParquetFile(pa.BufferReader(data)).read(), reading)
     except (pa.ArrowException, OSError) as error:
         raise reading.error(f"this Parquet file is damaged ({error}). Save or download it again.") from None
+
+
+def read_arrow(data: bytes, reading: Reading) -> pd.DataFrame:
+    """Arrow's file format, which Feather shares, or its stream format, which `datasets` saves."""
+    from pyarrow import feather
+
+    try:
+        source = pa.BufferReader(data)
+        table = pa.ipc.open_stream(source).read_all() if data[0] == 0xFF else feather.read_table(source)
+        table.validate(full=True)
+        return _from_arrow(table, reading)
+    except (pa.ArrowException, OSError) as error:
+        raise reading.error(f"this Arrow file is damaged ({error}). Save or download it again.") from None
+
+
+def _from_arrow(table: pa.Table, reading: Reading) -> pd.DataFrame:
+    text = {kind: pd.ArrowDtype(kind) for kind in (pa.string(), pa.large_string())}
+    return read_frame(table.to_pandas(types_mapper=text.get, date_as_object=False), reading)
 
 
 def read_json(data: bytes, reading: Reading) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Work out the time step from the stamps, or take it from --frequency."""
 
+import re
 import warnings
 from dataclasses import replace
 
@@ -18,6 +19,10 @@ _ROUND_STEPS = np.array(
     + [size * HOUR for size in (1, 2, 3, 4, 6, 8, 12, 24, 48, 168, 336)]
 )
 _BUSINESS_DAYS = (0, 1, 2, 3, 4)
+_IN_WORDS = {"yearly": "YS", "quarterly": "QS", "monthly": "MS", "weekly": "W", "daily": "D", "hourly": "h"}
+_IN_WORDS |= {"half_hourly": "30min", "minutely": "min"}
+# pandas is retiring these names, which users and stored data sets still have.
+_RETIRED = {"H": "h", "T": "min", "S": "s", "L": "ms", "M": "ME", "Q": "QE", "Y": "YE", "A": "YE", "AS": "YS"}
 
 
 def infer_grid(stamps: pd.Index, earlier: np.ndarray, later: np.ndarray, reading: Reading) -> Grid:
@@ -116,8 +121,11 @@ def named_grid(frequency: str, stamps: pd.Index, reading: Reading) -> Grid:
             )
         return Grid(calendars.Numbers(), int(frequency))
     try:
-        with warnings.catch_warnings(action="ignore"):  # pandas is retiring names that users know: H, M.
-            offset = to_offset({"H": "h", "M": "ME", "Q": "QE", "Y": "YE"}.get(frequency, frequency))
+        with warnings.catch_warnings(action="ignore"):
+            name = spelled_out(frequency) or frequency
+            offset = to_offset(
+                re.sub("[A-Za-z]+", lambda unit: _RETIRED.get(unit[0], unit[0]), name, count=1)
+            )
     except ValueError:
         offset = None
     local = stamps.tz_localize(None).asi8
@@ -139,3 +147,22 @@ def named_grid(frequency: str, stamps: pd.Index, reading: Reading) -> Grid:
     if grid is None:
         raise reading.error(f'--frequency "{frequency}" is unknown. Try 15min, h, D, B, W, MS, ME, QS or YS.')
     return replace(grid, zone=stamps.tz)
+
+
+def spelled_out(frequency: str) -> str | None:
+    """pandas' name for a frequency in words, such as "hourly" or "10_minutes"."""
+    if match := re.fullmatch(r"(\d+)_(second|minute|hour)s?", frequency):
+        return match[1] + {"second": "s", "minute": "min", "hour": "h"}[match[2]]
+    return _IN_WORDS.get(frequency.lower())
+
+
+def grid_from(start: pd.DatetimeIndex, frequency: str, reading: Reading) -> tuple[Grid, int]:
+    """The grid of this frequency that passes through the one date in `start`, and that date's position."""
+    grid = named_grid(frequency, start, reading)
+    if isinstance(grid.calendar, Monthly) and not grid.calendar.weekdays_only:
+        day = 31 if start[0].is_month_end else start[0].day
+        grid = replace(grid, calendar=replace(grid.calendar, days=(day,)))
+    tick = int(grid.calendar.ticks(grid.moments(start))[0])
+    tick += isinstance(grid.calendar, Weekly) and start[0].weekday() > 4  # A weekend starts on Monday.
+    position, phase = divmod(tick, grid.step)
+    return replace(grid, phase=phase), position

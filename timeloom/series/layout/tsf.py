@@ -1,6 +1,5 @@
 """The Monash archive's .tsf format: a header of @ lines, then a series a line."""
 
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
@@ -12,21 +11,8 @@ import pandas as pd
 
 from timeloom.errors import TimeloomError, quoted
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.grid.calendars import Monthly
-from timeloom.series.grid.frequency import named_grid
+from timeloom.series.grid.frequency import grid_from, spelled_out
 from timeloom.series.options import Reading
-
-TSF_START = re.compile(rb"(?:[ \t]*(?:#[^\n]*)?\r?\n)*+@(?:relation|attribute|frequency)\b", re.I)
-_FREQUENCIES = {
-    "yearly": "YS",
-    "quarterly": "QS",
-    "monthly": "MS",
-    "weekly": "W",
-    "daily": "D",
-    "hourly": "h",
-    "half_hourly": "30min",
-    "minutely": "min",
-}
 
 
 class TsfRecord(NamedTuple):
@@ -104,16 +90,9 @@ def tsf_series(records: Iterable[TsfRecord], reading: Reading) -> SeriesSet:
         ids = ids or {"item_id": len(items) + 1}
         series, id_columns = Series(values[None], tuple(ids.values())), tuple(ids)
         start = next((cell for cell in attributes.values() if isinstance(cell, datetime)), None)
-        step = reading.options.frequency or _FREQUENCIES.get(frequency or "")
-        if not step and (match := re.fullmatch(r"(\d+)_(second|minute|hour)s?", frequency or "")):
-            step = match[1] + {"second": "s", "minute": "min", "hour": "h"}[match[2]]
-        if start and step:
-            stamps = pd.DatetimeIndex(np.array([start], "datetime64[us]"))
-            grid = named_grid(step, stamps, reading)
-            if isinstance(grid.calendar, Monthly):
-                grid = replace(grid, calendar=replace(grid.calendar, days=(start.day,)))
-            position, phase = divmod(int(grid.calendar.ticks(stamps.asi8)[0]), grid.step)
-            series = replace(series, grid=replace(grid, phase=phase), start=position)
+        if start and (step := reading.options.frequency or spelled_out(frequency or "")):
+            grid, position = grid_from(pd.DatetimeIndex(np.array([start], "datetime64[us]")), step, reading)
+            series = replace(series, grid=grid, start=position)
         elif start and not items:
             reading.note(f"the frequency {quoted(frequency)} is unknown, so start dates are left out.")
         items.append(series)

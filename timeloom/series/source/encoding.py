@@ -32,7 +32,9 @@ def to_utf8(data: bytes, reading: Reading) -> bytes:
                 f"it is not {encoding} text ({error}). Name its encoding with --encoding."
             ) from None
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > min(len(data), 4096) / 50:
-        raise reading.error("it is neither text, Parquet nor an Excel workbook. Save it as one of those.")
+        raise reading.error(
+            "it is neither text, Parquet, Arrow nor an Excel workbook. Save it as one of those."
+        )
     # Fixed-width exports pad with NUL, and old Windows programs end a file with Ctrl-Z.
     return data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a").replace(b"\0", b"")
 

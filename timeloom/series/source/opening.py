@@ -1,4 +1,4 @@
-"""Get the bytes of a file or of standard input, and tell its format by them rather than by its name."""
+"""Get the bytes of a file or of standard input, decompressed."""
 
 import bz2
 import gzip
@@ -17,14 +17,15 @@ import pyarrow as pa
 from timeloom.errors import listed, suggest
 from timeloom.series import limits
 from timeloom.series.options import Reading
+from timeloom.series.source.signatures import format_of
 
 _PIECE = 2**24
 _KEPT_UNMEASURED = 2**28
-_DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
-    b"\xfd7zXZ": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+_DECOMPRESSORS: dict[str, Callable[[io.BytesIO], Any]] = {
+    "gzip": gzip.open,
+    "bzip2": bz2.open,
+    "xz": lzma.open,
+    "zstd": lambda file: pa.CompressedInputStream(file, "zstd"),
 }
 
 
@@ -32,11 +33,10 @@ def load_bytes(source: str | os.PathLike[str], reading: Reading) -> bytes:
     """The content of `source`, decompressed. A workbook, which is a zip archive too, stays whole."""
     data = _read_all(sys.stdin.buffer, reading) if source == "-" else _read_file(Path(source), reading)
     try:
-        if data.startswith(b"PK\x03\x04"):
+        if (kind := format_of(data[:8])) == "zip":
             return _unzip(data, reading)
-        for magic, decompress in _DECOMPRESSORS.items():
-            if data.startswith(magic):
-                return _decompressed(data, decompress, reading)
+        if kind in _DECOMPRESSORS:
+            return _decompressed(data, _DECOMPRESSORS[kind], reading)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise reading.error(f"it cannot be decompressed ({error}). Save or download it again.") from None
     return data
