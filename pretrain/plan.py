@@ -1,4 +1,4 @@
-"""The dry run: what a recipe will need, worked out without reading data or allocating the weights."""
+"""The dry run: what a recipe will need, worked out without allocating the weights."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from modeling.base import ForecastModel
 from pretrain.corpus.config import WindowShape
+from pretrain.corpus.outlook import describe_shares
 from pretrain.recipe import PretrainRecipe
 from timeloom.errors import TimeloomError
 from timeloom.training.layouts import BUCKET_SIZE, LIVE_PARAMETERS
@@ -30,6 +31,7 @@ class Plan:
     points: float
     tokens: float | None
     operations: float
+    corpus: tuple[str, ...] = ()  # Paragraphs about the data.
 
     def memory(self, stage: int) -> float:
         return self.state_bytes[stage] + self.activation_bytes
@@ -47,7 +49,7 @@ class Plan:
             lines.append(_ROW.format(name, *map(_size, sizes)))
         whole = _size(self.parameters * FLOAT_BYTES)
         lines.append(f"Add PyTorch's own memory and the data's buffers. The whole weights take {whole}.")
-        return "\n".join(lines)
+        return "\n\n".join(["\n".join(lines), *self.corpus])
 
 
 def check_processes(recipe: PretrainRecipe, processes: int) -> None:
@@ -84,6 +86,7 @@ def plan_run(recipe: PretrainRecipe, processes: int) -> Plan:
         points=sum(shape.span * shape.batch_size for shape in shapes) / len(shapes),
         tokens=sum(-(-s.context // patch) * s.batch_size for s in shapes) / len(shapes) if patch else None,
         operations=sum(operations) / len(shapes),
+        corpus=(describe_shares(recipe.data),) if any(s.kind == "sets" for s in recipe.data.sources) else (),
     )
 
 

@@ -6,7 +6,17 @@ from pretrain.corpus.config import CorpusConfig, SourceConfig, WindowShape
 from timeloom.lazy import on_first_use
 
 if TYPE_CHECKING:
+    from pretrain.corpus.sets.held_out import held_out_items
     from pretrain.corpus.stream import CorpusStream, validation_batches
 
-__all__ = ["CorpusConfig", "CorpusStream", "SourceConfig", "WindowShape", "validation_batches"]
-__getattr__ = on_first_use(__name__, CorpusStream="stream", validation_batches="stream")
+__all__ = [
+    "CorpusConfig",
+    "CorpusStream",
+    "SourceConfig",
+    "WindowShape",
+    "held_out_items",
+    "validation_batches",
+]
+__getattr__ = on_first_use(
+    __name__, CorpusStream="stream", held_out_items="sets.held_out", validation_batches="stream"
+)

@@ -18,6 +18,8 @@ FREQUENCY_SHARES = {
     "yearly": 0.07,
     "unknown": 0.1,
 }
+LONG_SERIES = 16_384
+RESAMPLE_FACTORS = (2, 3, 4)
 _STORED = ("utsd", "blast", "dataset", "files", "sets")
 _ONLY_FOR = {
     "path": _STORED,
@@ -85,14 +87,14 @@ class SourceConfig:
     skip_corrupt: bool = False
 
     validation_share: float = 0.1
-    long_series: int = 16_384
+    long_series: int = LONG_SERIES
     max_missing: float = 0.5
     max_flat: float = 0.95
 
     mixup: float = 0.0
     flip: float = 0.0
     resample: float = 0.0
-    resample_factors: list[int] = field(default_factory=lambda: [2, 3, 4])
+    resample_factors: list[int] = field(default_factory=lambda: list(RESAMPLE_FACTORS))
 
     # Unset by default, as they are in the recipes that runs saved before these settings came.
     edition: Literal[1, 2] | None = None
@@ -122,6 +124,10 @@ class SourceConfig:
         _require(self, 0, 0.5, "validation_share")
         _require(self, 1, math.inf, "long_series")
         if self.kind == "sets":
+            if (self.long_series, tuple(self.resample_factors)) != (LONG_SERIES, RESAMPLE_FACTORS):
+                raise TimeloomError(
+                    'A source of kind "sets" takes no long_series or resample_factors. Use its balance.'
+                )
             self.balance = self.balance or Balance()  # So that a saved recipe spells it out.
 
     @property

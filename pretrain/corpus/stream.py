@@ -126,7 +126,7 @@ class CorpusStream:
             }
         if source.kind == "sets":
             self._record(source, files := find_sets(source, config.retries))
-            return dict.fromkeys(seeds, SetSupply(source, files, config.shapes_of(source), held_out=False))
+            return dict.fromkeys(seeds, SetSupply(config, source, files, held_out=False))
         shards = find_shards(source, config.retries, held_out=False)
         self._record(source, [shard.file for shard in shards])
         shares = deal_shares(source, shards, config.lanes, held_out=False)
@@ -178,7 +178,7 @@ def _open_held_out(config: CorpusConfig, index: int) -> tuple[SourceConfig, Supp
 def _held_out_supply(config: CorpusConfig, source: SourceConfig, seed: tuple[int, ...]) -> Supply | None:
     shapes = config.shapes_of(source)
     if source.kind == "sets":
-        return SetSupply(source, find_sets(source, config.retries), shapes, held_out=True)
+        return SetSupply(config, source, find_sets(source, config.retries), held_out=True)
     if not (shards := find_shards(source, config.retries, held_out=True)):
         return None
     (share,) = deal_shares(source, shards, lanes=1, held_out=True)

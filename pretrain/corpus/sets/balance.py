@@ -34,8 +34,10 @@ def series_weights(panels: list[Panel], balance: Balance, resample: float) -> np
     weights = []
     for panel, frequency in zip(panels, classes, strict=True):
         share = balance.frequencies[frequency]
-        if (frequency, not panel.averaged) in points:
-            share *= resample if panel.averaged else 1 - resample
+        if panel.averaged:
+            share *= resample
+        elif (frequency, True) in points:
+            share *= 1 - resample
         sets = points[frequency, panel.averaged]
         share *= sets[panel.name] ** balance.set_power / sum(
             size**balance.set_power for size in sets.values()

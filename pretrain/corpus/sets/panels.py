@@ -46,14 +46,10 @@ def set_name(file: StoredFile) -> str:
 
 def read_panels(file: StoredFile, source: SourceConfig, held_out: bool) -> Iterator[Panel]:
     """One side of the validation split: a panel for each frequency in the file."""
-    table = open_parquet(file).read(use_threads=False).combine_chunks()
-    columns_to_read(table.schema, source.column, file.location)
-    if not table.num_rows:
+    if not len(rows := read_rows(file, source)):
         return
-    (rows,) = table.to_batches()
     whole = _all_series(rows, file, source)
-    ids = _text_column(rows, "item_id") or list(map(str, range(len(rows))))
-    is_held = held_out_items(whole.name, ids, source.validation_share)[whole.rows]
+    is_held = held_out_rows(item_ids(rows), source.validation_share)[whole.rows]
     cuts = whole.starts + np.where(is_held, 0, training_lengths(whole.lengths, source.validation_share))
     side = _trimmed(replace(whole, starts=cuts) if held_out else replace(whole, stops=cuts))
 
@@ -64,9 +60,22 @@ def read_panels(file: StoredFile, source: SourceConfig, held_out: bool) -> Itera
             yield replace(panel, periods=of_kind)
 
 
-def held_out_items(name: str, ids: list[str], share: float) -> np.ndarray:
-    """Which of a set's items are held out whole: those with the lowest hashes, whatever their order."""
-    hashes = {item: hashlib.sha256(f"{name}/{item}".encode()).digest() for item in ids}
+def read_rows(file: StoredFile, source: SourceConfig) -> pa.RecordBatch:
+    table = open_parquet(file).read(use_threads=False)
+    columns_to_read(table.schema, source.column, file.location)
+    return pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
+
+
+def item_ids(rows: pa.RecordBatch) -> list[str]:
+    return _text_column(rows, "item_id") or list(map(str, range(len(rows))))
+
+
+def held_out_rows(ids: list[str], share: float) -> np.ndarray:
+    """Which of a set's items are held out whole: those with the lowest hashes, whatever their order.
+
+    The hash is of the id alone, so a product's daily and weekly sales tend to fall on the same side.
+    """
+    hashes = {item: hashlib.sha256(item.encode()).digest() for item in ids}
     held = set(sorted(hashes, key=hashes.__getitem__)[: int(len(hashes) * share)])
     return np.array([item in held for item in ids], bool)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pretrain.corpus.config import Balance, SourceConfig, WindowShape
+from pretrain.corpus.config import Balance, CorpusConfig, SourceConfig, WindowShape
 from pretrain.corpus.pool import choose_origins, pad_beyond_ends
 from pretrain.corpus.sets.averaging import coarser_panels
 from pretrain.corpus.sets.balance import fit_to_context, frequency_class, series_weights
@@ -20,10 +20,10 @@ from timeloom.errors import TimeloomError
 
 
 class SetSupply:
-    """One side of the validation split of `files`, for windows of the given `shapes`."""
+    """One side of the validation split of `files`."""
 
     def __init__(
-        self, source: SourceConfig, files: list[StoredFile], shapes: list[WindowShape], held_out: bool
+        self, config: CorpusConfig, source: SourceConfig, files: list[StoredFile], held_out: bool
     ) -> None:
         self.source = source
         balance = source.balance or Balance()
@@ -37,14 +37,14 @@ class SetSupply:
         self._lengths = np.concatenate([panel.lengths for panel in panels])
 
         # A margin at each end lets a window overhang the first and the last series.
-        margin = max(shape.span for shape in shapes)
+        margin = max(shape.span for shape in config.windows)
         self._starts = margin + np.cumsum(self._lengths) - self._lengths
         self._values = _end_to_end(panels, margin)
         # Of the stored series alone, so that a run may go on with another share of averaged ones.
         stored = sum(int(panel.lengths.sum()) for panel in panels if not panel.averaged)
         self._checksum = zlib.crc32(self._values[margin : margin + stored].data)
 
-        shortest, *longer = sorted({shape.context for shape in shapes})
+        shortest, *longer = sorted({shape.context for shape in config.windows})
         self._cumulative = {shortest: np.cumsum(weights)}  # Every series has a place in the shortest.
         for context in longer:
             fitted = weights * fit_to_context(self._lengths, context, balance.min_fill)
