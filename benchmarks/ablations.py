@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.measuring import markdown_row, markdown_table
-from benchmarks.validation_suite import ValidationSuite
+from benchmarks.nine_tasks import ValidationSuite
 from pretrain import pretrain
 from timeloom.forecasters import Forecaster
 

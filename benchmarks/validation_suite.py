@@ -1,59 +1,104 @@
-"""Score a model on real series that neither train nor test it. The bundled recipe was chosen on these."""
+"""Write the suite that the bundled model's settings are chosen on, from sets that pretraining leaves out.
+
+python -m benchmarks.validation_suite CORPUS data/validation
+timeloom benchmark data/validation --model runs/bundled
+"""
 
 import argparse
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from statistics import fmean, geometric_mean
+from typing import NamedTuple
 
-from benchmarks.measuring import markdown_table
-from pretrain.real_series import validation_series
-from timeloom.evaluation.protocols import Rolling
-from timeloom.evaluation.scores import Score
-from timeloom.evaluation.scoring import Task, score_forecaster
-from timeloom.forecasters import Forecaster
+import numpy as np
+import pandas as pd
 
-# Group, season, horizon and windows.
-TASKS = (
-    ("demand", 24, 48, 16),
-    ("demand", 24, 480, 2),
-    ("bikes", 24, 48, 20),
-    ("bikes", 24, 720, 12),
-    ("weather", 24, 48, 20),
-    ("weather", 24, 480, 12),
-    ("daily", 7, 30, 20),
-    ("monthly", 12, 18, 1),
-    ("quarterly", 4, 8, 1),
-)
+from benchmarks.nine_tasks import scores_table
+from timeloom.errors import reported_to_user
+from timeloom.evaluation.suites.folder import INDEX, read_csv
+from timeloom.evaluation.suites.layout import Item, read_items, write_items
+from timeloom.evaluation.suites.windows import cut_windows
+from timeloom.files import write_text
+
+HELD_OUT = (
+    "us_diseases_yearly", "penn_world_table", "gvar_macro_quarterly", "aus_tobacco", "texas_housing",
+    "nsw_offences", "m4_monthly_sample", "jewelry_sales", "ansett_passengers", "nn5", "us_births",
+    "cran_downloads", "lake_buoys", "divvy_bikes", "spain_price", "gefcom2012_load", "london_air_kdd",
+    "nyc_flight_delays", "smart_meters_nsw", "bizitobs", "bank_calls", "birmingham_parking",
+)  # fmt: skip
 
 
-class ValidationSuite:
-    def __init__(self, data: Path) -> None:
-        groups = validation_series(data / "corpus")
-        self.tasks = {}
-        for group, season, horizon, windows in TASKS:
-            items = [values[None] for values in groups[group]]
-            plans = [Rolling(windows).plan(item.shape[1], horizon, group) for item in items]
-            self.tasks[f"{group}/{horizon}"] = Task(items, plans, [0], horizon, season, Rolling.name)
-        self.naive = self._scores(Forecaster.from_pretrained("seasonal-naive"))
+class Step(NamedTuple):
+    label: str
+    horizon: int
+    season: int
 
-    def score(self, forecaster: Forecaster) -> dict[str, float]:
-        """MASE and CRPS relative to seasonal naive's, the 80% coverage, and each task's relative MASE."""
-        scores = self._scores(forecaster)
-        mase = {name: score.mase / self.naive[name].mase for name, score in scores.items()}
-        return {
-            "mase": geometric_mean(mase.values()),
-            "crps": geometric_mean(score.crps / self.naive[name].crps for name, score in scores.items()),
-            "coverage": fmean(score.coverage for score in scores.values()),
-            **mase,
-        }
 
-    def _scores(self, forecaster: Forecaster) -> dict[str, Score]:
-        return {name: score_forecaster(forecaster, task) for name, task in self.tasks.items()}
+STEPS = {
+    "YS": Step("yearly", 5, 1),
+    "QS": Step("quarterly", 8, 4),
+    "MS": Step("monthly", 12, 12),
+    "W": Step("weekly", 8, 52),
+    "D": Step("daily", 28, 7),
+    "h": Step("hourly", 48, 24),
+    "30min": Step("30min", 48, 48),
+    "5min": Step("5min", 144, 288),
+    "10s": Step("10s", 60, 360),
+}
+# A task forecasts about this many series, counting each variate and window. Long ones cost more.
+FORECASTS_OF_LONG, FORECASTS_OF_SHORT, LONG = 120, 300, 512
+MOST_WINDOWS, FEWEST_WINDOWS = 40, 4
+SCORED_SHARE = 0.2  # Of an item's length at most, which leaves room for as many earlier windows.
+
+
+def write_suite(corpus: Path, output: Path) -> pd.DataFrame:
+    credits = read_csv(corpus / INDEX, ["name"]).set_index("name")
+    credits = credits.reindex(columns=["domain", "source", "licence", "credit"])
+    rows = []
+    for name in HELD_OUT:
+        for task, step, every_item in _by_frequency(name, read_items(corpus / f"{name}.parquet")):
+            items, windows = _sample(every_item, step.horizon)
+            write_items(output / f"{task}.parquet", items)
+            shape = {"freq": items[0].freq, "items": len(items), "n_known": len(items[0].known)}
+            protocol = {"horizon": step.horizon, "windows": windows, "season": step.season}
+            rows.append({"name": task, **shape, **protocol, **credits.loc[name]})
+    index = pd.DataFrame(rows)
+    write_text(output / INDEX, index.to_csv(index=False))
+    return index
+
+
+def _by_frequency(name: str, items: Sequence[Item]) -> Iterator[tuple[str, Step, list[Item]]]:
+    frequencies = dict.fromkeys(item.freq for item in items)
+    for freq in frequencies:
+        step = STEPS[freq.partition("-")[0]]
+        task = name if len(frequencies) == 1 else f"{name}_{step.label}"
+        yield task, step, [item for item in items if item.freq == freq]
+
+
+def _sample(items: Sequence[Item], horizon: int) -> tuple[list[Item], int]:
+    """Evenly spaced items that have something to score, and how many windows of each."""
+    length = np.median([item.length for item in items])
+    budget = (FORECASTS_OF_LONG if length > LONG else FORECASTS_OF_SHORT) / np.mean(
+        [len(item.target) for item in items]
+    )
+    windows = np.clip(round(budget / len(items)), FEWEST_WINDOWS, MOST_WINDOWS)
+    windows = max(1, int(min(windows, SCORED_SHARE * length // horizon)))
+    usable = [item for item in items if any(cut_windows(item, horizon, windows))]
+    chosen = np.linspace(0, len(usable), min(len(usable), round(budget / windows)), endpoint=False)
+    return [usable[int(position)] for position in chosen], windows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("corpus", type=Path, help="the folder of real sets (docs/data.md)")
+    parser.add_argument("output", type=Path, nargs="?", help="the suite folder to write")
+    parser.add_argument("--model", help="with no OUTPUT: score this on the first bundled model's nine tasks")
+    arguments = parser.parse_args()
+    with reported_to_user():
+        if arguments.output is None:
+            print(scores_table(arguments.corpus, arguments.model))
+        else:
+            print(write_suite(arguments.corpus, arguments.output).loc[:, :"season"].to_string(index=False))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of public data (docs/data.md)")
-    parser.add_argument("--model", help="a checkpoint; by default the bundled one")
-    arguments = parser.parse_args()
-    figures = ValidationSuite(arguments.data).score(Forecaster.from_pretrained(arguments.model))
-    print(markdown_table(["figure", "value"], [(name, f"{value:.3f}") for name, value in figures.items()]))
+    main()
