@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from timeloom.commands import add_accept_changes_flag, add_set_flag
+from timeloom.commands import SPLIT_HELP, add_accept_changes_flag, add_set_flag
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags
 
@@ -15,11 +15,7 @@ _SHORTHANDS: dict[str, tuple[str, dict[str, Any], str]] = {
     "data.horizon": ("--horizon", {"type": int, "metavar": "STEPS"}, "how far ahead to forecast"),
     "model": ("--model", {}, "a checkpoint's folder or Hub id (default: bundled)"),
     "data.context": ("--context", {"type": int, "metavar": "STEPS"}, "the past to read (default: up to 512)"),
-    "data.split": (
-        "--split",
-        {"metavar": "A,B,C"},
-        "the training, validation and test parts, in rows or fractions (default 0.7,0.1,0.2)",
-    ),
+    "data.split": ("--split", {"metavar": "A,B,C"}, SPLIT_HELP),
     "regression.known": (
         "--known",
         {"action": "append", "metavar": "COLUMN"},

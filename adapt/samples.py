@@ -28,16 +28,12 @@ class Sample:
     deviations: Tensor  # (windows, variates, 1), of the training part
 
     @classmethod
-    def of(cls, windows: WindowSet, variates: int, most: int) -> Self:
+    def of(cls, windows: WindowSet, most: int) -> Self:
         numbers = windows.spread(most)
         past, future = windows.take(numbers).values()
-        scored = future[:, :variates].isfinite() & past[:, :variates].isfinite().any(-1, keepdim=True)
-        return cls(
-            past[:, :variates],
-            future[:, :variates].where(scored, torch.nan),
-            torch.cat([past[:, variates:], future[:, variates:]], -1),
-            windows.deviations(numbers)[:, :variates],
-        )
+        scored = future.isfinite() & past.isfinite().any(-1, keepdim=True)
+        beside = torch.from_numpy(windows.panel(numbers).beside(windows.context, windows.horizon))
+        return cls(past, future.where(scored, torch.nan), beside, windows.deviations(numbers))
 
     def batches(self, model: AdaptedModel) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Pasts, and the covariates if `model` reads any, on its device."""
@@ -58,16 +54,11 @@ class Figures:
 
 def draw_samples(series: SeriesSet, data: WindowConfig) -> tuple[Sample, Sample]:
     """Evenly spaced training windows, and the validation windows that training stops on."""
-    items = [
-        item if item.covariates is None else replace(item, values=np.vstack([item.values, item.covariates]))
-        for item in series.items
-    ]
-    stacked = replace(series, items=items, variates=series.variates + series.covariates)
-    with_futures = data.scored and data.scored + series.covariates
-    [train], [validation] = cut_windows([stacked], replace(data, standardize=False, scored=with_futures))
-    most = max(min(SERIES_TO_REGRESS_ON // len(stacked.variates), MOST_REGRESSION_POINTS // data.horizon), 32)
-    count = len(series.variates)
-    return Sample.of(train, count, min(most, 2048)), Sample.of(validation, count, data.validation_windows)
+    with_futures = replace(series, known_covariates=series.covariates)  # The model hides what is not known.
+    [train], [validation] = cut_windows([with_futures], replace(data, standardize=False))
+    rows = len(series.variates + series.covariates)
+    most = max(min(SERIES_TO_REGRESS_ON // rows, MOST_REGRESSION_POINTS // data.horizon), 32)
+    return Sample.of(train, min(most, 2048)), Sample.of(validation, data.validation_windows)
 
 
 @torch.no_grad()

@@ -13,14 +13,13 @@ from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.forecasters.loading import load_model
 from timeloom.recipes import BUILT_IN, RecipeSource, built_in_names, dotted_keys, load_recipe, read_recipe
 from timeloom.series import SeriesSet
-from timeloom.series.reading import as_series
 from timeloom.training.architectures import build_model, resolve_model
 from timeloom.training.checkpoint import check_output
 from timeloom.training.config import TrainingConfig
 from timeloom.training.fitting import Criterion, fit
 from timeloom.training.loop import TrainingResult
 from timeloom.training.ranks import Ranks
-from timeloom.training.windows import WindowConfig, cut_windows
+from timeloom.training.windows import WindowConfig, cut_windows, read_files
 
 logger = logging.getLogger(__name__)
 
@@ -58,10 +57,7 @@ def train_from_scratch(
     settings = _load_settings(recipe, given)
     if output is not None:
         check_output(output)
-    sources = files if isinstance(files, list | tuple) else [files]
-    if not sources:
-        raise TimeloomError("there is nothing to train on. Give one file or more.")
-    series = [as_series(source) for source in sources]
+    series = read_files(files, "train")
     for each in series:
         warn_of_covariates(each)
     windows = cut_windows(series, settings.data)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fuse.members import Member
+from fuse.members import Member, as_member
 from modeling.base import DECILES
 from modeling.fusor.configuration import FusorConfig
 from modeling.fusor.gate import FusorGate
@@ -12,7 +12,7 @@ from modeling.fusor.model import FusorModel
 from timeloom.errors import TimeloomError
 from timeloom.files import write_text
 from timeloom.forecasters import Forecaster
-from timeloom.forecasters.fused import as_predict, attach_built_ins
+from timeloom.forecasters.fused import attach_built_ins
 from timeloom.forecasters.loading import load_model
 from timeloom.training.checkpoint import write_checkpoint
 
@@ -27,7 +27,7 @@ _NEEDS = {
 def load_fused(name_or_path: str | Path, members: Mapping[str, Any] | None = None) -> Forecaster:
     """A fused checkpoint, with `members` supplied or replaced by name. With None, it goes without one."""
     model = load_fusor(name_or_path)
-    given = {name: _as_predict(member) for name, member in (members or {}).items()}
+    given = {name: None if member is None else as_member(member) for name, member in (members or {}).items()}
     try:
         model.attach(given)
         model.require_members()
@@ -64,7 +64,7 @@ def assemble(
     for copy, network in zip(model.networks, networks, strict=True):
         copy.load_state_dict(network.state_dict())
     attach_built_ins(model)
-    model.attach({member.name: as_predict(member.outsider) for member in members if member.outsider})
+    model.attach({member.name: as_member(member.outsider) for member in members if member.outsider})
     return model.eval()
 
 
@@ -74,11 +74,3 @@ def write_fused(model: FusorModel, folder: Path, recipe: Any, metrics: Mapping[s
     rows = [f"| {name} | {_NEEDS[config.members[name]['kind']]} |\n" for name in config.member_names]
     table = "".join(["\n## Members\n\n| member | needs |\n| --- | --- |\n", *rows])
     write_text(card, card.read_text(encoding="utf-8") + table)
-
-
-def _as_predict(member: Any) -> Any:
-    if isinstance(member, str | Path):
-        member = Forecaster.from_pretrained(member)
-    if member is None:
-        return None
-    return as_predict(member if isinstance(member, Forecaster) else Forecaster(member))

@@ -24,10 +24,9 @@ from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.forecasters.folders import read_config
 from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.recipes import RecipeSource
-from timeloom.series import SeriesSet
-from timeloom.series.reading import as_series
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import holding
+from timeloom.training.windows import read_files
 
 logger = logging.getLogger(__name__)
 
@@ -79,7 +78,9 @@ def fuse(
             fusor=replace(settings.fusor, each_variate=trained.config.each_variate),
         )
     wanted = _wanted_members(models, with_zoo, settings, trained)
-    tasks = plan_tasks(_read(files), settings.data)
+    tasks = plan_tasks(read_files(files, "fuse"), settings.data)
+    for task in tasks:
+        warn_of_covariates(task.series)
 
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(TemporaryDirectory(prefix="timeloom-")))
@@ -90,10 +91,8 @@ def fuse(
             )
         stack.enter_context(holding(folder, ranks))
         members = _make_members(wanted, settings, tasks, trainer or train_member, folder / "zoo")
-        forecasts, each_variate = (
-            Store(Path(store) if store else folder / "store"),
-            settings.fusor.each_variate,
-        )
+        forecasts = Store(Path(store) if store else folder / "store")
+        each_variate = settings.fusor.each_variate
 
         validations = [collect(forecasts, task, task.validation, members, each_variate) for task in tasks]
         _forget_afterwards(stack, validations, members)
@@ -128,16 +127,6 @@ def fuse(
             write_fused(model, folder, resolved, {**metrics, "files": [c.to_dict() for c in comparisons]})
             save_plots(comparisons, model.gate.weight.detach().numpy(), folder)
     return FusionResult(model, comparisons)
-
-
-def _read(files: Any) -> list[SeriesSet]:
-    sources = files if isinstance(files, list | tuple) else [files]
-    if not sources:
-        raise TimeloomError("there is nothing to fuse on. Give one file or more.")
-    series = [as_series(source) for source in sources]
-    for each in series:
-        warn_of_covariates(each)
-    return series
 
 
 def _wanted_members(

@@ -22,8 +22,9 @@ from modeling.fusor.members import NETWORKS, Predict, network_predict
 from timeloom.errors import TimeloomError, TimeloomWarning, listed
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.checkpoint import Checkpoint
-from timeloom.forecasters.folders import BUNDLED, find_folder
-from timeloom.forecasters.fused import as_predict, method_of
+from timeloom.forecasters.folders import BASELINES, BUNDLED, find_folder
+from timeloom.forecasters.forecaster import as_forecaster
+from timeloom.forecasters.fused import as_predict
 from timeloom.forecasters.linear import Linear
 from timeloom.forecasters.naive import Naive, SeasonalNaive
 from timeloom.forecasters.statistical import Statistical
@@ -66,16 +67,14 @@ def make_member(name: str, model: Any, tasks: Sequence[Task]) -> Member:
     if isinstance(model, str | Path) and model == "linear":
         training = [values[task.counted] for task in tasks for values in task.training]
         model = Forecaster(Linear.fit(training, max(task.horizon for task in tasks), context))
-    elif isinstance(model, str | Path):
-        if model not in (BUNDLED, "naive", "seasonal-naive", "ets", "theta"):
-            if Path(model).is_file():
-                saved = SavedForecasts(Path(model), len(tasks))
-                return Member(name, {"kind": "saved"}, saved.digest, saved)
-            folder = find_folder(model)
-            fingerprint = digest_files([*folder.glob("config.json"), *folder.glob("model*.safetensors")])
-        model = Forecaster.from_pretrained(model)
-    forecaster = model if isinstance(model, Forecaster) else Forecaster(model)
-    method, limit = method_of(forecaster), min(forecaster.context_length or context, context)
+    elif isinstance(model, str | Path) and model not in (BUNDLED, *BASELINES):
+        if Path(model).is_file():
+            saved = SavedForecasts(Path(model), len(tasks))
+            return Member(name, {"kind": "saved"}, saved.digest, saved)
+        folder = find_folder(model)
+        fingerprint = digest_files([*folder.glob("config.json"), *folder.glob("model*.safetensors")])
+    forecaster = as_forecaster(model)
+    method, limit = forecaster.method, min(forecaster.context_length or context, context)
     seasons = [forecaster.season] if forecaster.season else [task.series.season for task in tasks]
 
     if (network := _as_network(method, limit, sorted(set(seasons)))) is not None:
@@ -84,15 +83,21 @@ def make_member(name: str, model: Any, tasks: Sequence[Task]) -> Member:
     if isinstance(method, Statistical):
         season = _commonest_season(name, seasons)
         entry = {"kind": "built-in", "model": method.name, "season": season, "context_length": limit}
-        predict = as_predict(Forecaster(method, season=season, context_length=limit), quantiles=False)
+        predict = as_predict(method, season, limit, quantiles=False)
         return Member(name, entry, json.dumps([entry, version("statsforecast")]), predict, True)
     if fingerprint is None:
         logger.info('"%s" has no `fingerprint`, so its stored forecasts will not be reused.', name)
     identity = (
         None if fingerprint is None else json.dumps([type(model).__qualname__, str(fingerprint), limit])
     )
-    predict = as_predict(forecaster, quantiles=False)
+    predict = as_member(forecaster, quantiles=False)
     return Member(name, {"kind": "object"}, identity, predict, forecaster.has_quantiles, outsider=forecaster)
+
+
+def as_member(model: Any, quantiles: bool = True) -> Predict:
+    """For a fusor to call: a `Forecaster`, or whatever one can be made from."""
+    model = as_forecaster(model)
+    return as_predict(model.method, model.season, model.context_length, quantiles)
 
 
 def _name_of(model: Any) -> str:

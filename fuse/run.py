@@ -4,17 +4,16 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from timeloom.commands import add_set_flag, run_script
+from timeloom.commands import add_files_flags, add_set_flag, run_script
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags, reading_options
 
 
 def add_fusing_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="tables of series; their columns may differ")
+    add_files_flags(parser)
     add("--horizon", type=int, action="append", metavar="STEPS", help="repeat to give each file its own")
     add("--context", type=int, metavar="STEPS", help="the past that the members read (default: up to 512)")
-    add("--output", required=True, metavar="DIR", help="ends as a checkpoint; the same command resumes")
     add(
         "--model",
         action="append",
@@ -24,13 +23,6 @@ def add_fusing_flags(parser: argparse.ArgumentParser) -> None:
         "theta, or a name in the zoo such as patchtst; repeat for each (default: the recipe's members)",
     )
     add("--with-zoo", action="store_true", help="take the recipe's members besides those of --model")
-    add(
-        "--split",
-        action="append",
-        metavar="A,B,C",
-        help="the training, validation and test parts, in rows or fractions (default 0.7,0.1,0.2); "
-        "repeat to give each file its own",
-    )
     add("--stride", type=int, metavar="N", help="take every Nth validation and test window")
     add("--score", action="append", metavar="COLUMN", help="count only this target's errors; may be repeated")
     add("--fusor", metavar="DIR", help="take this fused checkpoint's gate, and train none")

@@ -15,7 +15,7 @@ from fuse.recipe import DataConfig
 from timeloom.errors import TimeloomError
 from timeloom.series import SeriesSet, Split
 from timeloom.series.limits import check_horizon
-from timeloom.training.windows import Timeline, WindowSet, scored_rows
+from timeloom.training.windows import Timeline, WindowSet, one_for_each, scored_rows
 
 logger = logging.getLogger(__name__)
 
@@ -79,8 +79,8 @@ class Task:
 def plan_tasks(files: Sequence[SeriesSet], data: DataConfig) -> list[Task]:
     if data.horizon is None:
         raise TimeloomError("--horizon is missing. Give the number of steps to forecast.")
-    horizons = _one_for_each(data.horizon, len(files), "horizon")
-    splits = [Split.parse(split) for split in _one_for_each(data.split, len(files), "split")]
+    horizons = one_for_each(data.horizon, len(files), "horizon")
+    splits = [Split.parse(split) for split in one_for_each(data.split, len(files), "split")]
     check_horizon(max(horizons))
     context = data.context or _default_context(files, splits, max(horizons))
     scored = [data.scored] if isinstance(data.scored, str) else list(data.scored)
@@ -94,15 +94,6 @@ def plan_tasks(files: Sequence[SeriesSet], data: DataConfig) -> list[Task]:
                 f"{size:,} rows, too few for a horizon of {horizon:,}. Lower --horizon or change --split."
             )
     return tasks
-
-
-def _one_for_each(given: Any, files: int, flag: str) -> list[Any]:
-    values = list(given) if isinstance(given, tuple) else [given]
-    if len(values) not in (1, files):
-        raise TimeloomError(
-            f"there are {len(values)} {flag}s for {files} files. Give one --{flag}, or one for each file."
-        )
-    return values * (files // len(values))
 
 
 def _default_context(files: Sequence[SeriesSet], splits: Sequence[Split], horizon: int) -> int:

@@ -44,7 +44,7 @@ def pretrain(model: Path, steps: int | None) -> None:
     announce("Pretraining a tiny Time Tracker on synthetic series")
     flags = ["--zero-stage", 2, "--processes", 2, *(["--steps", steps] if steps else [])]
     arguments = show("pretrain", "--config", "tiny", "--output", model, *flags)
-    if status := call([sys.executable, "-m", "launch", *arguments]):
+    if status := call([sys.executable, "-m", "timeloom", *arguments]):
         raise SystemExit(status)
 
 

@@ -12,14 +12,7 @@ from modeling.time_mosaic.model import TimeMosaicModel
 from modeling.time_tracker.model import TimeTrackerModel
 
 # Named here, their code is saved with the checkpoint, which then loads where nothing is registered.
-_PORTABLE: tuple[type[ForecastModel], ...] = (
-    TimeTrackerModel,
-    GateformerModel,
-    TimeMosaicModel,
-    PatchTSTModel,
-    PatchTSMixerModel,
-    ForeignModel,
-)
+PORTABLE = (TimeTrackerModel, GateformerModel, TimeMosaicModel, PatchTSTModel, PatchTSMixerModel)
 
 
 def describe(model: ForecastModel) -> dict[str, Any]:
@@ -30,7 +23,7 @@ def describe(model: ForecastModel) -> dict[str, Any]:
 def build_described(settings: dict[str, Any], *others: type[ForecastModel]) -> ForecastModel:
     """One of timeloom's models, one of `others`, or any `ForecastModel` registered with the Auto classes."""
     kind = settings.get("model_type")
-    for model in (*_PORTABLE, *others):
+    for model in (*PORTABLE, ForeignModel, *others):
         if model.config_class.model_type == kind:
             return model(model.config_class.from_dict(dict(settings)))
     if kind not in CONFIG_MAPPING or not issubclass(CONFIG_MAPPING[kind], ForecastConfig):

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 
 from timeloom.errors import reported_to_user
 
+SPLIT_HELP = "the training, validation and test parts, in rows or fractions (default 0.7,0.1,0.2)"
+
 
 def run_script(
     description: str | None,
@@ -17,6 +19,14 @@ def run_script(
     arguments = parser.parse_args(argv)
     with reported_to_user():
         run(arguments)
+
+
+def add_files_flags(parser: argparse.ArgumentParser) -> None:
+    """Of a stage that learns from several files at once."""
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="tables of series; their columns may differ")
+    add("--output", required=True, metavar="DIR", help="ends as a checkpoint; the same command resumes")
+    add("--split", action="append", metavar="A,B,C", help=f"{SPLIT_HELP}; repeat to give each file its own")
 
 
 def add_set_flag(parser: argparse.ArgumentParser, example: str) -> None:

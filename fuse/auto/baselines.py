@@ -11,12 +11,13 @@ from fuse.auto.contest import Candidate, Contest
 from fuse.auto.plan import Plan
 from timeloom import Forecaster
 from timeloom.forecasters.method import Prediction, Request
-from timeloom.forecasters.statistical import Statistical, exponential_smoothing, theta
+from timeloom.forecasters.statistical import Statistical
 
 STATISTICAL = {
-    "theta": (theta, "The Theta method, fitted to each series by statsforecast."),
-    "ets": (exponential_smoothing, "Exponential smoothing, fitted to each series by statsforecast."),
+    "theta": "The Theta method, fitted to each series by statsforecast.",
+    "ets": "Exponential smoothing, fitted to each series by statsforecast.",
 }
+NAIVE = {"seasonal-naive": "Repeats the last season.", "naive": "Repeats the last value."}
 TIMED_SERIES = 6
 STATISTICAL_SHARE = 0.25  # Of the time left, for all the fits of one method.
 
@@ -25,24 +26,18 @@ class Remembering(Statistical):
     """Fits each window once, although it is scored alone and then in each blend."""
 
     def __init__(self, name: str) -> None:
-        super().__init__(name, STATISTICAL[name][0])
+        super().__init__(name)
         self._seen: dict[tuple[bytes, int, tuple[float, ...]], Prediction] = {}
 
-    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
-        parts = []
-        for series in past:
-            key = series[..., np.isfinite(series[0]).argmax() :].tobytes(), request.horizon, request.levels
-            if key not in self._seen:
-                self._seen[key] = super().forecast(series[None], request)
-            parts.append(self._seen[key])
-        return Prediction(*map(np.concatenate, zip(*parts, strict=True)))
+    def forecast_one(self, series: np.ndarray, request: Request) -> Prediction:
+        key = series[..., np.isfinite(series[0]).argmax() :].tobytes(), request.horizon, request.levels
+        if key not in self._seen:
+            self._seen[key] = super().forecast_one(series, request)
+        return self._seen[key]
 
 
 def enter_baselines(contest: Contest) -> None:
-    for name, about in {
-        "seasonal-naive": "Repeats the last season.",
-        "naive": "Repeats the last value.",
-    }.items():
+    for name, about in NAIVE.items():
         if name == "naive" or contest.plan.series.season > 1:
             contest.enter(name, partial(Candidate, Forecaster.from_pretrained(name), about), 0.1)
     if contest.plan.can_train:
@@ -59,9 +54,9 @@ def _linear(plan: Plan) -> Candidate:
 
 def _statistical(contest: Contest, name: str) -> Candidate | str:
     """A few series are timed first, since a fit takes from milliseconds to seconds."""
-    plan, (build, about) = contest.plan, STATISTICAL[name]
-    forecaster = Forecaster(Remembering(name), season=plan.series.season, context_length=plan.context)
-    build(1)  # Imports statsforecast, which is no part of a fit's time.
+    plan, method = contest.plan, Remembering(name)
+    forecaster = Forecaster(method, season=plan.series.season, context_length=plan.context)
+    method.build(1)  # Imports statsforecast, which is no part of a fit's time.
     fits = sum(map(plan.forecasts_in, (plan.split.validation, plan.split.test)))
     fits += len(plan.series.items) * len(plan.series.variates)
     allowed = (STATISTICAL_SHARE if plan.can_train else 2 * STATISTICAL_SHARE) * contest.left
@@ -75,4 +70,4 @@ def _statistical(contest: Contest, name: str) -> Candidate | str:
             break
     if timings and (seconds := fits * fmean(timings)) > allowed:
         return f"its fits would take about {seconds:,.0f} s"
-    return Candidate(forecaster, about)
+    return Candidate(forecaster, STATISTICAL[name])

@@ -7,18 +7,18 @@ from dataclasses import replace
 from functools import partial
 
 from fuse.auto.baselines import STATISTICAL
-from fuse.auto.contest import BUNDLED, Candidate, Contest, without_covariates
+from fuse.auto.contest import Candidate, Contest, without_covariates
 from fuse.auto.plan import Plan
-from fuse.auto.trained import FINETUNED
+from fuse.auto.trained import COVARIATES, FINETUNED
 from fuse.checkpoint import assemble
 from fuse.comparison import Comparison
 from fuse.fusion import FusionResult, fuse
-from fuse.members import make_member
+from fuse.members import as_member, make_member
 from fuse.tasks import Task
 from modeling.fusor.gate import FusorGate
 from modeling.fusor.model import FusorModel
 from timeloom import Forecaster
-from timeloom.forecasters.fused import as_predict
+from timeloom.forecasters.folders import BUNDLED
 
 MEAN, FUSED, HEDGED = "mean", "fused", "hedged"
 LEAST_WINDOWS_TO_FUSE = 30
@@ -30,11 +30,8 @@ def enter_blends(contest: Contest) -> Comparison | None:
     Returns what the fusor did on the validation part, if one was trained.
     """
     plan, comparisons = contest.plan, []
-    members = {
-        name: candidate
-        for name, entry in contest.entries.items()
-        if (candidate := entry.candidate) and "naive" not in name and not _reads_covariates(candidate)
-    }
+    scored = {name: each.candidate for name, each in contest.entries.items() if each.candidate}
+    members = {name: each for name, each in scored.items() if "naive" not in name and name != COVARIATES}
 
     def fused() -> Candidate:
         forecasters = {name: member.forecaster for name, member in members.items()}
@@ -98,12 +95,8 @@ def _fuse(plan: Plan, forecasters: dict[str, Forecaster]) -> FusionResult:
 
 def _blend(model: FusorModel, members: dict[str, Candidate], about: str, related: bool) -> Candidate:
     names = model.config.member_names
-    model.attach({name: as_predict(members[name].forecaster) for name in names if name in STATISTICAL})
+    model.attach({name: as_member(members[name].forecaster) for name in names if name in STATISTICAL})
     return Candidate(Forecaster(model), about, model, tuple(names), related)
-
-
-def _reads_covariates(candidate: Candidate) -> bool:
-    return bool(candidate.forecaster.columns and candidate.forecaster.columns.covariates)
 
 
 def _listed(names: Sequence[str]) -> str:

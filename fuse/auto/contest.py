@@ -17,8 +17,6 @@ from timeloom.series import SeriesSet
 
 logger = logging.getLogger(__name__)
 
-BUNDLED = "bundled"
-
 
 @dataclass(frozen=True)
 class Candidate:

@@ -76,9 +76,7 @@ def _narrowed(series: SeriesSet, most: int) -> SeriesSet:
     if len(series.variates) <= most:
         return series
     items = [
-        replace(
-            item, values=item.values[[row]], key=(*item.key, name), covariates=None, future_covariates=None
-        )
+        Series(item.values[[row]], (*item.key, name), item.grid, item.start)
         for item in series.items
         for row, name in enumerate(series.variates)
     ]

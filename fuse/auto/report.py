@@ -7,7 +7,7 @@ import torch
 from adapt.graph import add_graph, draw_graph
 from adapt.recipe import GraphSettings
 from fuse.auto.blends import MEAN
-from fuse.auto.contest import BUNDLED, Contest, quietly
+from fuse.auto.contest import Contest, quietly
 from fuse.auto.plan import Plan
 from fuse.auto.result import AutoResult
 from fuse.auto.trained import GRAPH, MOST_GRAPH_VARIATES
@@ -21,6 +21,7 @@ from timeloom.evaluation.report import (
     coverage_section,
     leaderboard_section,
 )
+from timeloom.forecasters.folders import BUNDLED
 from timeloom.forecasters.loading import load_model
 from timeloom.series import SeriesSet
 from timeloom.training.windows import Timeline, WindowSet

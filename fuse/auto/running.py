@@ -10,22 +10,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from fuse.auto.baselines import enter_baselines
 from fuse.auto.blends import as_checkpoint, enter_blends
 from fuse.auto.choice import choose
 from fuse.auto.clock import Clock, OutOfTime, at_most
-from fuse.auto.contest import BUNDLED, Candidate, Contest, without_covariates
+from fuse.auto.contest import Candidate, Contest, without_covariates
 from fuse.auto.plan import Plan, make_plan
 from fuse.auto.report import write_report
 from fuse.auto.result import AutoResult
-from fuse.auto.trained import enter_trained
+from fuse.auto.trained import COVARIATES, enter_trained
 from timeloom import Forecaster
 from timeloom.allocator import keep_freed_memory
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.files import write_json
-from timeloom.forecasters.columns import Columns
+from timeloom.forecasters.folders import BUNDLED
 from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.forecasters.loading import load_model
 from timeloom.forecasters.writing import write_forecast
@@ -60,7 +58,7 @@ def run_against(clock: Clock, series: SeriesSet, horizon: int, folder: Path) -> 
         raise TimeloomError("auto runs in one process. Start it without a launcher.")
     if (folder / "config.json").exists():
         raise TimeloomError(f"{folder} holds a checkpoint. Choose another --output.")
-    _require_future(series, horizon)
+    series.require_future(horizon)  # Now, and not once a model that reads it has won.
     keep_freed_memory()
 
     # The bundled model goes first: it finds what is wrong with the request, and it is the fallback.
@@ -110,25 +108,14 @@ def _conclude(series: SeriesSet, contest: Contest, fallback: AutoResult, finishi
     if winner.name == BUNDLED or winner.candidate is None:
         return replace(fallback, verdict=verdict)
     model = winner.candidate.model or as_checkpoint(contest.plan, {winner.name: winner.candidate})
+    series = series if winner.name == COVARIATES else without_covariates(series)
     try:
         with at_most(seconds):
-            forecast = _forecast(Forecaster(model, name=winner.name), series, contest.plan.horizon)
+            forecast = Forecaster(model, name=winner.name).predict_series(series, contest.plan.horizon)
     except OutOfTime:
         verdict = f"Kept: the bundled model. {winner.name} won the backtest, but ran out of time to forecast."
         return replace(fallback, verdict=verdict)
     return AutoResult(forecast, model, winner.name, verdict, [])
-
-
-def _forecast(forecaster: Forecaster, series: SeriesSet, horizon: int) -> pd.DataFrame:
-    reads_covariates = forecaster.columns and forecaster.columns.covariates
-    return forecaster.predict_series(series if reads_covariates else without_covariates(series), horizon)
-
-
-def _require_future(series: SeriesSet, horizon: int) -> None:
-    """Now, and not once a model that reads it has won."""
-    columns = Columns(series.variates, series.covariates, series.known_covariates)
-    for item in series.items if series.known_covariates else ():
-        columns.covariates_ahead(item, horizon, series.name)
 
 
 def _candidates_folder(output: Path, plan: Plan, time_limit: float) -> Path:

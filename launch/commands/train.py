@@ -2,7 +2,7 @@
 
 import argparse
 
-from timeloom.commands import add_accept_changes_flag, add_set_flag
+from timeloom.commands import add_accept_changes_flag, add_files_flags, add_set_flag
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags, reading_options
 
@@ -17,20 +17,10 @@ _SHORTHANDS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="tables of series; their columns may differ")
+    add_files_flags(parser)
     parser.add_argument("--architecture", metavar="NAME", help=", ".join(built_in_names("train")))
     parser.add_argument("--context", type=int, metavar="STEPS", help="the past that it reads (default 96)")
     parser.add_argument("--horizon", type=int, metavar="STEPS", help="how far it forecasts (default 96)")
-    parser.add_argument(
-        "--output", required=True, metavar="DIR", help="ends as a checkpoint; the same command resumes"
-    )
-    parser.add_argument(
-        "--split",
-        action="append",
-        metavar="A,B,C",
-        help="the training, validation and test parts, in rows or fractions (default 0.7,0.1,0.2); "
-        "repeat to give each file its own",
-    )
     parser.add_argument("--quantiles", action="store_true", help="also forecast the deciles")
     for key, (kind, metavar, text) in _SHORTHANDS.items():
         flag = "--" + key.partition(".")[2].replace("_", "-")

@@ -1,19 +1,16 @@
 """Build the networks of a fused checkpoint, and run a member whose failure must harm no other."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from modeling.adapted.model import AdaptedModel
-from modeling.base import DECILES, Forecast, ForecastModel
+from modeling.backbones import PORTABLE
+from modeling.base import DECILES, Forecast
 from modeling.dual_weaver.model import DualWeaverModel
 from modeling.fusor.baselines import LinearModel, SeasonalNaiveModel
-from modeling.gateformer.model import GateformerModel
-from modeling.patch_models.model import PatchTSMixerModel, PatchTSTModel
-from modeling.time_mosaic.model import TimeMosaicModel
-from modeling.time_tracker.model import TimeTrackerModel
 
 # From `past_values` and a prediction length to a forecast whose quantiles, if any, are the deciles.
 Predict = Callable[[Tensor, int], Forecast]
@@ -21,17 +18,7 @@ Predict = Callable[[Tensor, int], Forecast]
 # Imported by name, since a checkpoint's code is found by following its imports.
 NETWORKS: dict[str, Any] = {
     kind.config_class.model_type: kind
-    for kind in (
-        AdaptedModel,
-        DualWeaverModel,
-        GateformerModel,
-        LinearModel,
-        PatchTSMixerModel,
-        PatchTSTModel,
-        SeasonalNaiveModel,
-        TimeMosaicModel,
-        TimeTrackerModel,
-    )
+    for kind in (*PORTABLE, AdaptedModel, DualWeaverModel, LinearModel, SeasonalNaiveModel)
 }
 
 
@@ -41,12 +28,6 @@ class Attempt(NamedTuple):
     point: Tensor  # (batch, variates, horizon)
     offsets: Tensor | None  # (batch, variates, horizon, deciles): each decile less the point
     fault: str = ""
-
-
-def build_network(settings: Mapping[str, Any]) -> ForecastModel:
-    if (kind := NETWORKS.get(settings.get("model_type", ""))) is None:
-        raise ValueError(f'a member is a "{settings.get("model_type")}" model, which this code does not have')
-    return kind(kind.config_class.from_dict(dict(settings)))
 
 
 def network_predict(network: Any, context_length: int) -> Predict:

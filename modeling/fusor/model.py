@@ -6,11 +6,12 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
+from modeling.backbones import build_described
 from modeling.base import DECILES, Forecast, ForecastModel, TrainingOutput
 from modeling.fusor.configuration import FusorConfig
 from modeling.fusor.features import pooled, variate_features
 from modeling.fusor.gate import FusorGate, blend
-from modeling.fusor.members import Attempt, Predict, attempt, build_network, network_predict
+from modeling.fusor.members import NETWORKS, Attempt, Predict, attempt, network_predict
 from modeling.layers.scaling import scale_windows
 
 _WHY_ABSENT = {
@@ -28,7 +29,8 @@ class FusorModel(ForecastModel):
         super().__init__(config)
         self.gate = FusorGate(len(config.member_names), config.huber_delta)
         self.networks = nn.ModuleList(
-            build_network(config.members[name]["config"]) for name in config.names_of("network")
+            build_described(config.members[name]["config"], *NETWORKS.values())
+            for name in config.names_of("network")
         )
         self.attached: dict[str, Predict | None] = {}
         self.post_init()

@@ -50,7 +50,7 @@ def test_a_backtest_forecasts_as_a_user_with_only_the_known_future_would(forecas
 
 
 def test_the_future_of_a_past_only_covariate_is_not_read(forecaster):
-    model = forecaster._method.model
+    model = forecaster.method.model
     past, covariates = torch.randn(1, 1, 40), torch.rand(1, 3, 48).round()
     spoiled = covariates.clone()
     spoiled[:, forecaster.columns.covariates.index("visits"), 40:] = 99

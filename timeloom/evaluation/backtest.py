@@ -16,7 +16,7 @@ from timeloom.evaluation.scoring import Task, score_forecaster
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import as_items
-from timeloom.forecasters.forecaster import require_steps, warn_of_covariates
+from timeloom.forecasters.forecaster import as_forecaster, require_steps, warn_of_covariates
 from timeloom.series.limits import check_horizon
 from timeloom.series.split import Split
 
@@ -63,21 +63,14 @@ def evaluate(
 
     series = _as_series(data, season)
     # All are loaded first, so that a mistyped name is found before an hour's work and not after.
-    forecasters = [_as_forecaster(model) for model in _as_list(models)]
+    # The linear model alone is made later, anew for each horizon.
+    forecasters = [None if model == "linear" else as_forecaster(model) for model in _as_list(models)]
     adapted = [forecaster.columns for forecaster in forecasters if forecaster and forecaster.columns]
     if not adapted:
         warn_of_covariates(series)
-    items, variates = [item.values for item in series.items], _scored_variates(series, scored, adapted)
+    panel, variates = series.panel(), _scored_variates(series, scored, adapted)
     tasks = [
-        Task(
-            items,
-            _plans(series, protocol, steps),
-            variates,
-            steps,
-            series.season,
-            protocol.name,
-            context_length,
-        )
+        Task(panel, _plans(series, protocol, steps), variates, steps, protocol.name, context_length)
         for steps in map(int, horizons)
     ]
     return [_score(forecaster, task, series) for task in tasks for forecaster in forecasters]
@@ -88,17 +81,8 @@ def _score(forecaster: Forecaster | None, task: Task, series: "SeriesSet") -> Sc
         forecaster = Forecaster.fit_linear(task.training, task.horizon, context_length=task.context_length)
     if (columns := forecaster.columns) is None:
         return score_forecaster(forecaster, task)
-    items = columns.arrange(series).items
     in_file = {columns.variates.index(series.variates[variate]): variate for variate in task.scored}
-    limits = [limit for limit in (task.context_length, forecaster.context_length) if limit]
-    own_task = replace(
-        task,
-        items=[item.values for item in items],
-        scored=list(in_file),
-        context_length=min(limits, default=None),
-        covariates=[item.covariates for item in items if item.covariates is not None] or None,
-        known=tuple(name in columns.known for name in columns.covariates),
-    )
+    own_task = replace(task, panel=columns.arrange(series).panel(), scored=list(in_file))
     score = score_forecaster(forecaster, own_task)
     examples = [example._replace(variate=in_file[example.variate]) for example in score.detail.examples]
     return replace(score, detail=score.detail._replace(examples=examples))
@@ -106,13 +90,6 @@ def _score(forecaster: Forecaster | None, task: Task, series: "SeriesSet") -> Sc
 
 def _as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
-
-
-def _as_forecaster(model: Any) -> Forecaster | None:
-    """None stands for the linear model, which is fitted anew for each horizon."""
-    if model is None or isinstance(model, str | Path):
-        return None if model == "linear" else Forecaster.from_pretrained(model)
-    return model if isinstance(model, Forecaster) else Forecaster(model)
 
 
 def _as_series(data: Any, season: int | None) -> "SeriesSet":

@@ -13,7 +13,6 @@ from matplotlib.patches import Patch
 
 from timeloom.errors import TimeloomError
 from timeloom.evaluation.plots import COLORS, INK, MOST_PANELS, STYLE, shorten
-from timeloom.forecasters.forecaster import series_label
 from timeloom.series import SeriesSet
 
 logger = logging.getLogger(__name__)
@@ -38,7 +37,7 @@ def draw_patch_sizes(model: Any, series: SeriesSet) -> Figure:
             past = series.items[item].values[:, -model.config.context_length :]
             sizes = model.patch_sizes(torch.tensor(past[None], device=model.device))[0, variate].tolist()
             _draw(axes, past[variate], sizes, colors)
-            axes.set_title(shorten(series_label(series, item, variate)))
+            axes.set_title(shorten(series.label(item, variate)))
         panels[-1].set_xlabel("steps before the forecast")
         keys = [
             Patch(color=color, alpha=_OPACITY, label=f"patches of {size}") for size, color in colors.items()

@@ -18,7 +18,6 @@ from matplotlib.figure import Figure
 from timeloom.errors import TimeloomError
 from timeloom.evaluation.scores import Example
 from timeloom.files import replacing
-from timeloom.forecasters.forecaster import series_label
 from timeloom.forecasters.quantiles import DECILES
 from timeloom.series import SeriesSet
 
@@ -82,7 +81,7 @@ def forecast_panels(series: SeriesSet, forecast: pd.DataFrame) -> list[Panel]:
         shown = _shown_steps(horizon, series.season)
         panels.append(
             Panel(
-                title=series_label(series, position, variate),
+                title=series.label(position, variate),
                 times=item.timestamps[-shown:].append(item.future_timestamps(horizon)),
                 past=item.values[variate, -shown:],
                 point=rows["predictions"].to_numpy(),
@@ -97,7 +96,7 @@ def backtest_panel(series: SeriesSet, example: Example, rivals: dict[str, np.nda
     start = max(origin - _shown_steps(len(example.point), series.season), 0)
     stop = origin + len(example.point)
     return Panel(
-        title=series_label(series, example.item, example.variate),
+        title=series.label(example.item, example.variate),
         times=item.timestamps[start:stop],
         past=item.values[example.variate, start:origin],
         point=example.point,

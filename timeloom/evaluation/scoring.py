@@ -15,9 +15,11 @@ from timeloom.evaluation.metrics import ErrorSums, error_sums, seasonal_scale
 from timeloom.evaluation.protocols import Plan
 from timeloom.evaluation.scores import Detail, Example, Score
 from timeloom.forecasters import Forecaster, Prediction
+from timeloom.forecasters.forecaster import shortest
 from timeloom.forecasters.naive import last_observed
 from timeloom.forecasters.quantiles import DECILES
 from timeloom.forecasters.running import NoForecastWarning
+from timeloom.series.panel import Panel
 from timeloom.series.split import mean_and_deviation
 
 MOST_EXAMPLES = 8
@@ -28,7 +30,6 @@ _ENOUGH_ITEMS = 10  # With this many, whole items are the independent units of t
 class Window(NamedTuple):
     item: int
     origin: int
-    past: np.ndarray  # (variates, time)
     future: np.ndarray  # (scored variates, horizon)
     deviation: np.ndarray  # (scored variates,)
     scale: np.ndarray  # (scored variates,)
@@ -36,38 +37,26 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """Series, each (variates, time), with the windows to score in them."""
+    """Whole series, with the windows to score in them."""
 
-    items: list[np.ndarray]
+    panel: Panel
     plans: list[Plan]
     scored: list[int]  # The variates that count. The model sees them all.
     horizon: int
-    season: int
     protocol: str
     context_length: int | None = None
-    covariates: list[np.ndarray] | None = None  # Each (covariates, time).
-    known: tuple[bool, ...] = ()  # For each covariate, whether a model may read its future.
 
     @property
     def training(self) -> list[np.ndarray]:
-        return [values[:, : plan.training] for values, plan in zip(self.items, self.plans, strict=True)]
+        return [item[:, : plan.training] for item, plan in zip(self.panel.targets, self.plans, strict=True)]
 
     def windows(self) -> Iterator[Window]:
-        for item, (values, plan) in enumerate(zip(self.items, self.plans, strict=True)):
+        for item, (values, plan) in enumerate(zip(self.panel.targets, self.plans, strict=True)):
             scored = values[self.scored].astype(float, copy=False)
             deviation = mean_and_deviation(scored[:, : plan.training])[1][:, 0]
-            scales = seasonal_scale(scored, plan.origins, self.season)
+            scales = seasonal_scale(scored, plan.origins, self.panel.season or 1)
             for origin, scale in zip(plan.origins, scales, strict=True):
-                past = values[:, max(origin - (self.context_length or origin), 0) : origin]
-                yield Window(item, origin, past, scored[:, origin : origin + self.horizon], deviation, scale)
-
-    def covariates_of(self, window: Window) -> np.ndarray:
-        """Over the window's past and future, with the future hidden unless it is known in advance."""
-        assert self.covariates is not None
-        start, stop = window.origin - window.past.shape[-1], window.origin + self.horizon
-        values = self.covariates[window.item][:, start:stop].copy()
-        values[~np.array(self.known), -self.horizon :] = np.nan
-        return values
+                yield Window(item, origin, scored[:, origin : origin + self.horizon], deviation, scale)
 
     @property
     def related_windows(self) -> int:
@@ -79,7 +68,7 @@ class Task:
 
 def score_forecaster(forecaster: Forecaster, task: Task) -> Score:
     counts = [len(plan.origins) for plan in task.plans]
-    size = max(_CHUNK_POINTS // (len(task.items[0]) * task.horizon), 1)
+    size = max(_CHUNK_POINTS // (task.panel.variates * task.horizon), 1)
     windows = task.windows()
     sums, replaced = [], 0
     examples: list[Example] = []
@@ -89,7 +78,7 @@ def score_forecaster(forecaster: Forecaster, task: Task) -> Score:
         while chunk := list(islice(windows, size)):
             forecast = _forecast(forecaster, chunk, task)
             replaced += _replace_failures(forecast, chunk, task)
-            _, _, _, future, deviation, scale = zip(*chunk, strict=True)
+            _, _, future, deviation, scale = zip(*chunk, strict=True)
             sums.append(error_sums(np.stack(future), forecast, np.stack(deviation), np.stack(scale)))
             examples += islice(_examples(forecast, chunk, task), MOST_EXAMPLES - len(examples))
             bar.update(len(chunk))
@@ -99,7 +88,6 @@ def score_forecaster(forecaster: Forecaster, task: Task) -> Score:
     if replaced:
         message = f"{forecaster.name} gave no forecast {replaced:,} times; the last value was scored instead."
         warnings.warn(message, TimeloomWarning, stacklevel=3)
-    limits = [limit for limit in (task.context_length, forecaster.context_length) if limit]
     return Score(
         model=forecaster.name,
         horizon=task.horizon,
@@ -110,23 +98,20 @@ def score_forecaster(forecaster: Forecaster, task: Task) -> Score:
         crps=2 * _ratio(errors.pinball, errors.magnitude),
         coverage=_ratio(errors.covered, errors.points) if forecaster.has_quantiles else math.nan,
         protocol=task.protocol,
-        context=min(limits, default=None),
-        season=task.season,
+        context=shortest(task.context_length, forecaster.context_length),
+        season=task.panel.season or 1,
         detail=Detail(errors, task.related_windows, examples),
     )
 
 
 def _forecast(forecaster: Forecaster, chunk: list[Window], task: Task) -> Prediction:
     levels = DECILES if forecaster.has_quantiles else ()
-    covariates = None if task.covariates is None else [task.covariates_of(window) for window in chunk]
+    items, origins = np.array([window[:2] for window in chunk]).T
+    pasts = task.panel.windows(items, origins, task.context_length)
     with warnings.catch_warnings(action="ignore", category=NoForecastWarning):  # Counted, and said once.
-        forecast = forecaster.forecast(
-            [window.past for window in chunk], task.horizon, levels, season=task.season, covariates=covariates
-        )
+        forecast = forecaster.forecast(pasts, task.horizon, levels)
     point = forecast.point[:, task.scored]
-    deciles = (
-        forecast.quantiles[:, task.scored] if levels else np.repeat(point[..., None], len(DECILES), axis=-1)
-    )
+    deciles = forecast.quantiles[:, task.scored] if levels else point[..., None].repeat(len(DECILES), -1)
     return Prediction(point, deciles)
 
 
@@ -135,7 +120,7 @@ def _replace_failures(forecast: Prediction, chunk: list[Window], task: Task) -> 
     replaced = 0
     for row, column in np.argwhere(np.isnan(forecast.point[..., 0])):
         window = chunk[row]
-        last = last_observed(task.items[window.item][task.scored[column], : window.origin])
+        last = last_observed(task.panel.targets[window.item][task.scored[column], : window.origin])
         forecast.point[row, column] = forecast.quantiles[row, column] = last
         replaced += bool(np.isfinite(last) and np.isfinite(window.future[column]).any())
     return replaced

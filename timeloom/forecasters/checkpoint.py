@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.quantiles import interpolate
+from timeloom.series.panel import Panel
 
 
 class Checkpoint(Method):
@@ -22,18 +22,19 @@ class Checkpoint(Method):
         self.mixes_variates = model.mixes_variates
         self.patch_length = _patch_length(model)
         self.columns = Columns.of(model.config)
+        self.reads_covariates = bool(self.columns and self.columns.covariates)
 
     @torch.no_grad()
-    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
+    def forecast(self, batch: Panel, request: Request) -> Prediction:
         training = [module for module in self.model.modules() if module.training]
         if training:
             self.model.eval()
-        device, extras = self.model.device, {}
-        if request.covariates is not None:
-            extras["covariates"] = torch.from_numpy(request.covariates).to(device)
+        arrays = {"covariates": batch.covariates} if self.reads_covariates else {}
+        extras = {name: torch.tensor(array, device=self.model.device) for name, array in arrays.items()}
+        past = torch.from_numpy(batch.past).to(self.model.device)
         try:
             # Still float64: a series of 1e9 plus small changes only fits float32 once it is normalised.
-            forecast = self.model.forecast(torch.from_numpy(past).to(device), request.horizon, **extras)
+            forecast = self.model.forecast(past, request.horizon, **extras)
         except ValueError as error:  # How a model refuses an input, such as the wrong number of variates.
             raise TimeloomError(f"{self.name} cannot forecast these series: {error}") from error
         finally:

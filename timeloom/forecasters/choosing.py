@@ -8,7 +8,8 @@ from timeloom.forecasters.folders import find_folder, read_config
 from timeloom.forecasters.foreign import Chronos, Predictor
 from timeloom.forecasters.method import Method
 from timeloom.forecasters.naive import Naive, SeasonalNaive
-from timeloom.forecasters.statistical import Statistical, exponential_smoothing, theta
+from timeloom.forecasters.statistical import Statistical
+from timeloom.namesakes import require_own
 
 
 def load_method(
@@ -20,10 +21,8 @@ def load_method(
             return SeasonalNaive()
         case "naive":
             return Naive()
-        case "ets":
-            return Statistical("ets", exponential_smoothing)
-        case "theta":
-            return Statistical("theta", theta)
+        case "ets" | "theta":
+            return Statistical(name_or_path)
         case "linear":
             raise TimeloomError(
                 "The linear model has to be fitted: use Forecaster.fit_linear(context, horizon)."
@@ -31,6 +30,7 @@ def load_method(
     folder = find_folder(name_or_path, revision, with_code=trust_remote_code)
     settings = read_config(folder)
 
+    require_own("modeling")
     import torch
 
     from timeloom.forecasters.loading import load_chronos, load_model

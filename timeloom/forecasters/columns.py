@@ -11,7 +11,7 @@ import numpy as np
 from timeloom.errors import TimeloomError, TimeloomWarning, listed
 
 if TYPE_CHECKING:
-    from timeloom.series import Series, SeriesSet
+    from timeloom.series import SeriesSet
 
 logger = logging.getLogger(__name__)
 
@@ -93,24 +93,6 @@ class Columns:
             categories=dict(self.categories),
             known_covariates=self.known,
         )
-
-    def covariates_ahead(self, item: "Series", horizon: int, source: str) -> np.ndarray:
-        """An arranged item's covariates, (covariates, time + horizon). Each known one must reach that far."""
-        assert item.covariates is not None
-        ahead = np.full((len(self.covariates), horizon), np.nan)
-        if item.future_covariates is not None:
-            given = item.future_covariates[:, :horizon]
-            ahead[:, : given.shape[1]] = given
-        gaps = ~np.isfinite(ahead) & np.isin(self.covariates, self.known)[:, None]
-        if gaps.any():
-            names = listed([self.covariates[row] for row in gaps.any(1).nonzero()[0]])
-            where = f' of series "{item.id}"' if item.id else ""
-            raise TimeloomError(
-                f"{source}: the model needs the next {horizon:,} values of {names}{where}, and has none for "
-                f"{item.future_timestamps(horizon)[gaps.any(0).argmax()]}. Give them with --future FILE, "
-                "or as future_df."
-            )
-        return np.hstack([item.covariates, ahead])
 
     def _require(self, series: "SeriesSet") -> None:
         present, wanted = {*series.variates, *series.covariates}, self.variates + self.covariates

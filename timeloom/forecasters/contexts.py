@@ -1,28 +1,22 @@
 """The user's arrays, checked and cut into batches of bounded size."""
 
-from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.method import Method
+from timeloom.series.panel import Arrays, Panel
 
 BATCH_POINTS = 2**17  # Steps of past and future in one batch.
 
 _FORM = "Give an array (batch, variates, time), or a list of (variates, time) arrays."
 
 
-class Batch(NamedTuple):
-    """A copy of some of the series. Indexing a (items, variates, ...) array by `place` finds them there."""
-
-    past: np.ndarray  # (batch, variates, time)
-    place: tuple[np.ndarray, np.ndarray]
-
-
-def as_items(context: Any) -> list[np.ndarray]:
+def as_items(context: Any) -> Arrays:
     """One (variates, time) array for each item, without copying. A flat list of numbers is one series."""
+    items: Arrays
     if isinstance(context, list | tuple) and not (context and np.isscalar(context[0])):
         items = [np.atleast_2d(_as_numbers(item)) for item in context]
     else:
@@ -30,10 +24,10 @@ def as_items(context: Any) -> list[np.ndarray]:
         if array.ndim not in (1, 3):
             hint = " context[:, None] makes each row a series." if array.ndim == 2 else ""
             raise TimeloomError(f"The context has shape {array.shape}. {_FORM}{hint}")
-        items = list(array) if array.ndim == 3 else [array[None]]
-    if not items:
+        items = array if array.ndim == 3 else array[None, None]
+    if not len(items):
         raise TimeloomError(f"The context holds no series. {_FORM}")
-    for index, item in enumerate(items):
+    for index, item in enumerate(items[:1] if isinstance(items, np.ndarray) else items):
         if item.ndim != 2 or not len(item):
             raise TimeloomError(f"Item {index} of the context has shape {item.shape}. {_FORM}")
         if len(item) != len(items[0]):
@@ -44,26 +38,25 @@ def as_items(context: Any) -> list[np.ndarray]:
     return items
 
 
-def batches(items: list[np.ndarray], method: Method, limit: int | None, horizon: int) -> Iterator[Batch]:
-    """Group the last `limit` steps of each item by length, so that no series is padded for another's sake."""
-    by_length = defaultdict(list)
-    for index, item in enumerate(items):
-        padded = max(-(-item.shape[-1] // method.patch_length), 1) * method.patch_length
-        by_length[min(padded, limit or padded)].append(index)
+def batches(
+    panel: Panel, method: Method, limit: int | None, horizon: int
+) -> Iterator[tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]]:
+    """The last `limit` steps of the items, grouped by length so that none is padded for another's sake.
 
-    variates = len(items[0])
-    together = variates if method.mixes_variates else 1
-    for length, indices in by_length.items():
-        owners = np.repeat(indices, variates // together)
-        firsts = np.tile(np.arange(0, variates, together), len(indices))
+    Each batch (items, variates, time) comes with the index that finds it in an array (items, variates, ...).
+    """
+    padded = np.maximum(-(-panel.lengths // method.patch_length), 1) * method.patch_length
+    lengths, counts = np.unique(padded := padded.clip(max=limit or padded), return_counts=True)
+    together = panel.variates if method.mixes_variates else 1
+    groups = np.split(np.argsort(padded, kind="stable"), counts.cumsum()[:-1])
+    for length, items in zip(lengths.tolist(), groups, strict=True):
+        owners = np.repeat(items, panel.variates // together)
+        firsts = np.tile(np.arange(0, panel.variates, together), len(items))
         size = max(BATCH_POINTS // (together * (length + horizon)), 1)
         for start in range(0, len(owners), size):
             owner, first = owners[start : start + size], firsts[start : start + size]
-            past = np.full((len(owner), together, length), np.nan)
-            for row, index, variate in zip(past, owner.tolist(), first.tolist(), strict=True):
-                recent = items[index][variate : variate + together, -length:]
-                row[:, length - recent.shape[-1] :] = recent
-            yield Batch(past, (owner[:, None], first[:, None] + np.arange(together)))
+            past = panel[owner].recent(length, None if method.mixes_variates else first)
+            yield past, (owner[:, None], first[:, None] + np.arange(together))
 
 
 def _as_numbers(values: Any) -> np.ndarray:

@@ -19,8 +19,9 @@ from timeloom.forecasters.folders import BUNDLED
 from timeloom.forecasters.linear import Linear
 from timeloom.forecasters.method import Prediction, Request
 from timeloom.forecasters.quantiles import DECILES, check_levels
-from timeloom.forecasters.running import Namer, run_method
+from timeloom.forecasters.running import run_method
 from timeloom.series.limits import check_horizon
+from timeloom.series.panel import Panel, lengths_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,11 +45,10 @@ class Forecaster:
         context_length: int | None = None,
         season: int | None = None,
     ) -> None:
-        self._method = as_method(model)
+        self.method = as_method(model)
         require_steps(context_length=context_length, season=season)
-        limits = [limit for limit in (context_length, self._method.context_length) if limit]
-        self.name = name or self._method.name
-        self.context_length = min(limits, default=None)
+        self.name = name or self.method.name
+        self.context_length = shortest(context_length, self.method.context_length)
         self.season = season
 
     def __repr__(self) -> str:
@@ -78,12 +78,12 @@ class Forecaster:
     @property
     def has_quantiles(self) -> bool:
         """If not, every quantile repeats the point forecast, with a warning."""
-        return self._method.has_quantiles
+        return self.method.has_quantiles
 
     @property
     def columns(self) -> Columns | None:
         """The columns that an adapted model finds by name in a file, and expects in this order in arrays."""
-        return self._method.columns
+        return self.method.columns
 
     def predict(self, context: Any, prediction_length: int) -> np.ndarray:
         """The point forecast, (batch, variates, prediction_length)."""
@@ -108,8 +108,20 @@ class Forecaster:
 
         `covariates`, for a model adapted to some, is like a context but `prediction_length` steps longer.
         """
-        items, beside = as_items(context), None if covariates is None else as_items(covariates)
-        return self._run(items, prediction_length, quantile_levels, season, "context[{}][{}]".format, beside)
+        require_steps(prediction_length=prediction_length, season=season)
+        panel = context if isinstance(context, Panel) else self._panel(context, covariates, prediction_length)
+        check_horizon(prediction_length, len(panel) * panel.variates)
+        levels = check_levels(quantile_levels)
+        rising = tuple(sorted(set(levels))) if self.has_quantiles else ()
+        request = Request(int(prediction_length), rising, self.season or season or panel.season)
+        point, quantiles = run_method(self.method, panel, request, self.context_length)
+        if levels and not self.has_quantiles:
+            message = f"{self.name} gives a point forecast alone: each quantile repeats it, with no interval."
+            warnings.warn(message, TimeloomWarning, stacklevel=2)
+            quantiles = np.repeat(point[..., None], len(levels), axis=-1)
+        elif levels != rising:
+            quantiles = quantiles[..., [rising.index(level) for level in levels]]
+        return Prediction(point, quantiles)
 
     def predict_df(
         self,
@@ -136,12 +148,8 @@ class Forecaster:
             reading_options.pop(option, None)
         columns = {"id_column": id_column, "timestamp_column": timestamp_column, "target": target}
         series = read_series(df, future=future_df, **{"frequency": freq, **columns, **reading_options})
-        forecaster = Forecaster(
-            self._method,
-            name=self.name,
-            context_length=context_length or self.context_length,
-            season=self.season,
-        )
+        limit = context_length or self.context_length
+        forecaster = Forecaster(self.method, name=self.name, context_length=limit, season=self.season)
         return forecaster.predict_series(series, prediction_length, quantile_levels)
 
     def predict_series(
@@ -154,26 +162,14 @@ class Forecaster:
             raise TimeloomError(
                 f'{series.name}: the forecast has its own column "{clashes[0]}". Rename yours.'
             )
-        targets, covariates = series.variates, None
+        require_steps(prediction_length=prediction_length)
+        targets = series.variates
         if columns := self.columns:
             targets, series = columns.targets_in(series), columns.arrange(series)
-            if columns.covariates:
-                require_steps(prediction_length=prediction_length)
-                check_horizon(prediction_length, len(series.items) * len(columns.covariates))
-                covariates = [
-                    columns.covariates_ahead(item, prediction_length, series.name) for item in series.items
-                ]
+            series.require_future(prediction_length)
         else:
             warn_of_covariates(series)
-        items = as_items([item.values for item in series.items])
-        point, quantiles = self._run(
-            items,
-            prediction_length,
-            levels,
-            series.season,
-            lambda item, variate: f'"{series_label(series, item, variate)}"',
-            covariates,
-        )
+        point, quantiles = self.forecast(series.panel(prediction_length), prediction_length, levels)
         if targets != series.variates:
             rows = [series.variates.index(name) for name in targets]
             point, quantiles = point[:, rows], quantiles[:, rows]
@@ -192,44 +188,29 @@ class Forecaster:
         require_steps(prediction_length=prediction_length)
         return _integration("gluonts").GluonTSPredictor(self, prediction_length, quantile_levels)
 
-    def _run(
-        self,
-        items: list[np.ndarray],
-        horizon: int,
-        levels: Sequence[float],
-        season: int | None,
-        name: Namer,
-        covariates: list[np.ndarray] | None = None,
-    ) -> Prediction:
-        require_steps(prediction_length=horizon, season=season)
-        check_horizon(horizon, len(items) * len(items[0]))
-        levels = check_levels(levels)
-        self._check_covariates(items, covariates, horizon)
-        rising = tuple(sorted(set(levels))) if self.has_quantiles else ()
-        request = Request(int(horizon), rising, self.season or season)
-        point, quantiles = run_method(self._method, items, request, self.context_length, name, covariates)
-        if levels and not self.has_quantiles:
-            message = (
-                f"{self.name} gives a point forecast alone: every quantile repeats it, with no interval."
-            )
-            warnings.warn(message, TimeloomWarning, stacklevel=3)
-            quantiles = np.repeat(point[..., None], len(levels), axis=-1)
-        elif levels != rising:
-            quantiles = quantiles[..., [rising.index(level) for level in levels]]
-        return Prediction(point, quantiles)
-
-    def _check_covariates(
-        self, items: list[np.ndarray], covariates: list[np.ndarray] | None, horizon: int
-    ) -> None:
-        names = self.columns.covariates if self.columns else ()
+    def _panel(self, context: Any, covariates: Any, horizon: int) -> Panel:
+        items, names = as_items(context), self.columns.covariates if self.columns else ()
         if covariates is not None and not names:
             raise TimeloomError(f"{self.name} reads no covariates. `timeloom adapt` makes a model that does.")
-        shapes = [each.shape for each in covariates or ()]
-        if names and shapes != [(len(names), item.shape[-1] + horizon) for item in items]:
+        beside = None if covariates is None else as_items(covariates)
+        given = beside is not None and (len(beside[0]), lengths_of(beside).tolist())
+        if names and given != (len(names), (lengths_of(items) + horizon).tolist()):
             raise TimeloomError(
                 f"{self.name} reads the covariates {', '.join(names)}. Use predict_df, or give "
                 f"forecast(..., covariates=) an array (batch, {len(names)}, time + {horizon})."
             )
+        return Panel.of(items, covariates=beside, names=names, known=names)
+
+
+def as_forecaster(model: Any) -> Forecaster:
+    """From a name, a folder, or whatever a `Forecaster` wraps."""
+    if model is None or isinstance(model, str | Path):
+        return Forecaster.from_pretrained(model)
+    return model if isinstance(model, Forecaster) else Forecaster(model)
+
+
+def shortest(*limits: int | None) -> int | None:
+    return min(filter(None, limits), default=None)
 
 
 def _integration(library: str) -> Any:
@@ -244,14 +225,6 @@ def require_steps(**settings: int | None) -> None:
             continue
         if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
             raise TimeloomError(f"{name} must be a whole number of 1 or more, not {value!r}.")
-
-
-def series_label(series: "SeriesSet", item: int, variate: int) -> str:
-    """What the user calls one variate of one item."""
-    identity, column = series.items[item].id, series.variates[variate]
-    if not identity:
-        return column
-    return f"{identity}: {column}" if len(series.variates) > 1 else identity
 
 
 def warn_of_covariates(series: "SeriesSet") -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.quantiles import DECILES, interpolate
+from timeloom.series.panel import Panel
 
 
 class Predictor(Method):
@@ -20,12 +21,12 @@ class Predictor(Method):
         self.context_length = getattr(model, "context_length", None)
         self.has_quantiles = hasattr(model, "predict_quantiles")
 
-    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
-        shape = (*past.shape[:2], request.horizon)
-        point = self._checked("predict", self.model.predict(past.copy(), request.horizon), shape)
+    def forecast(self, batch: Panel, request: Request) -> Prediction:
+        shape = (len(batch), batch.variates, request.horizon)
+        point = self._checked("predict", self.model.predict(batch.past.copy(), request.horizon), shape)
         if not request.levels:
             return Prediction.point_only(point)
-        quantiles = self.model.predict_quantiles(past, request.horizon, list(request.levels))
+        quantiles = self.model.predict_quantiles(batch.past, request.horizon, list(request.levels))
         return Prediction(point, self._checked("predict_quantiles", quantiles, (*shape, len(request.levels))))
 
     def _checked(self, method: str, result: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -52,9 +53,10 @@ class Chronos(Method):
         self.options = {"cross_learning": False} if self.mixes_variates else {}
         self.levels = tuple(getattr(pipeline, "quantiles", DECILES))
 
-    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
+    def forecast(self, batch: Panel, request: Request) -> Prediction:
         import torch
 
+        past = batch.past
         inputs = torch.from_numpy(past if self.mixes_variates else past[:, 0]).float()
         with torch.no_grad():
             each, _ = self.pipeline.predict_quantiles(

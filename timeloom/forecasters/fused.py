@@ -10,28 +10,24 @@ from modeling.base import DECILES, Forecast
 from modeling.fusor.members import Predict
 from modeling.fusor.model import FusorModel
 from timeloom.errors import TimeloomError
-from timeloom.forecasters.forecaster import Forecaster
-from timeloom.forecasters.method import Method
-from timeloom.forecasters.running import NoForecastWarning
+from timeloom.forecasters.method import Method, Request
+from timeloom.forecasters.running import NoForecastWarning, run_method
+from timeloom.forecasters.statistical import STATISTICAL, Statistical
+from timeloom.series.panel import Panel
 
-BUILT_IN_MEMBERS = ("ets", "theta")
 
-
-def as_predict(forecaster: Forecaster, quantiles: bool = True) -> Predict:
-    levels = DECILES if quantiles and forecaster.has_quantiles else ()
+def as_predict(method: Method, season: int | None, limit: int | None, quantiles: bool = True) -> Predict:
+    levels = DECILES if quantiles and method.has_quantiles else ()
 
     def predict(past_values: Tensor, prediction_length: int) -> Forecast:
         with warnings.catch_warnings(action="ignore", category=NoForecastWarning):  # The fusor says it.
-            point, deciles = forecaster.forecast(past_values, prediction_length, levels)
+            panel = Panel.of(past_values.detach().cpu().double().numpy())
+            point, deciles = run_method(method, panel, Request(prediction_length, levels, season), limit)
         return Forecast(
             point=torch.from_numpy(point), quantiles=torch.from_numpy(deciles) if levels else None
         )
 
     return predict
-
-
-def method_of(forecaster: Forecaster) -> Method:
-    return forecaster._method
 
 
 def attach_built_ins(model: Any) -> None:
@@ -40,9 +36,7 @@ def attach_built_ins(model: Any) -> None:
         return
     for name in model.config.names_of("built-in"):
         entry = model.config.members[name]
-        if entry.get("model") not in BUILT_IN_MEMBERS:
+        if entry.get("model") not in STATISTICAL:
             raise TimeloomError(f'The member "{name}" is a model that this timeloom lacks. Upgrade timeloom.')
-        forecaster = Forecaster.from_pretrained(
-            entry["model"], season=entry.get("season"), context_length=entry.get("context_length")
-        )
-        model.attach({name: as_predict(forecaster)})
+        method = Statistical(entry["model"])
+        model.attach({name: as_predict(method, entry.get("season"), entry.get("context_length"))})

@@ -1,6 +1,6 @@
 """Ridge regression from a window to the steps after it: the baseline that ties many deep models."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,6 +11,7 @@ from timeloom.errors import TimeloomError
 from timeloom.forecasters.contexts import BATCH_POINTS
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.quantiles import DECILES, interpolate
+from timeloom.series.panel import Arrays, Panel
 
 PENALTY = 100.0
 DEFAULT_CONTEXT = 512
@@ -31,7 +32,7 @@ class Linear(Method):
         self.context_length = len(self.weights)
 
     @classmethod
-    def fit(cls, training: Sequence[np.ndarray], horizon: int, context_length: int | None = None) -> Self:
+    def fit(cls, training: Arrays, horizon: int, context_length: int | None = None) -> Self:
         """Solve in closed form on the standardised (variates, time) arrays of `training`."""
         longest = max(item.shape[-1] for item in training)
         context = context_length or max(min(DEFAULT_CONTEXT, (longest - horizon) // 3), 1)
@@ -56,9 +57,10 @@ class Linear(Method):
         deciles = np.quantile(np.concatenate(errors), DECILES, axis=0).T
         return cls(weights, deciles - deciles[:, [DECILES.index(0.5)]])
 
-    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
+    def forecast(self, batch: Panel, request: Request) -> Prediction:
         if request.horizon > self.weights.shape[1]:
             raise TimeloomError(f"This linear model was fitted for horizons up to {self.weights.shape[1]}.")
+        past = batch.past
         mean = np.nanmean(past, axis=-1, keepdims=True)
         centred = np.nan_to_num(past - mean)[:, 0]
         point = (centred @ self.weights[-past.shape[-1] :, : request.horizon])[:, None] + mean
@@ -66,9 +68,7 @@ class Linear(Method):
         return Prediction(point, point[..., None] + np.nanstd(past, axis=-1)[..., None, None] * errors)
 
 
-def _centred_windows(
-    training: Sequence[np.ndarray], context: int, horizon: int, most: int
-) -> Iterator[np.ndarray]:
+def _centred_windows(training: Arrays, context: int, horizon: int, most: int) -> Iterator[np.ndarray]:
     """About `most` windows (count, context + horizon), less their past's mean. Gaps in a past count as 0."""
     length = context + horizon
     rows = [row for item in training for row in item if len(row) >= length and np.isfinite(row).any()]

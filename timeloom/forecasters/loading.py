@@ -33,21 +33,16 @@ def load_model(
     """
     folder = find_folder(name_or_path, revision, with_code=trust_remote_code)
     config = _build_config(folder, trust_remote_code)
-    try:
-        with _quietly():
-            model, report = AutoModel.from_pretrained(
-                folder,
-                config=config,
-                dtype=torch.float32,
-                use_safetensors=True,
-                trust_remote_code=not isinstance(config, ForecastConfig),
-                ignore_mismatched_sizes=True,  # So that they are reported below, by name.
-                output_loading_info=True,
-            )
-    except (SafetensorError, OSError, RuntimeError, ValueError, TypeError, KeyError) as error:
-        raise TimeloomError(
-            f"The checkpoint in {folder} is damaged ({error}). Copy or download it again."
-        ) from error
+    with _reading(folder):
+        model, report = AutoModel.from_pretrained(
+            folder,
+            config=config,
+            dtype=torch.float32,
+            use_safetensors=True,
+            trust_remote_code=not isinstance(config, ForecastConfig),
+            ignore_mismatched_sizes=True,  # So that they are reported below, by name.
+            output_loading_info=True,
+        )
     _require_whole(model, report, folder)
     attach_built_ins(model)
     return model.eval()
@@ -59,11 +54,8 @@ def load_chronos(folder: Path, device: str) -> Any:
     except ImportError:
         raise TimeloomError(f"{folder} holds a Chronos model. Run: pip install chronos-forecasting") from None
     _refuse_unsafe(read_config(folder), folder)
-    try:
-        with _quietly():
-            pipeline = BaseChronosPipeline.from_pretrained(str(folder), trust_remote_code=False)
-    except (SafetensorError, OSError, RuntimeError, ValueError) as error:
-        raise TimeloomError(f"The Chronos model in {folder} could not be loaded ({error}).") from error
+    with _reading(folder):
+        pipeline = BaseChronosPipeline.from_pretrained(str(folder), trust_remote_code=False)
     pipeline.model.to(device)
     return pipeline
 
@@ -72,13 +64,10 @@ def load_timesfm(folder: Path) -> Any:
     from transformers import TimesFmModelForPrediction
 
     _refuse_unsafe(read_config(folder), folder)
-    try:
-        with _quietly():
-            model, report = TimesFmModelForPrediction.from_pretrained(
-                folder, dtype=torch.float32, use_safetensors=True, output_loading_info=True
-            )
-    except (SafetensorError, OSError, RuntimeError, ValueError) as error:
-        raise TimeloomError(f"The TimesFM model in {folder} could not be loaded ({error}).") from error
+    with _reading(folder):
+        model, report = TimesFmModelForPrediction.from_pretrained(
+            folder, dtype=torch.float32, use_safetensors=True, output_loading_info=True
+        )
     _require_whole(model, report, folder)
     return model
 
@@ -135,13 +124,17 @@ def _require_whole(model: ForecastModel, report: dict[str, Any], folder: Path) -
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def _reading(folder: Path) -> Iterator[None]:
     """Hide transformers' progress bar, and its table of the faults that become errors here."""
     verbosity, bars = transformers_logging.get_verbosity(), transformers_logging.is_progress_bar_enabled()
     transformers_logging.set_verbosity_error()
     transformers_logging.disable_progress_bar()
     try:
         yield
+    except (SafetensorError, OSError, RuntimeError, ValueError, TypeError, KeyError) as error:
+        raise TimeloomError(
+            f"The checkpoint in {folder} is damaged ({error}). Copy or download it again."
+        ) from error
     finally:
         transformers_logging.set_verbosity(verbosity)
         if bars:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from timeloom.forecasters.columns import Columns
+from timeloom.series.panel import Panel
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +29,6 @@ class Request:
     horizon: int
     levels: tuple[float, ...] = ()
     season: int | None = None
-    covariates: np.ndarray | None = None  # (batch, covariates, time + horizon), if the method has any.
 
     def season_of(self, values: np.ndarray) -> int:
         """The season that was given, or else one guessed from `values` (variates, time)."""
@@ -48,9 +48,10 @@ class Method(ABC):
     context_length: int | None = None  # The most steps of past that it reads.
     has_quantiles = True
     mixes_variates = False  # If not, it is given one variate at a time, and none that is wholly missing.
+    reads_covariates = False  # If not, it is handed none.
     patch_length = 1  # It pads the past to a multiple of this anyway, so nearby lengths can share a batch.
     columns: Columns | None = None  # Set if it is tied to the columns of the file that it was adapted to.
 
     @abstractmethod
-    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
-        """Forecast `past` (batch, variates, time): float64, with NaN for missing and no infinities."""
+    def forecast(self, batch: Panel, request: Request) -> Prediction:
+        """Forecast `batch`, whose values are float64, with NaN for missing and no infinities."""

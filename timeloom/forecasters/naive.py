@@ -4,6 +4,7 @@ import numpy as np
 
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.quantiles import normal_scores
+from timeloom.series.panel import Panel
 
 
 class SeasonalNaive(Method):
@@ -11,10 +12,10 @@ class SeasonalNaive(Method):
 
     name = "seasonal-naive"
 
-    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
+    def forecast(self, batch: Panel, request: Request) -> Prediction:
         if request.season:
-            return repeat_season(past, request.season, request)
-        each = [repeat_season(series[None], request.season_of(series), request) for series in past]
+            return repeat_season(batch.past, request.season, request)
+        each = [repeat_season(series[None], request.season_of(series), request) for series in batch.past]
         point, quantiles = zip(*each, strict=True)
         return Prediction(np.concatenate(point), np.concatenate(quantiles))
 
@@ -24,8 +25,8 @@ class Naive(Method):
 
     name = "naive"
 
-    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
-        return repeat_season(past, 1, request)
+    def forecast(self, batch: Panel, request: Request) -> Prediction:
+        return repeat_season(batch.past, 1, request)
 
 
 def repeat_season(past: np.ndarray, season: int, request: Request) -> Prediction:

@@ -1,7 +1,6 @@
 """Exponential smoothing and the Theta method, fitted to each series by statsforecast."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from timeloom.errors import TimeloomWarning
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.naive import repeat_season
 from timeloom.forecasters.quantiles import DECILES, interpolate
+from timeloom.series.panel import Panel
 
 _FITTED_STEPS = 1000  # Both methods forget faster than this, and the time to fit grows with the length.
 _FITTED_SEASONS = 4
@@ -33,25 +33,27 @@ def theta(season: int) -> Any:
     return AutoTheta(season_length=season)
 
 
+STATISTICAL = {"ets": exponential_smoothing, "theta": theta}
+
+
 class Statistical(Method):
-    """Fits `build(season)` to each series. Where that fails, seasonal naive stands in, with a warning."""
+    """Fits the named model to each series. Where that fails, seasonal naive stands in, with a warning."""
 
-    def __init__(self, name: str, build: Callable[[int], Any]) -> None:
-        self.name = name
-        self.build = build
+    def __init__(self, name: str) -> None:
+        self.name, self.build = name, STATISTICAL[name]
 
-    def forecast(self, past: np.ndarray, request: Request) -> Prediction:
-        point = np.empty((len(past), 1, request.horizon))
-        quantiles = np.empty((*point.shape, len(request.levels)))
-        for row, series in enumerate(past):
-            season = request.season_of(series)
-            try:
-                point[row], quantiles[row] = self._fit(series[0], season, request)
-            except Exception:  # statsforecast raises the bare class, among others.
-                message = f"{self.name} could not fit a short or odd series, so seasonal naive stands in."
-                warnings.warn(message, TimeloomWarning, stacklevel=2)
-                point[row], quantiles[row] = repeat_season(series[None], season, request)
-        return Prediction(point, quantiles)
+    def forecast(self, batch: Panel, request: Request) -> Prediction:
+        point, quantiles = zip(*(self.forecast_one(series, request) for series in batch.past), strict=True)
+        return Prediction(np.concatenate(point), np.concatenate(quantiles))
+
+    def forecast_one(self, series: np.ndarray, request: Request) -> Prediction:
+        season = request.season_of(series)
+        try:
+            return Prediction(*(part[None, None] for part in self._fit(series[0], season, request)))
+        except Exception:  # statsforecast raises the bare class, among others.
+            message = f"{self.name} could not fit a short or odd series, so seasonal naive stands in."
+            warnings.warn(message, TimeloomWarning, stacklevel=2)
+            return repeat_season(series[None], season, request)
 
     def _fit(self, values: np.ndarray, season: int, request: Request) -> tuple[np.ndarray, np.ndarray]:
         values, gap = _without_gaps(values, max(_FITTED_STEPS, _FITTED_SEASONS * season))

@@ -6,8 +6,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from timeloom.errors import TimeloomError, listed
 from timeloom.series.grid.calendars import Grid
 from timeloom.series.limits import check_horizon
+from timeloom.series.panel import Panel
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,16 @@ class Series:
         covariates = None if self.covariates is None else self.covariates[:, :stop]
         return replace(self, values=self.values[:, :stop], covariates=covariates, future_covariates=None)
 
+    def covariates_ahead(self, horizon: int) -> np.ndarray:
+        """(covariates, time + horizon), with NaN where no future was given."""
+        assert self.covariates is not None
+        if not horizon:
+            return self.covariates
+        values = np.hstack([self.covariates, np.full((len(self.covariates), horizon), np.nan)])
+        if (given := self.future_covariates) is not None:
+            values[:, self.length : self.length + given.shape[1]] = given[:, :horizon]
+        return values
+
 
 @dataclass(frozen=True, eq=False)
 class SeriesSet:
@@ -58,6 +70,39 @@ class SeriesSet:
     covariates: tuple[str, ...] = ()  # Every other column. True and false are 1 and 0.
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)  # A text covariate indexes these.
     known_covariates: tuple[str, ...] = ()  # The covariates whose future was given.
+
+    def label(self, item: int, variate: int) -> str:
+        """What the user calls one variate of one item."""
+        identity, column = self.items[item].id, self.variates[variate]
+        return f"{identity}: {column}" if identity and len(self.variates) > 1 else identity or column
+
+    def panel(self, horizon: int = 0) -> Panel:
+        """What a model is handed, to forecast so many steps."""
+        check_horizon(horizon or 1, len(self.items) * len(self.covariates))
+        return Panel.of(
+            [item.values for item in self.items],
+            grids=np.fromiter((item.grid for item in self.items), object),
+            origin=np.array([item.start + item.length for item in self.items]),
+            covariates=[item.covariates_ahead(horizon) for item in self.items] if self.covariates else None,
+            names=self.covariates,
+            known=self.known_covariates,
+            categories=self.categories,
+            season=self.season,
+            label=lambda item, variate: f'"{self.label(item, variate)}"',
+        )
+
+    def require_future(self, horizon: int) -> None:
+        """Each covariate that is known in advance must reach `horizon` steps ahead."""
+        known = np.array([name in self.known_covariates for name in self.covariates])[:, None]
+        for item in self.items if known.any() else ():
+            if (gaps := ~np.isfinite(item.covariates_ahead(horizon)[:, -horizon:]) & known).any():
+                names = listed([self.covariates[row] for row in gaps.any(1).nonzero()[0]])
+                where = f' of series "{item.id}"' if item.id else ""
+                raise TimeloomError(
+                    f"{self.name}: the model needs the next {horizon:,} values of {names}{where}, and has "
+                    f"none for {item.future_timestamps(horizon)[gaps.any(0).argmax()]}. Give them with "
+                    "--future FILE, or as future_df."
+                )
 
     def future_frame(self, horizon: int) -> pd.DataFrame:
         """The id, time and `target_name` columns of a forecast (items, variates, horizon), flattened."""

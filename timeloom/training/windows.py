@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from torch import Tensor
 
 from timeloom.errors import TimeloomError, TimeloomWarning, suggest
 from timeloom.series import SeriesSet, Split
+from timeloom.series.panel import Panel
+from timeloom.series.reading import as_series
 from timeloom.series.split import mean_and_deviation
 
 
@@ -56,8 +58,8 @@ class Timeline:
     """A file's items end to end in one array, with the statistics of the rows that each trains on."""
 
     def __init__(self, series: SeriesSet, trained_rows: Sequence[range], standardize: bool) -> None:
-        self.name = series.name
-        self.starts = np.cumsum([0, *(item.length for item in series.items)])
+        self.name, self.panel = series.name, series.panel()
+        self.starts = np.append(0, self.panel.lengths.cumsum())
         self.values = np.empty((len(series.variates), self.starts[-1]), "f4" if standardize else "f8")
         self.mean = np.empty((len(series.items), len(series.variates), 1))
         self.scale = np.empty_like(self.mean)
@@ -100,6 +102,10 @@ class WindowSet:
         items = np.searchsorted(self._counted, numbers, side="right") - 1
         return items, self._firsts[items] + self._strides[items] * (numbers - self._counted[items])
 
+    def panel(self, numbers: np.ndarray) -> Panel:
+        """All that is known at the start of these windows' futures, in the user's units."""
+        return self.timeline.panel.windows(*self.locate(numbers), self.context)
+
     def take(self, numbers: np.ndarray, variates: np.ndarray | None = None) -> dict[str, Tensor]:
         """A model's arguments for these windows, each (windows, variates, time)."""
         items, origins = self.locate(numbers)
@@ -131,17 +137,29 @@ class FileWindows(NamedTuple):
 
 def cut_windows(files: Sequence[SeriesSet], config: WindowConfig) -> FileWindows:
     """Training windows lie wholly in the training part. A validation window's past may reach back into it."""
-    splits = [config.split] if isinstance(config.split, str) else list(config.split)
-    if len(splits) not in (1, len(files)):
-        raise TimeloomError(
-            f"there are {len(splits)} splits for {len(files)} files. Give one --split, or one for each file."
-        )
-    splits *= len(files) // len(splits)
+    splits = one_for_each(config.split, len(files), "split")
     pairs = [
         _cut_file(file, Split.parse(split), scored, config)
         for file, split, scored in zip(files, splits, scored_rows(files, config.scored), strict=True)
     ]
     return FileWindows([train for train, _ in pairs], [held_out for _, held_out in pairs if len(held_out)])
+
+
+def one_for_each(given: Any, files: int, flag: str) -> list[Any]:
+    values = list(given) if isinstance(given, tuple | list) else [given]
+    if len(values) not in (1, files):
+        raise TimeloomError(
+            f"there are {len(values)} {flag}s for {files} files. Give one --{flag}, or one for each file."
+        )
+    return values * (files // len(values))
+
+
+def read_files(files: Any, purpose: str) -> list[SeriesSet]:
+    """A file, a data frame or a `SeriesSet`, or a list of them."""
+    sources = files if isinstance(files, list | tuple) else [files]
+    if not sources:
+        raise TimeloomError(f"there is nothing to {purpose} on. Give one file or more.")
+    return [as_series(source) for source in sources]
 
 
 def scored_rows(files: Sequence[SeriesSet], names: Sequence[str]) -> list[tuple[int, ...]]:

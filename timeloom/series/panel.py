@@ -1,0 +1,106 @@
+"""The one value that every model is handed: all that is known of some series, at the moment of a forecast."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+Arrays = np.ndarray | Sequence[np.ndarray]  # Each of them is (rows, time).
+
+_GATHERED_STEPS = 128  # Longer rows are copied faster one at a time.
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Item `i` is steps `start[i]` to `stop[i]` of `targets[source[i]]`, so making or cutting one copies no
+    value. The sources may be one 3-D array, a list of series, or many series end to end in one array.
+
+    Covariates lie on the same steps as their targets, and go on for a horizon past each item's stop.
+    """
+
+    targets: Arrays
+    source: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+    grids: np.ndarray  # Each item's `Grid`, or None if it has no time stamps.
+    origin: np.ndarray  # Where the step after each item's last lies on its grid.
+    covariates: Arrays | None = None
+    names: tuple[str, ...] = ()  # Of the covariates.
+    known: tuple[str, ...] = ()  # Those whose future may be read.
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    season: int | None = None
+    label: Callable[[int, int], str] = "context[{}][{}]".format  # What messages call a source's variate.
+
+    @classmethod
+    def of(cls, targets: Arrays, **parts: Any) -> Self:
+        """Each of `targets` as one item, whole."""
+        stop = lengths_of(targets)
+        whole = {"grids": np.full(len(stop), None), "origin": stop}
+        return cls(targets, np.arange(len(stop)), np.zeros_like(stop), stop, **whole | parts)
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def __getitem__(self, items: Any) -> Self:
+        each = ("source", "start", "stop", "grids", "origin")
+        return replace(self, **{name: getattr(self, name)[items] for name in each})
+
+    @property
+    def variates(self) -> int:
+        return len(self.targets[0])
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.stop - self.start
+
+    @property
+    def past(self) -> np.ndarray:
+        """(items, variates, time), of a panel that `holding` made."""
+        return np.asarray(self.targets)
+
+    def windows(self, items: np.ndarray, steps: np.ndarray, longest: int | None = None) -> Self:
+        """Each of `items` as it stood after so many `steps`, with the `longest` past that may be read."""
+        whole = self[items]
+        stop = whole.start + steps
+        start = np.maximum(whole.start, stop - longest) if longest else whole.start
+        return replace(whole, start=start, stop=stop, origin=whole.origin - whole.stop + stop)
+
+    def recent(self, length: int, rows: np.ndarray | None = None) -> np.ndarray:
+        """A copy of the last steps, (items, variates, length), with NaN before an item's start.
+
+        With `rows`, each item gives only the one variate that it has there.
+        """
+        return self._cut(self.targets, length, 0, rows)
+
+    def beside(self, length: int, horizon: int) -> np.ndarray:
+        """The covariates, (items, covariates, length + horizon). A future that is not known is NaN."""
+        if self.covariates is None:
+            return np.empty((len(self), 0, length + horizon))
+        values = self._cut(self.covariates, length, horizon)
+        values[:, [name not in self.known for name in self.names], -horizon:] = np.nan
+        return values
+
+    def holding(self, past: np.ndarray, covariates: np.ndarray | None = None) -> Self:
+        """These items with only such copies for values, so that what is handed it can reach no future."""
+        stop, items = lengths_of(past), np.arange(len(past))
+        return replace(self, targets=past, covariates=covariates, source=items, start=0 * stop, stop=stop)
+
+    def _cut(self, arrays: Arrays, length: int, ahead: int, rows: np.ndarray | None = None) -> np.ndarray:
+        count = len(arrays[0]) if rows is None else 1
+        firsts = np.zeros_like(self.source) if rows is None else rows
+        if isinstance(arrays, np.ndarray) and length <= _GATHERED_STEPS and arrays.size:
+            steps = self.stop[:, None, None] + np.arange(-length, ahead)
+            where = self.source[:, None, None], (firsts[:, None] + np.arange(count))[..., None], steps.clip(0)
+            return np.where(steps >= self.start[:, None, None], arrays[where].astype(float), np.nan)
+        values = np.full((len(self), count, length + ahead), np.nan)
+        places = self.source, firsts, np.maximum(self.start, self.stop - length), self.stop + ahead
+        for copy, (source, row, start, stop) in zip(values, np.transpose(places).tolist(), strict=True):
+            copy[:, length + ahead - stop + start :] = arrays[source][row : row + count, start:stop]
+        return values
+
+
+def lengths_of(arrays: Arrays) -> np.ndarray:
+    if isinstance(arrays, np.ndarray):
+        return np.full(len(arrays), arrays.shape[-1])
+    return np.array([array.shape[-1] for array in arrays])
