@@ -50,7 +50,8 @@ def build_optimizer(model: nn.Module, config: TrainingConfig) -> torch.optim.Ada
 
 
 def takes_muon(name: str, weights: Tensor, config: TrainingConfig) -> bool:
-    is_hidden = name.removeprefix("network.").startswith("layers.")  # An adapted model wraps its network.
+    # An adapted model wraps its network.
+    is_hidden = name.removeprefix("network.").startswith(("layers.", "head.layers."))
     return config.optimizer == "muon" and is_hidden and _is_matrix(name, weights)
 
 
