@@ -9,6 +9,7 @@ from timeloom.evaluation.protocols import Rolling
 from timeloom.evaluation.scores import Score
 from timeloom.evaluation.scoring import Task, score_forecaster
 from timeloom.forecasters import Forecaster
+from timeloom.series.panel import Panel
 
 # Group, season, horizon and windows.
 TASKS = (
@@ -31,7 +32,8 @@ class ValidationSuite:
         for group, season, horizon, windows in TASKS:
             items = [values[None] for values in groups[group]]
             plans = [Rolling(windows).plan(item.shape[1], horizon, group) for item in items]
-            self.tasks[f"{group}/{horizon}"] = Task(items, plans, [0], horizon, season, Rolling.name)
+            panel = Panel.of(items, season=season)
+            self.tasks[f"{group}/{horizon}"] = Task(panel, plans, [0], horizon, Rolling.name)
         self.naive = self._scores(Forecaster.from_pretrained("seasonal-naive"))
 
     def score(self, forecaster: Forecaster) -> dict[str, float]:
