@@ -9,7 +9,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from modeling.base import ForecastModel
 from pretrain.corpus.config import WindowShape
-from pretrain.corpus.outlook import describe_shares
+from pretrain.corpus.outlook import describe_corpus
 from pretrain.recipe import PretrainRecipe
 from timeloom.errors import TimeloomError
 from timeloom.training.layouts import BUCKET_SIZE, LIVE_PARAMETERS
@@ -86,7 +86,7 @@ def plan_run(recipe: PretrainRecipe, processes: int) -> Plan:
         points=sum(shape.span * shape.batch_size for shape in shapes) / len(shapes),
         tokens=sum(-(-s.context // patch) * s.batch_size for s in shapes) / len(shapes) if patch else None,
         operations=sum(operations) / len(shapes),
-        corpus=(describe_shares(recipe.data),) if any(s.kind == "sets" for s in recipe.data.sources) else (),
+        corpus=describe_corpus(recipe.data, processes),
     )
 
 

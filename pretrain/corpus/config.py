@@ -82,7 +82,7 @@ class SourceConfig:
     split: str = "train"
     revision: str = "main"
     pattern: str | None = None
-    column: str = "target"
+    column: str | list[str] = "target"
     reading: dict[str, Any] = field(default_factory=dict)
     skip_corrupt: bool = False
 
@@ -98,6 +98,7 @@ class SourceConfig:
 
     # Unset by default, as they are in the recipes that runs saved before these settings came.
     edition: Literal[1, 2] | None = None
+    undated: float | None = None
     leave_out: list[str] | None = None
     covariates: bool | None = None
     balance: Balance | None = None
@@ -114,6 +115,8 @@ class SourceConfig:
         for setting, kinds in _ONLY_FOR.items():
             if self.kind not in kinds and getattr(self, setting):
                 raise TimeloomError(f'A source of kind "{self.kind}" takes no {setting}. Remove the setting.')
+        if not self.column:
+            raise TimeloomError('column is empty. Name the columns that hold series, or give "*" for all.')
         if not 0 < self.weight < math.inf:
             raise TimeloomError(f"A source's weight must be above 0, not {self.weight}.")
         if min(self.resample_factors, default=0) < 2:
@@ -121,6 +124,8 @@ class SourceConfig:
                 f"resample_factors must list numbers of 2 or more, not {self.resample_factors}."
             )
         _require(self, 0, 1, "max_missing", "max_flat", "mixup", "flip", "resample")
+        if self.undated:
+            _require(self, 0, 1, "undated")
         _require(self, 0, 0.5, "validation_share")
         _require(self, 1, math.inf, "long_series")
         if self.kind == "sets":

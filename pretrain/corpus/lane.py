@@ -62,7 +62,11 @@ def _draw_augmented(
     for size, rows in ((2, slice(2 * pairs)), (3, slice(2 * pairs, mixed))):
         if len((group := windows.take(rows)).values):
             parts.append(_blend(rng, group, size, shape))
-    return Windows.join(parts)
+    windows = Windows.join(parts)
+    if source.undated:
+        is_undated = rng.random((count, 1)) < source.undated
+        windows = windows._replace(periods=np.where(is_undated, np.float32(0), windows.periods))
+    return windows
 
 
 def _blend(rng: np.random.Generator, group: Windows, size: int, shape: WindowShape) -> Windows:

@@ -27,11 +27,18 @@ def list_files(location: str, revision: str, retries: int, local_only: bool) -> 
         return Listing({path.name: _describe(path, path.name)}, [])
     if path.is_dir():
         return _list_folder(path)
-    if local_only or location.count("/") != 1 or location.startswith((".", "/", "~")):
+    if local_only or not is_on_hub(location):
         raise TimeloomError(
             f"{location} does not exist (looked from {Path.cwd()}). Correct the source's path."
         )
     return _list_repository(location, revision, retries)
+
+
+def is_on_hub(location: str) -> bool:
+    """Whether `location` can only be a Hub id."""
+    return (
+        location.count("/") == 1 and not location.startswith((".", "/", "~")) and not Path(location).exists()
+    )
 
 
 def _list_folder(root: Path) -> Listing:
@@ -70,8 +77,8 @@ def _list_repository(repository: str, revision: str, retries: int) -> Listing:
     """Every address names the commit, so a push during the run changes nothing."""
     dataset = hub.describe_dataset(repository, revision, retries)
     files = {}
-    for file in sorted(dataset.siblings or [], key=lambda file: file.rfilename):
-        if all(map(_is_visible, (name := file.rfilename).split("/"))):
+    for file in sorted(hub.list_tree(repository, str(dataset.sha), retries), key=lambda file: file.path):
+        if all(map(_is_visible, (name := file.path).split("/"))):
             url = hf_hub_url(repository, name, repo_type="dataset", revision=dataset.sha)
-            files[name] = StoredFile(url, name, file.size or 0, str(file.blob_id), retries)
+            files[name] = StoredFile(url, name, file.size, file.blob_id, retries)
     return Listing(files, (dataset.card_data.get("configs") if dataset.card_data else None) or [])

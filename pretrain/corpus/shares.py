@@ -15,13 +15,15 @@ import pyarrow as pa
 from datasets import IterableDataset
 
 from pretrain.corpus.blocks import as_dataset, select
-from pretrain.corpus.config import SourceConfig
+from pretrain.corpus.config import CorpusConfig, SourceConfig
 from pretrain.corpus.formats import Shard
 from pretrain.corpus.storage import CorruptShardError, StoredFile
 from timeloom.errors import TimeloomError, TimeloomWarning
 
 # Small enough that a pool mixes many files, large enough that a request is worth its latency.
 PART_BYTES = 4 * 2**20
+# The Hub limits the requests of all ranks together, so beyond this many lanes its parts grow with them.
+LANES_WITH_SMALL_PARTS = 8
 # With fewer, whole parts would make unequal shares.
 LEAST_PARTS_PER_LANE = 4
 DECODING_ERRORS = (
@@ -81,10 +83,18 @@ class Share:
                         yield {"stretches": stretches, "after": after}
 
 
-def deal_shares(source: SourceConfig, shards: list[Shard], lanes: int, held_out: bool) -> list[Share]:
+def choose_part_bytes(config: CorpusConfig, is_remote: bool) -> int:
+    """A pool still mixes two parts or more."""
+    grown = min(PART_BYTES * config.lanes // LANES_WITH_SMALL_PARTS, config.pool_points * 4 // 2)
+    return max(grown, PART_BYTES) if is_remote else PART_BYTES
+
+
+def deal_shares(
+    source: SourceConfig, shards: list[Shard], lanes: int, held_out: bool, part_bytes: int | None = None
+) -> list[Share]:
     """Disjoint shares of about equal bytes. One file of each format is opened, however many there are."""
     sizes = np.array([max(shard.file.size, 1) for shard in shards])
-    counts = _count_parts(shards)
+    counts = _count_parts(shards, part_bytes or PART_BYTES)
     part_sizes = sizes / counts
     hands = np.ceil(LEAST_PARTS_PER_LANE * lanes * part_sizes / sizes.sum()).clip(1, lanes).astype(int)
     rows = []
@@ -95,14 +105,14 @@ def deal_shares(source: SourceConfig, shards: list[Shard], lanes: int, held_out:
     return [Share(source, shards, parts[lane::lanes], held_out) for lane in range(lanes)]
 
 
-def _count_parts(shards: list[Shard]) -> np.ndarray:
+def _count_parts(shards: list[Shard], least_bytes: int) -> np.ndarray:
     """The largest file of each format tells how finely the others can be cut."""
     formats = [PurePath(shard.file.name).suffix for shard in shards]
     part_bytes: dict[str, float] = {}
     for suffix, shard in sorted(zip(formats, shards, strict=True), key=lambda pair: -pair[1].file.size):
         if suffix not in part_bytes:
             try:
-                part_bytes[suffix] = max(shard.grain() or math.inf, PART_BYTES)
+                part_bytes[suffix] = max(shard.grain() or math.inf, least_bytes)
             except TimeloomError:
                 raise
             except DECODING_ERRORS:

@@ -3,15 +3,14 @@
 import re
 import warnings
 from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import Any
 
 from pretrain.corpus.config import SourceConfig
 from pretrain.corpus.formats import Shard
-from pretrain.corpus.formats.arrow import ArrowShard
-from pretrain.corpus.formats.lines import JsonLinesShard, TsfShard
+from pretrain.corpus.formats.any_file import AnyFileShard, content_format
 from pretrain.corpus.formats.parquet import ParquetShard
 from pretrain.corpus.formats.raw import RawShard
-from pretrain.corpus.formats.tables import TableShard
 from pretrain.corpus.listing import Listing, list_files
 from pretrain.corpus.sets.panels import set_name
 from pretrain.corpus.storage import StoredFile
@@ -22,7 +21,8 @@ SPLIT_NAMES = ({"train", "training"}, {"validation", "valid", "val"}, {"test", "
 
 DATASET_FILE = re.compile(r".*\.(arrow|feather|parquet|jsonl?(\.gz)?)", re.IGNORECASE)
 USER_FILE = re.compile(
-    r".*\.(arrow|feather|parquet|tsf|xlsx|(csv|tsv|txt|jsonl?)(\.(gz|bz2|xz|zst))?|zip)", re.IGNORECASE
+    r".*\.(arrow|feather|parquet|xls[xm]?|(csv|tsv|tsf|txt|jsonl?|ndjson)(\.(gz|bz2|xz|zst))?|zip)",
+    re.IGNORECASE,
 )
 # What `datasets` and GluonTS keep beside the data, and the notes that people do.
 NOT_DATA = re.compile(
@@ -31,17 +31,30 @@ NOT_DATA = re.compile(
 )
 
 
-def find_shards(source: SourceConfig, retries: int, held_out: bool) -> list[Shard]:
+def location_of(source: SourceConfig) -> str:
+    return source.path or REPOSITORIES[source.kind]
+
+
+def list_source(source: SourceConfig, retries: int) -> Listing:
+    return list_files(location_of(source), source.revision, retries, local_only=source.kind == "files")
+
+
+def find_shards(
+    source: SourceConfig, retries: int, held_out: bool, listing: Listing | None = None
+) -> list[Shard]:
     """The files that hold the source's training data, or its validation data, which may be none."""
-    location = source.path or REPOSITORIES[source.kind]
-    listing = list_files(location, source.revision, retries, local_only=source.kind == "files")
+    location, listing = location_of(source), listing or list_source(source, retries)
+    if source.kind == "sets":
+        return [ParquetShard(file, source.column) for file in _sets(listing.files, source)]
     if source.kind == "blast":
         return _blast_shards(listing.files, location, held_out)
+    if Path(location).expanduser().is_file():  # Named by the user, it is read whatever its name.
+        return [_any_file(file, source) for file in listing.files.values()]
     names = [name for name in listing.files if not NOT_DATA.fullmatch(name)]
     if source.pattern:
         names = [name for name in names if _matches(name, source.pattern)]
     if source.kind == "files":
-        names = _keep_readable(names, location)
+        names = _keep_readable([listing.files[name] for name in names], location)
     else:
         names = [name for name in names if DATASET_FILE.fullmatch(name)]
         if source.subset or not source.pattern:
@@ -49,12 +62,15 @@ def find_shards(source: SourceConfig, retries: int, held_out: bool) -> list[Shar
     if not names:
         advice = "Check its path and pattern." if source.kind == "files" else "Check its split and pattern."
         raise TimeloomError(f"The source {source.name} holds no file of series that can be read. {advice}")
-    return [_open_shard(listing.files[name], source) for name in names]
+    return [_any_file(listing.files[name], source) for name in names]
 
 
-def find_sets(source: SourceConfig, retries: int) -> list[StoredFile]:
+def _any_file(file: StoredFile, source: SourceConfig) -> Shard:
+    return AnyFileShard(file, source.column, source.reading if source.kind == "files" else None)
+
+
+def _sets(files: dict[str, StoredFile], source: SourceConfig) -> list[StoredFile]:
     """The Parquet file of each data set that the source does not leave out."""
-    files = list_files(str(source.path), source.revision, retries, local_only=False).files
     sets = {set_name(file): file for name, file in files.items() if name.lower().endswith(".parquet")}
     for name in source.leave_out or []:
         if name not in sets:
@@ -71,32 +87,26 @@ def find_sets(source: SourceConfig, retries: int) -> list[StoredFile]:
     return kept
 
 
-def _open_shard(file: StoredFile, source: SourceConfig) -> Shard:
-    name = file.name.lower()
-    if name.endswith(".tsf"):
-        return TsfShard(file)
-    if source.kind == "files":
-        return TableShard(file, source.column, source.reading)
-    if name.endswith(".parquet"):
-        return ParquetShard(file, source.column)
-    if name.endswith((".arrow", ".feather")):
-        return ArrowShard(file, source.column)
-    return JsonLinesShard(file, source.column)
-
-
 def _matches(name: str, pattern: str) -> bool:
     return fnmatchcase(name, pattern.removeprefix("./").replace("**/", "*"))
 
 
-def _keep_readable(names: list[str], location: str) -> list[str]:
-    if others := [name for name in names if not USER_FILE.fullmatch(name)]:
+def _keep_readable(files: list[StoredFile], location: str) -> list[str]:
+    """Any text might be a table, and any archive hold one, so of those only the name can tell."""
+    names = [file.name for file in files]
+    readable = {
+        file.name
+        for file in files
+        if USER_FILE.fullmatch(file.name) or content_format(file) in ("parquet", "arrow", "tsf")
+    }
+    if others := [name for name in names if name not in readable]:
         warnings.warn(
             f"{location}: {len(others)} of {len(names)} files are of no known format and are left out, "
             f"such as {others[0]}.",
             TimeloomWarning,
             stacklevel=1,
         )
-    return [name for name in names if USER_FILE.fullmatch(name)]
+    return [name for name in names if name in readable]
 
 
 def _choose_subset_and_split(
@@ -154,11 +164,13 @@ def _blast_shards(files: dict[str, StoredFile], location: str, held_out: bool) -
     elif 0 < len(names) < expected:
         message = f"{location} holds only {len(names)} of BLAST's {expected} shards."
         warnings.warn(message, TimeloomWarning, stacklevel=1)
-    shards: list[Shard] = []
+    shards: list[RawShard] = []
     for name in names:
         if (shape := name.replace("/data", "/shape").replace(".dat", ".npy")) not in files:
             raise TimeloomError(
                 f"{location} lacks {shape}, which gives the shape of {name}. Download it too."
             )
-        shards.append(RawShard(files[name], files[shape]))
-    return shards
+        # On the Hub, a shape for each shard would double the requests.
+        borrows = bool(shards) and files[name].is_remote
+        shards.append(RawShard(files[name], shards[0].shape_file if borrows else files[shape], borrows))
+    return list(shards)

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from pretrain.corpus.config import CorpusConfig, SourceConfig, WindowShape
+from pretrain.corpus.formats import Shard
 from pretrain.corpus.generated import SyntheticSupply
 from pretrain.corpus.lane import Lane, Supply
 from pretrain.corpus.sets.supply import SetSupply
-from pretrain.corpus.shares import deal_shares
-from pretrain.corpus.sources import find_sets, find_shards
-from pretrain.corpus.storage import StoredFile
+from pretrain.corpus.shares import choose_part_bytes, deal_shares
 from pretrain.corpus.stored import NoWindowsError, StoredSupply
+from pretrain.corpus.survey import SourceFiles, survey_sources
 from pretrain.corpus.windows import Windows
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.series.options import counted
@@ -35,6 +35,7 @@ class CorpusStream:
 
     A batch is `past_values` (batch, 1, context) and `future_values` (batch, 1, horizon), NaN where missing.
     `periods` adds (batch, 4): each window's steps in an hour, a day, a week and a year, or zeros.
+    `survey` is what `survey_sources` gave, if it has been called already.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class CorpusStream:
         world_size: int = 1,
         *,
         periods: bool = False,
+        survey: list[SourceFiles] | None = None,
     ) -> None:
         for shape in config.windows:
             if shape.batch_size % world_size:
@@ -53,11 +55,17 @@ class CorpusStream:
                     "Change either."
                 )
         self.config = config
+        self.seed = seed
         self.rank = rank
         self.world_size = world_size
         self.periods = periods
         self.step = 0
-        self.files: list[dict[str, str]] = []
+        self.survey = survey or survey_sources(config)
+        self.files = [_versions(found.training) for found in self.survey]
+        self.part_bytes = [
+            choose_part_bytes(config, any(shard.file.is_remote for shard in found.training))
+            for found in self.survey
+        ]
 
         # Ranks whose rows meet within a lane both run it, and each keeps its own rows.
         overlapping = [
@@ -65,8 +73,10 @@ class CorpusStream:
         ]
         self.lanes = {lane: Lane([], (TRAINING_DRAWS, seed, lane)) for lane in overlapping}
         for index, source in enumerate(config.sources):
-            seeds = {lane: (TRAINING_DATA, seed, lane, index) for lane in self.lanes}
-            for lane, supply in self._open_supplies(source, seeds).items():
+            if rank == 0 and (shards := self.survey[index].training):
+                megabytes = sum(shard.file.size for shard in shards) / 1e6
+                logger.info("%s: %s MB in %s", source.name, f"{megabytes:,.1f}", counted(len(shards), "file"))
+            for lane, supply in self._open_supplies(index).items():
                 self.lanes[lane].supplies.append((source, supply))
 
     def __iter__(self) -> "CorpusStream":
@@ -86,7 +96,7 @@ class CorpusStream:
     def state_dict(self) -> dict[str, Any]:
         lanes = {f"lane {index}": lane.state_dict() for index, lane in self.lanes.items()}
         common = {"format_version": FORMAT_VERSION, "step": self.step, "lanes": self.config.lanes}
-        return {**common, "files": self.files, **lanes}
+        return {**common, "files": self.files, "part_bytes": self.part_bytes, **lanes}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from the union of all ranks' states, reading only the pools that were in use."""
@@ -101,6 +111,9 @@ class CorpusStream:
             )
         for source, saved, found in zip(self.config.sources, state["files"], self.files, strict=True):
             _require_same_files(source, saved, found)
+        self._cut_as_saved(
+            state.get("part_bytes") or [choose_part_bytes(self.config, False)] * len(self.files)
+        )
         self.step = state["step"]
         for index, lane in self.lanes.items():
             lane.load_state_dict(state[f"lane {index}"])
@@ -114,41 +127,39 @@ class CorpusStream:
         rows, mine = _rows(shape, lane, self.config.lanes), _rows(shape, self.rank, self.world_size)
         return rows.start < mine.stop and mine.start < rows.stop
 
-    def _open_supplies(
-        self, source: SourceConfig, seeds: dict[int, tuple[int, int, int, int]]
-    ) -> dict[int, Supply]:
-        config = self.config
+    def _open_supplies(self, index: int) -> dict[int, Supply]:
+        """Each of this rank's lanes' supply from one source."""
+        config, source, shards = self.config, self.config.sources[index], self.survey[index].training
+        seeds = {lane: (TRAINING_DATA, self.seed, lane, index) for lane in self.lanes}
         if source.kind == "synthetic":
-            self.files.append({})
-            return {
-                lane: SyntheticSupply(seed, source.edition or 1, prefetch=True)
-                for lane, seed in seeds.items()
-            }
+            edition = source.edition or 1
+            return {lane: SyntheticSupply(seed, edition, prefetch=True) for lane, seed in seeds.items()}
         if source.kind == "sets":
-            self._record(source, files := find_sets(source, config.retries))
-            return dict.fromkeys(seeds, SetSupply(config, source, files, held_out=False))
-        shards = find_shards(source, config.retries, held_out=False)
-        self._record(source, [shard.file for shard in shards])
-        shares = deal_shares(source, shards, config.lanes, held_out=False)
+            return dict.fromkeys(seeds, SetSupply(config, source, shards, held_out=False))
+        shares = deal_shares(source, shards, config.lanes, held_out=False, part_bytes=self.part_bytes[index])
         span = max(shape.span for shape in config.windows)
         return {
             lane: StoredSupply(shares[lane], seed, config.pool_points, span, prefetch=True)
             for lane, seed in seeds.items()
         }
 
-    def _record(self, source: SourceConfig, files: list[StoredFile]) -> None:
-        if self.rank == 0:
-            megabytes = sum(file.size for file in files) / 1e6
-            logger.info("%s: %s MB in %s", source.name, f"{megabytes:,.1f}", counted(len(files), "file"))
-        # A copy on another disk has other modification times, so there the size must do.
-        self.files.append({file.name: file.version if file.is_remote else str(file.size) for file in files})
+    def _cut_as_saved(self, part_bytes: list[int]) -> None:
+        """A position counts parts, so a run keeps the size of part that it began with."""
+        for index, saved in enumerate(part_bytes):
+            if saved != self.part_bytes[index]:
+                self.part_bytes[index] = saved
+                for lane, supply in self._open_supplies(index).items():
+                    self.lanes[lane].supplies[index] = (self.config.sources[index], supply)
 
 
-def validation_batches(config: CorpusConfig, *, periods: bool = False) -> list[dict[str, Tensor]]:
+def validation_batches(
+    config: CorpusConfig, *, periods: bool = False, survey: list[SourceFiles] | None = None
+) -> list[dict[str, Tensor]]:
     """Fixed global batches of data that training never sees, without augmentation, the same on every rank."""
     if not config.validation_batches:
         return []
-    supplies = [_open_held_out(config, index) for index in range(len(config.sources))]
+    survey = survey or survey_sources(config)
+    supplies = [_open_held_out(config, index, found.held_out) for index, found in enumerate(survey)]
     lane = Lane([supply for supply in supplies if supply], (VALIDATION_DRAWS,))
     shapes = [replace(shape, crop=0) for shape in config.windows] * config.validation_batches
     return [
@@ -158,15 +169,18 @@ def validation_batches(config: CorpusConfig, *, periods: bool = False) -> list[d
     ]
 
 
-def _open_held_out(config: CorpusConfig, index: int) -> tuple[SourceConfig, Supply] | None:
-    source = replace(config.sources[index], mixup=0.0, flip=0.0, resample=0.0)
+def _open_held_out(
+    config: CorpusConfig, index: int, shards: list[Shard]
+) -> tuple[SourceConfig, Supply] | None:
+    source = replace(config.sources[index], mixup=0.0, flip=0.0, resample=0.0, undated=None)
     seed = (VALIDATION_DATA, index)
     if not source.validation_share:
         return None
     if source.kind == "synthetic":
         return source, SyntheticSupply(seed, source.edition or 1, prefetch=False)
     with suppress(NoWindowsError):
-        if supply := _held_out_supply(config, source, seed):
+        if shards:
+            supply = _held_out_supply(config, source, shards, seed)
             for shape in config.shapes_of(source):
                 supply.draw(np.random.default_rng(seed), shape, 1)
             return source, supply
@@ -175,15 +189,16 @@ def _open_held_out(config: CorpusConfig, index: int) -> tuple[SourceConfig, Supp
     return None
 
 
-def _held_out_supply(config: CorpusConfig, source: SourceConfig, seed: tuple[int, ...]) -> Supply | None:
-    shapes = config.shapes_of(source)
+def _held_out_supply(
+    config: CorpusConfig, source: SourceConfig, shards: list[Shard], seed: tuple[int, ...]
+) -> Supply:
     if source.kind == "sets":
-        return SetSupply(config, source, find_sets(source, config.retries), held_out=True)
-    if not (shards := find_shards(source, config.retries, held_out=True)):
-        return None
+        return SetSupply(config, source, shards, held_out=True)
     (share,) = deal_shares(source, shards, lanes=1, held_out=True)
     points = min(config.pool_points, VALIDATION_POOL_POINTS)
-    return StoredSupply(share, seed, points, max(shape.span for shape in shapes), prefetch=False)
+    return StoredSupply(
+        share, seed, points, max(shape.span for shape in config.shapes_of(source)), prefetch=False
+    )
 
 
 def _rows(shape: WindowShape, index: int, among: int) -> range:
@@ -195,6 +210,12 @@ def _to_batch(windows: Windows, shape: WindowShape, periods: bool) -> dict[str, 
     past, future = np.split(windows.values[:, None], [shape.context], axis=2)
     batch = {"past_values": past, "future_values": future} | ({"periods": windows.periods} if periods else {})
     return {name: torch.from_numpy(values.copy()) for name, values in batch.items()}
+
+
+def _versions(shards: list[Shard]) -> dict[str, str]:
+    """A copy on another disk has other modification times, so there the size must do."""
+    files = (shard.file for shard in shards)
+    return {file.name: file.version if file.is_remote else str(file.size) for file in files}
 
 
 def _require_same_files(source: SourceConfig, saved: dict[str, str], found: dict[str, str]) -> None:

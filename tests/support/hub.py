@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from unittest import mock
-from urllib.parse import quote, unquote, urlsplit
+from urllib.parse import parse_qsl, quote, unquote, urlsplit
 
 import yaml
 from huggingface_hub import constants, hf_api
@@ -40,6 +40,11 @@ class LocalHub:
         self.faults = []
         self.private = set()
         self.serves_ranges = True
+        self.page_size = 1000  # Of a tree, and where a repository's `siblings` are cut short.
+        self.content_url = None  # Another site to serve datasets' content, such as this one as "localhost".
+        self.signature = 0  # Raise it, and every redirect given so far has run out.
+        self.refusals = []  # The headers of a 429 for each of the next requests to resolve a file.
+        self.tokens_at_content = set()
         self._lock = threading.Lock()
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
         self._server.hub = self
@@ -88,6 +93,11 @@ class LocalHub:
         self.faults.extend((fault, matching) for fault in faults)
 
     @property
+    def resolved(self):
+        """The datasets' files asked for in requests that the Hub counts against its limit."""
+        return [path.rpartition("/")[2] for _, path in self.requests if path.startswith("/datasets/")]
+
+    @property
     def bytes_served(self):
         return sum(download.size for download in self.downloads)
 
@@ -131,7 +141,15 @@ class _Handler(BaseHTTPRequestHandler):
         self.hub.requests.append((self.command, path))
         # The Hub redirects large files to a content server, and it is there that downloads break.
         if self.command == "GET" and path.startswith("/datasets/"):
-            return self.answer(302, Location=f"{self.hub.url}/content{quote(path)}")
+            if self.hub.refusals:
+                return self.answer(429, {"error": "too many requests"}, **self.hub.refusals.pop(0))
+            site = self.hub.content_url or self.hub.url
+            return self.answer(302, Location=f"{site}/content{quote(path)}?signature={self.hub.signature}")
+        self.query = dict(parse_qsl(urlsplit(self.path).query))
+        if path.startswith("/content/"):
+            self.hub.tokens_at_content.add(self.headers.get("Authorization"))
+            if self.query["signature"] != str(self.hub.signature):
+                return self.answer(403, {"error": "the signature has run out"})
         self.fault = self.hub.next_fault(path)
         if isinstance(self.fault, int):
             return self.answer(self.fault, {"error": "a planned failure"})
@@ -176,7 +194,7 @@ class _Handler(BaseHTTPRequestHandler):
         siblings = [
             {"rfilename": name, "size": (self.directory / name).stat().st_size, "blobId": version}
             for name, version in self.files.items()
-        ]
+        ][: self.hub.page_size]
         text = (self.directory / "README.md").read_text() if "README.md" in self.files else ""
         card = yaml.safe_load(text.split("---")[1]) if text.startswith("---") else None
         self.answer(
@@ -189,7 +207,10 @@ class _Handler(BaseHTTPRequestHandler):
             for name, version in self.files.items()
             if name.startswith(folder)
         ]
-        self.answer(200, entries)
+        start = int(self.query.get("cursor", 0))
+        stop = start + self.hub.page_size
+        link = f'<{self.hub.url}{urlsplit(self.path).path}?cursor={stop}>; rel="next"'
+        self.answer(200, entries[start:stop], **({"Link": link} if stop < len(entries) else {}))
 
     def download(self, name):
         if name not in self.files:

@@ -13,6 +13,9 @@ class Shard(Protocol):
     @property
     def file(self) -> StoredFile: ...
 
+    def check(self) -> None:
+        """Raise what reading would if the file lacks the wanted columns, from as few bytes as can tell."""
+
     def grain(self) -> int | None:
         """The fewest bytes that can be decoded on their own, or None if only the whole file can."""
 

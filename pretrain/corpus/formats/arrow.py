@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from pretrain.corpus.blocks import Block
-from pretrain.corpus.formats.columns import columns_to_read, is_list, is_number, to_block
+from pretrain.corpus.formats.columns import Columns, columns_to_read, is_list, is_number, to_block
 from pretrain.corpus.storage import CorruptShardError, StoredFile
 
 FILE_MAGIC = b"ARROW1"
@@ -46,7 +46,10 @@ class _Index:
 @dataclass(frozen=True)
 class ArrowShard:
     file: StoredFile
-    column: str
+    column: Columns
+
+    def check(self) -> None:
+        columns_to_read(read_schema(self.file), self.column, self.file.location)
 
     def grain(self) -> int:
         index = _read_index(self.file)
@@ -91,9 +94,10 @@ class ArrowShard:
 
     def _locate(self, schema: pa.Schema, batch: _Batch) -> tuple[pa.DataType, int, int] | None:
         """The type, first node and first buffer of the lists of numbers, if these lie plain in the file."""
-        if len(columns_to_read(schema, self.column, self.file.location)) > 1 or batch.compressed:
+        column, *others = columns_to_read(schema, self.column, self.file.location)
+        if others or batch.compressed:
             return None
-        position = schema.get_field_index(self.column)
+        position = schema.get_field_index(column)
         before = [inner for kind in schema.types[:position] for inner in _flatten(kind)]
         *outer, lists, numbers = arrays = _flatten(schema.types[position])
         node, buffer = len(before + outer), sum(kind.num_buffers for kind in before + outer)
@@ -116,13 +120,19 @@ def _flatten(kind: pa.DataType) -> list[pa.DataType]:
 
 
 def read_schema(file: StoredFile) -> pa.Schema:
-    return _read_index(file).schema
+    start = _first_message(file)
+    header = _read_header(file, start)
+    return pa.ipc.read_schema(pa.py_buffer(MESSAGE_MARK + struct.pack("<I", len(header)) + header))
+
+
+def _first_message(file: StoredFile) -> int:
+    head = file.read(0, min(128, file.size))
+    return head.find(MESSAGE_MARK) if head.startswith(FILE_MAGIC) else 0
 
 
 @functools.lru_cache(maxsize=1024)
 def _read_index(file: StoredFile) -> _Index:
-    head = file.read(0, min(128, file.size))
-    position = head.find(MESSAGE_MARK) if head.startswith(FILE_MAGIC) else 0
+    position = _first_message(file)
     preamble, batches = b"", []
     while position < file.size and (header := _read_header(file, position)):
         message = _follow(header, 0)

@@ -1,12 +1,20 @@
 """An Arrow column with a series, or a list of series, in each row."""
 
 import warnings
+from fnmatch import fnmatchcase
 
 import numpy as np
 import pyarrow as pa
 
 from pretrain.corpus.blocks import Block
-from timeloom.errors import TimeloomError, TimeloomWarning, suggest
+from timeloom.errors import TimeloomError, TimeloomWarning, listed, suggest
+
+Columns = str | list[str]  # Names, which may hold wildcards.
+SHAPE_SUFFIX = "._np_shape"
+
+
+class MissingColumnError(TimeloomError):
+    """A file has none of the columns that its source names."""
 
 
 def is_list(kind: pa.DataType) -> bool:
@@ -22,19 +30,43 @@ def holds_series(kind: pa.DataType) -> bool:
     return is_list(kind) and (is_number(kind.value_type) or holds_series(kind.value_type))
 
 
-def columns_to_read(schema: pa.Schema, column: str, location: str) -> list[str]:
-    """`column`, and the column of shapes that GluonTS writes beside it when it flattens variates."""
-    candidates = [field.name for field in schema if holds_series(field.type)]
-    if column not in candidates:
-        advice = suggest(column, candidates) if candidates else "For a table, use `kind: files`."
-        raise TimeloomError(
-            f'{location} has no column "{column}" with a list of numbers in each row. {advice}'
+def choose_columns(candidates: list[str], wanted: Columns, location: str) -> list[str]:
+    """Those of a file's columns of series that `wanted` names, of which there must be one."""
+    patterns = [wanted] if isinstance(wanted, str) else wanted
+    candidates = [name for name in candidates if not name.endswith(SHAPE_SUFFIX)]
+    if chosen := [name for name in candidates if any(name == p or fnmatchcase(name, p) for p in patterns)]:
+        return chosen
+    advice = "For a table, use `kind: files`."
+    if candidates:
+        advice = (
+            f"{suggest(patterns[0], candidates)} The source's `column` takes a list of names, or "
+            '"*" for every column of series.'
         )
-    return [name for name in (column, f"{column}._np_shape") if name in candidates]
+    raise MissingColumnError(
+        f"{location} has no column {listed(patterns)} with a list of numbers in each row. {advice}"
+    )
 
 
-def to_block(batch: pa.RecordBatch, column: str, location: str) -> Block:
-    """Each variate of each row as a series. Nulls become NaN."""
+def series_columns(schema: pa.Schema, wanted: Columns, location: str) -> list[str]:
+    return choose_columns([field.name for field in schema if holds_series(field.type)], wanted, location)
+
+
+def columns_to_read(schema: pa.Schema, wanted: Columns, location: str) -> list[str]:
+    """The wanted columns, and the columns of shapes that GluonTS writes when it flattens variates."""
+    names = series_columns(schema, wanted, location)
+    return names + [name + SHAPE_SUFFIX for name in names if name + SHAPE_SUFFIX in schema.names]
+
+
+def to_block(batch: pa.RecordBatch, wanted: Columns, location: str) -> Block:
+    """Each variate of each row of each wanted column as a series. Nulls become NaN."""
+    blocks = [column_block(batch, name, location) for name in series_columns(batch.schema, wanted, location)]
+    if len(blocks) == 1:
+        return blocks[0]
+    lengths = np.concatenate([[0], *(np.diff(block.offsets) for block in blocks)])
+    return Block(np.concatenate([block.values for block in blocks]), np.cumsum(lengths))
+
+
+def column_block(batch: pa.RecordBatch, column: str, location: str) -> Block:
     array = batch.column(column)
     levels = []
     while holds_series(array.type):
@@ -42,8 +74,8 @@ def to_block(batch: pa.RecordBatch, column: str, location: str) -> Block:
         levels.append(array.value_lengths().fill_null(0).to_numpy())
         array = array.flatten()
     lengths = levels[-1]
-    if f"{column}._np_shape" in batch.schema.names:
-        shapes = batch.column(f"{column}._np_shape").to_pylist()
+    if column + SHAPE_SUFFIX in batch.schema.names:
+        shapes = batch.column(column + SHAPE_SUFFIX).to_pylist()
         lengths = np.repeat([shape[-1] for shape in shapes], [int(np.prod(shape[:-1])) for shape in shapes])
     elif len(levels) > 1 and len(lengths) and levels[-2].min() > lengths.max():
         warnings.warn(

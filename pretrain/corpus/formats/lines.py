@@ -4,13 +4,16 @@ import gzip
 import io
 import json
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pretrain.corpus.blocks import Block
+from pretrain.corpus.formats.columns import Columns, choose_columns
 from pretrain.corpus.storage import CorruptShardError, SeekableReader, StoredFile
-from timeloom.errors import TimeloomError, suggest
+from timeloom.errors import TimeloomError
 from timeloom.series.layout.tsf import read_tsf
 
 BUFFER_BYTES = 2**20
@@ -20,10 +23,23 @@ BLOCK_POINTS = 2**19
 @dataclass(frozen=True)
 class JsonLinesShard:
     file: StoredFile
-    column: str
+    column: Columns
+    compressed: bool
+
+    def begins_with_a_series(self) -> bool:
+        """Whether the first line is a series with a start, as GluonTS writes them, not a row of a table."""
+        try:
+            record = json.loads(self._first_line())
+        except ValueError:
+            return False
+        return isinstance(record, dict) and "start" in record and bool(_lists_of_numbers(record))
+
+    def check(self) -> None:
+        if line := self._first_line():
+            self._parse(line)
 
     def grain(self) -> int | None:
-        return None if self.file.name.lower().endswith(".gz") else 1
+        return None if self.compressed else 1
 
     def read(self, part: int, parts: int) -> Iterator[Block]:
         lines = (line for line in self._read_lines(part, parts) if line.strip())
@@ -31,9 +47,9 @@ class JsonLinesShard:
 
     def _read_lines(self, part: int, parts: int) -> Iterator[bytes]:
         reader = io.BufferedReader(SeekableReader(self.file), BUFFER_BYTES)
-        if self.grain() is None:
+        if self.compressed:
             with gzip.open(reader) as lines:
-                yield from lines
+                yield from lines if part == 0 else []
             return
         start, stop = self.file.bounds(part, parts)
         if start:
@@ -42,20 +58,34 @@ class JsonLinesShard:
         while reader.tell() < stop:
             yield reader.readline()
 
-    def _parse(self, line: bytes) -> np.ndarray:
+    def _first_line(self) -> bytes:
+        return next((line for line in self._read_lines(0, 1) if line.strip()), b"")
+
+    def _parse(self, line: bytes) -> list[np.ndarray]:
         record = json.loads(line)
         if not isinstance(record, dict):
             raise CorruptShardError("a line is not a JSON object")
-        if not isinstance(record.get(self.column), list):
-            lists = [key for key, value in record.items() if isinstance(value, list)]
-            advice = suggest(self.column, lists) if lists else "For a table, use `kind: files`."
-            raise TimeloomError(f'{self.file.location} has a line with no list "{self.column}". {advice}')
-        return np.atleast_2d(np.array(record[self.column], np.float64))
+        names = choose_columns(_lists_of_numbers(record), self.column, self.file.location)
+        return [series for name in names for series in np.atleast_2d(np.array(record[name], np.float64))]
+
+
+def _lists_of_numbers(record: dict[str, Any]) -> list[str]:
+    """Lists of time stamps are left out. A missing number may be written as "NaN"."""
+    names = []
+    for name, cell in record.items():
+        if isinstance(cell, list):
+            with suppress(TypeError, ValueError):
+                np.array(cell[:1], np.float64)
+                names.append(name)
+    return names
 
 
 @dataclass(frozen=True)
 class TsfShard:
     file: StoredFile
+
+    def check(self) -> None:
+        """It has no columns to choose from."""
 
     def grain(self) -> int:
         return 1

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pyarrow.parquet as pq
 
 from pretrain.corpus.blocks import Block
-from pretrain.corpus.formats.columns import columns_to_read, to_block
+from pretrain.corpus.formats.columns import Columns, columns_to_read, to_block
 from pretrain.corpus.storage import SeekableReader, StoredFile
 
 BUFFER_BYTES = 4 * 2**20
@@ -22,7 +22,10 @@ def open_parquet(file: StoredFile) -> pq.ParquetFile:
 @dataclass(frozen=True)
 class ParquetShard:
     file: StoredFile
-    column: str
+    column: Columns
+
+    def check(self) -> None:
+        columns_to_read(open_parquet(self.file).schema_arrow, self.column, self.file.location)
 
     def grain(self) -> int:
         return -(-self.file.size // max(open_parquet(self.file).num_row_groups, 1))

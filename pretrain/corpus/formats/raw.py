@@ -13,14 +13,22 @@ from pretrain.corpus.storage import CorruptShardError, StoredFile
 
 @dataclass(frozen=True)
 class RawShard:
+    """`shape_file` may be that of another shard, if `borrows_shape`: their rows are equally long."""
+
     file: StoredFile
     shape_file: StoredFile
+    borrows_shape: bool = False
+
+    def check(self) -> None:
+        """It has no columns to choose from."""
 
     def grain(self) -> int:
         return 1
 
     def read(self, part: int, parts: int) -> Iterator[Block]:
         rows, length = _read_shape(self.shape_file)
+        if self.borrows_shape:
+            rows = max(-(-self.file.size // (length * 4)), 1)
         if rows * length * 4 != self.file.size:
             raise CorruptShardError(
                 f"it has {self.file.size:,} bytes, and {self.shape_file.name} promises {rows * length * 4:,}"

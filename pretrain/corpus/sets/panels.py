@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from pretrain.corpus.blocks import SHORTEST_WITH_TAIL, trim
 from pretrain.corpus.config import SourceConfig
-from pretrain.corpus.formats.columns import columns_to_read, holds_series, to_block
+from pretrain.corpus.formats.columns import column_block, holds_series, series_columns
 from pretrain.corpus.formats.parquet import open_parquet
 from pretrain.corpus.storage import StoredFile
 from timeloom.periods import calendar_periods
@@ -46,7 +46,7 @@ def set_name(file: StoredFile) -> str:
 
 def read_panels(file: StoredFile, source: SourceConfig, held_out: bool) -> Iterator[Panel]:
     """One side of the validation split: a panel for each frequency in the file."""
-    if not len(rows := read_rows(file, source)):
+    if not len(rows := read_rows(file)):
         return
     whole = _all_series(rows, file, source)
     is_held = held_out_rows(item_ids(rows), source.validation_share)[whole.rows]
@@ -60,9 +60,8 @@ def read_panels(file: StoredFile, source: SourceConfig, held_out: bool) -> Itera
             yield replace(panel, periods=of_kind)
 
 
-def read_rows(file: StoredFile, source: SourceConfig) -> pa.RecordBatch:
+def read_rows(file: StoredFile) -> pa.RecordBatch:
     table = open_parquet(file).read(use_threads=False)
-    columns_to_read(table.schema, source.column, file.location)
     return pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
 
 
@@ -88,11 +87,11 @@ def training_lengths(lengths: np.ndarray, share: float) -> np.ndarray:
 def _all_series(rows: pa.RecordBatch, file: StoredFile, source: SourceConfig) -> Panel:
     covariates = [name for name in COVARIATE_COLUMNS if source.covariates and name in rows.schema.names]
     values, lengths, owners, wanted = [], [], [], []
-    for column in dict.fromkeys([source.column, *covariates]):
+    for column in dict.fromkeys([*series_columns(rows.schema, source.column, file.location), *covariates]):
         kind = rows.schema.field(column).type
         if not holds_series(kind):
             continue  # A column of empty lists has no type of number.
-        block = to_block(rows, column, file.location)
+        block = column_block(rows, column, file.location)
         lengths.append(np.diff(block.offsets))
         with np.errstate(over="ignore"):
             values.append(block.values.astype(np.float32, copy=False))

@@ -8,26 +8,26 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pretrain.corpus.config import Balance, CorpusConfig, SourceConfig, WindowShape
+from pretrain.corpus.formats import Shard
 from pretrain.corpus.pool import choose_origins, pad_beyond_ends
 from pretrain.corpus.sets.averaging import coarser_panels
 from pretrain.corpus.sets.balance import fit_to_context, frequency_class, series_weights
 from pretrain.corpus.sets.panels import Panel, read_panels
 from pretrain.corpus.shares import naming_damage
-from pretrain.corpus.storage import StoredFile
 from pretrain.corpus.stored import MOST_MISSES, NoWindowsError
 from pretrain.corpus.windows import Windows, can_be_scored, is_informative
 from timeloom.errors import TimeloomError
 
 
 class SetSupply:
-    """One side of the validation split of `files`."""
+    """One side of the validation split of `shards`."""
 
     def __init__(
-        self, config: CorpusConfig, source: SourceConfig, files: list[StoredFile], held_out: bool
+        self, config: CorpusConfig, source: SourceConfig, shards: list[Shard], held_out: bool
     ) -> None:
         self.source = source
         balance = source.balance or Balance()
-        panels = _read(source, files, held_out)
+        panels = _read(source, shards, held_out)
         weights = series_weights(panels, balance, source.resample) if panels else np.empty(0)
         if not weights.any():
             raise NoWindowsError(f"The source {source.name} has no series to draw. Check its frequencies.")
@@ -98,11 +98,11 @@ class SetSupply:
         return Windows(values, self._periods[self._panels[chosen]]).take(usable)
 
 
-def _read(source: SourceConfig, files: list[StoredFile], held_out: bool) -> list[Panel]:
+def _read(source: SourceConfig, shards: list[Shard], held_out: bool) -> list[Panel]:
     panels: list[Panel] = []
-    for file in files:
-        with naming_damage(file, source.skip_corrupt):
-            panels += list(read_panels(file, source, held_out))
+    for shard in shards:
+        with naming_damage(shard.file, source.skip_corrupt):
+            panels += list(read_panels(shard.file, source, held_out))
     return panels + [coarser for panel in panels if source.resample for coarser in coarser_panels(panel)]
 
 

@@ -136,6 +136,13 @@ def test_each_window_has_its_own_items_periods_and_only_when_asked(write):
     assert list(next(CorpusStream(corpus(source)))) == ["past_values", "future_values"]
 
 
+def test_undated_is_the_share_of_training_windows_without_periods(write):
+    source = {**write("a", numbered([2000])), "undated": 0.3}
+    periods = dated_batch(source, batch_size=3000)[1]
+    assert (periods == 0).all(axis=1).mean() == pytest.approx(0.3, abs=0.03)
+    assert all(batch["periods"].all() for batch in validation_batches(corpus(source), periods=True))
+
+
 def test_a_blend_has_the_periods_of_its_heaviest_member(write, monkeypatch):
     def heaviest_alone(rng, members, context):
         heaviest = mix(rng, members, context)[1]

@@ -10,7 +10,7 @@ from pretrain.corpus.config import CorpusConfig, SourceConfig
 from pretrain.corpus.formats.columns import to_block
 from pretrain.corpus.sets.panels import held_out_rows, item_ids, read_rows, set_name, training_lengths
 from pretrain.corpus.shares import naming_damage
-from pretrain.corpus.sources import find_sets
+from pretrain.corpus.sources import find_shards
 from pretrain.corpus.storage import StoredFile
 
 
@@ -30,8 +30,8 @@ def held_out_items(config: CorpusConfig) -> Iterator[HeldOutItem]:
     """Each item with a held-out part, once, of the sources of kind "sets". Sets left out are not read."""
     readers: dict[StoredFile, list[SourceConfig]] = {}
     for source in config.sources:
-        for file in find_sets(source, config.retries) if source.kind == "sets" else []:
-            readers.setdefault(file, []).append(source)
+        for shard in find_shards(source, config.retries, held_out=True) if source.kind == "sets" else []:
+            readers.setdefault(shard.file, []).append(source)
     for file, sources in readers.items():
         # Of two sources that read a file, the one that holds less out has seen the rest.
         source = min(sources, key=lambda source: source.validation_share)
@@ -40,7 +40,7 @@ def held_out_items(config: CorpusConfig) -> Iterator[HeldOutItem]:
 
 
 def _items(file: StoredFile, source: SourceConfig) -> Iterator[HeldOutItem]:
-    rows = read_rows(file, source)
+    rows = read_rows(file)
     ids = item_ids(rows)
     for row, is_held in enumerate(held_out_rows(ids, source.validation_share)):
         item = rows.slice(row, 1)
