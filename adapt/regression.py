@@ -12,6 +12,7 @@ from adapt.recipe import AdaptRecipe
 from adapt.samples import Sample
 from modeling.adapted.model import AdaptedModel
 from modeling.adapted.regression import gather_terms
+from modeling.base import with_periods
 from timeloom.series import SeriesSet
 from timeloom.training.windows import Timeline
 
@@ -30,9 +31,10 @@ class Evidence:
     @classmethod
     def of(cls, model: AdaptedModel, sample: Sample) -> Self:
         points, signals, scales = [], [], []
-        for past, covariates in sample.batches(model):
-            points.append(model.network.forecast(past, sample.future.shape[-1]).point)
-            values, known, units = model.signals(past, points[-1], covariates)
+        for past, covariates, periods in sample.batches(model):
+            extras = with_periods(model.network, periods)
+            points.append(model.network.forecast(past, sample.future.shape[-1], **extras).point)
+            values, known, units = model.signals(past, points[-1], covariates, periods)
             signals.append(values.cpu())
             scales.append(units.scale.expand(*past.shape[:2], 1).cpu())
         scale = torch.cat(scales)

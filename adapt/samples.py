@@ -26,6 +26,7 @@ class Sample:
     future: Tensor  # (windows, variates, horizon), NaN where it cannot be scored
     covariates: Tensor  # (windows, covariates, context + horizon)
     deviations: Tensor  # (windows, variates, 1), of the training part
+    periods: Tensor  # (windows, 4)
 
     @classmethod
     def of(cls, windows: WindowSet, most: int) -> Self:
@@ -33,13 +34,22 @@ class Sample:
         past, future = windows.take(numbers).values()
         scored = future.isfinite() & past.isfinite().any(-1, keepdim=True)
         beside = torch.from_numpy(windows.panel(numbers).beside(windows.context, windows.horizon))
-        return cls(past, future.where(scored, torch.nan), beside, windows.deviations(numbers))
+        return cls(
+            past,
+            future.where(scored, torch.nan),
+            beside,
+            windows.deviations(numbers),
+            windows.periods(len(past)),
+        )
 
-    def batches(self, model: AdaptedModel) -> Iterator[tuple[Tensor, Tensor | None]]:
-        """Pasts, and the covariates if `model` reads any, on its device."""
+    def batches(self, model: AdaptedModel) -> Iterator[tuple[Tensor, Tensor | None, Tensor]]:
+        """Pasts, the covariates if `model` reads any, and periods, on its device."""
         size = max(SERIES_AT_ONCE // (self.past.shape[1] + self.covariates.shape[1]), 1)
-        for past, covariates in zip(self.past.split(size), self.covariates.split(size), strict=True):
-            yield past.to(model.device), covariates.to(model.device) if model.config.covariates else None
+        for parts in zip(
+            *(each.split(size) for each in (self.past, self.covariates, self.periods)), strict=True
+        ):
+            past, covariates, periods = (part.to(model.device) for part in parts)
+            yield past, covariates if model.config.covariates else None, periods
 
 
 @dataclass(frozen=True)
@@ -64,7 +74,7 @@ def draw_samples(series: SeriesSet, data: WindowConfig) -> tuple[Sample, Sample]
 @torch.no_grad()
 def predict(model: AdaptedModel, sample: Sample) -> Forecast:
     horizon = sample.future.shape[-1]
-    parts = [model.forecast(past, horizon, covariates) for past, covariates in sample.batches(model)]
+    parts = [model.forecast(past, horizon, *beside) for past, *beside in sample.batches(model)]
     return Forecast(**{name: torch.cat([part[name].cpu() for part in parts]) for name in parts[0]})
 
 

@@ -18,13 +18,13 @@ from fuse.store import digest_files
 from fuse.tasks import Task
 from modeling.base import DECILES
 from modeling.fusor.baselines import LinearConfig, LinearModel, SeasonalNaiveConfig, SeasonalNaiveModel
-from modeling.fusor.members import NETWORKS, Predict, network_predict
+from modeling.fusor.members import NETWORKS, NetworkMember, Predict
 from timeloom.errors import TimeloomError, TimeloomWarning, listed
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.checkpoint import Checkpoint
 from timeloom.forecasters.folders import BASELINES, BUNDLED, find_folder
 from timeloom.forecasters.forecaster import as_forecaster
-from timeloom.forecasters.fused import as_predict
+from timeloom.forecasters.fused import MethodMember
 from timeloom.forecasters.linear import Linear
 from timeloom.forecasters.naive import Naive, SeasonalNaive
 from timeloom.forecasters.statistical import Statistical
@@ -83,7 +83,7 @@ def make_member(name: str, model: Any, tasks: Sequence[Task]) -> Member:
     if isinstance(method, Statistical):
         season = _commonest_season(name, seasons)
         entry = {"kind": "built-in", "model": method.name, "season": season, "context_length": limit}
-        predict = as_predict(method, season, limit, quantiles=False)
+        predict = MethodMember(method, season, limit, quantiles=False)
         return Member(name, entry, json.dumps([entry, version("statsforecast")]), predict, True)
     if fingerprint is None:
         logger.info('"%s" has no `fingerprint`, so its stored forecasts will not be reused.', name)
@@ -97,7 +97,7 @@ def make_member(name: str, model: Any, tasks: Sequence[Task]) -> Member:
 def as_member(model: Any, quantiles: bool = True) -> Predict:
     """For a fusor to call: a `Forecaster`, or whatever one can be made from."""
     model = as_forecaster(model)
-    return as_predict(model.method, model.season, model.context_length, quantiles)
+    return MethodMember(model.method, model.season, model.context_length, quantiles)
 
 
 def _name_of(model: Any) -> str:
@@ -148,7 +148,7 @@ def _network_member(name: str, network: Any, context: int) -> Member:
     for weights in network.state_dict().values():
         digest.update(weights.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
     has_quantiles = len(network.config.quantile_levels) > 1
-    predict = network_predict(network.eval(), context)
+    predict = NetworkMember(network.eval(), context)
     return Member(name, entry, digest.hexdigest(), predict, has_quantiles, network)
 
 

@@ -99,3 +99,8 @@ class ForecastModel(PreTrainedModel):
                 "past_values must be (batch, variates, time) with no empty axis, and prediction_length "
                 f"1 or more; got {tuple(past_values.shape)} and {prediction_length}."
             )
+
+
+def with_periods(model: Any, periods: Tensor | None) -> dict[str, Tensor]:
+    """`periods` as a keyword for `model`, or no keyword if it does not read them."""
+    return {"periods": periods} if periods is not None and getattr(model, "reads_periods", False) else {}

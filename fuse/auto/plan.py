@@ -12,6 +12,7 @@ MOST_WINDOWS = 120  # Of one series.
 ENOUGH_WINDOWS = 400  # Over all series. Past this, each gets one.
 LEAST_TRAINING_POINTS = 2000
 LEAST_PAST = 4
+LONGEST_CONTEXT = 2048  # Of what is trained or blended. The bundled model alone may read more.
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def make_plan(series: SeriesSet, horizon: int, longest_context: int, time_limit:
     length = int(np.median([item.length for item in series.items]))
     if length - horizon < max(horizon // 2, LEAST_PAST):
         return None
-    context = min(longest_context, max(item.length for item in series.items))
+    context = min(longest_context, LONGEST_CONTEXT, max(item.length for item in series.items))
     affordable = max(int(POINTS_A_SECOND * time_limit) // (min(length, context) + horizon), 64)
     series = _narrowed(series, max(affordable // 4, 16))
 

@@ -9,7 +9,7 @@ from torch.nn import functional
 from modeling.adapted.configuration import AdaptedConfig
 from modeling.adapted.regression import LaggedRegression, Signals, read_signals
 from modeling.backbones import build_described, describe
-from modeling.base import Forecast, ForecastModel, TrainingOutput
+from modeling.base import Forecast, ForecastModel, TrainingOutput, with_periods
 from modeling.dual_weaver.model import DualWeaverModel, squared_errors, window_means
 from modeling.layers.quantiles import pinball_loss
 
@@ -36,11 +36,18 @@ class AdaptedModel(ForecastModel):
     def mixes_variates(self) -> bool:
         return bool(self.config.variates) or self.network.mixes_variates
 
-    def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
+    @property
+    def reads_periods(self) -> bool:
+        return getattr(self.network, "reads_periods", False)
+
+    def forward(
+        self, past_values: Tensor, future_values: Tensor, periods: Tensor | None = None
+    ) -> TrainingOutput:
         """The network's own loss, or else that of its forecast, which needs standardised values."""
+        extras = with_periods(self.network, periods)
         if self.config.own_loss:
-            return self.network(past_values, future_values)
-        forecast = self.network.forecast(past_values, future_values.shape[-1])
+            return self.network(past_values, future_values, **extras)
+        forecast = self.network.forecast(past_values, future_values.shape[-1], **extras)
         errors = squared_errors(forecast.point, future_values)
         if forecast.quantiles is None and self.config.squared_loss:
             return TrainingOutput(window_means(errors).mean())
@@ -50,7 +57,11 @@ class AdaptedModel(ForecastModel):
         return TrainingOutput(window_means(pinball + self.config.squared_loss * errors).mean())
 
     def forecast(
-        self, past_values: Tensor, prediction_length: int, covariates: Tensor | None = None
+        self,
+        past_values: Tensor,
+        prediction_length: int,
+        covariates: Tensor | None = None,
+        periods: Tensor | None = None,
     ) -> Forecast:
         """`covariates` is (batch, covariates, time + prediction_length), in the order of the config's.
 
@@ -58,24 +69,30 @@ class AdaptedModel(ForecastModel):
         """
         self._check(past_values, prediction_length, covariates)
         past = past_values[..., -self.config.context_length :]
-        forecast = self.network.forecast(past, prediction_length)
+        forecast = self.network.forecast(past, prediction_length, **with_periods(self.network, periods))
         point, quantiles = forecast.point, forecast.quantiles
         if self.regression is not None:
-            point = point + self.regression(self.signals(past, point, covariates), prediction_length).to(
-                point
-            )
+            signals = self.signals(past, point, covariates, periods)
+            point = point + self.regression(signals, prediction_length).to(point)
         if quantiles is not None and (self.regression is not None or self.config.spread != [1]):
             spread = quantiles.new_tensor(self.config.spread)[:, None, None]
             quantiles = point[..., None] + spread * (quantiles - forecast.point[..., None])
         return Forecast(point=point, quantiles=quantiles)
 
-    def signals(self, past: Tensor, point: Tensor, covariates: Tensor | None) -> Signals:
+    def signals(
+        self, past: Tensor, point: Tensor, covariates: Tensor | None = None, periods: Tensor | None = None
+    ) -> Signals:
         """What the regression reads, given the network's forecast."""
         horizon = point.shape[-1]
         alone = self.network.backbone if isinstance(self.network, DualWeaverModel) else self.network
 
         def forecast_alone(series: Tensor) -> Tensor:
-            return alone.forecast(series.flatten(0, 1)[:, None], horizon).point.reshape(*series.shape[:2], -1)
+            extras = with_periods(
+                alone, None if periods is None else periods.repeat_interleave(series.shape[1], 0)
+            )
+            return alone.forecast(series.flatten(0, 1)[:, None], horizon, **extras).point.reshape(
+                *series.shape[:2], -1
+            )
 
         if covariates is not None:
             covariates = functional.pad(covariates, (past.shape[-1] + horizon - covariates.shape[-1], 0))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from modeling.backbones import build_described, describe
-from modeling.base import Forecast, ForecastModel, TrainingOutput
+from modeling.base import Forecast, ForecastModel, TrainingOutput, with_periods
 from modeling.dual_weaver.configuration import DualWeaverConfig
 from modeling.dual_weaver.fusion import FUSIONS
 from modeling.dual_weaver.units import Units
@@ -53,22 +53,28 @@ class DualWeaverModel(ForecastModel):
     def mixes_variates(self) -> bool:
         return True
 
+    @property
+    def reads_periods(self) -> bool:
+        return getattr(self.backbone, "reads_periods", False)
+
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
         self.backbone.eval()
         return self
 
-    def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
+    def forward(
+        self, past_values: Tensor, future_values: Tensor, periods: Tensor | None = None
+    ) -> TrainingOutput:
         """Eq. 18, with the bound taken for each window, so that parts of a batch add up to the whole."""
         past, units = self._read(past_values)
         future, horizon = units.standardize(future_values), future_values.shape[-1]
 
         @torch.no_grad()
         def frozen_error() -> Tensor:
-            return window_means(squared_errors(self.backbone.forecast(past, horizon).point, future))
+            return window_means(squared_errors(self._frozen(past, horizon, periods).point, future))
 
         frozen = self.memo(torch.cat([past, future], -1), frozen_error) if self.memo else frozen_error()
-        forecasts = self.backbone.forecast(self.weave(past).flatten(0, 1), horizon).point
+        forecasts = self._frozen(self.weave(past).flatten(0, 1), horizon, periods).point
         errors = window_means(squared_errors(forecasts.unflatten(0, (-1, len(past))), self.weave(future)))
         bound = len(errors) * errors.sum(0) / self._weight_sum()[:, 0].square()
         losses = errors.mean(0) + self.config.bound_weight * torch.maximum(bound, frozen)
@@ -76,14 +82,16 @@ class DualWeaverModel(ForecastModel):
             losses = losses * units.scale[..., 0].float().square()
         return TrainingOutput(losses.mean())
 
-    def forecast(self, past_values: Tensor, prediction_length: int) -> Forecast:
+    def forecast(
+        self, past_values: Tensor, prediction_length: int, periods: Tensor | None = None
+    ) -> Forecast:
         """Quantiles do not subtract, so they keep the frozen model's spread around the new point."""
         past, units = self._read(past_values)
         is_single, count = self.config.surrogates == 1, len(past)
         needs_frozen = is_single or bool(self.config.quantile_levels)
         series = self.weave(past).flatten(0, 1)
-        every = self.backbone.forecast(
-            torch.cat([series, past]) if needs_frozen else series, prediction_length
+        every = self._frozen(
+            torch.cat([series, past]) if needs_frozen else series, prediction_length, periods
         )
         plus, frozen = every.point[:count], every.point[-count:]
         # With no second surrogate to cancel them, the future's features are taken from the frozen forecast.
@@ -100,6 +108,11 @@ class DualWeaverModel(ForecastModel):
         signs = torch.tensor([1.0, -1.0], device=values.device)[: self.config.surrogates, None, None]
         surrogates = self._fuse(values) + (signs * self.surrogate_weights)[:, None] * values.nan_to_num()
         return surrogates.where(~values.isnan(), torch.nan)
+
+    def _frozen(self, series: Tensor, horizon: int, periods: Tensor | None) -> Forecast:
+        """The backbone's forecast of `series`, which holds the batch once or several times over."""
+        repeated = None if periods is None else periods.repeat(len(series) // len(periods), 1)
+        return self.backbone.forecast(series, horizon, **with_periods(self.backbone, repeated))
 
     def _fuse(self, values: Tensor) -> Tensor:
         return self.fusion(values.nan_to_num().to(self.surrogate_weights.dtype)).float()

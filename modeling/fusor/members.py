@@ -8,12 +8,13 @@ from torch import Tensor
 
 from modeling.adapted.model import AdaptedModel
 from modeling.backbones import PORTABLE
-from modeling.base import DECILES, Forecast
+from modeling.base import DECILES, Forecast, with_periods
 from modeling.dual_weaver.model import DualWeaverModel
 from modeling.fusor.baselines import LinearModel, SeasonalNaiveModel
 
 # From `past_values` and a prediction length to a forecast whose quantiles, if any, are the deciles.
-Predict = Callable[[Tensor, int], Forecast]
+# One whose `reads_periods` is true is also given `periods`.
+Predict = Callable[..., Forecast]
 
 # Imported by name, since a checkpoint's code is found by following its imports.
 NETWORKS: dict[str, Any] = {
@@ -30,29 +31,36 @@ class Attempt(NamedTuple):
     fault: str = ""
 
 
-def network_predict(network: Any, context_length: int) -> Predict:
-    def predict(past_values: Tensor, prediction_length: int) -> Forecast:
-        device = next(network.parameters(), past_values).device
-        forecast = network.forecast(past_values[..., -context_length:].to(device), prediction_length)
-        levels = network.config.quantile_levels
+class NetworkMember(NamedTuple):
+    network: Any
+    context_length: int
+    reads_periods: bool = True
+
+    def __call__(
+        self, past_values: Tensor, prediction_length: int, periods: Tensor | None = None
+    ) -> Forecast:
+        device = next(self.network.parameters(), past_values).device
+        past = past_values[..., -self.context_length :].to(device)
+        extras = with_periods(self.network, None if periods is None else periods.to(device))
+        forecast = self.network.forecast(past, prediction_length, **extras)
+        levels = self.network.config.quantile_levels
         if forecast.quantiles is None or len(levels) < 2:
             return Forecast(point=forecast.point)
         return Forecast(point=forecast.point, quantiles=_as_deciles(forecast.quantiles, levels))
 
-    return predict
 
-
-def attempt(predict: Predict, past: Tensor, horizon: int) -> Attempt:
+def attempt(predict: Predict, past: Tensor, horizon: int, periods: Tensor | None = None) -> Attempt:
     """Where the member raises, the batch is halved until the windows at fault stand alone."""
     shape = (*past.shape[:2], horizon)
     try:
-        forecast = predict(past, horizon)
+        forecast = predict(past, horizon, **with_periods(predict, periods))
         if forecast.point.shape != shape:
             raise ValueError(f"its forecast has shape {tuple(forecast.point.shape)}, not {shape}")
     except Exception as error:  # A member may be anybody's code.
         if len(past) == 1:
             return Attempt(past.new_full(shape, torch.nan), None, f"{type(error).__name__}: {error}")
-        return _joined([attempt(predict, half, horizon) for half in past.chunk(2)])
+        halves = zip(past.chunk(2), (None, None) if periods is None else periods.chunk(2), strict=True)
+        return _joined([attempt(predict, half, horizon, its) for half, its in halves])
     point = forecast.point.to(past)
     offsets = None if forecast.quantiles is None else forecast.quantiles.to(past) - point[..., None]
     return screen(past, point, offsets)

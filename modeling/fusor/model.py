@@ -11,7 +11,7 @@ from modeling.base import DECILES, Forecast, ForecastModel, TrainingOutput
 from modeling.fusor.configuration import FusorConfig
 from modeling.fusor.features import pooled, variate_features
 from modeling.fusor.gate import FusorGate, blend
-from modeling.fusor.members import NETWORKS, Attempt, Predict, attempt, network_predict
+from modeling.fusor.members import NETWORKS, Attempt, NetworkMember, Predict, attempt
 from modeling.layers.scaling import scale_windows
 
 _WHY_ABSENT = {
@@ -39,6 +39,12 @@ class FusorModel(ForecastModel):
     def mixes_variates(self) -> bool:
         return True  # A window's weights depend on all of its variates.
 
+    @property
+    def reads_periods(self) -> bool:
+        return any(
+            getattr(member, "reads_periods", False) for member in (*self.networks, *self.attached.values())
+        )
+
     def attach(self, members: Mapping[str, Predict | None]) -> None:
         """Supply members by name, or replace them. With None, the fusor goes without that member."""
         if unknown := [name for name in members if name not in self.config.members]:
@@ -62,20 +68,25 @@ class FusorModel(ForecastModel):
         everyone = torch.ones_like(self.gate.bias, dtype=torch.bool)
         return self.gate.weigh(self._features(past_values), everyone[None])
 
-    def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
+    def forward(
+        self, past_values: Tensor, future_values: Tensor, periods: Tensor | None = None
+    ) -> TrainingOutput:
         """The Huber loss in each window's own deviations. Gradients reach the gate alone."""
         with torch.no_grad():
-            attempts = self._run_members(past_values, future_values.shape[-1])
+            attempts = self._run_members(past_values, future_values.shape[-1], periods)
         window = scale_windows(past_values[..., -self.config.context_length :])
         unit = window.deviation.where(window.deviation > 0, 1)
         forecasts = torch.stack([(each.point - window.mean) / unit for each in attempts], 1)
         targets = ((future_values - window.mean) / unit).where(window.deviation > 0, torch.nan)
         return self.gate(self._features(past_values), forecasts.float(), targets.float())
 
-    def forecast(self, past_values: Tensor, prediction_length: int) -> Forecast:
+    def forecast(
+        self, past_values: Tensor, prediction_length: int, periods: Tensor | None = None
+    ) -> Forecast:
         """Quantiles lie around the fused point, at the blended distances of the members that give any."""
         self._check_request(past_values, prediction_length)
-        attempts, features = self._run_members(past_values, prediction_length), self._features(past_values)
+        attempts = self._run_members(past_values, prediction_length, periods)
+        features = self._features(past_values)
         points = torch.stack([each.point for each in attempts], 1)
         available = ~points[:, :, 0, 0].isnan()
         weights = self.gate.weigh(features, available).double()
@@ -102,18 +113,18 @@ class FusorModel(ForecastModel):
         features = variate_features(window, unit_free=True)
         return features if self.config.each_variate else pooled(features)
 
-    def _run_members(self, past_values: Tensor, horizon: int) -> list[Attempt]:
+    def _run_members(self, past_values: Tensor, horizon: int, periods: Tensor | None) -> list[Attempt]:
         self.require_members()
         config, past = self.config, past_values[..., -self.config.context_length :].double()
         members: dict[str, Predict | None] = {
-            name: network_predict(network, config.members[name].get("context_length", config.context_length))
+            name: NetworkMember(network, config.members[name].get("context_length", config.context_length))
             for name, network in zip(config.names_of("network"), self.networks, strict=True)
         }
         members |= self.attached
         nothing, attempts = past.new_full((*past.shape[:2], horizon), torch.nan), []
         for name in config.member_names:
             predict = members.get(name)
-            result = attempt(predict, past, horizon) if predict else Attempt(nothing, None)
+            result = attempt(predict, past, horizon, periods) if predict else Attempt(nothing, None)
             attempts.append(result)
             if name not in members:
                 _warn_of_dropping(name, _WHY_ABSENT[config.members[name]["kind"]])

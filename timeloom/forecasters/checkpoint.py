@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from modeling.base import with_periods
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.method import Method, Prediction, Request
@@ -29,9 +30,13 @@ class Checkpoint(Method):
         training = [module for module in self.model.modules() if module.training]
         if training:
             self.model.eval()
-        arrays = {"covariates": batch.covariates} if self.reads_covariates else {}
-        extras = {name: torch.tensor(array, device=self.model.device) for name, array in arrays.items()}
-        past = torch.from_numpy(batch.past).to(self.model.device)
+        device = self.model.device
+        past = torch.from_numpy(batch.past).to(device)
+        extras = with_periods(
+            self.model, torch.tensor([batch.periods], dtype=torch.float32, device=device).expand(len(past), 4)
+        )
+        if self.reads_covariates:
+            extras["covariates"] = torch.tensor(batch.covariates, device=device)
         try:
             # Still float64: a series of 1e9 plus small changes only fits float32 once it is normalised.
             forecast = self.model.forecast(past, request.horizon, **extras)

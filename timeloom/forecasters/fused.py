@@ -1,13 +1,13 @@
 """Let a fused checkpoint call the members that it cannot hold: statistical models and other people's."""
 
 import warnings
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from modeling.base import DECILES, Forecast
-from modeling.fusor.members import Predict
 from modeling.fusor.model import FusorModel
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.method import Method, Request
@@ -16,18 +16,24 @@ from timeloom.forecasters.statistical import STATISTICAL, Statistical
 from timeloom.series.panel import Panel
 
 
-def as_predict(method: Method, season: int | None, limit: int | None, quantiles: bool = True) -> Predict:
-    levels = DECILES if quantiles and method.has_quantiles else ()
+class MethodMember(NamedTuple):
+    method: Method
+    season: int | None
+    context_length: int | None
+    quantiles: bool = True
+    reads_periods: bool = True
 
-    def predict(past_values: Tensor, prediction_length: int) -> Forecast:
+    def __call__(
+        self, past_values: Tensor, prediction_length: int, periods: Tensor | None = None
+    ) -> Forecast:
+        levels = DECILES if self.quantiles and self.method.has_quantiles else ()
+        panel = Panel.of(past_values.detach().cpu().double().numpy())
+        if periods is not None:
+            panel = replace(panel, periods=tuple(periods[0].tolist()))
+        request = Request(prediction_length, levels, self.season)
         with warnings.catch_warnings(action="ignore", category=NoForecastWarning):  # The fusor says it.
-            panel = Panel.of(past_values.detach().cpu().double().numpy())
-            point, deciles = run_method(method, panel, Request(prediction_length, levels, season), limit)
-        return Forecast(
-            point=torch.from_numpy(point), quantiles=torch.from_numpy(deciles) if levels else None
-        )
-
-    return predict
+            point, deciles = run_method(self.method, panel, request, self.context_length)
+        return Forecast(torch.from_numpy(point), torch.from_numpy(deciles) if levels else None)
 
 
 def attach_built_ins(model: Any) -> None:
@@ -39,4 +45,4 @@ def attach_built_ins(model: Any) -> None:
         if entry.get("model") not in STATISTICAL:
             raise TimeloomError(f'The member "{name}" is a model that this timeloom lacks. Upgrade timeloom.')
         method = Statistical(entry["model"])
-        model.attach({name: as_predict(method, entry.get("season"), entry.get("context_length"))})
+        model.attach({name: MethodMember(method, entry.get("season"), entry.get("context_length"))})

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from timeloom.errors import TimeloomError, listed
-from timeloom.series.grid.calendars import Grid
+from timeloom.periods import calendar_periods
+from timeloom.series.grid.calendars import DAY, HOUR, Clock, Grid, Monthly, Weekly
 from timeloom.series.limits import check_horizon
 from timeloom.series.panel import Panel
 
@@ -88,6 +89,7 @@ class SeriesSet:
             known=self.known_covariates,
             categories=self.categories,
             season=self.season,
+            periods=_periods(self.items[0].grid),
             label=lambda item, variate: f'"{self.label(item, variate)}"',
         )
 
@@ -122,3 +124,18 @@ class SeriesSet:
         frame[self.timestamp_column] = futures[0].append(futures[1:]).take(rows)
         frame["target_name"] = np.array(self.variates, dtype=object)[np.broadcast_to(variate, shape).ravel()]
         return frame
+
+
+def _periods(grid: Grid) -> tuple[float, ...]:
+    match grid.calendar:
+        case Clock():
+            periods = calendar_periods(np.timedelta64(grid.step, "us"))
+        case Monthly(days=days):
+            periods = calendar_periods("MS") * len(days) / grid.step
+        case Weekly(slots=slots):  # Business days, or opening hours.
+            daily = len(slots) / len({slot // DAY for slot in slots})
+            hourly = HOUR / np.diff(slots).min() if daily > 1 else 1 / 24
+            periods = np.array([hourly, daily, len(slots), len(slots) * 365.25 / 7]) / grid.step
+        case _:
+            periods = np.zeros(4)
+    return tuple(periods.tolist())

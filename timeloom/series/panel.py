@@ -30,6 +30,7 @@ class Panel:
     known: tuple[str, ...] = ()  # Those whose future may be read.
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     season: int | None = None
+    periods: tuple[float, ...] = (0.0,) * 4  # The steps in an hour, a day, a week and a year.
     label: Callable[[int, int], str] = "context[{}][{}]".format  # What messages call a source's variate.
 
     @classmethod

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from modeling.base import with_periods
 from modeling.layers.quantiles import pinball_loss
 from timeloom.errors import TimeloomError
 from timeloom.recipes import plain
@@ -49,7 +50,14 @@ def fit(
     files = [_digest(part) for part in windows.train] if output else []
     return train(
         model,
-        partial(WindowStream, windows.train, data, training.seed, scored_only=not model.mixes_variates),
+        partial(
+            WindowStream,
+            windows.train,
+            data,
+            training.seed,
+            scored_only=not model.mixes_variates,
+            periods=getattr(model, "reads_periods", False),
+        ),
         _fitted_to(windows, data, training),
         output=output,
         validation=validation if windows.validation else None,
@@ -73,6 +81,7 @@ class WindowStream:
         rank: int = 0,
         world_size: int = 1,
         scored_only: bool = False,
+        periods: bool = False,
     ) -> None:
         if config.batch_size % world_size:
             raise TimeloomError(
@@ -82,7 +91,7 @@ class WindowStream:
         self._files, self._config, self._seed, self._scored_only = files, config, seed, scored_only
         self._rank, self._share = rank, config.batch_size // world_size
         self._orders: dict[int, tuple[int, np.ndarray]] = {}
-        self._step = 0
+        self._step, self._periods = 0, periods
 
     def __next__(self) -> dict[str, Tensor]:
         turn, file = divmod(self._step, len(self._files))
@@ -96,7 +105,8 @@ class WindowStream:
             generator = np.random.default_rng([self._seed, 1, self._step])
             variates = np.sort(generator.choice(windows.variates, sampled, replace=False))
         self._step += 1
-        return windows.take(np.concatenate(numbers), variates)
+        batch = windows.take(np.concatenate(numbers), variates)
+        return batch | {"periods": windows.periods(self._share)} if self._periods else batch
 
     def state_dict(self) -> dict[str, Any]:
         return {"step": self._step}
@@ -137,7 +147,8 @@ def _summed_errors(model: Any, windows: WindowSet, numbers: np.ndarray, device: 
     """The sums of the squared, absolute and pinball errors, and how many values they are over."""
     batch, deviations = windows.take(numbers), windows.deviations(numbers)
     past, future = batch["past_values"], batch["future_values"]
-    forecast = model.forecast(past.to(device), windows.horizon)
+    extras = with_periods(model, windows.periods(len(past)).to(device))
+    forecast = model.forecast(past.to(device), windows.horizon, **extras)
     scored = future.isfinite() & past.isfinite().any(-1, keepdim=True)
     errors = ((future - forecast.point.cpu()) / deviations)[scored]
     pinball = errors.abs()

@@ -118,6 +118,10 @@ class WindowSet:
         past, future = torch.from_numpy(values).split([self.context, self.horizon], -1)
         return {"past_values": past, "future_values": future}
 
+    def periods(self, count: int) -> Tensor:
+        """For so many windows, the steps in an hour, a day, a week and a year."""
+        return torch.tensor([self.timeline.panel.periods], dtype=torch.float32).repeat(count, 1)
+
     def deviations(self, numbers: np.ndarray) -> Tensor:
         """What divides an error on these windows to standardise it, (windows, variates, 1)."""
         scale = torch.from_numpy(self.timeline.scale[self.locate(numbers)[0]])

@@ -8,7 +8,7 @@ from modeling.base import DECILES
 from modeling.fusor.baselines import SeasonalNaiveConfig, SeasonalNaiveModel
 from modeling.fusor.configuration import FusorConfig
 from modeling.fusor.features import meta_features, variate_features
-from modeling.fusor.members import NETWORKS, network_predict
+from modeling.fusor.members import NETWORKS, NetworkMember
 from modeling.fusor.model import FusorModel
 from tests.support.time_tracker import small_model, wavy
 from timeloom import Forecaster
@@ -85,7 +85,7 @@ def test_every_architecture_can_be_carried():
 def test_other_quantile_levels_become_the_forecasters_deciles():
     model, past = small_model(quantile_levels=[0.2, 0.5, 0.75]), wavy(2, 1, 32)
     expected = Forecaster(model).predict_quantiles(past, 5)
-    np.testing.assert_allclose(network_predict(model, 96)(past, 5).quantiles.detach(), expected, atol=1e-6)
+    np.testing.assert_allclose(NetworkMember(model, 96)(past, 5).quantiles.detach(), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("length", [4, 6, 40])
