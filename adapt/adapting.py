@@ -22,6 +22,7 @@ from modeling.adapted.model import AdaptedModel
 from modeling.foreign.model import ForeignModel
 from timeloom.errors import TimeloomError, listed
 from timeloom.evaluation.plots import save_figure
+from timeloom.forecasters.folders import as_when_started
 from timeloom.recipes import RecipeSource
 from timeloom.series import SeriesSet
 from timeloom.series.reading import as_series
@@ -65,8 +66,11 @@ def adapt(
     folder = None if output is None else Path(output)
     if folder:
         ranks.on_main(lambda: _check_folder(folder, settings.model))
+    if model is None or isinstance(model, str):
+        model = as_when_started(settings.model, folder)
+        settings = replace(settings, model=model)
     series = assign_roles(as_series(data), settings)
-    network = copy.deepcopy(load_network(settings.model if model is None else model)).to(ranks.device).eval()
+    network = copy.deepcopy(load_network(model)).to(ranks.device).eval()
     settings = fit_sizes(settings, changes, series, network.config.context_length, ranks.count)
     settings = replace(settings, regression=replace(settings.regression, known=series.known_covariates))
     if settings.method == "graph":

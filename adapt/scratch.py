@@ -9,6 +9,7 @@ from typing import Any
 from modeling.base import DECILES, ForecastModel
 from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError, suggest
+from timeloom.forecasters.folders import as_when_started
 from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.forecasters.loading import load_model
 from timeloom.recipes import BUILT_IN, RecipeSource, built_in_names, dotted_keys, load_recipe, read_recipe
@@ -62,7 +63,7 @@ def train_from_scratch(
         warn_of_covariates(each)
     windows = cut_windows(series, settings.data)
 
-    encoder = _load_encoder(settings)
+    encoder = _load_encoder(settings, output)
     settings = replace(settings, model=_shape_model(settings, series, encoder))
     model = build_model(settings.model, settings.training.seed)
     if encoder is not None:
@@ -136,10 +137,10 @@ def _shape_model(
     return resolve_model(keys | {key: value for key, value in derived.items() if key in keys})
 
 
-def _load_encoder(settings: ScratchRecipe) -> TimeTrackerModel | None:
+def _load_encoder(settings: ScratchRecipe, output: str | Path | None) -> TimeTrackerModel | None:
     if settings.frozen_encoder is None:
         return None
-    encoder = load_model(settings.frozen_encoder)
+    encoder = load_model(as_when_started(settings.frozen_encoder, output))
     if settings.model["architecture"] != "gateformer" or not isinstance(encoder, TimeTrackerModel):
         raise TimeloomError(
             "frozen_encoder takes a Time Tracker checkpoint, and needs --architecture gateformer."

@@ -21,7 +21,7 @@ from fuse.training import ablate, train_gate
 from fuse.zoo import train_member
 from modeling.fusor.model import FusorModel
 from timeloom.errors import TimeloomError, TimeloomWarning
-from timeloom.forecasters.folders import read_config
+from timeloom.forecasters.folders import BUNDLED, FIRST_BUNDLED, read_config
 from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.recipes import RecipeSource
 from timeloom.training.ranks import Ranks
@@ -78,6 +78,8 @@ def fuse(
             fusor=replace(settings.fusor, each_variate=trained.config.each_variate),
         )
     wanted = _wanted_members(models, with_zoo, settings, trained)
+    if trained is not None and trained.config.format_version == 1:
+        wanted, settings = _as_in_version_1(wanted, settings)
     tasks = plan_tasks(read_files(files, "fuse"), settings.data)
     for task in tasks:
         warn_of_covariates(task.series)
@@ -142,6 +144,16 @@ def _wanted_members(
         return wanted
     _require_match(list(wanted), trained)
     return {name: wanted[name] for name in trained.config.member_names}
+
+
+def _as_in_version_1(wanted: dict[str, Any], settings: FuseRecipe) -> tuple[dict[str, Any], FuseRecipe]:
+    """A gate of that release learned the errors of that release's bundled model."""
+
+    def first(model: Any) -> Any:
+        return FIRST_BUNDLED if isinstance(model, str) and model == BUNDLED else model
+
+    zoo = {name: replace(entry, base=first(entry.base)) for name, entry in settings.zoo.items()}
+    return {name: first(model) for name, model in wanted.items()}, replace(settings, zoo=zoo)
 
 
 def _require_match(names: Sequence[str], trained: FusorModel) -> None:

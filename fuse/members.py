@@ -22,7 +22,7 @@ from modeling.fusor.members import NETWORKS, NetworkMember, Predict
 from timeloom.errors import TimeloomError, TimeloomWarning, listed
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.checkpoint import Checkpoint
-from timeloom.forecasters.folders import BASELINES, BUNDLED, find_folder
+from timeloom.forecasters.folders import BASELINES, BUNDLED_FOLDERS, find_folder
 from timeloom.forecasters.forecaster import as_forecaster
 from timeloom.forecasters.fused import MethodMember
 from timeloom.forecasters.linear import Linear
@@ -67,7 +67,7 @@ def make_member(name: str, model: Any, tasks: Sequence[Task]) -> Member:
     if isinstance(model, str | Path) and model == "linear":
         training = [values[task.counted] for task in tasks for values in task.training]
         model = Forecaster(Linear.fit(training, max(task.horizon for task in tasks), context))
-    elif isinstance(model, str | Path) and model not in (BUNDLED, *BASELINES):
+    elif isinstance(model, str | Path) and model not in (*BUNDLED_FOLDERS, *BASELINES):
         if Path(model).is_file():
             saved = SavedForecasts(Path(model), len(tasks))
             return Member(name, {"kind": "saved"}, saved.digest, saved)

@@ -11,7 +11,7 @@ from transformers.utils import ModelOutput
 
 from modeling.portable import export_code
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 TARGET_LIMIT = 30.0  # In deviations. A series that wakes after a flat start must not swamp a batch.
 

@@ -65,7 +65,7 @@ def test_overrides_reach_into_lists_and_missing_sections(load):
         ("sources: []\nname: a\nname: b", 'line 3: .*"name" is set twice'),
         ("sources: [\n", "line 2: bad YAML"),
         ("sources: !!python/name:os.getcwd", "bad YAML"),
-        ("format_version: 2\nsources: []", "format version 2.*Upgrade"),
+        ("format_version: 9\nsources: []", "format version 9.*Upgrade"),
         ("", "holds no settings"),
         (b"\xff\xfe\x00", "not UTF-8"),
     ],

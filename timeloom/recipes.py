@@ -13,12 +13,13 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_
 from timeloom.errors import TimeloomError, suggest
 from timeloom.yaml_text import format_yaml, parse_yaml
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BUILT_IN = Path(__file__).parents[1] / "configs"
 
 Config = TypeVar("Config")
 RecipeSource = str | Path | Mapping[str, Any]
 
+_NAMING_A_MODEL = ("model", "checkpoint", "frozen_encoder", "members", "base")
 _SEQUENCES = (list, tuple, abc.Sequence)
 _MAPPINGS = (dict, abc.Mapping)
 _WORDS = {
@@ -62,7 +63,16 @@ def read_recipe(source: RecipeSource, kind: str) -> dict[str, Any]:
             f"{name} has format version {version!r}, and this timeloom reads up to {FORMAT_VERSION}. "
             "Upgrade timeloom."
         )
-    return values
+    return _with_first_bundled(values) if version == 1 else values
+
+
+def _with_first_bundled(value: Any, key: Any = None) -> Any:
+    """Where a version 1 recipe names the bundled model, it means the weights of its own release."""
+    if isinstance(value, dict):
+        return {name: _with_first_bundled(item, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_with_first_bundled(item, key) for item in value]
+    return "bundled-v1" if value == "bundled" and key in _NAMING_A_MODEL else value
 
 
 def load_recipe(

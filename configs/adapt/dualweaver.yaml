@@ -1,5 +1,5 @@
 # What `timeloom adapt --method dualweaver` does unless told otherwise.
-format_version: 1
+format_version: 2
 method: dualweaver
 learning_rates: [1e-2, 1e-3]
 loss: own

@@ -1,5 +1,5 @@
 # What `timeloom adapt --method full` does unless told otherwise.
-format_version: 1
+format_version: 2
 method: full
 learning_rates: [1e-4, 1e-3]
 data:

@@ -1,5 +1,5 @@
 # What `timeloom adapt --method graph` does unless told otherwise.
-format_version: 1
+format_version: 2
 method: graph
 learning_rates: [2e-4, 2e-3]
 regression:

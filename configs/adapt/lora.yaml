@@ -1,5 +1,5 @@
 # What `timeloom adapt --method lora` does unless told otherwise.
-format_version: 1
+format_version: 2
 method: lora
 learning_rates: [1e-3, 5e-3]
 data:

@@ -1,5 +1,5 @@
 # What `timeloom adapt --method regression` does unless told otherwise. It trains no weight of the model.
-format_version: 1
+format_version: 2
 method: regression
 regression:
   leaders: true

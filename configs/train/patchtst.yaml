@@ -1,5 +1,5 @@
 # What `timeloom train --architecture patchtst` does unless told otherwise.
-format_version: 1
+format_version: 2
 model:
   architecture: patchtst
   hidden_size: 16

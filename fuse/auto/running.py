@@ -19,11 +19,12 @@ from fuse.auto.plan import Plan, make_plan
 from fuse.auto.report import write_report
 from fuse.auto.result import AutoResult
 from fuse.auto.trained import COVARIATES, enter_trained
+from fuse.store import digest_files
 from timeloom import Forecaster
 from timeloom.allocator import keep_freed_memory
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.files import write_json
-from timeloom.forecasters.folders import BUNDLED
+from timeloom.forecasters.folders import BUNDLED, find_folder
 from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.forecasters.loading import load_model
 from timeloom.forecasters.writing import write_forecast
@@ -123,6 +124,7 @@ def _candidates_folder(output: Path, plan: Plan, time_limit: float) -> Path:
     series = plan.series
     columns = series.variates, series.covariates, series.known_covariates, series.categories
     digest = hashlib.sha256(repr((plan.horizon, time_limit, plan.split, series.season, columns)).encode())
+    digest.update(digest_files([*find_folder(BUNDLED).glob("model*.safetensors")]).encode())
     for item in series.items:
         digest.update(repr(item.length).encode() + item.values.tobytes())
         digest.update(b"" if item.covariates is None else item.covariates.tobytes())

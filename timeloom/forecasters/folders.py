@@ -7,10 +7,14 @@ from typing import Any
 
 from timeloom.errors import TimeloomError, suggest
 
-BUNDLED = "bundled"
+BUNDLED, FIRST_BUNDLED = "bundled", "bundled-v1"
 BASELINES = ("seasonal-naive", "naive", "ets", "theta", "linear")
 
-_BUNDLED_FOLDER = Path(__file__).parents[1] / "bundled"
+BUNDLED_FOLDERS = {
+    BUNDLED: Path(__file__).parents[1] / "bundled",
+    FIRST_BUNDLED: Path(__file__).parents[1] / "bundled",  # What version 1 files mean by "bundled".
+}
+_VERSION_1 = re.compile(rb'^  "format_version": 1\b', re.MULTILINE)  # Not that of a model inside it.
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
 
@@ -18,8 +22,8 @@ def find_folder(
     name_or_path: str | Path | None, revision: str | None = None, with_code: bool = False
 ) -> Path:
     """The bundled model's folder, a local one, or the cached copy of a Hub repository."""
-    if name_or_path in (None, BUNDLED):
-        return _BUNDLED_FOLDER
+    if name_or_path is None or name_or_path in BUNDLED_FOLDERS:
+        return BUNDLED_FOLDERS[str(name_or_path or BUNDLED)]
     name = str(name_or_path)
     path = Path(name).expanduser()
     if name and path.is_dir():
@@ -30,10 +34,19 @@ def find_folder(
     if isinstance(name_or_path, str) and _HUB_ID.fullmatch(name) and not path.parent.is_dir():
         return _download(name, revision, with_code)
     if path.name == name:
-        raise TimeloomError(
-            f'"{name}" is neither a folder nor a built-in model. {suggest(name, [BUNDLED, *BASELINES])}'
-        )
+        hint = suggest(name, [*BUNDLED_FOLDERS, *BASELINES])
+        raise TimeloomError(f'"{name}" is neither a folder nor a built-in model. {hint}')
     raise TimeloomError(f'There is no folder "{name}". Give a checkpoint\'s folder, or a Hub id.')
+
+
+def as_when_started(name: str, output: str | Path | None) -> str:
+    """A run in `output` that version 1 started from the bundled model goes on from that release's weights."""
+    if name != BUNDLED or output is None or not Path(output, ".timeloom-run").exists():
+        return name
+    marker = Path(output, f".{FIRST_BUNDLED}")  # Later saves have a later version.
+    if any(_VERSION_1.search(path.read_bytes()) for path in Path(output).rglob("config.json")):
+        marker.touch()
+    return FIRST_BUNDLED if marker.exists() else name
 
 
 def read_config(folder: Path) -> dict[str, Any]:

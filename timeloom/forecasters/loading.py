@@ -12,7 +12,7 @@ from transformers.utils import logging as transformers_logging
 
 from modeling.base import FORMAT_VERSION, ForecastConfig, ForecastModel
 from timeloom.errors import TimeloomError
-from timeloom.forecasters.folders import find_folder, read_config
+from timeloom.forecasters.folders import BUNDLED_FOLDERS, find_folder, read_config
 from timeloom.forecasters.fused import attach_built_ins
 
 # Through these, a config can have transformers fetch a kernel, import a package or open a pickle.
@@ -45,6 +45,8 @@ def load_model(
         )
     _require_whole(model, report, folder)
     attach_built_ins(model)
+    if folder in BUNDLED_FOLDERS.values():
+        model.config.format_version = FORMAT_VERSION
     return model.eval()
 
 

@@ -89,7 +89,7 @@ class SeriesSet:
             known=self.known_covariates,
             categories=self.categories,
             season=self.season,
-            periods=_periods(self.items[0].grid),
+            periods=grid_periods(self.items[0].grid),
             label=lambda item, variate: f'"{self.label(item, variate)}"',
         )
 
@@ -126,7 +126,8 @@ class SeriesSet:
         return frame
 
 
-def _periods(grid: Grid) -> tuple[float, ...]:
+def grid_periods(grid: Grid) -> tuple[float, ...]:
+    """The steps in an hour, a day, a week and a year. Zeros without dates."""
     match grid.calendar:
         case Clock():
             periods = calendar_periods(np.timedelta64(grid.step, "us"))

@@ -1,0 +1,79 @@
+format_version: 2
+model:
+  architecture: time-tracker
+  context_length: 32
+  quantile_levels: [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
+  patch_length: 16
+  output_patches: 1
+  scored_patches: 3
+  seasonal_periods: [7]
+  normalization: running
+  relative_loss: true
+  flip_average: false
+  interval_scale: 1.0
+  hidden_size: 8
+  num_hidden_layers: 2
+  num_attention_heads: 2
+  head_size: 8
+  pre_norm: true
+  expert_size: 8
+  shared_experts: 1
+  private_experts: 4
+  experts_per_token: 1
+  balance_rate: 0.001
+  mixed_layers: 0
+  max_neighbors: 8
+  edge_ceiling: 0.9
+  edge_temperature: 0.5
+  gated_mixing: false
+  graph_length: null
+  graph_variates: 0
+  known_graph: false
+data:
+  context: 32
+  horizon: 8
+  split: 0.7,0.1,0.2
+  min_context: null
+  train_fraction: 1.0
+  stride: 1
+  validation_windows: 512
+  standardize: true
+  scored: []
+  batch_size: 32
+  epochs: null
+  variate_fraction: 1.0
+  max_variates: 64
+training:
+  steps: 3
+  time_limit: null
+  seed: 0
+  optimizer: adamw
+  learning_rate: 0.003
+  betas: [0.9, 0.95]
+  weight_decay: 0.0
+  clip_norm: 1.0
+  average_decay: 0.99
+  schedule: cosine
+  warmup_steps: 20
+  decay_fraction: 0.2
+  halve_every: null
+  final_fraction: 0.0
+  validate_every: 20
+  validate_at_start: false
+  keep_best: false
+  patience: 3
+  accumulation: 1
+  precision: fp32
+  compile: false
+  activation_checkpointing: false
+  save_every: 200
+  keep_saves: 2
+  log_every: 50
+  trackers: []
+  progress: true
+criterion: mse
+frozen_encoder: null
+files:
+- variates: 2
+  rows: 240
+  sha256: 948b0577d3c84865
