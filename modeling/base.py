@@ -74,6 +74,11 @@ class ForecastModel(PreTrainedModel):
         """Whether one variate's forecast depends on the others."""
         return False
 
+    @property
+    def reads_periods(self) -> bool:
+        """Whether it takes `periods` (batch, 4): the steps in an hour, a day, a week and a year."""
+        return False
+
     def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
         raise NotImplementedError
 

@@ -41,6 +41,11 @@ class TimeTrackerConfig(ForecastConfig):
         graph_length: int | None = None,
         graph_variates: int = 0,
         known_graph: bool = False,
+        head: str = "patches",
+        head_layers: int = 2,
+        step_size: int = 64,
+        scored_steps: int = 24,
+        attended_length: int | None = None,
         **kwargs: Any,
     ) -> None:
         self.patch_length = patch_length
@@ -69,20 +74,32 @@ class TimeTrackerConfig(ForecastConfig):
         self.graph_length = graph_length
         self.graph_variates = graph_variates
         self.known_graph = known_graph
+        self.head = head
+        self.head_layers = head_layers
+        self.step_size = step_size
+        self.scored_steps = scored_steps
+        self.attended_length = attended_length
         super().__init__(context_length=context_length, quantile_levels=quantile_levels, **kwargs)
         self._check()
 
     @property
     def context_tokens(self) -> int:
-        return -(-self.context_length // self.patch_length)
+        """The most tokens that the layers attend to."""
+        return -(-min(self.context_length, self.attended_length or self.context_length) // self.patch_length)
 
     def _check(self) -> None:
         self.require_at_least(1, "patch_length", "output_patches", "scored_patches", "head_size")
         self.require_at_least(1, "hidden_size", "num_hidden_layers", "num_attention_heads")
         self.require_at_least(1, "expert_size", "shared_experts", "experts_per_token", "max_neighbors")
         self.require_at_least(0, "private_experts", "mixed_layers", "graph_variates")
-        if self.graph_length is not None:
-            self.require_at_least(1, "graph_length")
+        self.require_at_least(1, "head_layers", "step_size", "scored_steps")
+        for name in ("graph_length", "attended_length"):
+            if getattr(self, name) is not None:
+                self.require_at_least(1, name)
+        if self.head not in ("patches", "steps"):
+            raise ValueError(f'head must be "patches" or "steps", not {self.head!r}.')
+        if self.attended_length and self.head != "steps":
+            raise ValueError('attended_length needs head: "steps".')
         if self.known_graph and not self.graph_variates:
             raise ValueError("known_graph needs graph_variates.")
         if self.hidden_size % (2 * self.num_attention_heads):

@@ -11,6 +11,10 @@ from modeling.base import TARGET_LIMIT
 from modeling.layers.quantiles import pinball_loss
 from modeling.time_tracker.head import LEAST_DIFFICULTY, Prediction
 from modeling.time_tracker.patches import Patches
+from modeling.time_tracker.step_head import StepPrediction
+
+NEAR_STEPS = 16  # Steps are scored about evenly up to here, and ever more thinly beyond.
+LEAST_STEP_DIFFICULTY = 0.03
 
 
 def choose_scored_patches(tokens: int, reach: int, scored: int, device: torch.device) -> Tensor:
@@ -27,16 +31,32 @@ def choose_scored_patches(tokens: int, reach: int, scored: int, device: torch.de
     return torch.stack([start + turn % (stop - start) for start, stop in pairwise(edges)], 1)
 
 
+def choose_scored_steps(tokens: int, reach: int, scored: int, device: torch.device) -> Tensor:
+    """(tokens, steps), from 1 to `reach`. Neighbouring steps teach the same, so tokens share them out."""
+    if reach <= scored or tokens * scored < reach:
+        return torch.arange(1, reach + 1, device=device).expand(tokens, -1)
+    turn = torch.arange(tokens, device=device)[:, None] * 0.618 % 1
+    position = (torch.arange(scored, device=device) + turn) / scored
+    return (NEAR_STEPS * ((1 + reach / NEAR_STEPS) ** position - 1)).long().clamp(max=reach - 1) + 1
+
+
 def gather_targets(patches: Patches, future: Tensor, ahead: Tensor) -> Tensor:
     """What follows the last len(ahead) tokens, in their units: (series, tokens, patches, patch), or NaN."""
+    patch = patches.values.shape[2]
+    steps = ahead[..., None] * patch + torch.arange(1, patch + 1, device=ahead.device)
+    future = functional.pad(future, (0, -future.shape[1] % patch), value=torch.nan)
+    return gather_steps(patches, future, steps.flatten(1)).unflatten(-1, (-1, patch))
+
+
+def gather_steps(patches: Patches, future: Tensor, steps: Tensor) -> Tensor:
+    """The values `steps` after each of the last len(steps) tokens, in its units, or NaN."""
     tokens, patch = patches.values.shape[1:]
     future = ((future.to(patches.origin.dtype) - patches.origin) / patches.unit).float()
-    future = functional.pad(future, (0, -future.shape[1] % patch), value=torch.nan).unflatten(1, (-1, patch))
-    known = torch.cat([torch.where(patches.observed > 0, patches.values, torch.nan), future], 1)
-    scored = torch.arange(tokens - len(ahead), tokens, device=ahead.device)
-    targets = known[:, scored[:, None] + 1 + ahead]
+    known = torch.cat([torch.where(patches.observed > 0, patches.values, torch.nan).flatten(1), future], 1)
+    scored = torch.arange(tokens - len(steps), tokens, device=steps.device)
+    targets = known[:, patch * (scored[:, None] + 1) - 1 + steps]
     # A token whose past is empty or constant has no units: dividing by its zero scale unscores it.
-    targets = (targets - patches.mean[:, scored, None, None]) / patches.scale[:, scored, None, None]
+    targets = (targets - patches.mean[:, scored, None]) / patches.scale[:, scored, None]
     return torch.where(targets.isfinite(), targets.clamp(-TARGET_LIMIT, TARGET_LIMIT), torch.nan)
 
 
@@ -52,3 +72,14 @@ def next_patch_loss(
         # A Laplace likelihood: a tenth off an easy series' error is worth a tenth off a hard one's.
         errors = errors / prediction.difficulty + counts * (prediction.difficulty / LEAST_DIFFICULTY).log()
     return (errors.sum((1, 2)) / counts.sum((1, 2)).clamp(min=1)).mean()
+
+
+def step_loss(prediction: StepPrediction, targets: Tensor, levels: Sequence[float], relative: bool) -> Tensor:
+    """As `next_patch_loss`, for targets (series, tokens, steps)."""
+    present = (~targets.isnan()).float()
+    shortfall = targets.nan_to_num()[..., None] - prediction.quantiles
+    errors = pinball_loss(shortfall, levels) if levels else shortfall.squeeze(-1).square()
+    if relative:
+        difficulty = prediction.difficulty + LEAST_STEP_DIFFICULTY
+        errors = errors / difficulty + (difficulty / LEAST_STEP_DIFFICULTY).log()
+    return ((errors * present).sum((1, 2)) / present.sum((1, 2)).clamp(min=1)).mean()

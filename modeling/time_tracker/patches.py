@@ -1,6 +1,6 @@
 """Cut series into patches, each with the mean and deviation of all that came up to its end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -24,6 +24,10 @@ class Patches:
     @property
     def divisor(self) -> Tensor:
         return torch.where(self.scale > 0, self.scale, 1)
+
+    def last(self, tokens: int) -> "Patches":
+        per_token = ("values", "observed", "mean", "scale", "count")
+        return replace(self, **{name: getattr(self, name)[:, -tokens:] for name in per_token})
 
     def normalize(self, values: Tensor) -> Tensor:
         """Put (series, tokens, n) in the units of each token."""
@@ -70,6 +74,15 @@ def cut_into_patches(series: Tensor, patch_length: int, normalization: str) -> P
     varies = variance > 1e-36
     scale = torch.where(varies, variance, 1).sqrt() * varies
     return Patches(values.float(), observed, origin, unit, mean.float(), scale.float(), running[0].float())
+
+
+def describe_locally(patches: Patches) -> Tensor:
+    """Each patch in units of its own, (series, tokens, patch + 1), which shows a calm stretch's detail."""
+    count = patches.observed.sum(-1, keepdim=True).clamp(min=1)
+    values = patches.normalize(patches.values) * patches.observed
+    centered = (values - values.sum(-1, keepdim=True) / count) * patches.observed
+    deviation = (centered.square().sum(-1, keepdim=True) / count + 1e-4).sqrt()
+    return torch.cat([centered / deviation, deviation.log() / 2 + 0.5], -1)
 
 
 def describe_patches(patches: Patches) -> Tensor:

@@ -1,0 +1,84 @@
+"""Where a series has stood and where it is heading, over several spans of its past."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from modeling.time_tracker.patches import Patches, widest_float
+
+LONG_SPANS = (1.0, 4.0, 1e6)  # In tokens, over which weights fall by e.
+OUTLIER_RANGES = 3.0
+
+
+@dataclass
+class History:
+    """(series, origins, n), in each origin's units."""
+
+    means: Tensor  # One for each of LONG_SPANS.
+    slopes: Tensor
+    bounds: Tensor  # The lowest and highest value so far.
+    at_bounds: Tensor  # The share of late values that stood there.
+
+
+def fit_lines(
+    count: Tensor, time: Tensor, squares: Tensor, total: Tensor, cross: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and the least-squares slope, from weighted sums of 1, t, t², x and tx."""
+    count = count + 1e-20
+    center, mean = time / count, total / count
+    return mean, (cross / count - center * mean) / ((squares / count - center.square()).clamp(min=0) + 1e-2)
+
+
+def summarize_history(patches: Patches, origins: int) -> History:
+    """For each of the last `origins` tokens, from the patches up to it."""
+    tokens, patch = patches.values.shape[1:]
+    device, wide = patches.values.device, widest_float(patches.values.device)
+    token = torch.arange(tokens, device=device)
+    age = token[-origins:, None] - token
+    spans = torch.tensor(LONG_SPANS, device=device)[:, None, None]
+    fades = torch.where(age >= 0, (-(age / spans).clamp(0, 30)).exp(), 0)
+
+    time = (patch * (token[:, None] - tokens) + torch.arange(patch, device=device)).to(wide)
+    values, observed = patches.values.to(wide), patches.observed.to(wide)
+    sums = torch.stack(
+        [each.sum(-1) for each in (observed, observed * time, observed * time**2, values, values * time)]
+    )
+    means, slopes = fit_lines(*(sums @ fades.flatten(0, 1).T.to(wide)).unflatten(-1, (-1, origins)).mT)
+
+    mean, scale = patches.mean[:, -origins:, None], patches.divisor[:, -origins:, None]
+    # The highest value is the lowest of the negated series.
+    signed = torch.where(patches.observed > 0, torch.stack([patches.values, -patches.values]), 4.0)
+    lowest = signed.amin(-1)
+    so_far = torch.where(age >= 0, lowest[:, :, None], 4.0).amin(-1)
+    ties = ((signed == lowest[..., None]) * patches.observed).sum(-1)
+    at_bounds = ((lowest[:, :, None] == so_far[..., None]) * ties[:, :, None] * fades[1]).sum(-1)
+    at_bounds = at_bounds / (patches.observed.sum(-1) @ fades[1].T + 1e-20)
+    bounds = torch.stack([so_far[0], -so_far[1]], -1)
+    is_live = patches.count[:, -origins:, None] > 0
+    return History(
+        means=(means.float() - mean) / scale,
+        slopes=slopes.float() / scale,
+        bounds=(bounds - mean) / scale * is_live,
+        at_bounds=at_bounds.movedim(0, -1),
+    )
+
+
+def tame_outliers(series: Tensor, patch: int) -> Tensor:
+    """Pull in the few values of (series, time) that lie far outside the range of all the others.
+
+    One such value would set the scale, and flatten all else. One that is still going on is left alone.
+    """
+    padded = functional.pad(series, (3 * patch + -series.shape[1] % patch, 0), value=torch.nan).detach()
+    present = padded.isfinite()
+    signed = torch.where(present, torch.stack([padded, -padded]), -torch.inf)
+    # A long series may have had two bursts of them, and a short one a single value.
+    by_point = signed.topk(2).values[..., -1:]
+    by_patch = signed.unflatten(-1, (-1, patch)).amax(-1).topk(3).values[..., -1:]
+    count = present.sum(-1, keepdim=True)
+    high, negated_low = torch.where(count >= 12 * patch, by_patch, by_point)
+    margin = OUTLIER_RANGES * (high + negated_low)
+    tamed = torch.maximum(torch.minimum(series, high + margin), -negated_low - margin)
+    is_over = ~((tamed - series)[:, -1:].abs() > 0)
+    return torch.where((margin > 0) & (count >= 12) & is_over & series.isfinite(), tamed, series)

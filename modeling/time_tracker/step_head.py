@@ -1,0 +1,272 @@
+"""From a token and its templates to the quantiles of any step ahead."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.levels import LONG_SPANS, History, fit_lines, summarize_history
+from modeling.time_tracker.patches import Patches
+from modeling.time_tracker.periods import FACTS_PER_SLOT, SLOTS
+from modeling.time_tracker.templates import (
+    KINDS,
+    RECENT_POINTS,
+    SPREAD_POINTS,
+    TEMPLATES,
+    Templates,
+    by_template,
+    look_for_periods,
+    recall_templates,
+)
+
+JUDGED = RECENT_POINTS + SPREAD_POINTS
+SHORT_SPANS = (0.2, 1.5, 5.0, 16.0, 1e6)  # In steps, over which the judged points' weights fall by e.
+ANCHORS = len(SHORT_SPANS) + len(LONG_SPANS) + SLOTS + 1
+SLOPE_REACHES = (
+    2.0,
+    6.0,
+    16.0,
+    48.0,
+    128.0,
+    256.0,
+)  # In steps. Untrained, a slope is trusted about this far.
+CORRECTIONS = 2 * SLOTS + 1
+CURVE_TERMS = 24
+ERROR_FLOOR = 0.01  # In deviations of the series: smaller errors all count as exact.
+
+SKILL_FEATURES = 3 * TEMPLATES + FACTS_PER_SLOT * SLOTS + 2
+OUTLOOK_FEATURES = JUDGED + 2 * ANCHORS + len(SLOPE_REACHES) + TEMPLATES + 7
+STEP_FEATURES = TEMPLATES + 4 * SLOTS + 4
+
+
+@dataclass
+class StepPrediction:
+    """In each origin's units."""
+
+    quantiles: Tensor  # (series, origins, steps, levels); one level for a point forecast
+    difficulty: Tensor  # (series, origins, steps), the loss that the model expects
+
+
+@dataclass
+class Outlook:
+    """The past less the blended season. Each is (series, origins, n)."""
+
+    level: Tensor  # What the blend adds its shape to.
+    anchors: Tensor  # Other levels that the forecast may start from or return to.
+    slopes: Tensor
+    unit: Tensor  # The size of recent errors.
+    features: Tensor
+
+
+def squash(values: Tensor) -> Tensor:
+    """Linear near zero and a square root far out: like asinh, at a fraction of its cost."""
+    return values * (1 + values.abs()).rsqrt()
+
+
+class FeedForward(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.up = nn.Linear(width, 2 * width, bias=False)
+        self.down = nn.Linear(2 * width, width, bias=False)
+
+    def forward(self, state: Tensor) -> Tensor:
+        return state + self.down(functional.silu(self.up(_normalized(state))))
+
+
+class StepHead(nn.Module):
+    """A wide network reads each origin once, and a narrow one then sets each step ahead.
+
+    The median is a blend of templates, moved to a blend of levels, plus a blend of slopes and a free part.
+    Blends are exact for clean series of any scale, which a network's own output is not.
+    """
+
+    def __init__(self, config: TimeTrackerConfig) -> None:
+        super().__init__()
+        self.levels = config.quantile_levels
+        self.reach = config.output_patches * config.patch_length
+        width, narrow = config.head_size, config.step_size
+        gaps = max(len(self.levels) - 1, 0)
+        self.widths = [TEMPLATES, ANCHORS, len(SLOPE_REACHES) + 1, CORRECTIONS, 1, 1, gaps, 2]
+        self._recall, self._predict = recall_templates, StepHead.predict
+        self.enter = nn.Linear(config.hidden_size + SKILL_FEATURES, width)
+        self.choose = nn.Linear(width, TEMPLATES)
+        self.inform = nn.Linear(OUTLOOK_FEATURES, width, bias=False)
+        self.layers = nn.ModuleList(FeedForward(width) for _ in range(config.head_layers))
+        self.curves = nn.Linear(width, 3 * CURVE_TERMS)
+        self.condition = nn.Linear(width, 2 * narrow)
+        self.distance = nn.Linear(CURVE_TERMS, 2 * narrow, bias=False)
+        self.step_in = nn.Linear(STEP_FEATURES, narrow, bias=False)
+        self.step_hidden = nn.Linear(narrow, narrow)
+        self.readout = nn.Linear(narrow, sum(self.widths))
+
+    @property
+    def outputs(self) -> tuple[nn.Module, ...]:
+        return self.choose, self.curves, self.readout
+
+    def compile_for_training(self) -> None:
+        """In two parts, since only the first differs between windows of different lengths."""
+        self._recall = torch.compile(recall_templates, dynamic=False)
+        self._predict = torch.compile(StepHead.predict, dynamic=False)
+
+    def forward(self, hidden: Tensor, steps: Tensor, patches: Patches, calendar: Tensor) -> StepPrediction:
+        """`hidden` (series, origins, width) holds the last tokens; `steps` (origins, steps) count from 1."""
+        with torch.autocast(hidden.device.type, enabled=False):
+            history = summarize_history(patches, len(steps))
+            periods = look_for_periods(patches, len(steps), calendar)
+            templates = self._recall(patches, steps, periods, history.bounds[..., 0])
+        return self._predict(self, hidden, steps.float(), templates, history, calendar)
+
+    def predict(
+        self, hidden: Tensor, steps: Tensor, templates: Templates, history: History, calendar: Tensor
+    ) -> StepPrediction:
+        dtype = self.readout.bias.dtype
+        skill, prior = _judge(templates, calendar)
+        state = self.enter(torch.cat([hidden.to(dtype), skill.to(dtype)], -1))
+        preference = prior + self.choose(functional.silu(state)).float()
+        shares = preference.softmax(-1)
+        outlook = _look_past_the_season(templates, history, shares)
+        state = state + self.inform(outlook.features.to(dtype))
+        for layer in self.layers:
+            state = layer(state)
+        state = _normalized(state)
+
+        # From here on, tensors are (series, origins, steps, n).
+        level, unit = outlook.level[:, :, None], outlook.unit[:, :, None]
+        floor, ceiling = history.bounds[:, :, None].split(1, -1)
+        shapes = templates.shapes[:, :, JUDGED:]
+        forecasts = shapes + by_template(templates.levels[:, :, -1:])
+        blend = (forecasts * shares[:, :, None]).sum(-1, keepdim=True)
+        shape_now = (templates.shapes[:, :, :1] * shares[:, :, None]).sum(-1, keepdim=True)
+        smooth, lasting = (slice(SLOTS * KINDS.index(kind), None) for kind in ("smooth", "lasting"))
+        swing = shapes[..., smooth][..., :SLOTS] - templates.shapes[:, :, :1, smooth][..., :SLOTS]
+        usable = templates.usable[:, :, None]
+        gaps_to_blend = [
+            (forecasts - blend) * by_template(usable),
+            (templates.extremes - blend) * torch.cat([usable, usable], -1),
+            swing * usable,
+            blend - level - shape_now,
+        ]
+        features = [
+            squash(torch.cat(gaps_to_blend, -1) / unit),
+            (templates.scatter / unit).log() * usable,
+            squash(blend - level),
+            squash((blend - floor) / unit) / 2,
+            squash((ceiling - blend) / unit) / 2,
+        ]
+
+        terms = self._curve_terms(steps)
+        stretch, shift = self.distance(terms.to(dtype)).chunk(2, -1)
+        varying, steady = self.condition(state)[:, :, None].chunk(2, -1)
+        narrow = self.step_in(torch.cat(features, -1).to(dtype)) + varying * (2 * stretch) + steady + shift
+        narrow = narrow + self.step_hidden(functional.silu(narrow))
+        outputs = self.readout(functional.silu(narrow)).float().split(self.widths, -1)
+        reweighting, anchoring, sloping, correcting, free, log_spread, gaps, gates = outputs
+        curves = self.curves(state).float().unflatten(-1, (3, -1))
+        curves = torch.einsum("ost,noct->nosc", terms, curves)
+
+        ahead = steps[..., None]
+        log_unit = unit.log() + 0.2 * ahead.log()
+        log_spread = (log_spread + curves[..., 1:2] + log_unit - 1.2).clamp(-12, 6)
+        season = (forecasts * (preference[:, :, None] + reweighting).softmax(-1)).sum(
+            -1, keepdim=True
+        ) - level
+        anchor = (outlook.anchors[:, :, None] * (2 * anchoring).softmax(-1)).sum(-1, keepdim=True)
+        doubt = 1 + 1.5 * (ahead / ahead.new_tensor(SLOPE_REACHES)).log1p()
+        trust = (2 * sloping - functional.pad(doubt, (0, 1))).softmax(-1)[..., :-1]
+        trend = (outlook.slopes[:, :, None] * trust).sum(-1, keepdim=True) * ahead
+        corrections = torch.cat([season, swing * usable, shapes[..., lasting][..., :SLOTS] * usable], -1)
+        correction = (corrections * correcting).sum(-1, keepdim=True) / 2
+        quantiles = anchor + season + trend + correction + 3 * log_spread.exp() * (free + curves[..., :1])
+        if self.levels:
+            quantiles = quantiles + (log_spread + gaps).clamp(max=6).exp() @ self._ladder(gaps.device)
+
+        # A series that rests on its lowest or highest value has many quantiles exactly there.
+        gates = (2 * gates + 6 * history.at_bounds[:, :, None].sqrt() - 2).sigmoid()
+        below, above = (floor - quantiles).relu(), (quantiles - ceiling).relu()
+        quantiles = quantiles + gates[..., :1] * below - gates[..., 1:] * above
+        return StepPrediction(quantiles, (curves[..., 2] + log_unit[..., 0] - 0.5).clamp(-12, 6).exp())
+
+    def _curve_terms(self, steps: Tensor) -> Tensor:
+        """Cosines of the logarithm of the distance, so that a curve has detail near and is smooth far out."""
+        position = ((steps - 1) / 4).log1p() / math.log1p(self.reach / 4)
+        order = torch.arange(CURVE_TERMS, device=steps.device)
+        return (math.pi * position[..., None] * order).cos() / (1 + order / 3)
+
+    def _ladder(self, device: torch.device) -> Tensor:
+        """(gaps, levels): adds up the gaps between the median and each level."""
+        level, median = torch.arange(len(self.levels), device=device), self.levels.index(0.5)
+        return (level[:-1, None] < level).float() - (level[:-1, None] < median).float()
+
+
+def _normalized(state: Tensor) -> Tensor:
+    return functional.rms_norm(state, state.shape[-1:], eps=1e-6)
+
+
+def _mean_size(errors: Tensor, observed: Tensor) -> Tensor:
+    """Over the points of (series, origins, points, n). With no evidence, it is one deviation."""
+    observed = observed[..., None]
+    return ((errors.abs() * observed).sum(2) + 1e-3) / (observed.sum(2) + 1e-3) + ERROR_FLOOR
+
+
+def _error_sizes(errors: Tensor, plain: Tensor, observed: Tensor) -> list[Tensor]:
+    """The size of the latest `errors`, of all of them, and of the changes in the `plain` series."""
+    late, later, earlier = slice(RECENT_POINTS), slice(RECENT_POINTS - 1), slice(1, RECENT_POINTS)
+    return [
+        _mean_size(errors[:, :, late], observed[..., late]),
+        _mean_size(errors, observed),
+        _mean_size(plain[:, :, later] - plain[:, :, earlier], observed[..., later] * observed[..., earlier]),
+    ]
+
+
+def _judge(templates: Templates, calendar: Tensor) -> tuple[Tensor, Tensor]:
+    """Features of how well each template foretold the judged points, and the logits that this suggests."""
+    plain = templates.values[..., None] - templates.shapes[:, :, :JUDGED]
+    errors = plain - by_template(templates.levels[:, :, :JUDGED])
+    sizes = torch.stack(_error_sizes(errors, plain, templates.observed), 2).log()
+    flat = sizes[..., -1:]
+    usable = functional.pad(by_template(templates.usable.float())[..., :-1], (0, 1), value=1)
+    skill = (flat - sizes) * usable[:, :, None]
+    year = calendar[:, None, 3:].expand(-1, flat.shape[1], -1)
+    features = [squash(2 * skill[..., :-1]).flatten(2), flat.flatten(2) / 2 + 0.5, templates.facts]
+    features += [(year > 0).float(), year.clamp(min=1).log() / 5]
+    return torch.cat(features, -1), torch.where(usable > 0, skill.sum(2) + 2 * skill[:, :, 1], -1e4)
+
+
+def _look_past_the_season(templates: Templates, history: History, shares: Tensor) -> Outlook:
+    observed, time = templates.observed, -templates.ages
+    shape = (templates.shapes[:, :, :JUDGED] * shares[:, :, None]).sum(-1)
+    levels = (by_template(templates.levels) * shares[:, :, None]).sum(-1)
+    level, plain = levels[..., -1:], templates.values - shape
+    errors = plain - levels[..., :-1]
+    late, overall, change = _error_sizes(errors[..., None], plain[..., None], observed)
+    unit = (late * overall * change.square()).pow(0.25).detach()
+
+    spans = time.new_tensor(SHORT_SPANS)[:, None]
+    weights = (time[:, :, None] / spans).clamp(min=-25).exp() * observed[:, :, None]
+    moments = (torch.ones_like(time), time, time.square(), plain - level, time * (plain - level))
+    means, slopes = fit_lines(*((weights * each[:, :, None]).sum(-1) for each in moments))
+    anchors = torch.cat([level + means, history.means, templates.levels[:, :, -1], level], -1)
+    slopes = torch.cat([slopes[..., 1:], history.slopes[..., 1:]], -1)
+
+    now = anchors[..., 1:2]
+    agreement = (errors * shape * observed).sum(-1, keepdim=True)
+    in_units = [
+        (plain - now)[..., :RECENT_POINTS] * observed[..., :RECENT_POINTS],
+        (errors * observed)[..., RECENT_POINTS:],
+        anchors - now,
+        slopes * time.new_tensor(SLOPE_REACHES),
+        (history.bounds - now) / 2,
+    ]
+    features = [
+        squash(torch.cat(in_units, -1) / unit),
+        squash(anchors),
+        3 * shares,
+        unit.log() / 2 + 0.5,
+        (late / change).log(),
+        squash(2 * agreement / ((shape.square() * observed).sum(-1, keepdim=True) + 0.1)),
+        2 * history.at_bounds.sqrt(),
+    ]
+    return Outlook(level, anchors, slopes, unit, torch.cat(features, -1))
