@@ -15,18 +15,18 @@ def generate(rng: Generator, count: int, length: int) -> np.ndarray:
     Short series lean to the trends and seasons of business data, long ones to those of sensors and demand.
     """
     drawn = max(length, 16)
-    families = (_operational, _economic, _smooth, _switching)
+    families = (operational, economic, smooth, switching)
     shares = [0.22, 0.68, 0.08, 0.02] if length <= SHORT_LENGTH else [0.78, 0.1, 0.09, 0.03]
     counts = rng.multinomial(count, shares)
     values = np.concatenate(
         [family(rng, rows, drawn) for family, rows in zip(families, counts, strict=True)], dtype=np.float32
     )
-    return _observe(rng, standardize(values))[rng.permutation(count), :length]
+    return observe(rng, standardize(values))[rng.permutation(count), :length]
 
 
-def _operational(rng: Generator, count: int, length: int) -> np.ndarray:
+def operational(rng: Generator, count: int, length: int, season: np.ndarray | None = None) -> np.ndarray:
     """Load, traffic, weather: a season about a level that strays, slowly and fast, and mostly returns."""
-    season = seasons(rng, count, length) * coin(rng, count, 0.9)
+    season = (seasons(rng, count, length) if season is None else season) * coin(rng, count, 0.9)
     unrest = np.where(
         coin(rng, count, 0.25), log_uniform(rng, count, 0.005, 0.2), log_uniform(rng, count, 0.15, 2)
     )
@@ -46,7 +46,7 @@ def _operational(rng: Generator, count: int, length: int) -> np.ndarray:
     return season + unrest * (noise + level) + trend
 
 
-def _economic(rng: Generator, count: int, length: int) -> np.ndarray:
+def economic(rng: Generator, count: int, length: int, season: np.ndarray | None = None) -> np.ndarray:
     """Sales, output, prices: a state-space level with drift, a season and noise, often multiplied."""
     walk = processes.shocks(rng, count, length)
     momentum = some_rows(rng, count, 0.35)
@@ -57,14 +57,14 @@ def _economic(rng: Generator, count: int, length: int) -> np.ndarray:
     level += coin(rng, count, 0.4) * log_uniform(rng, count, 0.05, 0.6) * wander(rng, count, length, 2, 30)
     level = standardize(level)
     height = log_uniform(rng, count, 0.03, 2)
-    season = coin(rng, count, 0.68) * height * seasons(rng, count, length)
+    season = coin(rng, count, 0.68) * height * (seasons(rng, count, length) if season is None else season)
     noise = height * log_uniform(rng, count, 0.1, 2) * coin(rng, count, 0.9)
     values = level + season + noise * processes.shocks(rng, count, length)
     growth = uniform(rng, count, 0.1, 0.8) / np.maximum(height, 0.8)
     return np.where(coin(rng, count, 0.5), np.exp((growth * values).clip(-8, 8)), values)
 
 
-def _smooth(rng: Generator, count: int, length: int) -> np.ndarray:
+def smooth(rng: Generator, count: int, length: int) -> np.ndarray:
     """Gaussian processes, and the clean lines and cycles that people try first."""
     values = processes.gaussian_process(rng, count, length)
     clean = some_rows(rng, count, 0.4)
@@ -80,13 +80,13 @@ def _smooth(rng: Generator, count: int, length: int) -> np.ndarray:
     return values + coin(rng, count, 0.6) * log_uniform(rng, count, 0.01, 0.7) * normal(rng, count, length)
 
 
-def _switching(rng: Generator, count: int, length: int) -> np.ndarray:
+def switching(rng: Generator, count: int, length: int) -> np.ndarray:
     """Machines: levels that hold until they are set anew."""
     levels = processes.hold(processes.events(rng, count, length, 2, length / 8))
     return levels + log_uniform(rng, count, 0.005, 0.5) * processes.shocks(rng, count, length)
 
 
-def _observe(rng: Generator, values: np.ndarray) -> np.ndarray:
+def observe(rng: Generator, values: np.ndarray) -> np.ndarray:
     count, length = values.shape
 
     rows = some_rows(rng, count, 0.15)

@@ -46,8 +46,8 @@ def seasons(rng: Generator, count: int, length: int) -> np.ndarray:
     values = np.empty((count, length), np.float32)
     for pick in np.unique(picks):
         calendar, rows = CALENDARS[pick], np.flatnonzero(picks == pick)
-        period = calendar.period or _random_period(rng, length)
-        values[rows] = _season(rng, len(rows), length, period, calendar.nested)
+        period = calendar.period or random_period(rng, length)
+        values[rows] = season_of(rng, len(rows), length, period, calendar.nested)
     return values
 
 
@@ -73,12 +73,12 @@ def cycle_shapes(rng: Generator, count: int, size: int) -> np.ndarray:
     return standardize(shapes)
 
 
-def _random_period(rng: Generator, length: int) -> float:
+def random_period(rng: Generator, length: int) -> float:
     period = float(np.exp(rng.uniform(np.log(3), np.log(max(length / 6, 4)))))
     return round(period) if rng.random() < 0.6 else period
 
 
-def _season(rng: Generator, count: int, length: int, period: float, nested: float) -> np.ndarray:
+def season_of(rng: Generator, count: int, length: int, period: float, nested: float) -> np.ndarray:
     size = int(period) if period == int(period) else max(round(period), 256)
     time = np.arange(length) + rng.integers(10 * size)
     phase, cycle = (time % period * (size / period)).astype(int), (time // period).astype(int)
@@ -91,7 +91,7 @@ def _season(rng: Generator, count: int, length: int, period: float, nested: floa
         values = _add_week(rng, usual, other, cycle, change)
     elif nested:
         rows = some_rows(rng, count, 0.6)
-        values[rows] += log_uniform(rng, len(rows), 0.2, 4) * _season(
+        values[rows] += log_uniform(rng, len(rows), 0.2, 4) * season_of(
             rng, len(rows), length, period * nested, 0
         )
 

@@ -1,0 +1,131 @@
+"""The second edition: series that each have a time step, and the seasons and habits that go with it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from pretrain.synthetic import domains, families
+from pretrain.synthetic.draws import coin, log_uniform, some_rows, standardize, uniform
+from pretrain.synthetic.noise import normal
+from pretrain.synthetic.seasons import random_period, season_of
+from timeloom.periods import DAY, HOUR, WEEK, YEAR, calendar_periods
+
+SHORT, MEDIUM = 256, 1500
+
+
+@dataclass(frozen=True)
+class Step:
+    frequency: str
+    shares: tuple[float, float, float]  # Among short, medium and long series.
+
+
+STEPS = (
+    Step("YS", (9, 0, 0)),
+    Step("QS", (12, 0.5, 0)),
+    Step("MS", (34, 7, 0.5)),
+    Step("W", (18, 12, 1)),
+    Step("D", (12, 24, 20)),
+    Step("B", (2, 3, 2)),
+    Step("3h", (0.5, 1, 1)),
+    Step("h", (8, 30, 34)),
+    Step("30min", (1, 5, 7)),
+    Step("15min", (1, 5, 9)),
+    Step("10min", (0.5, 3, 6)),
+    Step("5min", (0.5, 5, 10)),
+    Step("min", (1, 3, 7)),
+    Step("10s", (0.5, 1.5, 2.5)),
+)
+# How often each family is drawn, for steps of a week or more, of a day, and of less.
+FAMILY_SHARES = {
+    "operational": (12, 28, 44),
+    "economic": (46, 15, 4),
+    "smooth": (3, 4, 4),
+    "switching": (1, 2, 3),
+    "sales": (16, 17, 3),
+    "arrivals": (8, 12, 13),
+    "outbreaks": (6, 2, 1),
+    "bursts": (4, 13, 9),
+    "shifts": (0, 1, 10),
+    "clean": (4, 6, 9),
+}
+
+
+def generate_with_periods(rng: Generator, count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """`count` series of `length` points, NaN in their gaps, and the `calendar_periods` of each."""
+    drawn = max(length, 16)
+    shares = np.array([step.shares[(length > SHORT) + (length > MEDIUM)] for step in STEPS])
+    picks = rng.choice(len(STEPS), count, p=shares / shares.sum())
+    periods = np.stack([calendar_periods(step.frequency) for step in STEPS])[picks]
+    season, cycle = np.empty((count, drawn), np.float32), np.empty((count, 1), np.float32)
+    for pick in np.unique(picks):
+        rows = np.flatnonzero(picks == pick)
+        season[rows], cycle[rows] = _calendar_season(rng, len(rows), drawn, periods[rows[0]])
+    # Some cycles are a machine's or nature's, whatever the time stamps say.
+    for rows in np.array_split(some_rows(rng, count, 0.08), 6):
+        cycle[rows] = period = random_period(rng, 2 * drawn)
+        season[rows] = season_of(rng, len(rows), drawn, period, 0)
+
+    odds = np.array(list(FAMILY_SHARES.values())).T[
+        (periods[:, DAY] >= 1).astype(int) + (periods[:, DAY] > 1)
+    ]
+    kinds = (odds.cumsum(1) < rng.random((count, 1)) * odds.sum(1, keepdims=True)).sum(1)
+    values = np.empty_like(season)
+    for kind, name in enumerate(FAMILY_SHARES):
+        if len(rows := np.flatnonzero(kinds == kind)):
+            values[rows] = _family(rng, name, season[rows], cycle[rows])
+    return values[:, :length], periods
+
+
+def _family(rng: Generator, name: str, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    if hasattr(domains, name):
+        return domains.add_faults(rng, getattr(domains, name)(rng, season, cycle))
+    seasonal = (season,) if name in ("operational", "economic") else ()
+    values = getattr(families, name)(rng, *season.shape, *seasonal)
+    return families.observe(rng, standardize(values.astype(np.float32)))
+
+
+def _calendar_season(
+    rng: Generator, count: int, length: int, periods: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Seasons (count, length) of about unit deviation, and the length of the main cycle."""
+    hour, day, week, year = (round(float(periods[unit]), 2) for unit in (HOUR, DAY, WEEK, YEAR))
+    if day > 1:
+        season = season_of(rng, count, length, day, 7) if day < 2 * length else np.zeros((count, length), "f")
+        if hour >= 4:
+            rows = some_rows(rng, count, 0.25 if day < 2 * length else 0.6)
+            season[rows] += log_uniform(rng, len(rows), 0.05, 1) * season_of(rng, len(rows), length, hour, 0)
+        return season, day if day < length else hour
+    if year < 2:
+        return np.zeros((count, length), np.float32), rng.uniform(3, 12)
+    season = season_of(rng, count, length, year, 0)
+    if year > 50:
+        season = season * log_uniform(rng, count, 0.2, 1.5) + _feasts(rng, count, length, year)
+    if week > 1:
+        weekly = coin(rng, count, 0.75) * season_of(rng, count, length, week, 0)
+        season = weekly + coin(rng, count, 0.7) * log_uniform(rng, count, 0.15, 2) * season
+    return standardize(season), year if week < 1 else week
+
+
+def _feasts(rng: Generator, count: int, length: int, year: float) -> np.ndarray:
+    """Peaks and dips that come back each year, on one date or near it, often with a run-up."""
+    total = np.zeros((count, length), np.float32)
+    years = np.arange(length // year + 2)
+    for chance in (0.5, 0.35, 0.2, 0.1):
+        rows = some_rows(rng, count, chance)
+        wobble = coin(rng, len(rows), 0.3) * uniform(rng, len(rows), 0, year / 30)
+        dates = (years - 1 + uniform(rng, len(rows), 0, 1)) * year + wobble * normal(
+            rng, len(rows), len(years)
+        )
+        dates = np.sort(dates.round()).astype(np.float32)
+        time = np.arange(length, dtype=np.float32)
+        coming = (
+            np.stack([each.searchsorted(time) for each in dates]) if len(rows) else np.empty((0, length), int)
+        )
+        coming = coming.clip(max=len(years) - 1)
+        heights = np.exp(0.2 * normal(rng, len(rows), len(years)))
+        wait = np.abs(np.take_along_axis(dates, coming, 1) - time)
+        peak = np.exp(-(wait / log_uniform(rng, len(rows), 0.2, year / 15)).clip(max=20))
+        size = log_uniform(rng, len(rows), 1, 8) * np.where(coin(rng, len(rows), 0.65), 1, -0.6)
+        total[rows] += size * peak * np.take_along_axis(heights, coming, 1)
+    return total

@@ -1,0 +1,130 @@
+"""Families that imitate one field each, given seasons (count, length) and their periods (count, 1)."""
+
+import numpy as np
+from numpy.random import Generator
+
+from pretrain.synthetic import processes
+from pretrain.synthetic.draws import coin, log_uniform, some_rows, uniform
+from pretrain.synthetic.noise import normal, remember, wander
+
+
+def sales(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """Units sold: a season and promotions that multiply, stock-outs, and products that start and end."""
+    count, length = season.shape
+    log_rate = log_uniform(rng, count, 0.03, 0.45) * season.clip(-5, 8) + _log_level(rng, count, length, 0.5)
+    promoted = wander(rng, count, length, 0.3, 6) > uniform(rng, count, 0.6, 2.2)
+    depth = coin(rng, count, 0.45) * log_uniform(rng, count, 0.2, 1.8)
+    log_rate += promoted * depth * (1 + 0.4 * wander(rng, count, length, 1, 4))
+    rate = log_uniform(rng, count, 0.2, 2000) * np.exp(log_rate.clip(-6, 5))
+    rate *= ~(coin(rng, count, 0.2) & (wander(rng, count, length, 4, 200) > uniform(rng, count, 0.5, 2)))
+    return _count(rng, rate, log_uniform(rng, count, 0.03, 0.5))
+
+
+def arrivals(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """Small counts, such as passengers or spare parts, often with hours in which nothing comes."""
+    count, length = season.shape
+    busy = np.exp(coin(rng, count, 0.85) * uniform(rng, count, 0.1, 1) * season.clip(-4, 4))
+    closing = some_rows(rng, count, 0.4)
+    busy[closing] = (season[closing] - uniform(rng, len(closing), -1.2, 0.2)).clip(0)
+    rate = log_uniform(rng, count, 0.08, 40) * busy * np.exp(_log_level(rng, count, length, 0.4).clip(-4, 3))
+    counts = _count(rng, rate, log_uniform(rng, count, 0.05, 0.9))
+    lumpy = some_rows(rng, count, 0.15)
+    counts[lumpy] *= np.exp(uniform(rng, len(lumpy), 0.3, 1) * normal(rng, len(lumpy), length))
+    return counts
+
+
+def outbreaks(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """Cases of a disease: a wave in most cycles, early or late, small or large, and little in between."""
+    count, length = season.shape
+    cycle = np.where((cycle >= 12) & coin(rng, count, 0.8), cycle, log_uniform(rng, count, 12, 200))
+    turns = np.arange(length, dtype=np.float32) / cycle + uniform(rng, count, 0, 1)
+    wave = turns.astype(int)
+
+    def of_each_wave() -> np.ndarray:
+        return np.take_along_axis(normal(rng, count, wave.max() + 1), wave, 1)
+
+    late = turns - wave - 0.5 - (log_uniform(rng, count, 0.02, 0.1) * of_each_wave()).clip(-0.2, 0.2)
+    width = log_uniform(rng, count, 0.03, 0.13) * np.exp(0.2 * of_each_wave())
+    bell = np.cosh((late / width * np.where(late < 0, 1, uniform(rng, count, 0.6, 1.1))).clip(-9, 9)) ** -2
+    height = log_uniform(rng, count, 3, 3000) * np.exp(uniform(rng, count, 0.2, 1) * of_each_wave())
+    between = log_uniform(rng, count, 0.002, 1) * np.where(coin(rng, count, 0.4), height[:, :1], 1)
+    rate = (height * bell + between) * np.exp(0.5 * _log_level(rng, count, length, 0.5).clip(-4, 4))
+    return _count(rng, rate, log_uniform(rng, count, 0.03, 0.4))
+
+
+def bursts(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """Page views, floods, latencies: a calm level, and jumps of any size that die away."""
+    count, length = season.shape
+    level = coin(rng, count, 0.8) * log_uniform(rng, count, 0.03, 0.6) * season.clip(-4, 4)
+    level += _log_level(rng, count, length, 0.6)
+    level += log_uniform(rng, count, 0.01, 0.3) * remember(
+        processes.shocks(rng, count, length), log_uniform(rng, count, 0.2, 4)
+    )
+    jumps = processes.events(rng, count, length, length / 400 + 0.5, length / 12)
+    jumps = np.abs(jumps) ** uniform(rng, count, 1, 3)
+    memory = log_uniform(rng, count, 0.3, 6)
+    decay = remember(jumps, memory) * np.sqrt(1 + memory / 2)
+    decay += uniform(rng, count, 0, 0.6) * remember(jumps, 8 * memory)
+    return np.exp(level.clip(-6, 6)) * (1 + log_uniform(rng, count, 0.3, 5) * decay)
+
+
+def shifts(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """A plant or a household: idle and steady, or at work and erratic, at about the usual hours."""
+    count, length = season.shape
+    whim = log_uniform(rng, count, 0.03, 1) * wander(rng, count, length, 2, 100)
+    working = season + whim > uniform(rng, count, -0.5, 0.9)
+    load = log_uniform(rng, count, 0.05, 0.6) * wander(rng, count, length, 0.5, 12)
+    load += uniform(rng, count, 0, 0.4) * season.clip(-3, 3) + _log_level(rng, count, length, 0.3)
+    appliance = wander(rng, count, length, 1, 8) + 0.5 * season > uniform(rng, count, 1, 3)
+    idle = wander(rng, count, length, 0.3, 3) + wander(rng, count, length, 30, 1000)
+    idle *= coin(rng, count, 0.8) * log_uniform(rng, count, 0.002, 0.08)
+    return idle + np.exp(load.clip(-4, 3)) * (
+        working + coin(rng, count, 0.5) * appliance * uniform(rng, count, 0, 4)
+    )
+
+
+def clean(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """Waves, on and off cycles, ramps and lines, of any period and with little noise or none."""
+    count, length = season.shape
+    time = np.arange(length) + rng.integers(10_000, size=(count, 1))
+
+    def wave(period: np.ndarray) -> np.ndarray:
+        period = np.where(coin(rng, count, 0.75) | (period < 4), period.round(), period)
+        phase, duty = (time % period / period).astype(np.float32), uniform(rng, count, 0.03, 0.97)
+        shapes = [np.sin(2 * np.pi * phase + 1), 2 * (phase < duty), 2 * phase, 4 * np.abs(phase - 0.5)]
+        return np.choose(rng.choice(4, (count, 1), p=[0.45, 0.37, 0.09, 0.09]), shapes)
+
+    values = wave(np.where(coin(rng, count, 0.25), cycle, log_uniform(rng, count, 2, length / 2.5)))
+    values += (
+        coin(rng, count, 0.15)
+        * log_uniform(rng, count, 0.2, 2)
+        * wave(log_uniform(rng, count, 2, length / 3))
+    )
+    line = coin(rng, count, 0.25) * log_uniform(rng, count, 0.3, 20) * np.sign(normal(rng, count))
+    values = values * ((line == 0) | coin(rng, count, 0.7)) + line * np.linspace(0, 1, length)
+    return values + coin(rng, count, 0.6) * log_uniform(rng, count, 0.005, 0.4) * normal(rng, count, length)
+
+
+def add_faults(rng: Generator, values: np.ndarray) -> np.ndarray:
+    """A few series get a wrong reading or two, or gaps."""
+    count, length = values.shape
+    rows = some_rows(rng, count, 0.08)
+    spikes = processes.events(rng, len(rows), length, 0.7, 4)
+    values[rows] += (
+        2 * np.ptp(values[rows], axis=1, keepdims=True) * np.where(spikes < -1, spikes / 2, np.abs(spikes))
+    )
+    rows = some_rows(rng, count, 0.06)
+    holes = wander(rng, len(rows), length, 0.02, 40) > uniform(rng, len(rows), 0.7, 2.2)
+    values[rows] = np.where(holes, np.nan, values[rows])
+    return values
+
+
+def _log_level(rng: Generator, count: int, length: int, most: float) -> np.ndarray:
+    level = log_uniform(rng, count, most / 12, most / 1.5) * wander(rng, count, length, 2, 60)
+    level += log_uniform(rng, count, most / 6, 1.5 * most) * wander(rng, count, length, 60, 3000)
+    return level + coin(rng, count, 0.2) * most * processes.level_shifts(rng, count, length)
+
+
+def _count(rng: Generator, rate: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+    """Poisson counts whose rate is itself uncertain, as real counts' is."""
+    return rng.poisson(rate * np.exp(scatter * normal(rng, *rate.shape))).astype(np.float32)
