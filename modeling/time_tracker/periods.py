@@ -57,7 +57,7 @@ def find_periods(values: Tensor, observed: Tensor, ends: Tensor, calendar: Tenso
     peaks = (scores >= scores.roll(1, -1)) & (scores >= scores.roll(-1, -1))
     third = _best(torch.where(peaks & (lags != whole) & (lags != second.round().long()), scores, NEVER))
 
-    swap = (second > 1) & (second < first)
+    swap = (second > 1) & (second < first) & ((first_known > 0) == (second_known > 0))
     short, long = torch.where(swap, second, first), torch.where(swap, first, second)
     lengths = torch.cat([short, long, third], -1)
     ones = torch.ones_like(short)

@@ -18,13 +18,18 @@ PAPER = {
     "pre_norm": False,
     "relative_loss": False,
 }
+STEPS = {"head": "steps", "normalization": "recent", "step_size": 8, "scored_steps": 6}
 VARIANTS = {
     "default": {},
     "mixed": {"mixed_layers": 1, "max_neighbors": 2},
     "recent": {"normalization": "recent", "flip_average": True},
     "paper": PAPER,
+    "steps": STEPS,
+    "steps mixed": STEPS | {"mixed_layers": 1, "max_neighbors": 2},
+    "steps paper": STEPS | PAPER,
 }
-MODEL = small_model().requires_grad_(False)
+MODELS = {head: small_model(**VARIANTS[head]).requires_grad_(False) for head in ("default", "steps")}
+each_head = pytest.mark.parametrize("frozen", MODELS.values(), ids=MODELS)
 
 
 @pytest.fixture(params=VARIANTS)
@@ -32,14 +37,14 @@ def model(request):
     return small_model(**VARIANTS[request.param])
 
 
-def scored_outputs(model, past, future):
+def scored_outputs(model, *batch):
     seen = []
     with model.head.register_forward_hook(lambda _module, _inputs, output: seen.append(output.quantiles)):
-        model(past, future)
+        model(*batch)
     return seen[0]
 
 
-@pytest.mark.parametrize("variant", ["default", "recent", "paper"])
+@pytest.mark.parametrize("variant", ["default", "recent", "paper", "steps"])
 @pytest.mark.parametrize("patch", [1, 4, 11])
 def test_changing_a_patch_changes_no_earlier_output(variant, patch):
     model = small_model(**VARIANTS[variant])
@@ -49,6 +54,22 @@ def test_changing_a_patch_changes_no_earlier_output(variant, patch):
     before, after = scored_outputs(model, past, future), scored_outputs(model, changed, future)
     assert_close(before[:, :patch], after[:, :patch], atol=1e-5, rtol=1e-5)
     assert not torch.allclose(before[:, patch], after[:, patch], atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "calendar", [[0, 0, 0, 0], [1, 24, 168, 8766], [0.04, 1, 7, 365.25], [0, 0, 1, 52.18]]
+)
+def test_no_later_value_reaches_a_token_through_the_periods_or_templates(calendar):
+    settings = {"context_length": 800, "attended_length": 320, "output_patches": 50}
+    model = small_model(**STEPS | settings)
+    past, future = wavy(3, 1, 1200).split([800, 400], -1)
+    past[1, :, :470] = torch.nan
+    periods = torch.tensor([calendar] * 3)
+    before = scored_outputs(model, past, future, periods)
+    for token in (1, 14, 39):
+        changed = past.clone()
+        changed[..., 480 + 8 * token :] = wavy(3, 1, 320 - 8 * token, seed=token)
+        assert_close(scored_outputs(model, changed, future, periods)[:, :token], before[:, :token])
 
 
 def test_a_mixed_model_is_scored_only_on_what_its_graph_has_not_seen():
@@ -97,12 +118,13 @@ def test_a_forecast_follows_the_units(model, factor, shift):
     assert_close((moved - shift) / factor, model.forecast(past, 20).point, atol=1e-3, rtol=0)
 
 
+@each_head
 @given(
     st.lists(st.floats(-1e12, 1e12) | st.sampled_from([torch.nan, torch.inf]), max_size=120),
     st.integers(1, 60),
 )
-def test_any_history_gives_finite_ordered_quantiles(values, horizon):
-    forecast = MODEL.forecast(torch.tensor([[[*values, 1.0]]], dtype=torch.float64), horizon)
+def test_any_history_gives_finite_ordered_quantiles(frozen, values, horizon):
+    forecast = frozen.forecast(torch.tensor([[[*values, 1.0]]], dtype=torch.float64), horizon)
     assert forecast.quantiles.shape == (1, 1, horizon, 9)
     assert forecast.quantiles.isfinite().all()
     assert (forecast.quantiles.diff() >= 0).all()
@@ -116,9 +138,10 @@ def test_the_interval_scale_widens_about_the_same_median():
     assert_close(wide.quantiles.diff(), 1.5 * usual.quantiles.diff())
 
 
-def test_a_constant_stays_constant_and_an_empty_series_empty():
+@each_head
+def test_a_constant_stays_constant_and_an_empty_series_empty(frozen):
     past = torch.tensor([[7.25], [torch.nan]]).expand(1, 2, 30)
-    quantiles = MODEL.forecast(past, 40).quantiles[0]
+    quantiles = frozen.forecast(past, 40).quantiles[0]
     assert (quantiles[0] == 7.25).all()
     assert quantiles[1].isnan().all()
 
@@ -138,18 +161,20 @@ def test_every_parameter_gets_a_finite_gradient_through_gaps_and_flat_starts(mod
         assert weights.grad.abs().sum() > 0, name
 
 
-def test_gradients_reach_the_past_through_every_decoding_step():
+@each_head
+def test_gradients_reach_the_past_through_every_decoding_step(frozen):
     past = wavy(1, 1, 40).requires_grad_()
-    (gradient,) = torch.autograd.grad(MODEL.forecast(past, 40).point[..., -1].sum(), past)
+    (gradient,) = torch.autograd.grad(frozen.forecast(past, 40).point[..., -1].sum(), past)
     # Adding a constant to the past adds it to the forecast, so the derivatives sum to one.
     assert gradient.sum().item() == pytest.approx(1, abs=1e-3)
 
 
-def test_the_loss_of_a_batch_is_the_mean_of_its_halves():
+@each_head
+def test_the_loss_of_a_batch_is_the_mean_of_its_halves(frozen):
     series = wavy(4, 1, 112)
     series[0, :, :70] = torch.nan
-    halves = [MODEL(*half.split([96, 16], -1)).loss for half in series.chunk(2)]
-    assert_close(MODEL(*series.split([96, 16], -1)).loss, sum(halves) / 2)
+    halves = [frozen(*half.split([96, 16], -1)).loss for half in series.chunk(2)]
+    assert_close(frozen(*series.split([96, 16], -1)).loss, sum(halves) / 2)
 
 
 @pytest.mark.parametrize("cast", ["autocast", "weights"])
