@@ -39,9 +39,6 @@ class PatchHead(nn.Module):
     def outputs(self) -> tuple[nn.Module, ...]:
         return (self.readout,)
 
-    def compile_for_training(self) -> None:
-        self.compile(dynamic=False)
-
     def forward(self, hidden: Tensor, ahead: Tensor, patches: Patches, seasons: Seasons | None) -> Prediction:
         """`hidden` (series, tokens, width) holds the last tokens; `ahead` (tokens, patches) counts from 0."""
         stretch, shift = self.distance(ahead).chunk(2, -1)

@@ -140,10 +140,9 @@ class TimeTrackerModel(ForecastModel):
         }
 
     def compile_for_training(self) -> None:
-        """Compile the layers, which share one graph, and the head. The rest would gain little."""
-        for layer in self.layers:
-            layer.compile(dynamic=False)
-        self.head.compile_for_training()
+        """Compile the layers, which share one graph, and the patch head. The rest would gain nothing."""
+        for module in (*self.layers, *([self.head] if self.config.head == "patches" else [])):
+            module.compile(dynamic=False)
 
     @property
     def _median(self) -> int:

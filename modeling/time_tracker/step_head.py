@@ -12,13 +12,13 @@ from modeling.time_tracker.levels import LONG_SPANS, History, fit_lines, summari
 from modeling.time_tracker.patches import Patches
 from modeling.time_tracker.periods import FACTS_PER_SLOT, SLOTS
 from modeling.time_tracker.templates import (
-    KINDS,
     RECENT_POINTS,
     SPREAD_POINTS,
     TEMPLATES,
     Templates,
     by_template,
     look_for_periods,
+    of_kind,
     recall_templates,
 )
 
@@ -33,7 +33,7 @@ SLOPE_REACHES = (
     128.0,
     256.0,
 )  # In steps. Untrained, a slope is trusted about this far.
-CORRECTIONS = 2 * SLOTS + 1
+CORRECTIONS = 2 * SLOTS + 2
 CURVE_TERMS = 24
 ERROR_FLOOR = 0.01  # In deviations of the series: smaller errors all count as exact.
 
@@ -90,7 +90,6 @@ class StepHead(nn.Module):
         width, narrow = config.head_size, config.step_size
         gaps = max(len(self.levels) - 1, 0)
         self.widths = [TEMPLATES, ANCHORS, len(SLOPE_REACHES) + 1, CORRECTIONS, 1, 1, gaps, 2]
-        self._recall, self._predict = recall_templates, StepHead.predict
         self.enter = nn.Linear(config.hidden_size + SKILL_FEATURES, width)
         self.choose = nn.Linear(width, TEMPLATES)
         self.inform = nn.Linear(OUTLOOK_FEATURES, width, bias=False)
@@ -106,20 +105,15 @@ class StepHead(nn.Module):
     def outputs(self) -> tuple[nn.Module, ...]:
         return self.choose, self.curves, self.readout
 
-    def compile_for_training(self) -> None:
-        """In two parts, since only the first differs between windows of different lengths."""
-        self._recall = torch.compile(recall_templates, dynamic=False)
-        self._predict = torch.compile(StepHead.predict, dynamic=False)
-
     def forward(self, hidden: Tensor, steps: Tensor, patches: Patches, calendar: Tensor) -> StepPrediction:
         """`hidden` (series, origins, width) holds the last tokens; `steps` (origins, steps) count from 1."""
         with torch.autocast(hidden.device.type, enabled=False):
             history = summarize_history(patches, len(steps))
             periods = look_for_periods(patches, len(steps), calendar)
-            templates = self._recall(patches, steps, periods, history.bounds[..., 0])
-        return self._predict(self, hidden, steps.float(), templates, history, calendar)
+            templates = recall_templates(patches, steps, periods, history.bounds[..., 0])
+        return self._predict(hidden, steps.float(), templates, history, calendar)
 
-    def predict(
+    def _predict(
         self, hidden: Tensor, steps: Tensor, templates: Templates, history: History, calendar: Tensor
     ) -> StepPrediction:
         dtype = self.readout.bias.dtype
@@ -140,13 +134,12 @@ class StepHead(nn.Module):
         forecasts = shapes + by_template(templates.levels[:, :, -1:])
         blend = (forecasts * shares[:, :, None]).sum(-1, keepdim=True)
         shape_now = (templates.shapes[:, :, :1] * shares[:, :, None]).sum(-1, keepdim=True)
-        smooth, lasting = (slice(SLOTS * KINDS.index(kind), None) for kind in ("smooth", "lasting"))
-        swing = shapes[..., smooth][..., :SLOTS] - templates.shapes[:, :, :1, smooth][..., :SLOTS]
         usable = templates.usable[:, :, None]
+        swing = (of_kind(shapes, "smooth") - of_kind(templates.shapes[:, :, :1], "smooth")) * usable
         gaps_to_blend = [
             (forecasts - blend) * by_template(usable),
             (templates.extremes - blend) * torch.cat([usable, usable], -1),
-            swing * usable,
+            swing,
             blend - level - shape_now,
         ]
         features = [
@@ -177,7 +170,8 @@ class StepHead(nn.Module):
         doubt = 1 + 1.5 * (ahead / ahead.new_tensor(SLOPE_REACHES)).log1p()
         trust = (2 * sloping - functional.pad(doubt, (0, 1))).softmax(-1)[..., :-1]
         trend = (outlook.slopes[:, :, None] * trust).sum(-1, keepdim=True) * ahead
-        corrections = torch.cat([season, swing * usable, shapes[..., lasting][..., :SLOTS] * usable], -1)
+        surprise = shapes[..., -2:-1] - of_kind(shapes, "recent")[..., 1:2]
+        corrections = torch.cat([season, surprise, swing, of_kind(shapes, "lasting") * usable], -1)
         correction = (corrections * correcting).sum(-1, keepdim=True) / 2
         quantiles = anchor + season + trend + correction + 3 * log_spread.exp() * (free + curves[..., :1])
         if self.levels:
@@ -227,7 +221,7 @@ def _judge(templates: Templates, calendar: Tensor) -> tuple[Tensor, Tensor]:
     errors = plain - by_template(templates.levels[:, :, :JUDGED])
     sizes = torch.stack(_error_sizes(errors, plain, templates.observed), 2).log()
     flat = sizes[..., -1:]
-    usable = functional.pad(by_template(templates.usable.float())[..., :-1], (0, 1), value=1)
+    usable = functional.pad(by_template(templates.usable)[..., :-1], (0, 1), value=1)
     skill = (flat - sizes) * usable[:, :, None]
     year = calendar[:, None, 3:].expand(-1, flat.shape[1], -1)
     features = [squash(2 * skill[..., :-1]).flatten(2), flat.flatten(2) / 2 + 0.5, templates.facts]

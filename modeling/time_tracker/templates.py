@@ -17,9 +17,10 @@ CYCLES = 16
 NEAR_CYCLES = 6  # For the costlier statistics.
 FADES = (1e-3, 0.7, 0.97)  # A cycle's weight over the next one's, in the last, recent and lasting means.
 KINDS = ("last", "recent", "lasting", "robust", "smooth", "unleveled", "scaled")
-TEMPLATES = len(KINDS) * SLOTS + 1  # The last is flat.
+# Then a nested one (the long period's, plus the last short cycle's surprise) and a flat one.
+TEMPLATES = len(KINDS) * SLOTS + 2
 RECENT_POINTS = SPREAD_POINTS = 16  # The templates are judged on the latest points, and on some before them.
-LOOKS = 8  # In training, periods are sought this many times along a window, and not at every origin.
+LOOKS = 6  # In training, periods are sought this many times along a window, and not at every origin.
 
 
 @dataclass
@@ -33,13 +34,17 @@ class Templates:
     values: Tensor  # (series, origins, judged)
     observed: Tensor
     ages: Tensor  # Steps before the origin's last point.
-    usable: Tensor  # (series, origins, SLOTS)
+    usable: Tensor  # (series, origins, SLOTS), 1 or 0
     facts: Tensor  # (series, origins, SLOTS * FACTS_PER_SLOT)
 
 
 def by_template(by_slot: Tensor) -> Tensor:
-    """Repeat (..., SLOTS) for each kind. The flat template takes the short period's."""
-    return torch.cat([*[by_slot] * len(KINDS), by_slot[..., :1]], -1)
+    """Repeat (..., SLOTS) for each kind, and for the nested and the flat template."""
+    return torch.cat([*[by_slot] * len(KINDS), by_slot[..., 1:2], by_slot[..., :1]], -1)
+
+
+def of_kind(templates: Tensor, kind: str) -> Tensor:
+    return templates[..., SLOTS * KINDS.index(kind) : SLOTS * (KINDS.index(kind) + 1)]
 
 
 def look_for_periods(patches: Patches, origins: int, calendar: Tensor) -> Periods:
@@ -54,86 +59,108 @@ def recall_templates(patches: Patches, steps: Tensor, periods: Periods, floor: T
 
     `floor` (series, origins) is the lowest value so far, which a multiplied season grows from.
     """
-    origins, device = len(steps), steps.device
-    ends, look = _origins(patches, origins)
-
-    # From here on a position counts from 1, and position 0 is a gap.
-    values, observed = (
-        functional.pad(each.flatten(1), (1, 0)) for each in (patches.values, patches.observed)
-    )
-    means = _TrailingMeans(values, observed)
-    whole = periods.lengths.round().long()
-    smoothing = torch.where(periods.strides > 1, periods.strides.round().long(), whole // 24 * 2 + 3)
-    smoothing = torch.minimum(smoothing, whole)
-    levels, has_level = means.over(whole, whole_at_first=True)
-    deviations = (values[:, None, None] - levels) * observed[:, None, None]
-    smoothed = (means.over(smoothing)[0] - levels) * observed[:, None, None]
-    tables = (look[:, None] * SLOTS + torch.arange(SLOTS, device=device))[..., None] * values.shape[1]
-
     # Tensors are (series, origins, SLOTS, points), with cycles second where they have them.
-    length, snap = periods.lengths[:, look, :, None], periods.strides[:, look, :, None]
-    mean, scale = (each[:, -origins:, None, None] for each in (patches.mean, patches.divisor))
-    ends = ends[:, None, None]
-    ages = _ages_to_judge(length[:, :, 1], patches.count[:, -origins:, None])
-    judged = (ends - ages[:, :, None]).clamp(min=0)
-    offsets = torch.cat([-ages, steps.expand(len(ages), -1, -1)], -1)[:, :, None]
-
-    def same_phase(offsets: Tensor, cycles: int) -> Tensor:
-        def lag(count: Tensor) -> Tensor:
-            return ((count * length / snap).round() * snap).round().long()
-
-        first = lag(torch.ones_like(length))
-        folded = torch.where(offsets > first, offsets - lag(((offsets - 0.5) / length).floor()), offsets)
-        folded = torch.where(folded > first, folded - first, folded)
-        counts = torch.arange(1, cycles + 1, device=device)[:, None, None, None, None]
-        return ((ends + torch.minimum(folded, first))[:, None] - lag(counts).movedim(0, 1)).clamp_(min=0)
-
-    at = same_phase(offsets, CYCLES)
-    present, raw, shape = _pick(observed, at), _pick(values, at), _pick(deviations, at + tables)
-    fades = torch.tensor(FADES, device=device)[:, None] ** torch.arange(CYCLES, device=device)
-    fades = fades.clamp(min=1e-12)
-    weights = _weigh(fades, present) + 1e-20
-    last, recent, lasting = (_weigh(fades, shape) / weights / scale[:, None]).unbind(1)
-    raw_means = (_weigh(fades[1:], raw) / weights[:, 1:] - mean[:, None]) / scale[:, None]
-
-    before = torch.cat([(judged - 1).clamp(min=0), ends.expand(len(ages), -1, 1, 1)], -1) + tables
-    level = (_pick(levels, before) - mean) / scale * _pick(has_level, before)
+    past = _Past(patches, len(steps), periods)
+    ages = _ages_to_judge(past.length[:, :, :2].amax(2), patches.count[:, -len(steps) :, None])
+    judged = (past.ends - ages[:, :, None]).clamp(min=0)
+    offsets = torch.cat([-ages, steps.expand(ages.shape[0], -1, -1)], -1)[:, :, None]
+    level = past.level(torch.cat([(judged - 1).clamp(min=0), past.ends.expand_as(judged[..., :1])], -1))
     level_at = torch.cat([level[..., :-1], level[..., -1:].expand(-1, -1, -1, steps.shape[1])], -1)
-    has_cycle = weights[:, 2] > 1e-6
-    raw_recent, raw_lasting = torch.where(has_cycle[:, None], raw_means, level_at[:, None]).unbind(1)
+
+    at = past.same_phase(offsets, CYCLES)
+    present, raw, shape = _pick(past.observed, at), _pick(past.values, at), past.deviation(at)
+    fades = (level.new_tensor(FADES)[:, None] ** torch.arange(CYCLES, device=at.device)).clamp(min=1e-12)
+    weights, scale = _weigh(fades, present) + 1e-20, past.scale[:, None]
+    last, recent, lasting = (_weigh(fades, shape) / (weights * scale)).unbind(1)
+    raw_means = (_weigh(fades[1:], raw) / weights[:, 1:] - past.mean[:, None]) / scale
+    unleveled, raw_lasting = torch.where(weights[:, 2:] > 1e-6, raw_means, level_at[:, None]).unbind(1)
     floor = floor[..., None, None]
     growth = ((level_at - floor).clamp(min=0) + 0.02) / ((raw_lasting - lasting - floor).clamp(min=0) + 0.02)
     scaled = floor + (raw_lasting - floor) * growth.clamp(max=4)
-
-    # One step of reweighting takes a mean most of the way to the median.
-    near, near_present = shape[:, :NEAR_CYCLES] / scale[:, None], present[:, :NEAR_CYCLES]
-    center = near.sum(1, keepdim=True) / near_present.sum(1, keepdim=True).clamp(min=1)
-    trust = near_present / ((near - center).abs() + 0.05)
-    robust = (near * trust).sum(1) / (trust.sum(1) + 1e-20)
-
-    # A trailing mean is centred on a point half its width earlier.
-    at = same_phase(offsets + smoothing[:, look, :, None] // 2, NEAR_CYCLES)
-    smooth = _pick(smoothed, at + tables).sum(1) / _pick(observed, at).sum(1).clamp(min=1) / scale
+    robust = _robust_mean(shape[:, :NEAR_CYCLES] / scale, present[:, :NEAR_CYCLES])
+    kinds = [last, recent, lasting, robust, past.smooth(offsets), unleveled - level_at, scaled - level_at]
+    nested = recent[:, :, 1:2] + past.surprise(at[:, :1, :, :1], fades[1:2, :NEAR_CYCLES])
 
     ahead = slice(ages.shape[-1], None)
-    squares = _weigh(fades[2:], shape[..., ahead].square())[:, 0] / weights[:, 2, ..., ahead] / scale.square()
-    scatter = ((squares - lasting[..., ahead].square()).clamp(min=0) + 1e-4).sqrt()
-    samples = (raw[:, :NEAR_CYCLES, ..., ahead] - mean[:, None]) / scale[:, None]
-    samples = torch.where(near_present[..., ahead] > 0, samples, raw_recent[:, None, ..., ahead])
-
-    kinds = [last, recent, lasting, robust, smooth, raw_recent - level_at, scaled - level_at]
-    seen = _pick(observed, judged)
+    squares = _weigh(fades[2:], shape[..., ahead].square()) / (weights[:, 2:, ..., ahead] * scale.square())
+    samples = (raw[:, :NEAR_CYCLES, ..., ahead] - past.mean[:, None]) / scale
+    samples = torch.where(present[:, :NEAR_CYCLES, ..., ahead] > 0, samples, unleveled[:, None, ..., ahead])
+    seen = _pick(past.observed, judged)
     return Templates(
-        shapes=torch.cat([*kinds, torch.zeros_like(last[:, :, :1])], 2).mT,
-        levels=level.mT,
-        scatter=scatter.mT,
+        shapes=torch.cat([*kinds, nested, torch.zeros_like(nested)], 2).mT.contiguous(),
+        levels=level.mT.contiguous(),
+        scatter=((squares[:, 0] - lasting[..., ahead].square()).clamp(min=0) + 1e-4).sqrt().mT,
         extremes=torch.cat([samples.amin(1), samples.amax(1)], 2).mT,
-        values=((_pick(values, judged) - mean) / scale * seen)[:, :, 0],
+        values=((_pick(past.values, judged) - past.mean) / past.scale * seen)[:, :, 0],
         observed=seen[:, :, 0],
         ages=ages.float(),
-        usable=length[..., 0] > 1,
-        facts=periods.facts[:, look].flatten(2),
+        usable=(past.length[..., 0] > 1).float(),
+        facts=past.facts.flatten(2),
     )
+
+
+class _Past:
+    """Look-ups into the series as each origin sees it. A position counts from 1, and position 0 is a gap."""
+
+    def __init__(self, patches: Patches, origins: int, periods: Periods) -> None:
+        ends, look = _origins(patches, origins)
+        self.ends = ends[:, None, None]
+        self.length, self.stride = periods.lengths[:, look, :, None], periods.strides[:, look, :, None]
+        self.facts = periods.facts[:, look]
+        self.mean, self.scale = (each[:, -origins:, None, None] for each in (patches.mean, patches.divisor))
+        self.values = functional.pad(patches.values.flatten(1), (1, 0))
+        self.observed = functional.pad(patches.observed.flatten(1), (1, 0))
+
+        # These tables are (series, looks, SLOTS, positions).
+        means = _TrailingMeans(self.values, self.observed)
+        whole = periods.lengths.round().long()
+        width = torch.where(periods.strides > 1, periods.strides.round().long(), whole // 24 * 2 + 3)
+        width = torch.minimum(width, whole)
+        self._levels, self._has_level = means.over(whole, whole_at_first=True)
+        self._deviations = (self.values[:, None, None] - self._levels) * self.observed[:, None, None]
+        self._smoothed = (means.over(width)[0] - self._levels) * self.observed[:, None, None]
+        self._half_width = width[:, look, :, None] // 2
+        slots = torch.arange(SLOTS, device=look.device)
+        self._rows = (look[:, None] * SLOTS + slots)[..., None] * self.values.shape[1]
+
+    def same_phase(self, offsets: Tensor, cycles: int) -> Tensor:
+        """The positions of the latest `cycles` points in the phase of each offset from the origin."""
+        lags = self._lags(cycles)
+        first = lags[:, 0]
+        skipped = self._lag(((offsets - 0.5) / self.length).floor())
+        folded = torch.where(offsets > first, offsets - skipped, offsets)
+        folded = torch.minimum(torch.where(folded > first, folded - first, folded), first)
+        return ((self.ends + folded)[:, None] - lags).clamp_(min=0)
+
+    def level(self, positions: Tensor) -> Tensor:
+        """The mean of the period that ends at each position."""
+        rows = positions + self._rows
+        return (_pick(self._levels, rows) - self.mean) / self.scale * _pick(self._has_level, rows)
+
+    def deviation(self, positions: Tensor) -> Tensor:
+        """Each value less its level, not yet scaled."""
+        return _pick(self._deviations, positions + self._rows)
+
+    def smooth(self, offsets: Tensor) -> Tensor:
+        """A template of moving averages. A trailing one is centred half its width earlier."""
+        at = self.same_phase(offsets + self._half_width, NEAR_CYCLES)
+        count = _pick(self.observed, at).sum(1).clamp(min=1)
+        return _pick(self._smoothed, at + self._rows).sum(1) / (count * self.scale)
+
+    def surprise(self, positions: Tensor, fades: Tensor) -> Tensor:
+        """How far each position stood from its like in earlier long cycles: yesterday against its weekday."""
+        at = (positions - self._lags(NEAR_CYCLES)[:, :, :, 1:2]).clamp_(min=0)
+        weight = _weigh(fades, _pick(self.observed, at))
+        usual = _weigh(fades, _pick(self._deviations, at + self._rows[:, 1:2])) / (weight + 1e-20)
+        actual = _pick(self._deviations, positions + self._rows[:, 1:2])
+        return ((actual - usual) * (weight > 0) * _pick(self.observed, positions))[:, 0] / self.scale
+
+    def _lags(self, cycles: int) -> Tensor:
+        counts = torch.arange(1, cycles + 1, device=self.ends.device)
+        return self._lag(counts[:, None, None, None, None]).movedim(0, 1).contiguous()
+
+    def _lag(self, cycles: Tensor) -> Tensor:
+        return ((cycles * self.length / self.stride).round() * self.stride).round().long()
 
 
 class _TrailingMeans:
@@ -178,6 +205,13 @@ def _ages_to_judge(long_period: Tensor, count: Tensor) -> Tensor:
     return torch.cat(
         [torch.arange(RECENT_POINTS, device=count.device).expand(*count.shape[:2], -1), spread], -1
     )
+
+
+def _robust_mean(cycles: Tensor, present: Tensor) -> Tensor:
+    """One step of reweighting takes a mean most of the way to the median."""
+    center = cycles.sum(1, keepdim=True) / present.sum(1, keepdim=True).clamp(min=1)
+    trust = present / ((cycles - center).abs() + 0.05)
+    return (cycles * trust).sum(1) / (trust.sum(1) + 1e-20)
 
 
 def _pick(table: Tensor, positions: Tensor) -> Tensor:

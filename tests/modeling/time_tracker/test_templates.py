@@ -58,7 +58,7 @@ def test_too_short_a_series_has_no_period():
     assert periods_of([1.0, 2.0, 4.0]) == [1, 1, 1]
 
 
-@pytest.mark.parametrize(("frequency", "slot", "period"), [("D", 0, 7), ("W", 0, 365.25 / 7 + 1e-6), ("D", 1, 365.25)])
+@pytest.mark.parametrize(("frequency", "slot", "period"), [("D", 0, 7), ("W", 0, 52.178), ("D", 1, 365.25)])
 def test_the_lasting_template_is_a_fading_mean_of_leveled_cycles(frequency, slot, period):
     length, width = 1184, round(period)
     series = noise(length).cumsum() / 5 + np.sin(2 * np.pi * np.arange(length) / period)
