@@ -1,6 +1,6 @@
-"""Zero-shot accuracy: seven open tasks, ETTh1 at horizon 96, and three competitions against AutoETS.
+"""Zero-shot accuracy: seven open tasks, ETTh1 at horizon 96, three competitions, and clean cycles.
 
-python -m benchmarks.zero_shot DATA [--model M ...] [--section open|long-horizon|competitions ...]
+python -m benchmarks.zero_shot DATA [--model M ...] [--section open|long-horizon|competitions|cycles ...]
 """
 
 import argparse
@@ -13,12 +13,12 @@ import numpy as np
 
 from benchmarks.measuring import markdown_table
 from benchmarks.suite import BASELINE, results_table, run_suite
-from timeloom import evaluate, read_series
+from timeloom import Forecaster, evaluate, read_series
 from timeloom.errors import reported_to_user
 from timeloom.evaluation.scores import format_figure
 
 ETT_SPLIT = "8640,2880,2880"
-SECTIONS = ("open", "long-horizon", "competitions")
+SECTIONS = ("open", "long-horizon", "competitions", "cycles")
 
 
 class ReferenceETS:
@@ -92,6 +92,29 @@ def competitions(models: Sequence[str], with_ets: bool) -> str:
     return markdown_table(["task / horizon", "series", "model", "MASE", "over AutoETS", "80% coverage"], rows)
 
 
+def cycles(models: Sequence[str]) -> str:
+    """Six cycles are seen, with no time stamps, and the next one is forecast, or 24 steps if that is more."""
+    periods = np.unique([*np.geomspace(2, 2016, 60).round().astype(int), 50, 400, 512, 600, 720, 1440])
+    shapes = {
+        "wave": lambda phase: (1 + np.cos(2 * np.pi * phase)) / 2,
+        "on for half": lambda phase: 1.0 * (phase < 0.5),
+        "on for a fifth": lambda phase: 1.0 * (phase < 0.2),
+    }
+    rows = []
+    for model in models:
+        forecaster = Forecaster.from_pretrained(model)
+        for name, shape in shapes.items():
+            errors = []
+            for period in periods.tolist():
+                steps = np.arange(6 * period + max(period, 24)) + period // 3
+                past, truth = np.split(100 + 50 * shape(steps % period / period), [6 * period])
+                errors.append(np.abs(forecaster.predict(past, len(truth))[0, 0] - truth).mean() / 50)
+            worst = f"{max(errors):.1%}, at {periods[np.argmax(errors)]}"
+            close = f"{np.less(errors, 0.05).sum()} of {len(errors)}"
+            rows.append([model, name, f"{np.median(errors):.1%}", worst, close])
+    return markdown_table(["model", "cycle", "median MAE over the range", "worst", "periods under 5%"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path, help="the folder that holds benchmarks/ETTh1.csv")
@@ -108,6 +131,7 @@ def main() -> None:
         "open": lambda: open_tasks(arguments.data, models),
         "long-horizon": lambda: long_horizon(arguments.data, models),
         "competitions": lambda: competitions(models, with_ets=not arguments.without_ets),
+        "cycles": lambda: cycles(models),
     }
     with reported_to_user():
         for name in arguments.section or SECTIONS:

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.tsa.stattools import acf
 
-from pretrain.synthetic import generate, noise
+from pretrain.synthetic import generate, generate_with_periods, noise
+from timeloom.periods import DAY, YEAR
 
 
 @given(st.integers(0, 2**32), st.integers(1, 12), st.integers(1, 700))
@@ -40,3 +41,28 @@ def test_a_block_holds_exact_repeats_noise_counts_and_gaps():
     counts = ((whole == whole.round()) & (whole >= 0)).all(1)
     for kind in (seasonal_error < 0.1, seasonal_error > 1, counts, gaps):
         assert 0.01 < kind.mean() < 0.5
+
+
+@given(st.integers(0, 2**32), st.integers(1, 12), st.integers(1, 700))
+def test_the_second_edition_is_finite_and_repeats_from_its_seed(seed, count, length):
+    values, periods = generate_with_periods(np.random.default_rng(seed), count, length)
+    assert (values.shape, periods.shape) == ((count, length), (count, 4))
+    assert values.dtype == periods.dtype == np.float32
+    assert not np.isinf(values).any()
+    np.testing.assert_array_equal(
+        values, generate_with_periods(np.random.default_rng(seed), count, length)[0]
+    )
+
+
+@pytest.mark.parametrize(("unit", "period"), [(YEAR, 12), (YEAR, 4), (DAY, 24), (DAY, 48)])
+def test_a_series_repeats_at_the_period_that_it_is_said_to_have(unit, period):
+    values, periods = generate_with_periods(np.random.default_rng(0), 1500, 12 * period)
+    changes = [row for row in np.diff(np.nan_to_num(values[periods[:, unit] == period])) if row.any()]
+    assert np.mean([acf(row, nlags=period + 3)[2:] for row in changes], 0).argmax() + 2 == period
+
+
+def test_the_second_edition_holds_sparse_counts_and_two_level_cycles():
+    values, _ = generate_with_periods(np.random.default_rng(0), 600, 1000)
+    counts = (values == values.round()).all(1)
+    assert 0.02 < (counts & ((values == 0).mean(1) > 0.7)).mean() < 0.2
+    assert any(len(np.unique(row)) == 2 and acf(row, nlags=400)[3:].max() > 0.55 for row in values[counts])
