@@ -13,8 +13,8 @@ from modeling.adapted.model import AdaptedModel
 from modeling.base import ForecastModel
 from modeling.foreign.model import FAMILIES, ForeignModel
 from modeling.fusor.model import FusorModel
-from timeloom.errors import TimeloomError, suggest
-from timeloom.forecasters.columns import Columns
+from timeloom.errors import TimeloomError
+from timeloom.forecasters.columns import Columns, with_known
 from timeloom.forecasters.folders import find_folder, read_config
 from timeloom.forecasters.loading import load_chronos, load_model, load_timesfm
 from timeloom.series import SeriesSet, Split
@@ -57,22 +57,12 @@ def load_network(model: Any) -> ForecastModel:
 
 def assign_roles(series: SeriesSet, settings: AdaptRecipe) -> SeriesSet:
     """Make the known columns covariates, and keep the categories that the training part has most of."""
-    known = tuple(dict.fromkeys(series.known_covariates + settings.regression.known))
-    names = series.variates + series.covariates
-    if missing := [name for name in known if name not in names]:
-        raise TimeloomError(
-            f'{series.name} has no column "{missing[0]}" to take as known. {suggest(missing[0], names)}'
-        )
-    variates = tuple(name for name in series.variates if name not in known)
-    if not variates:
-        raise TimeloomError(
-            f"{series.name}: --known leaves no column to forecast. Leave the target out of it."
-        )
-    covariates = tuple(name for name in names if name not in variates and settings.regression.covariates)
+    series = with_known(series, settings.regression.known)
+    covariates = series.covariates if settings.regression.covariates else ()
     split = split_of(settings)
     categories = {name: _commonest(series, name, split) for name in covariates if name in series.categories}
-    known = tuple(name for name in covariates if name in known)
-    return Columns(variates, covariates, known, categories).arrange(series)
+    known = tuple(name for name in covariates if name in series.known_covariates)
+    return Columns(series.variates, covariates, known, categories).arrange(series)
 
 
 def split_of(settings: AdaptRecipe) -> Split:

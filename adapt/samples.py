@@ -39,7 +39,7 @@ class Sample:
             future.where(scored, torch.nan),
             beside,
             windows.deviations(numbers),
-            windows.periods(len(past)),
+            windows.periods(numbers),
         )
 
     def batches(self, model: AdaptedModel) -> Iterator[tuple[Tensor, Tensor | None, Tensor]]:

@@ -8,9 +8,8 @@ from typing import Any
 
 from modeling.base import DECILES, ForecastModel
 from modeling.time_tracker.model import TimeTrackerModel
-from timeloom.errors import TimeloomError, suggest
+from timeloom.errors import TimeloomError, listed, suggest
 from timeloom.forecasters.folders import as_when_started
-from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.forecasters.loading import load_model
 from timeloom.recipes import BUILT_IN, RecipeSource, built_in_names, dotted_keys, load_recipe, read_recipe
 from timeloom.series import SeriesSet
@@ -60,7 +59,12 @@ def train_from_scratch(
         check_output(output)
     series = read_files(files, "train")
     for each in series:
-        warn_of_covariates(each)
+        if each.covariates and Ranks().is_main:
+            logger.info(
+                "%s: the model trains on the targets. The effects of %s are fitted at each forecast.",
+                each.name,
+                listed(each.covariates),
+            )
     windows = cut_windows(series, settings.data)
 
     encoder = _load_encoder(settings, output)

@@ -22,7 +22,6 @@ from fuse.zoo import train_member
 from modeling.fusor.model import FusorModel
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.forecasters.folders import BUNDLED, FIRST_BUNDLED, read_config
-from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.recipes import RecipeSource
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import holding
@@ -81,8 +80,6 @@ def fuse(
     if trained is not None and trained.config.format_version == 1:
         wanted, settings = _as_in_version_1(wanted, settings)
     tasks = plan_tasks(read_files(files, "fuse"), settings.data)
-    for task in tasks:
-        warn_of_covariates(task.series)
 
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(TemporaryDirectory(prefix="timeloom-")))

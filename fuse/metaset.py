@@ -141,7 +141,7 @@ class _MemberRun:
         if isinstance(self.source, SavedForecasts):
             result = screen(past_values, torch.tensor(look_up(self.saved, self.part.windows, numbers)))
         else:
-            periods = self.part.windows.periods(len(numbers))
+            periods = self.part.windows.periods(numbers)
             result = attempt(self.source, past_values, future_values.shape[-1], periods)
         self.fault = self.fault or result.fault
         # What float32 cannot hold would be stored as infinite.

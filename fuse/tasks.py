@@ -70,7 +70,7 @@ class Task:
     def _part(self, rows: Sequence[range]) -> Part:
         origins = [range(max(each.start, 1), each.stop - self.horizon + 1, self.stride) for each in rows]
         trained = [values.shape for values in self.training]
-        shape = origins, trained, self.context, self.horizon, self._timeline.panel.periods
+        shape = origins, trained, self.context, self.horizon, self._timeline.panel.periods[0].tolist()
         digest = hashlib.sha256(repr(shape).encode())
         for item, each in zip(self.series.items, rows, strict=True):
             digest.update(item.values[:, : each.stop].tobytes())

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from fuse.auto.baselines import STATISTICAL
-from fuse.auto.contest import Candidate, Contest, without_covariates
+from fuse.auto.contest import Candidate, Contest
 from fuse.auto.plan import Plan
 from fuse.auto.trained import COVARIATES, FINETUNED
 from fuse.checkpoint import assemble
@@ -83,7 +83,7 @@ def _hedged(fusor: FusorModel, members: dict[str, Candidate], related: float) ->
 
 
 def _fuse(plan: Plan, forecasters: dict[str, Forecaster]) -> FusionResult:
-    series = without_covariates(plan.sample)
+    series = plan.sample
     before = replace(series, items=[item.until(-int(plan.split.test)) for item in series.items])
     # So small a threshold makes the Huber loss the absolute error, which MASE counts.
     settings = {"data.stride": plan.stride, "fusor.huber_delta": 0.05, "training.steps": 200}

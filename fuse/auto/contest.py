@@ -13,7 +13,6 @@ from fuse.auto.plan import Plan
 from timeloom import Forecaster, evaluate
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.evaluation.scores import Score, format_figure
-from timeloom.series import SeriesSet
 
 logger = logging.getLogger(__name__)
 
@@ -84,11 +83,6 @@ class Contest:
         # A blend recalls what its slow members forecast, which it cannot do for the last forecast.
         cost = max(cost, sum(self.entries[member].cost for member in candidate.members))
         return Entry(name, candidate.about, candidate=candidate, score=score, cost=cost)
-
-
-def without_covariates(series: SeriesSet) -> SeriesSet:
-    items = [replace(item, covariates=None, future_covariates=None) for item in series.items]
-    return replace(series, items=items, covariates=(), categories={}, known_covariates=())
 
 
 @contextmanager

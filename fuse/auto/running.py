@@ -14,18 +14,17 @@ from fuse.auto.baselines import enter_baselines
 from fuse.auto.blends import as_checkpoint, enter_blends
 from fuse.auto.choice import choose
 from fuse.auto.clock import Clock, OutOfTime, at_most
-from fuse.auto.contest import Candidate, Contest, without_covariates
+from fuse.auto.contest import Candidate, Contest
 from fuse.auto.plan import Plan, make_plan
 from fuse.auto.report import write_report
 from fuse.auto.result import AutoResult
-from fuse.auto.trained import COVARIATES, enter_trained
+from fuse.auto.trained import enter_trained
 from fuse.store import digest_files
 from timeloom import Forecaster
 from timeloom.allocator import keep_freed_memory
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.files import write_json
 from timeloom.forecasters.folders import BUNDLED, find_folder
-from timeloom.forecasters.forecaster import warn_of_covariates
 from timeloom.forecasters.loading import load_model
 from timeloom.forecasters.writing import write_forecast
 from timeloom.series import SeriesSet
@@ -64,7 +63,7 @@ def run_against(clock: Clock, series: SeriesSet, horizon: int, folder: Path) -> 
 
     # The bundled model goes first: it finds what is wrong with the request, and it is the fallback.
     model, began = load_model().to(ranks.device), time.monotonic()
-    forecast = Forecaster(model, name=BUNDLED).predict_series(without_covariates(series), horizon)
+    forecast = Forecaster(model, name=BUNDLED).predict_series(series, horizon)
     pass_seconds = time.monotonic() - began
     finishing = SECONDS_TO_FINISH + SECONDS_TO_WRITE_A_ROW * len(forecast)
     verdict = "The series are too short to backtest at this horizon, so this is the bundled model, untested."
@@ -86,8 +85,6 @@ def run_against(clock: Clock, series: SeriesSet, horizon: int, folder: Path) -> 
                 verdict = f"This is the bundled model, with no backtest. {contest.entries[BUNDLED].note}"
                 result = replace(result, verdict=verdict)
             result = replace(result, entries=list(contest.entries.values()))
-        if not getattr(result.model.config, "covariates", None):
-            warn_of_covariates(series)
         write_forecast(result.forecast, folder / "forecast.csv")
         write_checkpoint(result.model, folder / "model", metrics={"chosen_by_auto": result.winner})
         write_json(folder / "metrics.json", result.metrics())
@@ -109,7 +106,6 @@ def _conclude(series: SeriesSet, contest: Contest, fallback: AutoResult, finishi
     if winner.name == BUNDLED or winner.candidate is None:
         return replace(fallback, verdict=verdict)
     model = winner.candidate.model or as_checkpoint(contest.plan, {winner.name: winner.candidate})
-    series = series if winner.name == COVARIATES else without_covariates(series)
     try:
         with at_most(seconds):
             forecast = Forecaster(model, name=winner.name).predict_series(series, contest.plan.horizon)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from adapt import adapt, train_from_scratch
-from fuse.auto.contest import Candidate, Contest, without_covariates
+from fuse.auto.contest import Candidate, Contest
 from fuse.auto.plan import Plan
 from modeling.adapted.model import AdaptedModel
 from timeloom import Forecaster
@@ -96,7 +96,7 @@ def _graph(plan: Plan, base: Any, seconds: float) -> AdaptedModel | None:
 def _adapted(
     plan: Plan, method: str, base: Any, context: int, seconds: float, settings: dict[str, Any]
 ) -> AdaptedModel | None:
-    series = plan.series if method == "regression" else without_covariates(plan.series)
+    series = plan.series if method == "regression" else plan.series.without_covariates()
     shared = _shared_settings(plan, context, seconds) | {"data.min_context": min(plan.length // 2, context)}
     result = adapt(series, method, model=base, overrides=shared | {"min_gain": 0.002} | settings)
     return result.model if result.helped else None
@@ -111,7 +111,7 @@ def _from_scratch(plan: Plan, seconds: float) -> Any:
         "training.patience": 3,
         "data.batch_size": max(min(512 // len(plan.series.variates), 64), 4),
     }
-    series = without_covariates(plan.series)
+    series = plan.series.without_covariates()
     return train_from_scratch(series, "gateformer", quantiles=True, overrides=settings).model
 
 

@@ -83,6 +83,6 @@ def test_infinities_count_as_missing(bundled):
 
 def test_quantiles_stay_ordered_far_ahead(bundled):
     walks = np.random.default_rng(0).normal(size=(4, 1, 400)).cumsum(-1) + SEASON
-    quantiles = bundled.predict_quantiles(walks, 1000, [0.01, 0.1, 0.25, 0.5, 0.9, 0.99])
+    quantiles = bundled.predict_quantiles(walks, 1000, [0.01, 0.1, 0.25, 0.5, 0.9, 0.99], bounds=None)
     assert np.isfinite(quantiles).all()
     assert (np.diff(quantiles) > 0).all()

@@ -90,7 +90,7 @@ def test_a_chronos_bolt_folder_forecasts_as_its_pipeline_does(tmp_path):
     theirs, _ = bolt.ChronosBoltPipeline(model).predict_quantiles(
         torch.tensor(VALUES).flatten(0, 1).float(), 8
     )
-    ours = Forecaster.from_pretrained(tmp_path).predict_quantiles(VALUES, 8)
+    ours = Forecaster.from_pretrained(tmp_path).predict_quantiles(VALUES, 8, bounds=None)
     np.testing.assert_allclose(ours.reshape(theirs.shape), np.sort(theirs.numpy()), 1e-4)
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -35,7 +37,8 @@ def test_a_window_holds_its_own_past_and_only_the_known_future(steps, length, lo
 def test_series_laid_end_to_end_are_forecast_as_if_apart(name):
     lengths = np.array([5, 9, 5, 300])
     packed, stop = np.random.default_rng(0).normal(size=(1, 2, lengths.sum())), lengths.cumsum()
-    panel = Panel(packed, np.zeros(4, int), stop - lengths, stop, np.full(4, None), lengths)
+    panel = Panel.of(packed)[np.zeros(4, int)].windows(slice(None), stop)
+    panel = replace(panel, start=stop - lengths)
     forecaster = Forecaster.from_pretrained(name, season=4)
     apart = np.split(packed[0], stop[:-1], axis=-1)
     np.testing.assert_array_equal(

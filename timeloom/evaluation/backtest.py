@@ -14,9 +14,15 @@ from timeloom.evaluation.protocols import LongHorizon, Plan, Rolling
 from timeloom.evaluation.scores import Score
 from timeloom.evaluation.scoring import Task, score_forecaster
 from timeloom.forecasters import Forecaster
-from timeloom.forecasters.columns import Columns
+from timeloom.forecasters.bounds import check_bounds
+from timeloom.forecasters.columns import Columns, with_known
 from timeloom.forecasters.contexts import as_items
-from timeloom.forecasters.forecaster import as_forecaster, require_steps, warn_of_covariates
+from timeloom.forecasters.forecaster import as_forecaster, require_steps
+from timeloom.forecasters.frames import suit, unread_columns, warn_of_unread
+from timeloom.forecasters.holidays import as_events
+from timeloom.forecasters.linear import Linear
+from timeloom.forecasters.method import Method
+from timeloom.forecasters.naive import Naive, SeasonalNaive
 from timeloom.series.limits import check_horizon
 from timeloom.series.split import Split
 
@@ -37,6 +43,10 @@ def evaluate(
     context_length: int | None = None,
     season: int | None = None,
     scored: str | Sequence[str] | None = None,
+    known: str | Sequence[str] | None = None,
+    holidays: Any = None,
+    bounds: Any = "auto",
+    use_covariates: bool | None = None,
 ) -> list[Score]:
     """Backtest each model at each horizon, and return a `Score` for each, horizon by horizon.
 
@@ -47,6 +57,9 @@ def evaluate(
     Without, the last `windows` of each series are, by default about a tenth of it (the rolling protocol).
     Models are offered the whole past unless `context_length` is given. `scored` names the variates that
     count, while the models see them all.
+
+    `known` names the covariates whose recorded future a model may read, besides those that `read_series` was
+    given a future of. Of the others it gets the past. `Forecaster.predict_series` describes the last options.
     """
     require_steps(stride=stride, windows=windows, context_length=context_length, season=season)
     if split is None and stride != 1:
@@ -61,16 +74,20 @@ def evaluate(
         require_steps(horizon=steps)
         check_horizon(steps)
 
-    series = _as_series(data, season)
+    options = {
+        "holidays": as_events(holidays),
+        "bounds": check_bounds(bounds),
+        "use_covariates": use_covariates,
+    }
+    series = with_known(_as_series(data, season), known)
     # All are loaded first, so that a mistyped name is found before an hour's work and not after.
     # The linear model alone is made later, anew for each horizon.
     forecasters = [None if model == "linear" else as_forecaster(model) for model in _as_list(models)]
     adapted = [forecaster.columns for forecaster in forecasters if forecaster and forecaster.columns]
-    if not adapted:
-        warn_of_covariates(series)
+    _describe_covariates(series, [each.method for each in forecasters if each], use_covariates)
     panel, variates = series.panel(), _scored_variates(series, scored, adapted)
     tasks = [
-        Task(panel, _plans(series, protocol, steps), variates, steps, protocol.name, context_length)
+        Task(panel, _plans(series, protocol, steps), variates, steps, protocol.name, context_length, options)
         for steps in map(int, horizons)
     ]
     return [_score(forecaster, task, series) for task in tasks for forecaster in forecasters]
@@ -79,13 +96,33 @@ def evaluate(
 def _score(forecaster: Forecaster | None, task: Task, series: "SeriesSet") -> Score:
     if forecaster is None:
         forecaster = Forecaster.fit_linear(task.training, task.horizon, context_length=task.context_length)
+    if task.options["bounds"] == "auto" and isinstance(forecaster.method, SeasonalNaive | Naive | Linear):
+        # Published scores are given relative to these, as they are without bounds.
+        task = replace(task, options={**task.options, "bounds": None})
     if (columns := forecaster.columns) is None:
         return score_forecaster(forecaster, task)
     in_file = {columns.variates.index(series.variates[variate]): variate for variate in task.scored}
-    own_task = replace(task, panel=columns.arrange(series).panel(), scored=list(in_file))
+    own_task = replace(
+        task,
+        panel=suit(series, forecaster.method, task.options["use_covariates"]).panel(),
+        scored=list(in_file),
+    )
     score = score_forecaster(forecaster, own_task)
     examples = [example._replace(variate=in_file[example.variate]) for example in score.detail.examples]
     return replace(score, detail=score.detail._replace(examples=examples))
+
+
+def _describe_covariates(series: "SeriesSet", methods: Sequence[Method], use_covariates: bool | None) -> None:
+    if not methods or use_covariates is False:
+        return
+    keenest = min(methods, key=lambda method: len(unread_columns(series, method, use_covariates)))
+    warn_of_unread(series, keenest, unread := unread_columns(series, keenest, use_covariates))
+    past_only = [name for name in series.covariates if name not in (*series.known_covariates, *unread)]
+    if past_only and not keenest.columns:
+        logger.info(
+            "Only the past of %s is read. --known names a column whose future you will have.",
+            listed(past_only),
+        )
 
 
 def _as_list(value: Any) -> list[Any]:

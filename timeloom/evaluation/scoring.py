@@ -2,10 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -45,6 +45,7 @@ class Task:
     horizon: int
     protocol: str
     context_length: int | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)  # Of `Forecaster.forecast`.
 
     @property
     def training(self) -> list[np.ndarray]:
@@ -109,7 +110,7 @@ def _forecast(forecaster: Forecaster, chunk: list[Window], task: Task) -> Predic
     items, origins = np.array([window[:2] for window in chunk]).T
     pasts = task.panel.windows(items, origins, task.context_length)
     with warnings.catch_warnings(action="ignore", category=NoForecastWarning):  # Counted, and said once.
-        forecast = forecaster.forecast(pasts, task.horizon, levels)
+        forecast = forecaster.forecast(pasts, task.horizon, levels, **task.options)
     point = forecast.point[:, task.scored]
     deciles = forecast.quantiles[:, task.scored] if levels else point[..., None].repeat(len(DECILES), -1)
     return Prediction(point, deciles)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 
 from modeling.base import with_periods
@@ -24,6 +25,8 @@ class Checkpoint(Method):
         self.patch_length = _patch_length(model)
         self.columns = Columns.of(model.config)
         self.reads_covariates = bool(self.columns and self.columns.covariates)
+        self.takes_effects = not _is_naive(model)
+        self.takes_calendar = getattr(model.config, "format_version", 1) > 1
 
     @torch.no_grad()
     def forecast(self, batch: Panel, request: Request) -> Prediction:
@@ -32,11 +35,11 @@ class Checkpoint(Method):
             self.model.eval()
         device = self.model.device
         past = torch.from_numpy(batch.past).to(device)
-        extras = with_periods(
-            self.model, torch.tensor([batch.periods], dtype=torch.float32, device=device).expand(len(past), 4)
-        )
-        if self.reads_covariates:
-            extras["covariates"] = torch.tensor(batch.covariates, device=device)
+        extras = with_periods(self.model, torch.tensor(batch.periods, device=device))
+        if self.columns and self.reads_covariates:
+            unknown = len(past), len(self.columns.covariates), past.shape[-1] + request.horizon
+            beside = np.full(unknown, np.nan) if batch.covariates is None else batch.covariates
+            extras["covariates"] = torch.tensor(beside, device=device)
         try:
             # Still float64: a series of 1e9 plus small changes only fits float32 once it is normalised.
             forecast = self.model.forecast(past, request.horizon, **extras)
@@ -50,6 +53,13 @@ class Checkpoint(Method):
             return Prediction.point_only(point)
         quantiles = forecast.quantiles.cpu().double().numpy()
         return Prediction(point, interpolate(quantiles, self.model.config.quantile_levels, request.levels))
+
+
+def _is_naive(model: Any) -> bool:
+    """A naive baseline that `auto` kept is saved as a fusor of that one member."""
+    if model.config.model_type != "fusor" or len(model.networks) < len(model.config.members):
+        return False
+    return all(network.config.model_type == "seasonal_naive_member" for network in model.networks)
 
 
 def _patch_length(model: Any) -> int:

@@ -2,13 +2,13 @@
 
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from timeloom.errors import TimeloomError, TimeloomWarning, listed
+from timeloom.errors import TimeloomError, TimeloomWarning, listed, suggest
 
 if TYPE_CHECKING:
     from timeloom.series import SeriesSet
@@ -38,6 +38,18 @@ class Columns:
             {name: tuple(entry["categories"]) for name, entry in entries.items() if "categories" in entry},
         )
 
+    def with_covariates_of(self, series: "SeriesSet") -> Self:
+        """A model that was adapted to no covariates takes the file's, as any other model does."""
+        if self.covariates:
+            return self
+        names = tuple(name for name in series.covariates if name not in self.variates)
+        return replace(
+            self,
+            covariates=names,
+            known=tuple(name for name in names if name in series.known_covariates),
+            categories={name: series.categories[name] for name in names if name in series.categories},
+        )
+
     def targets_in(self, series: "SeriesSet") -> tuple[str, ...]:
         """Those of the file's targets that the model forecasts, in the file's order."""
         self._require(series)
@@ -47,9 +59,8 @@ class Columns:
                 f"{series.name}: the model forecasts {listed(self.variates)}, not "
                 f"{listed(series.variates)}. Change --target."
             )
-        if unread := [
-            n for n in series.variates + series.covariates if n not in self.variates + self.covariates
-        ]:
+        read = self.variates + self.with_covariates_of(series).covariates
+        if unread := [name for name in series.variates + series.covariates if name not in read]:
             message = f"{series.name}: the model was not adapted to {listed(unread)}, so it ignores them."
             warnings.warn(message, TimeloomWarning, stacklevel=4)
         return targets
@@ -107,3 +118,20 @@ class Columns:
                 raise TimeloomError(
                     f'{series.name}: column "{name}" must hold {kind}, as it did for adapting.'
                 )
+
+
+def with_known(series: "SeriesSet", known: str | Sequence[str] | None) -> "SeriesSet":
+    """`series` in which these columns too are covariates that are known in advance."""
+    given = (known,) if isinstance(known, str) else tuple(known or ())
+    names = series.variates + series.covariates
+    if missing := [name for name in given if name not in names]:
+        raise TimeloomError(
+            f'{series.name} has no column "{missing[0]}" to take as known. {suggest(missing[0], names)}'
+        )
+    if not (variates := tuple(name for name in series.variates if name not in given)):
+        raise TimeloomError(
+            f"{series.name}: --known leaves no column to forecast. Leave the target out of it."
+        )
+    covariates = tuple(name for name in names if name not in variates)
+    ahead = tuple(name for name in covariates if name in given + series.known_covariates)
+    return Columns(variates, covariates, ahead, series.categories).arrange(series) if given else series

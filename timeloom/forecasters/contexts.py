@@ -1,41 +1,68 @@
 """The user's arrays, checked and cut into batches of bounded size."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.forecasters.method import Method
-from timeloom.series.panel import Arrays, Panel
+from timeloom.series.panel import Arrays, Panel, lengths_of
 
 BATCH_POINTS = 2**17  # Steps of past and future in one batch.
 
 _FORM = "Give an array (batch, variates, time), or a list of (variates, time) arrays."
 
 
-def as_items(context: Any) -> Arrays:
+def as_items(context: Any, name: str = "context") -> Arrays:
     """One (variates, time) array for each item, without copying. A flat list of numbers is one series."""
     items: Arrays
     if isinstance(context, list | tuple) and not (context and np.isscalar(context[0])):
-        items = [np.atleast_2d(_as_numbers(item)) for item in context]
+        items = [np.atleast_2d(_as_numbers(item, name)) for item in context]
     else:
-        array = _as_numbers(context)
+        array = _as_numbers(context, name)
         if array.ndim not in (1, 3):
             hint = " context[:, None] makes each row a series." if array.ndim == 2 else ""
-            raise TimeloomError(f"The context has shape {array.shape}. {_FORM}{hint}")
+            raise TimeloomError(f"The {name} has shape {array.shape}. {_FORM}{hint}")
         items = array if array.ndim == 3 else array[None, None]
     if not len(items):
-        raise TimeloomError(f"The context holds no series. {_FORM}")
+        raise TimeloomError(f"The {name} holds no series. {_FORM}")
     for index, item in enumerate(items[:1] if isinstance(items, np.ndarray) else items):
         if item.ndim != 2 or not len(item):
-            raise TimeloomError(f"Item {index} of the context has shape {item.shape}. {_FORM}")
+            raise TimeloomError(f"Item {index} of the {name} has shape {item.shape}. {_FORM}")
         if len(item) != len(items[0]):
             raise TimeloomError(
-                f"Item {index} of the context has {len(item)} variates and item 0 has {len(items[0])}. "
+                f"Item {index} of the {name} has {len(item)} variates and item 0 has {len(items[0])}. "
                 "Time is the last axis; forecast items with different variates in separate calls."
             )
     return items
+
+
+def as_panel(
+    context: Any, covariates: Any, horizon: int, method: Method, use_covariates: bool | None
+) -> Panel:
+    items = as_items(context)
+    names = method.columns.covariates if method.columns and use_covariates is not False else ()
+    if covariates is None and not names:
+        return Panel.of(items)
+    beside = [np.empty((0, 0))] if covariates is None else as_items(covariates, "array of covariates")
+    fits = np.array_equal(lengths_of(beside), lengths_of(items) + horizon)
+    if names and not (fits and len(beside[0]) == len(names)):
+        raise TimeloomError(
+            f"The model reads the covariates {', '.join(names)}. Use predict_df, or give "
+            f"forecast(..., covariates=) an array (batch, {len(names)}, time + {horizon})."
+        )
+    if not fits:
+        raise TimeloomError(
+            f"covariates must be (batch, covariates, time + {horizon}): {len(items):,} items, of which the "
+            f"first has {items[0].shape[-1] + horizon:,} steps, and not {len(beside):,} and "
+            f"{beside[0].shape[-1]:,}. Fill a future that is not known with NaN."
+        )
+    if not method.takes_effects and use_covariates is not False:
+        warnings.warn("The model uses no covariates, so it ignores them.", TimeloomWarning, stacklevel=3)
+    names = names or tuple(f"covariate {row}" for row in range(len(beside[0])))
+    return Panel.of(items, covariates=beside, names=names, known=names)
 
 
 def batches(
@@ -59,9 +86,9 @@ def batches(
             yield past, (owner[:, None], first[:, None] + np.arange(together))
 
 
-def _as_numbers(values: Any) -> np.ndarray:
+def _as_numbers(values: Any, name: str) -> np.ndarray:
     if hasattr(values, "columns"):
-        raise TimeloomError("The context is a data frame, whose time runs down the rows. Use predict_df.")
+        raise TimeloomError(f"The {name} is a data frame, whose time runs down the rows. Use predict_df.")
     if hasattr(values, "detach"):  # A tensor, perhaps on a GPU or of a type that NumPy lacks.
         values = values.detach().cpu().double()
     if np.ma.isMaskedArray(values):
@@ -72,4 +99,4 @@ def _as_numbers(values: Any) -> np.ndarray:
             raise TypeError(f"its type is {array.dtype}")
         return array if array.dtype.kind in "fiub" else array.astype(float)
     except (TypeError, ValueError) as error:
-        raise TimeloomError(f"The context is not an array of numbers ({error}). {_FORM}") from None
+        raise TimeloomError(f"The {name} is not an array of numbers ({error}). {_FORM}") from None

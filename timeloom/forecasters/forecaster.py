@@ -1,5 +1,6 @@
 """The one way to get a forecast, whatever the model."""
 
+import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,22 +12,37 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from timeloom.effects import Explained
 from timeloom.errors import TimeloomError, TimeloomWarning, listed
+from timeloom.forecasters.bounds import apply_bounds, check_bounds
 from timeloom.forecasters.choosing import as_method, load_method
 from timeloom.forecasters.columns import Columns
-from timeloom.forecasters.contexts import as_items
+from timeloom.forecasters.contexts import as_items, as_panel
 from timeloom.forecasters.folders import BUNDLED
+from timeloom.forecasters.frames import (
+    Explanation,
+    check_future,
+    check_names,
+    suit,
+    targets_of,
+    to_explanation,
+    unread_columns,
+    warn_of_unread,
+)
+from timeloom.forecasters.holidays import as_events
 from timeloom.forecasters.linear import Linear
 from timeloom.forecasters.method import Prediction, Request
 from timeloom.forecasters.quantiles import DECILES, check_levels
-from timeloom.forecasters.running import run_method
+from timeloom.forecasters.standing_in import forecast_panel
 from timeloom.series.limits import check_horizon
-from timeloom.series.panel import Panel, lengths_of
+from timeloom.series.panel import Panel
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from timeloom.series import SeriesSet
+
+logger = logging.getLogger(__name__)
 
 
 class Forecaster:
@@ -50,6 +66,7 @@ class Forecaster:
         self.name = name or self.method.name
         self.context_length = shortest(context_length, self.method.context_length)
         self.season = season
+        self._offered = context_length  # Effects are fitted on more past than a model reads, if they may.
 
     def __repr__(self) -> str:
         return f"Forecaster({self.name!r}, context_length={self.context_length})"
@@ -85,15 +102,15 @@ class Forecaster:
         """The columns that an adapted model finds by name in a file, and expects in this order in arrays."""
         return self.method.columns
 
-    def predict(self, context: Any, prediction_length: int) -> np.ndarray:
-        """The point forecast, (batch, variates, prediction_length)."""
-        return self.forecast(context, prediction_length, ()).point
+    def predict(self, context: Any, prediction_length: int, **options: Any) -> np.ndarray:
+        """The point forecast, (batch, variates, prediction_length). The options are those of `forecast`."""
+        return self.forecast(context, prediction_length, (), **options).point
 
     def predict_quantiles(
-        self, context: Any, prediction_length: int, quantile_levels: Sequence[float] = DECILES
+        self, context: Any, prediction_length: int, quantile_levels: Sequence[float] = DECILES, **options: Any
     ) -> np.ndarray:
         """Quantiles that never cross, (batch, variates, prediction_length, levels)."""
-        return self.forecast(context, prediction_length, quantile_levels).quantiles
+        return self.forecast(context, prediction_length, quantile_levels, **options).quantiles
 
     def forecast(
         self,
@@ -103,25 +120,22 @@ class Forecaster:
         *,
         season: int | None = None,
         covariates: Any = None,
+        holidays: Any = None,
+        bounds: Any = "auto",
+        use_covariates: bool | None = None,
     ) -> Prediction:
         """The point forecast and the quantiles, from one pass. `season` serves if the forecaster has none.
 
-        `covariates`, for a model adapted to some, is like a context but `prediction_length` steps longer.
+        `covariates` is like a context but `prediction_length` steps longer. One whose future is NaN is known
+        only up to now. `predict_series` describes the other options.
         """
         require_steps(prediction_length=prediction_length, season=season)
-        panel = context if isinstance(context, Panel) else self._panel(context, covariates, prediction_length)
-        check_horizon(prediction_length, len(panel) * panel.variates)
-        levels = check_levels(quantile_levels)
-        rising = tuple(sorted(set(levels))) if self.has_quantiles else ()
-        request = Request(int(prediction_length), rising, self.season or season or panel.season)
-        point, quantiles = run_method(self.method, panel, request, self.context_length)
-        if levels and not self.has_quantiles:
-            message = f"{self.name} gives a point forecast alone: each quantile repeats it, with no interval."
-            warnings.warn(message, TimeloomWarning, stacklevel=2)
-            quantiles = np.repeat(point[..., None], len(levels), axis=-1)
-        elif levels != rising:
-            quantiles = quantiles[..., [rising.index(level) for level in levels]]
-        return Prediction(point, quantiles)
+        if not isinstance(context, Panel):
+            context = as_panel(context, covariates, prediction_length, self.method, use_covariates)
+        panel = replace(
+            context, season=season or context.season, events=as_events(holidays), bounds=check_bounds(bounds)
+        )
+        return Prediction(*self._run(panel, prediction_length, quantile_levels, use_covariates)[:2])
 
     def predict_df(
         self,
@@ -135,71 +149,157 @@ class Forecaster:
         target: str | Sequence[str] | None = "target",
         freq: str | None = None,
         context_length: int | None = None,
+        holidays: Any = None,
+        bounds: Any = "auto",
+        use_covariates: bool | None = None,
         **reading_options: Any,
     ) -> "pd.DataFrame":
         """Forecast a long data frame, as Chronos-2 does. A column given as None is worked out from the frame.
 
-        Returns the id and timestamp columns, `target_name`, `predictions`, and a column for each level.
+        Every other column is a covariate, and those that `future_df` has too are known ahead. Returns the id
+        and timestamp columns, `target_name`, `predictions`, and a column for each level.
         """
-        from timeloom.series import read_series
-
-        # Chronos-2 takes these, and they change no forecast.
-        for option in ("batch_size", "validate_inputs"):
-            reading_options.pop(option, None)
         columns = {"id_column": id_column, "timestamp_column": timestamp_column, "target": target}
-        series = read_series(df, future=future_df, **{"frequency": freq, **columns, **reading_options})
-        limit = context_length or self.context_length
-        forecaster = Forecaster(self.method, name=self.name, context_length=limit, season=self.season)
-        return forecaster.predict_series(series, prediction_length, quantile_levels)
+        series = _read_frames(df, future_df, freq=freq, **columns, **reading_options)
+        options = {"holidays": holidays, "bounds": bounds, "use_covariates": use_covariates}
+        return self._reading(context_length).predict_series(
+            series, prediction_length, quantile_levels, **options
+        )
+
+    def explain_df(
+        self,
+        df: "pd.DataFrame",
+        future_df: "pd.DataFrame | None" = None,
+        *,
+        prediction_length: int,
+        **options: Any,
+    ) -> "pd.DataFrame":
+        """What each covariate added to each step of the forecast. The options are those of `predict_df`.
+
+        Returns its columns up to `predictions`, then `baseline`, a column for each covariate and, if they
+        were given, `holidays`. Those add up to `predictions`.
+        """
+        forecaster = self._reading(options.pop("context_length", None))
+        own = {
+            name: options.pop(name) for name in ("holidays", "bounds", "use_covariates") if name in options
+        }
+        levels = options.pop("quantile_levels", DECILES if self.has_quantiles else ())
+        series = _read_frames(df, future_df, **options)
+        return forecaster.explain_series(series, prediction_length, levels, **own).to_frame()
 
     def predict_series(
-        self, series: "SeriesSet", prediction_length: int, quantile_levels: Sequence[float] = DECILES
+        self,
+        series: "SeriesSet",
+        prediction_length: int,
+        quantile_levels: Sequence[float] = DECILES,
+        *,
+        holidays: Any = None,
+        bounds: Any = "auto",
+        use_covariates: bool | None = None,
     ) -> "pd.DataFrame":
-        """Forecast what `read_series` returned, as a frame like that of `predict_df`."""
-        levels = tuple(dict.fromkeys(check_levels(quantile_levels)))
-        added = ["target_name", "predictions", *map(str, levels)]
-        if clashes := [name for name in (*series.id_columns, series.timestamp_column) if name in added]:
-            raise TimeloomError(
-                f'{series.name}: the forecast has its own column "{clashes[0]}". Rename yours.'
-            )
-        require_steps(prediction_length=prediction_length)
-        targets = series.variates
-        if columns := self.columns:
-            targets, series = columns.targets_in(series), columns.arrange(series)
-            series.require_future(prediction_length)
-        else:
-            warn_of_covariates(series)
-        point, quantiles = self.forecast(series.panel(prediction_length), prediction_length, levels)
-        if targets != series.variates:
-            rows = [series.variates.index(name) for name in targets]
-            point, quantiles = point[:, rows], quantiles[:, rows]
-        frame = replace(series, variates=targets).future_frame(prediction_length)
-        frame["predictions"] = point.ravel()
-        for index, level in enumerate(levels):
-            frame[str(level)] = quantiles[..., index].ravel()
-        return frame
+        """Forecast what `read_series` returned, as a frame like that of `predict_df`.
 
-    def predict_fev(self, task: Any) -> tuple[list[Any], float]:
-        """Forecast each window of a `fev.Task`. Returns the predictions, and the seconds that they took."""
-        return _integration("fev").predict_task(self, task)
+        Args:
+            holidays: A code such as "US" or "DE-BY", or a file or data frame of dates and names.
+            bounds: (low, high), either of which may be None; None; or "auto", with which a past that is
+                never negative gives no negative value.
+            use_covariates: False leaves out covariates, the calendar and the series that lead. True gives
+                them also to the models that do not get them all unasked.
+        """
+        options = holidays, bounds, use_covariates
+        return self._run_series(series, prediction_length, quantile_levels, False, *options).forecast
 
-    def to_gluonts(self, prediction_length: int, quantile_levels: Sequence[float] = DECILES) -> Any:
+    def explain_series(
+        self,
+        series: "SeriesSet",
+        prediction_length: int,
+        quantile_levels: Sequence[float] = DECILES,
+        **options: Any,
+    ) -> Explanation:
+        """The `.forecast` of `predict_series` and, by `.to_frame()`, that of `explain_df`, from one pass."""
+        return self._run_series(series, prediction_length, quantile_levels, True, **options)
+
+    def predict_fev(self, task: Any, **options: Any) -> tuple[list[Any], float]:
+        """Forecast each window of a `fev.Task`. Returns the predictions, and the seconds that they took.
+
+        The options are those of `predict_series`, here and in `to_gluonts`.
+        """
+        return _integration("fev").predict_task(self, task, **options)
+
+    def to_gluonts(
+        self, prediction_length: int, quantile_levels: Sequence[float] = DECILES, **options: Any
+    ) -> Any:
         """This forecaster as a GluonTS `Predictor`, which is what GIFT-Eval scores."""
         require_steps(prediction_length=prediction_length)
-        return _integration("gluonts").GluonTSPredictor(self, prediction_length, quantile_levels)
+        return _integration("gluonts").GluonTSPredictor(self, prediction_length, quantile_levels, **options)
 
-    def _panel(self, context: Any, covariates: Any, horizon: int) -> Panel:
-        items, names = as_items(context), self.columns.covariates if self.columns else ()
-        if covariates is not None and not names:
-            raise TimeloomError(f"{self.name} reads no covariates. `timeloom adapt` makes a model that does.")
-        beside = None if covariates is None else as_items(covariates)
-        given = beside is not None and (len(beside[0]), lengths_of(beside).tolist())
-        if names and given != (len(names), (lengths_of(items) + horizon).tolist()):
-            raise TimeloomError(
-                f"{self.name} reads the covariates {', '.join(names)}. Use predict_df, or give "
-                f"forecast(..., covariates=) an array (batch, {len(names)}, time + {horizon})."
-            )
-        return Panel.of(items, covariates=beside, names=names, known=names)
+    def _reading(self, context_length: int | None) -> "Forecaster":
+        limit = context_length or self._offered
+        return Forecaster(self.method, name=self.name, context_length=limit, season=self.season)
+
+    def _run_series(
+        self,
+        series: "SeriesSet",
+        horizon: int,
+        levels: Sequence[float],
+        explain: bool,
+        holidays: Any = None,
+        bounds: Any = "auto",
+        use_covariates: bool | None = None,
+    ) -> Explanation:
+        require_steps(prediction_length=horizon)
+        check_horizon(horizon, len(series.items) * len(series.variates))
+        levels, events = tuple(dict.fromkeys(check_levels(levels))), as_events(holidays)
+        check_names(series, levels)
+        targets = targets_of(series, self.method, use_covariates)
+        unread = unread_columns(series, self.method, use_covariates)
+        warn_of_unread(
+            series, self.method, unread + ["holidays"] * bool(events and not self.method.takes_effects)
+        )
+        suited = suit(series, self.method, use_covariates)
+        check_future(suited, self.method, horizon)
+        panel = replace(suited.panel(horizon), events=events, bounds=check_bounds(bounds))
+        result = self._run(panel, horizon, levels, use_covariates, explain)
+        explanation = to_explanation(series, suited, targets, result, levels, events is not None)
+        named = {*unread, *(panel.names[row] for row in result.remarks)}
+        tried = panel.names + ("holidays",) * self.method.takes_effects
+        if useless := [name for name in explanation.useless if name in tried and name not in named]:
+            logger.info("%s: the past shows no effect of %s.", series.name, listed(useless))
+        return explanation
+
+    def _run(
+        self,
+        panel: Panel,
+        horizon: int,
+        levels: Sequence[float],
+        use_covariates: bool | None,
+        explain: bool = False,
+    ) -> Explained:
+        check_horizon(horizon, len(panel) * panel.variates)
+        if use_covariates not in (None, True, False):
+            raise TimeloomError(f"use_covariates must be True, False or None, not {use_covariates!r}.")
+        levels, use = check_levels(levels), None if use_covariates is None else bool(use_covariates)
+        rising = tuple(sorted(set(levels))) if self.has_quantiles else ()
+        request = Request(int(horizon), rising, self.season or panel.season)
+        offered = panel.windows(slice(None), panel.lengths, self._offered)
+        result = forecast_panel(self.method, offered, request, self.context_length, use, explain)
+        apply_bounds(panel, result.point, result.quantiles)
+        if levels and not self.has_quantiles:
+            message = f"{self.name} gives a point forecast alone: each quantile repeats it, with no interval."
+            warnings.warn(message, TimeloomWarning, stacklevel=3)
+            return result._replace(quantiles=np.repeat(result.point[..., None], len(levels), axis=-1))
+        if levels != rising:
+            return result._replace(quantiles=result.quantiles[..., [rising.index(level) for level in levels]])
+        return result
+
+
+def _read_frames(df: Any, future_df: Any, freq: str | None = None, **options: Any) -> "SeriesSet":
+    from timeloom.series import read_series
+
+    for option in ("batch_size", "validate_inputs"):  # Chronos-2 takes these, and they change no forecast.
+        options.pop(option, None)
+    usual = {"id_column": "item_id", "timestamp_column": "timestamp", "target": "target", "frequency": freq}
+    return read_series(df, future=future_df, **usual | options)
 
 
 def as_forecaster(model: Any) -> Forecaster:
@@ -225,10 +325,3 @@ def require_steps(**settings: int | None) -> None:
             continue
         if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
             raise TimeloomError(f"{name} must be a whole number of 1 or more, not {value!r}.")
-
-
-def warn_of_covariates(series: "SeriesSet") -> None:
-    if series.covariates:
-        names = listed(series.covariates)
-        message = f"{series.name}: the model does not use covariates, so it ignores {names}."
-        warnings.warn(message, TimeloomWarning, stacklevel=3)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from timeloom.effects import MAX_COVARIATES
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.quantiles import DECILES, interpolate
@@ -49,6 +50,7 @@ class Chronos(Method):
         self.name = type(pipeline).__name__
         self.context_length = pipeline.model_context_length
         self.mixes_variates = not isinstance(pipeline, ChronosPipeline | ChronosBoltPipeline)
+        self.reads_covariates = self.mixes_variates
         # Cross-learning shares data across a batch, where one backtest window's past is another's future.
         self.options = {"cross_learning": False} if self.mixes_variates else {}
         self.levels = tuple(getattr(pipeline, "quantiles", DECILES))
@@ -57,7 +59,9 @@ class Chronos(Method):
         import torch
 
         past = batch.past
-        inputs = torch.from_numpy(past if self.mixes_variates else past[:, 0]).float()
+        inputs: Any = torch.from_numpy(past if self.mixes_variates else past[:, 0]).float()
+        if batch.covariates is not None:
+            inputs = _with_covariates(batch)
         with torch.no_grad():
             each, _ = self.pipeline.predict_quantiles(
                 inputs, prediction_length=request.horizon, quantile_levels=list(self.levels), **self.options
@@ -66,3 +70,19 @@ class Chronos(Method):
         known = np.sort(stacked.reshape(*past.shape[:2], request.horizon, -1))
         median = interpolate(known, self.levels, [0.5])[..., 0]
         return Prediction(median, interpolate(known, self.levels, request.levels))
+
+
+def _with_covariates(batch: Panel) -> list[dict[str, Any]]:
+    """Each item in Chronos-2's form, with categories as text. Past the limit, past-only ones are left out."""
+    length, items = batch.past.shape[-1], []
+    rows = sorted(range(len(batch.names)), key=lambda row: batch.names[row] not in batch.known)[
+        :MAX_COVARIATES
+    ]
+    for target, beside in zip(batch.past, np.asarray(batch.covariates), strict=True):
+        beside = np.where(np.isfinite(beside), beside, np.nan)
+        columns = {batch.names[row]: beside[row] for row in sorted(rows)}
+        columns |= {name: columns[name].astype(str) for name in batch.categories if name in columns}
+        past = {name: values[:length] for name, values in columns.items()}
+        future = {name: values[length:] for name, values in columns.items() if name in batch.known}
+        items.append({"target": target, "past_covariates": past, "future_covariates": future})
+    return items

@@ -29,7 +29,7 @@ class MethodMember(NamedTuple):
         levels = DECILES if self.quantiles and self.method.has_quantiles else ()
         panel = Panel.of(past_values.detach().cpu().double().numpy())
         if periods is not None:
-            panel = replace(panel, periods=tuple(periods[0].tolist()))
+            panel = replace(panel, periods=periods.cpu().numpy())
         request = Request(prediction_length, levels, self.season)
         with warnings.catch_warnings(action="ignore", category=NoForecastWarning):  # The fusor says it.
             point, deciles = run_method(self.method, panel, request, self.context_length)

@@ -48,7 +48,9 @@ class Method(ABC):
     context_length: int | None = None  # The most steps of past that it reads.
     has_quantiles = True
     mixes_variates = False  # If not, it is given one variate at a time, and none that is wholly missing.
-    reads_covariates = False  # If not, it is handed none.
+    reads_covariates = False  # If not, it is handed none, and their effects are fitted around it.
+    takes_effects = True  # If not, it stays plain: neither covariates nor holidays reach its forecast.
+    takes_calendar = True  # If not, it gets the calendar and the series that lead only when asked.
     patch_length = 1  # It pads the past to a multiple of this anyway, so nearby lengths can share a batch.
     columns: Columns | None = None  # Set if it is tied to the columns of the file that it was adapted to.
 

@@ -11,6 +11,7 @@ class SeasonalNaive(Method):
     """Each step repeats the latest value seen at the same point of the season."""
 
     name = "seasonal-naive"
+    takes_effects = False
 
     def forecast(self, batch: Panel, request: Request) -> Prediction:
         if request.season:
@@ -24,6 +25,7 @@ class Naive(Method):
     """Every step repeats the latest value."""
 
     name = "naive"
+    takes_effects = False
 
     def forecast(self, batch: Panel, request: Request) -> Prediction:
         return repeat_season(batch.past, 1, request)

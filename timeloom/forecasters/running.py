@@ -31,7 +31,8 @@ def run_method(method: Method, panel: Panel, request: Request, context_length: i
                 past, place = np.where(finite, past, np.nan)[usable], (place[0][usable], place[1][usable])
             if len(past):
                 items = panel[place[0][:, 0]]
-                beside = items.beside(past.shape[-1], request.horizon) if method.reads_covariates else None
+                reads = method.reads_covariates and panel.covariates is not None
+                beside = items.beside(past.shape[-1], request.horizon) if reads else None
                 batch = method.forecast(items.holding(past, beside), request)
                 point[place], quantiles[place] = batch.point, np.sort(batch.quantiles)
                 failed[place] = ~np.isfinite(batch.point + batch.quantiles.sum(axis=-1)).all(axis=-1)
@@ -48,6 +49,6 @@ def run_method(method: Method, panel: Panel, request: Request, context_length: i
 
 def _warn(message: str, which: np.ndarray, panel: Panel, kind: type[Warning] = NoForecastWarning) -> None:
     if len(places := np.argwhere(which)):
-        names = ", ".join(panel.label(panel.source[item], variate) for item, variate in places[:10].tolist())
+        names = ", ".join(panel.label(panel.number[item], variate) for item, variate in places[:10].tolist())
         more = f" and {len(places) - 10:,} more" if len(places) > 10 else ""
         warnings.warn(message.format(names + more), kind, stacklevel=5)

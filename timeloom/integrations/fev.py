@@ -5,27 +5,27 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 from datasets import Dataset, DatasetDict
 
-from timeloom.errors import TimeloomWarning
+from timeloom.errors import TimeloomWarning, listed
 from timeloom.forecasters import Forecaster
+from timeloom.integrations.items import forecast_all, place
+from timeloom.series import Series, SeriesSet
 
 
-def predict_task(forecaster: Forecaster, task: Any) -> tuple[list[DatasetDict], float]:
-    if covariates := [*task.dynamic_columns, *task.static_columns]:
-        message = f"The model does not use covariates, so it ignores {', '.join(covariates)}."
+def predict_task(forecaster: Forecaster, task: Any, **options: Any) -> tuple[list[DatasetDict], float]:
+    if task.static_columns:
+        message = f"Static columns have no effect on a forecast, so it ignores {listed(task.static_columns)}."
         warnings.warn(message, TimeloomWarning, stacklevel=3)
     predictions, seconds = [], 0.0
     for window in task.iter_windows():
-        past, _ = window.get_input_data()
         # Read from Arrow, since the NumPy format of datasets rounds to float32.
-        columns = [past.with_format("arrow")[:][name].to_numpy() for name in task.target_columns]
-        context = [np.stack(variates) for variates in zip(*columns, strict=True)]
-
+        past, future = (part.with_format("arrow")[:] for part in window.get_input_data())
         started = time.perf_counter()
-        point, quantiles = forecaster.forecast(
-            context, task.horizon, task.quantile_levels, season=task.seasonality
-        )
+        series = _as_series(task, past, future)
+        point, quantiles = forecast_all(forecaster, series, task.horizon, task.quantile_levels, **options)
         seconds += time.perf_counter() - started
 
         outputs = {"predictions": point}
@@ -36,3 +36,38 @@ def predict_task(forecaster: Forecaster, task: Any) -> tuple[list[DatasetDict], 
         }
         predictions.append(DatasetDict(by_target))
     return predictions, seconds
+
+
+def _as_series(task: Any, past: pa.Table, future: pa.Table) -> SeriesSet:
+    known, covariates = task.known_dynamic_columns, (*task.known_dynamic_columns, *task.past_dynamic_columns)
+    stamps = past[task.timestamp_column].combine_chunks()
+    lengths = stamps.value_lengths().to_numpy()
+    ends, ahead = lengths.cumsum(), np.full((len(covariates), len(past), task.horizon), np.nan)
+    rows, categories = [], {}
+    for name in (*task.target_columns, *covariates):
+        tables = (past, future) if name in known else (past,)
+        cells = pd.concat([table[name].combine_chunks().flatten().to_pandas() for table in tables])
+        if cells.dtype.kind not in "biuf" and cells.notna().any():
+            codes, labels = pd.factorize(cells, sort=True)
+            cells, categories[name] = pd.Series(codes).where(codes >= 0), tuple(map(str, labels))
+        values = cells.to_numpy(float, na_value=np.nan)
+        rows.append(values[: ends[-1]])
+        if name in known:
+            ahead[covariates.index(name)] = values[ends[-1] :].reshape(len(past), -1)
+
+    count, items = len(task.target_columns), []
+    firsts = stamps.flatten().take(ends - lengths).to_pandas()
+    for number, (key, block) in enumerate(
+        zip(past[task.id_column].to_pylist(), np.split(np.stack(rows), ends[:-1], 1), strict=True)
+    ):
+        beside = (block[count:], ahead[:, number]) if covariates else ()
+        items.append(Series(block[:count], (key,), *place(firsts[number], task.freq), *beside))
+    return SeriesSet(
+        items,
+        tuple(task.target_columns),
+        task.seasonality,
+        "the task",
+        covariates=covariates,
+        categories=categories,
+        known_covariates=tuple(known),
+    )

@@ -1,43 +1,92 @@
 """A forecaster as a GluonTS predictor."""
 
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from gluonts.dataset.util import forecast_start
 from gluonts.itertools import batcher
 from gluonts.model import Predictor, QuantileForecast
 from gluonts.time_feature import get_seasonality
 
-from timeloom.errors import TimeloomWarning
+from timeloom.errors import TimeloomError, TimeloomWarning, listed
 from timeloom.forecasters import Forecaster
+from timeloom.forecasters.contexts import as_items
 from timeloom.forecasters.quantiles import check_levels
+from timeloom.integrations.items import forecast_all, place
+from timeloom.series import Series, SeriesSet
+from timeloom.series.grid import Grid
 
 _ENTRIES_AT_ONCE = 1024
+_FIELDS = ("feat_dynamic_real", "feat_dynamic_cat", "past_feat_dynamic_real", "past_feat_dynamic_cat")
 
 
 class GluonTSPredictor(Predictor):
     """Yields a `QuantileForecast` for each entry, whose "mean" is the point forecast."""
 
-    def __init__(self, forecaster: Forecaster, prediction_length: int, levels: Sequence[float]) -> None:
+    def __init__(
+        self, forecaster: Forecaster, prediction_length: int, levels: Sequence[float], **options: Any
+    ) -> None:
         super().__init__(prediction_length)
-        self.forecaster = forecaster
-        self.levels = check_levels(levels)
+        self.forecaster, self.levels, self.options = forecaster, check_levels(levels), options
 
     def predict(self, dataset: Iterable[dict[str, Any]], **kwargs: Any) -> Iterator[QuantileForecast]:
-        keys = ["mean", *map(str, self.levels)]
+        keys, horizon = ["mean", *map(str, self.levels)], self.prediction_length
         for entries in batcher(dataset, _ENTRIES_AT_ONCE):
-            if covariates := [field for field in entries[0] if "feat_" in field]:
-                message = f"The model does not use covariates, so it ignores {', '.join(covariates)}."
+            if static := [field for field in entries[0] if "feat_static" in field]:
+                message = f"Static features have no effect on a forecast, so it ignores {listed(static)}."
                 warnings.warn(message, TimeloomWarning, stacklevel=2)
-            point, quantiles = self.forecaster.forecast(
-                [entry["target"] for entry in entries],
-                self.prediction_length,
-                self.levels,
-                season=get_seasonality(entries[0]["start"].freqstr),
-            )
+            series = _as_series(entries)
+            point, quantiles = forecast_all(self.forecaster, series, horizon, self.levels, **self.options)
             for entry, values in zip(entries, np.concatenate([point[..., None], quantiles], -1), strict=True):
                 # GluonTS wants (keys, time), and a last axis of variates only where the target has one.
                 arrays = values.T if np.ndim(entry["target"]) == 2 else values[0].T
                 yield QuantileForecast(arrays, forecast_start(entry), keys, item_id=entry.get("item_id"))
+
+
+def _as_series(entries: Sequence[dict[str, Any]]) -> SeriesSet:
+    fields = {field: len(np.atleast_2d(entries[0][field])) for field in _FIELDS if field in entries[0]}
+    names = tuple(f"{field}[{row}]" for field, count in fields.items() for row in range(count))
+    items = []
+    for number, (entry, target) in enumerate(
+        zip(entries, as_items([entry["target"] for entry in entries]), strict=True)
+    ):
+        beside = _covariates(entry, fields, target.shape[-1]) if names else ()
+        items.append(Series(target, (entry.get("item_id", number),), *_place(entry["start"]), *beside))
+    return SeriesSet(
+        items,
+        tuple(f"target[{row}]" for row in range(len(items[0].values))),
+        get_seasonality(entries[0]["start"].freqstr),
+        "the dataset",
+        covariates=names,
+        categories={name: () for name in names if "_cat[" in name},
+        known_covariates=tuple(name for name in names if not name.startswith("past_")),
+    )
+
+
+def _covariates(entry: dict[str, Any], fields: dict[str, int], length: int) -> list[np.ndarray]:
+    """Over the target's steps, and over those after them."""
+    blocks = [np.atleast_2d(np.asarray(entry.get(field, ()), float)) for field in fields]
+    for (field, count), block in zip(fields.items(), blocks, strict=True):
+        if len(block) != count or block.shape[-1] < length:
+            raise TimeloomError(
+                f'"{field}" has shape {block.shape} in an entry whose target has {length:,} steps. '
+                f"Give every entry {count} rows, each as long as its target or longer."
+            )
+    steps = max(block.shape[-1] for block in blocks)
+    padded = [
+        np.pad(block, ((0, 0), (0, steps - block.shape[-1])), constant_values=np.nan) for block in blocks
+    ]
+    return np.split(np.vstack(padded), [length], 1)
+
+
+def _place(start: pd.Period) -> tuple[Grid, int]:
+    """A period is stamped with its first moment."""
+    frequency = re.sub(r"^(\d*)([MQY])(-\w+)?$", r"\1\2S", start.freqstr)
+    try:
+        return place(start.start_time, frequency)
+    except pd.errors.OutOfBoundsDatetime:  # Some data sets have nominal dates, far from today.
+        return Grid(), 0

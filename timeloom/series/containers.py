@@ -80,31 +80,57 @@ class SeriesSet:
     def panel(self, horizon: int = 0) -> Panel:
         """What a model is handed, to forecast so many steps."""
         check_horizon(horizon or 1, len(self.items) * len(self.covariates))
+        by_identity = {id(item.grid): item.grid for item in self.items}  # Hashing a grid is slow.
+        grids = {grid: number for number, grid in enumerate(dict.fromkeys(by_identity.values()))}
+        numbers = {identity: grids[grid] for identity, grid in by_identity.items()}
+        grid = np.array([numbers[id(item.grid)] for item in self.items])
+        # Rows that were merely counted from 0 may be of any time, so they must not pass for simultaneous.
+        is_counted = list(grids) == [Grid()] and not any(item.start for item in self.items)
         return Panel.of(
             [item.values for item in self.items],
-            grids=np.fromiter((item.grid for item in self.items), object),
+            grid=grid,
+            grids=[None] if is_counted else list(grids),
+            name=self.name,
             origin=np.array([item.start + item.length for item in self.items]),
             covariates=[item.covariates_ahead(horizon) for item in self.items] if self.covariates else None,
             names=self.covariates,
             known=self.known_covariates,
             categories=self.categories,
             season=self.season,
-            periods=grid_periods(self.items[0].grid),
+            periods=np.array([grid_periods(each) for each in grids], np.float32)[grid],
             label=lambda item, variate: f'"{self.label(item, variate)}"',
         )
 
-    def require_future(self, horizon: int) -> None:
-        """Each covariate that is known in advance must reach `horizon` steps ahead."""
-        known = np.array([name in self.known_covariates for name in self.covariates])[:, None]
-        for item in self.items if known.any() else ():
-            if (gaps := ~np.isfinite(item.covariates_ahead(horizon)[:, -horizon:]) & known).any():
-                names = listed([self.covariates[row] for row in gaps.any(1).nonzero()[0]])
-                where = f' of series "{item.id}"' if item.id else ""
-                raise TimeloomError(
-                    f"{self.name}: the model needs the next {horizon:,} values of {names}{where}, and has "
-                    f"none for {item.future_timestamps(horizon)[gaps.any(0).argmax()]}. Give them with "
-                    "--future FILE, or as future_df."
+    def without_covariates(self) -> Self:
+        if not self.covariates:
+            return self
+        items = [Series(item.values, item.key, item.grid, item.start) for item in self.items]
+        return replace(self, items=items, covariates=(), categories={}, known_covariates=())
+
+    def future_gap(self, horizon: int) -> str | None:
+        """The first place where a covariate that is known in advance lacks one of the next steps."""
+        rows = [self.covariates.index(name) for name in self.known_covariates]
+        for item in self.items if rows else ():
+            given = (
+                np.empty((len(rows), 0))
+                if item.future_covariates is None
+                else item.future_covariates[rows, :horizon]
+            )
+            if given.shape[1] < horizon or not np.isfinite(given).all():
+                gaps = np.pad(
+                    ~np.isfinite(given), ((0, 0), (0, horizon - given.shape[1])), constant_values=True
                 )
+                names = listed([self.covariates[rows[row]] for row in gaps.any(1).nonzero()[0]])
+                where, step = f' of series "{item.id}"' if item.id else "", int(gaps.any(0).argmax())
+                return (
+                    f"the model needs the next {horizon:,} values of {names}{where}, and has none for "
+                    f"{item.future_timestamps(horizon)[step]} (step {step + 1:,})"
+                )
+        return None
+
+    def require_future(self, horizon: int) -> None:
+        if gap := self.future_gap(horizon):
+            raise TimeloomError(f"{self.name}: {gap}. Give them with --future FILE, or as future_df.")
 
     def future_frame(self, horizon: int) -> pd.DataFrame:
         """The id, time and `target_name` columns of a forecast (items, variates, horizon), flattened."""

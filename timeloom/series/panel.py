@@ -1,12 +1,13 @@
 """The one value that every model is handed: all that is known of some series, at the moment of a forecast."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
 Arrays = np.ndarray | Sequence[np.ndarray]  # Each of them is (rows, time).
+Bounds = Literal["auto"] | tuple[float, float] | None
 
 _GATHERED_STEPS = 128  # Longer rows are copied faster one at a time.
 
@@ -23,28 +24,34 @@ class Panel:
     source: np.ndarray
     start: np.ndarray
     stop: np.ndarray
-    grids: np.ndarray  # Each item's `Grid`, or None if it has no time stamps.
+    grid: np.ndarray  # Which of `grids` each item lies on.
+    number: np.ndarray  # What `label` knows each item by.
     origin: np.ndarray  # Where the step after each item's last lies on its grid.
+    periods: np.ndarray  # (items, 4): the steps in an hour, a day, a week and a year. Zeros without dates.
+    grids: Sequence[Any] = (None,)  # Each a `Grid`, or None where the items' steps have nothing in common.
     covariates: Arrays | None = None
     names: tuple[str, ...] = ()  # Of the covariates.
     known: tuple[str, ...] = ()  # Those whose future may be read.
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     season: int | None = None
-    periods: tuple[float, ...] = (0.0,) * 4  # The steps in an hour, a day, a week and a year.
-    label: Callable[[int, int], str] = "context[{}][{}]".format  # What messages call a source's variate.
+    bounds: Bounds = None
+    events: Any = None  # The holidays, as `timeloom.effects.Events`.
+    name: str = "the context"
+    label: Callable[[int, int], str] = "context[{}][{}]".format  # What messages call a variate of an item.
 
     @classmethod
     def of(cls, targets: Arrays, **parts: Any) -> Self:
         """Each of `targets` as one item, whole."""
         stop = lengths_of(targets)
-        whole = {"grids": np.full(len(stop), None), "origin": stop}
-        return cls(targets, np.arange(len(stop)), np.zeros_like(stop), stop, **whole | parts)
+        start, undated = np.zeros_like(stop), np.broadcast_to(np.float32(0), (len(stop), 4))
+        whole = {"grid": start, "number": np.arange(len(stop)), "origin": stop, "periods": undated}
+        return cls(targets, np.arange(len(stop)), start, stop, **whole | parts)
 
     def __len__(self) -> int:
         return len(self.source)
 
     def __getitem__(self, items: Any) -> Self:
-        each = ("source", "start", "stop", "grids", "origin")
+        each = ("source", "start", "stop", "grid", "number", "origin", "periods")
         return replace(self, **{name: getattr(self, name)[items] for name in each})
 
     @property
@@ -60,7 +67,7 @@ class Panel:
         """(items, variates, time), of a panel that `holding` made."""
         return np.asarray(self.targets)
 
-    def windows(self, items: np.ndarray, steps: np.ndarray, longest: int | None = None) -> Self:
+    def windows(self, items: Any, steps: np.ndarray, longest: int | None = None) -> Self:
         """Each of `items` as it stood after so many `steps`, with the `longest` past that may be read."""
         whole = self[items]
         stop = whole.start + steps
@@ -82,10 +89,32 @@ class Panel:
         values[:, [name not in self.known for name in self.names], -horizon:] = np.nan
         return values
 
-    def holding(self, past: np.ndarray, covariates: np.ndarray | None = None) -> Self:
-        """These items with only such copies for values, so that what is handed it can reach no future."""
+    def each_past(self) -> list[np.ndarray]:
+        """A view of each item's whole past."""
+        return [self.targets[source][:, start:stop] for source, start, stop in self._ranges()]
+
+    def each_beside(self, horizon: int) -> list[np.ndarray]:
+        """Each item's covariates over its whole past and the horizon. A future that is not known is NaN."""
+        assert self.covariates is not None
+        each = [self.covariates[source][:, start : stop + horizon] for source, start, stop in self._ranges()]
+        if hidden := [row for row, name in enumerate(self.names) if name not in self.known]:
+            each = [values.astype(float) for values in each]
+            for values in each:
+                values[hidden, -horizon:] = np.nan
+        return each
+
+    def local_stamps(self, item: int, horizon: int) -> np.ndarray:
+        """What the clock read at each step of one item's past and horizon."""
+        steps = self.origin[item] + np.arange(self.start[item] - self.stop[item], horizon)
+        return self.grids[self.grid[item]].stamps(steps).tz_localize(None).to_numpy()
+
+    def holding(self, past: Arrays, covariates: Arrays | None = None) -> Self:
+        """These items with only such values, so that what is handed them can reach no future."""
         stop, items = lengths_of(past), np.arange(len(past))
         return replace(self, targets=past, covariates=covariates, source=items, start=0 * stop, stop=stop)
+
+    def _ranges(self) -> Iterator[tuple[int, int, int]]:
+        return zip(self.source.tolist(), self.start.tolist(), self.stop.tolist(), strict=True)
 
     def _cut(self, arrays: Arrays, length: int, ahead: int, rows: np.ndarray | None = None) -> np.ndarray:
         count = len(arrays[0]) if rows is None else 1

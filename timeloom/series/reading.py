@@ -56,7 +56,7 @@ def read_series(source: Source, *, future: Source | None = None, **options: Any)
         # The two files may have been saved by different programs.
         shared = replace(reading.options, skip_rows=None, sheet=None, header=None, delimiter=None)
         ahead = Reading(_name(future, "the future data frame"), shared, reading.notes)
-        table = _load(future, ahead)
+        table = load_table(future, ahead)
         if isinstance(table, SeriesSet):
             raise ahead.error("it holds whole series, not covariates. Give a table with the past's columns.")
         series = _read(source, {name for name, column in table.items() if column.sample}, reading)
@@ -76,7 +76,7 @@ def _name(source: Source, otherwise: str) -> str:
     return "standard input" if source == "-" else Path(source).name or str(source)
 
 
-def _load(source: Source, reading: Reading) -> Table | SeriesSet:
+def load_table(source: Source, reading: Reading) -> Table | SeriesSet:
     if not isinstance(source, str | os.PathLike):
         frame = formats.read_frame(source, reading)
     else:
@@ -94,7 +94,7 @@ def _load(source: Source, reading: Reading) -> Table | SeriesSet:
 
 
 def _read(source: Source, known: set[str], reading: Reading) -> SeriesSet:
-    loaded = _load(source, reading)
+    loaded = load_table(source, reading)
     series = loaded if isinstance(loaded, SeriesSet) else _arrange(loaded, known, reading)
     grid = series.items[0].grid
     season = reading.options.season or calendar_season(grid)

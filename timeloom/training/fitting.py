@@ -106,7 +106,7 @@ class WindowStream:
             variates = np.sort(generator.choice(windows.variates, sampled, replace=False))
         self._step += 1
         batch = windows.take(np.concatenate(numbers), variates)
-        return batch | {"periods": windows.periods(self._share)} if self._periods else batch
+        return batch | {"periods": windows.periods(np.concatenate(numbers))} if self._periods else batch
 
     def state_dict(self) -> dict[str, Any]:
         return {"step": self._step}
@@ -147,7 +147,7 @@ def _summed_errors(model: Any, windows: WindowSet, numbers: np.ndarray, device: 
     """The sums of the squared, absolute and pinball errors, and how many values they are over."""
     batch, deviations = windows.take(numbers), windows.deviations(numbers)
     past, future = batch["past_values"], batch["future_values"]
-    extras = with_periods(model, windows.periods(len(past)).to(device))
+    extras = with_periods(model, windows.periods(numbers).to(device))
     forecast = model.forecast(past.to(device), windows.horizon, **extras)
     scored = future.isfinite() & past.isfinite().any(-1, keepdim=True)
     errors = ((future - forecast.point.cpu()) / deviations)[scored]

@@ -118,9 +118,9 @@ class WindowSet:
         past, future = torch.from_numpy(values).split([self.context, self.horizon], -1)
         return {"past_values": past, "future_values": future}
 
-    def periods(self, count: int) -> Tensor:
-        """For so many windows, the steps in an hour, a day, a week and a year."""
-        return torch.tensor([self.timeline.panel.periods], dtype=torch.float32).repeat(count, 1)
+    def periods(self, numbers: np.ndarray) -> Tensor:
+        """The steps in an hour, a day, a week and a year, (windows, 4)."""
+        return torch.from_numpy(self.timeline.panel.periods[self.locate(numbers)[0]])
 
     def deviations(self, numbers: np.ndarray) -> Tensor:
         """What divides an error on these windows to standardise it, (windows, variates, 1)."""

@@ -1,0 +1,136 @@
+"""From the series of a file to what a method can take of them, and from its forecast to a table."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from timeloom.effects import SOURCES, Explained
+from timeloom.errors import TimeloomError, TimeloomWarning, listed
+from timeloom.forecasters.columns import Columns
+from timeloom.forecasters.method import Method
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from timeloom.series import SeriesSet
+
+HOLIDAYS = SOURCES[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """A forecast, with what each covariate and each of the effects' other sources added to its point."""
+
+    forecast: "pd.DataFrame"  # As `Forecaster.predict_df` gives it.
+    covariates: tuple[str, ...]
+    added: np.ndarray  # (rows of the forecast, covariates and then SOURCES)
+    used: np.ndarray  # For each of those, whether it moved any forecast.
+    has_holidays: bool
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return (*self.covariates, *(name.replace("_", " ") for name in SOURCES))
+
+    @property
+    def useless(self) -> list[str]:
+        """What the user gave, and that moved no forecast."""
+        given = len(self.covariates) + self.has_holidays
+        return [name for name, used in zip(self.sources[:given], self.used, strict=False) if not used]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """As `Forecaster.explain_df` gives it. The baseline holds all that comes of the targets and dates."""
+        import pandas as pd
+
+        frame, names = self.forecast.loc[:, :"predictions"], list(self.covariates)
+        if self.has_holidays:
+            names.append(HOLIDAYS + "_" * (HOLIDAYS in names))
+        if clashes := {*frame, "baseline"} & set(names):
+            raise TimeloomError(f'The explanation has its own column "{min(clashes)}". Rename yours.')
+        added = self.added[:, : len(names)]
+        baseline = frame["predictions"].to_numpy() - added.sum(1)
+        parts = pd.DataFrame(np.column_stack([baseline, added]) + 0.0, frame.index, ["baseline", *names])
+        return pd.concat([frame, parts], axis=1)
+
+
+def targets_of(series: "SeriesSet", method: Method, use_covariates: bool | None) -> tuple[str, ...]:
+    columns = _columns(method, use_covariates)
+    return columns.targets_in(series) if columns else series.variates
+
+
+def suit(series: "SeriesSet", method: Method, use_covariates: bool | None) -> "SeriesSet":
+    """`series` with the columns that `method` can take, in its order."""
+    if columns := _columns(method, use_covariates):
+        series = columns.with_covariates_of(series).arrange(series)
+    return series if method.takes_effects and use_covariates is not False else series.without_covariates()
+
+
+def _columns(method: Method, use_covariates: bool | None) -> Columns | None:
+    return Columns(method.columns.variates) if method.columns and use_covariates is False else method.columns
+
+
+def unread_columns(series: "SeriesSet", method: Method, use_covariates: bool | None) -> list[str]:
+    """The covariates that can have no effect on this method, although the user has not said so."""
+    if use_covariates is False or method.reads_covariates:
+        return []
+    names = [name for name in series.covariates if not (method.columns and name in method.columns.variates)]
+    if not method.takes_effects:
+        return names
+    return (
+        []
+        if use_covariates or method.takes_calendar
+        else [n for n in names if n not in series.known_covariates]
+    )
+
+
+def warn_of_unread(series: "SeriesSet", method: Method, names: Sequence[str]) -> None:
+    if names:
+        reason = (
+            "reads only covariates that are known ahead" if method.takes_effects else "uses no covariates"
+        )
+        fix = " Pass --covariates (use_covariates=True) for the others." if method.takes_effects else ""
+        message = f"{series.name}: the model {reason}, so it ignores {listed(names)}.{fix}"
+        warnings.warn(message, TimeloomWarning, stacklevel=4)
+
+
+def check_future(series: "SeriesSet", method: Method, horizon: int) -> None:
+    """A model that was adapted to covariates needs them whole. Any other makes do."""
+    if method.columns and method.reads_covariates:
+        series.require_future(horizon)
+    elif gap := series.future_gap(horizon):
+        message = f"{series.name}: {gap}. It goes on without them: add them to the future values."
+        warnings.warn(message, TimeloomWarning, stacklevel=4)
+
+
+def check_names(series: "SeriesSet", levels: Sequence[float]) -> None:
+    added = ["target_name", "predictions", *map(str, levels)]
+    if clashes := [name for name in (*series.id_columns, series.timestamp_column) if name in added]:
+        raise TimeloomError(f'{series.name}: the forecast has its own column "{clashes[0]}". Rename yours.')
+
+
+def to_explanation(
+    series: "SeriesSet",
+    suited: "SeriesSet",
+    targets: Sequence[str],
+    result: Explained,
+    levels: Sequence[float],
+    has_holidays: bool,
+) -> Explanation:
+    """The forecast of `suited`, in the terms of the `series` that the user gave."""
+    rows = slice(None) if targets == suited.variates else [suited.variates.index(name) for name in targets]
+    frame = replace(suited, variates=tuple(targets)).future_frame(result.point.shape[-1])
+    frame["predictions"] = result.point[:, rows].ravel()
+    for index, level in enumerate(levels):
+        frame[str(level)] = result.quantiles[:, rows, :, index].ravel()
+
+    names = tuple(dict.fromkeys(series.covariates + suited.covariates))
+    position = {name: place for place, name in enumerate(names)}
+    places = [*(position[name] for name in suited.covariates), *range(-len(SOURCES), 0)]
+    used = np.zeros(len(names) + len(SOURCES), bool)
+    used[places] = result.used
+    added = np.zeros((0 if result.contributions is None else len(frame), len(used)))
+    if result.contributions is not None:
+        added[:, places] = result.contributions[:, rows].swapaxes(2, 3).reshape(len(frame), -1)
+    return Explanation(frame, names, added, used, has_holidays)
