@@ -1,6 +1,8 @@
 """What every timeloom model offers: a loss to train on, a forecast, and a folder that loads anywhere."""
 
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -95,7 +97,8 @@ class ForecastModel(PreTrainedModel):
         # Code that was itself loaded from a checkpoint is already flat, and transformers copies it.
         if not self.is_remote_code():
             self.config.auto_map = export_code(type(self), Path(save_directory))
-        super().save_pretrained(save_directory, *args, **kwargs)
+        with _without_loading_deepspeed():
+            super().save_pretrained(save_directory, *args, **kwargs)
 
     @staticmethod
     def _check_request(past_values: Tensor, prediction_length: int) -> None:
@@ -109,3 +112,16 @@ class ForecastModel(PreTrainedModel):
 def with_periods(model: Any, periods: Tensor | None) -> dict[str, Tensor]:
     """`periods` as a keyword for `model`, or no keyword if it does not read them."""
     return {"periods": periods} if periods is not None and getattr(model, "reads_periods", False) else {}
+
+
+@contextmanager
+def _without_loading_deepspeed() -> Iterator[None]:
+    """accelerate imports DeepSpeed to see if it wraps the model, and a broken one would stop the save."""
+    if "deepspeed" in sys.modules:
+        yield
+        return
+    sys.modules["deepspeed"] = None  # type: ignore[assignment]  # It now looks as if it were not installed.
+    try:
+        yield
+    finally:
+        del sys.modules["deepspeed"]

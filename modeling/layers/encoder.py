@@ -19,6 +19,7 @@ class EncoderLayer(GradientCheckpointingLayer):
         self.dropout = nn.Dropout(dropout)
 
     def forward(self, hidden: Tensor, *attention_inputs: Any) -> Tensor:
+        hidden = hidden.to(self.attention_norm.weight.dtype)  # Under autocast, the sums stay in float32.
         hidden = hidden + self.dropout(self.attention(self.attention_norm(hidden), *attention_inputs))
         return hidden + self.dropout(self.feed_forward(hidden))
 
