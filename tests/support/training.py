@@ -33,6 +33,10 @@ SMALL_MODEL = {
     "private_experts": 9,
     "seasonal_periods": [12],
 }
+SMALL_OF_EACH_KIND = {
+    name: {"architecture": name, "context_length": 48, "prediction_length": 32, "hidden_size": 8}
+    for name in ("gateformer", "time-mosaic", "patchtst", "patchtsmixer")
+} | {"time-tracker": SMALL_MODEL}
 SHORT_RUN = TrainingConfig(steps=6, learning_rate=3e-3, weight_decay=0.1, log_every=1, trackers=())
 
 
@@ -63,11 +67,12 @@ class Waves:
 
 def train_small(output=None, before_step=lambda step: None, accept_changes=False, **settings):
     return train(
-        build_model(SMALL_MODEL),
+        lambda: build_model(SMALL_MODEL),
         lambda rank, world_size: Waves(rank, world_size, before_step),
         replace(SHORT_RUN, **settings),
         output=output,
-        validation=[waves(1000), waves(1001)],
+        # The last batch leaves a second rank with no row.
+        validation=[waves(1000), waves(1001), {name: values[:1] for name, values in waves(1001).items()}],
         recipe={"model": SMALL_MODEL},
         accept_changes=accept_changes,
     )

@@ -1,12 +1,24 @@
 import json
+import re
+import sys
 from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils._pytree import tree_leaves
 
-from tests.support.training import SHORT_RUN, SMALL_MODEL, Waves, logged, train_small, waves, weights_in
+from tests.support.training import (
+    SHORT_RUN,
+    SMALL_MODEL,
+    SMALL_OF_EACH_KIND,
+    Waves,
+    logged,
+    train_small,
+    waves,
+    weights_in,
+)
 from timeloom.errors import TimeloomError
 from timeloom.training import loop
 from timeloom.training.architectures import build_model
@@ -99,4 +111,30 @@ def test_impossible_requests_are_explained(tmp_path, monkeypatch):
         train_small(tmp_path, trackers=("tensorbord",))
     monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", "fp16")
     with pytest.raises(TimeloomError, match="fp32 or bf16"):
+        train_small()
+
+
+@pytest.mark.parametrize("name", ["gateformer", "time-mosaic", "patchtst", "time-tracker"])
+def test_in_mixed_precision_products_are_bfloat16_and_the_residual_stream_is_float32(name):
+    model, products, stream = build_model(SMALL_OF_EACH_KIND[name]), set(), set()
+    for path, module in model.named_modules():
+        if isinstance(module, torch.nn.Linear):
+            module.register_forward_hook(lambda _, __, result: products.add(result.dtype))
+        elif re.search(r"\b(layers|mixers)\.\d+$", path) and not path.startswith("head"):
+            module.register_forward_hook(lambda _, __, result: stream.add(tree_leaves(result)[0].dtype))
+    train(model, Waves, replace(SHORT_RUN, steps=1, precision="bf16"))
+    assert torch.bfloat16 in products and stream == {torch.float32}
+
+
+def test_a_deepspeed_that_fails_to_load_stops_no_run_and_no_save(tmp_path, monkeypatch):
+    site = tmp_path / "site"
+    (site / "deepspeed-0.20.dist-info").mkdir(parents=True)
+    (site / "deepspeed-0.20.dist-info" / "METADATA").write_text("Name: deepspeed\nVersion: 0.20\n")
+    (site / "deepspeed.py").write_text("raise RuntimeError('CUDA_HOME does not exist')")
+    monkeypatch.syspath_prepend(site)
+    monkeypatch.delitem(sys.modules, "deepspeed", raising=False)
+    train_small(tmp_path / "run", steps=1).model.save_pretrained(tmp_path / "copy")
+    torch.testing.assert_close(weights_in(tmp_path / "copy"), weights_in(tmp_path / "run"), rtol=0, atol=0)
+    monkeypatch.setenv("ACCELERATE_USE_DEEPSPEED", "true")
+    with pytest.raises(TimeloomError, match=r"importing DeepSpeed failed .*CUDA_HOME"):
         train_small()

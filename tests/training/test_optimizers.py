@@ -11,7 +11,7 @@ from tests.support.training import SHORT_RUN, SMALL_MODEL, Waves, waves
 from timeloom.training.architectures import build_model
 from timeloom.training.config import TrainingConfig
 from timeloom.training.loop import train
-from timeloom.training.optimizers import muon_update
+from timeloom.training.muon import muon_update
 from timeloom.training.schedule import learning_rate_at
 
 CONSTANT_RATE = replace(SHORT_RUN, steps=3, schedule="trapezoid", decay_fraction=0, clip_norm=0.05)

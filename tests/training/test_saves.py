@@ -24,6 +24,7 @@ from timeloom.errors import TimeloomError
 from timeloom.forecasters.loading import load_model
 from timeloom.training.architectures import build_model
 from timeloom.training.loop import TrainingDiverged, train
+from timeloom.training.saves import FORMAT_VERSION
 
 SAVED = {"steps": 2, "save_every": 1}
 
@@ -151,10 +152,12 @@ def test_a_nan_stops_the_run_and_is_never_saved(finished, spoil, message):
     assert contents(finished) == before
 
 
-@pytest.mark.parametrize("name", ["state.json", "weights.safetensors", "exp_avg.safetensors"])
-def test_a_damaged_save_is_named_and_the_one_before_serves(finished, name):
+@pytest.mark.parametrize("name", ["state/state.json", "state/shard-*", "model.safetensors"])
+@pytest.mark.parametrize("is_lost", [False, True])
+def test_a_damaged_save_is_named_and_the_one_before_serves(finished, name, is_lost):
     expected, save = weights_in(finished), finished / "saves" / "step-0000002"
-    (save / "state" / name).write_bytes((save / "state" / name).read_bytes()[:-9])
+    file = next(save.glob(name))
+    file.unlink() if is_lost else file.write_bytes(file.read_bytes()[:-9])
     with pytest.raises(TimeloomError, match=r"step-0000002 is damaged.*delete it"):
         train_small(finished, **SAVED)
     shutil.rmtree(save)
@@ -163,7 +166,7 @@ def test_a_damaged_save_is_named_and_the_one_before_serves(finished, name):
 
 def test_a_save_in_a_newer_format_is_refused(finished):
     (finished / "saves" / "step-0000002" / "state" / "state.json").write_text(
-        json.dumps({"format_version": 2})
+        json.dumps({"format_version": FORMAT_VERSION + 1})
     )
     with pytest.raises(TimeloomError, match="Upgrade timeloom"):
         train_small(finished, **SAVED)

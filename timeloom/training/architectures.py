@@ -28,14 +28,19 @@ def resolve_model(spec: ModelSpec) -> dict[str, Any]:
             f"model.architecture {problem}. {suggest(str(architecture), modeling.ARCHITECTURES)}"
         )
     config_class = modeling.ARCHITECTURES[architecture].config_class
-    annotations = _config_keys(config_class)
-    check_keys(given, annotations, "model")
-    values = {name: convert(annotations[name], value, f"model.{name}") for name, value in given.items()}
     try:
-        config = config_class(**values)
+        config = config_class(**typed_settings(config_class, given))
     except ValueError as error:
         raise TimeloomError(f"model: {error}") from None
-    return {"architecture": architecture, **{name: plain(getattr(config, name)) for name in annotations}}
+    settings = {name: plain(getattr(config, name)) for name in _config_keys(config_class)}
+    return {"architecture": architecture, **settings}
+
+
+def typed_settings(config_class: type, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Keys of a recipe's `model:` section, checked against the config's arguments."""
+    annotations = _config_keys(config_class)
+    check_keys(given, annotations, "model")
+    return {name: convert(annotations[name], value, f"model.{name}") for name, value in given.items()}
 
 
 def build_model(spec: ModelSpec, seed: int = 0) -> ForecastModel:

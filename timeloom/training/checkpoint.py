@@ -14,9 +14,11 @@ from timeloom.errors import TimeloomError
 from timeloom.files import write_json, write_text
 from timeloom.recipes import dump_recipe
 from timeloom.training.card import model_card
+from timeloom.training.weights_file import NamedTensors, write_weights
 
 MARKER = ".timeloom-run"
 STAGING = ".partial"
+WEIGHTS = "model.safetensors"
 
 
 def check_output(folder: str | Path) -> None:
@@ -39,13 +41,21 @@ def claim_output(folder: str | Path) -> None:
 
 
 def write_checkpoint(
-    model: Any, folder: str | Path, *, recipe: Any = None, metrics: Mapping[str, Any] | None = None
+    model: Any,
+    folder: str | Path,
+    *,
+    recipe: Any = None,
+    metrics: Mapping[str, Any] | None = None,
+    weights: NamedTensors | None = None,
 ) -> None:
-    """Make `folder` a checkpoint. Nothing in it is replaced until every new file is on the disk."""
+    """Make `folder` a checkpoint. Nothing in it is replaced until every new file is on the disk.
+
+    `weights` stands in for the model's state dict, and is read a tensor at a time.
+    """
     folder = Path(folder)
     claim_output(folder)
     with staging(folder) as stage:
-        write_model_files(model, stage, recipe, metrics or {})
+        write_model_files(model, stage, recipe, metrics or {}, weights or model.state_dict().items())
         settle(stage)
         # The config goes last, since it is what makes a folder look like a checkpoint.
         for path in sorted(stage.iterdir(), key=lambda path: path.name == "config.json"):
@@ -54,16 +64,17 @@ def write_checkpoint(
             path.replace(folder / path.name)
 
 
-def write_model_files(model: Any, folder: Path, recipe: Any, metrics: Mapping[str, Any]) -> None:
-    # Copies, since ZeRO's weights are views of one buffer, which safetensors refuses.
-    weights = {name: tensor.to("cpu", copy=True).contiguous() for name, tensor in model.state_dict().items()}
+def write_model_files(
+    model: Any, folder: Path, recipe: Any, metrics: Mapping[str, Any], weights: NamedTensors
+) -> None:
     had_bars = transformers_logging.is_progress_bar_enabled()
     transformers_logging.disable_progress_bar()
     try:
-        model.save_pretrained(folder, state_dict=weights)
+        model.save_pretrained(folder, state_dict={})  # The config and the code.
     finally:
         if had_bars:
             transformers_logging.enable_progress_bar()
+    write_weights(folder / WEIGHTS, model.state_dict(), weights)
     write_text(folder / "README.md", model_card(model, metrics, has_recipe=recipe is not None))
     write_json(folder / "metrics.json", dict(metrics))
     if recipe is not None:

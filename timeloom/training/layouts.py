@@ -1,12 +1,13 @@
 """Where the weights and the optimizer's state live: whole on every rank, or sharded by DeepSpeed ZeRO.
 
-Both layouts read and write state a whole parameter at a time, so a save does not depend on the layout.
+Both layouts hand their state in and out as slices of named parameters, so any layout resumes any save.
 """
 
 import logging
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -14,18 +15,35 @@ from accelerate import Accelerator, DistributedDataParallelKwargs
 from torch import Tensor, nn
 
 from timeloom.errors import TimeloomError
+from timeloom.training.building import built_sharded
 from timeloom.training.config import TrainingConfig
+from timeloom.training.optimizers import Optimizer, Place
+from timeloom.training.slices import Slice, whole_shape
 
 # In elements. DeepSpeed's own defaults are larger than most of our models, and would undo ZeRO's savings.
 BUCKET_SIZE = 10_000_000
 LIVE_PARAMETERS = 20_000_000
 
-# Makes the optimizer's state for a tensor that it updates, given the tensor and its parameter group.
-StateMaker = Callable[[Tensor, dict[str, Any]], dict[str, Tensor]]
-
 
 def launched_with_deepspeed() -> bool:
     return os.environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() == "true"
+
+
+class Objective(nn.Module):
+    """A model's loss. In training it is taken in the recipe's precision, the same way in every layout."""
+
+    def __init__(self, model: Any, precision: str) -> None:
+        super().__init__()
+        self.model, self._is_mixed = model, precision == "bf16"
+        self.config = getattr(model, "config", None)  # accelerate sizes buckets marked "auto" from it.
+
+    def forward(self, **batch: Tensor) -> Tensor:
+        device, is_mixed = next(iter(batch.values())).device, self._is_mixed and self.model.training
+        if not is_mixed:
+            return self.model(**batch).loss
+        # The cache would keep a copy of each matrix that ZeRO-3 has freed.
+        with torch.autocast(device.type, torch.bfloat16, cache_enabled=False):
+            return self.model(**batch).loss
 
 
 class Replicated:
@@ -33,128 +51,157 @@ class Replicated:
 
     zero_stage = 0
 
-    def __init__(
-        self,
-        model: nn.Module,
-        optimizer: torch.optim.Optimizer,
-        config: TrainingConfig,
-        make_state: StateMaker,
-    ) -> None:
-        # Keeping buffers alike is left to the model's `finish_step`, as it must be under ZeRO.
-        ddp = DistributedDataParallelKwargs(
-            find_unused_parameters=True, broadcast_buffers=False, gradient_as_bucket_view=True
-        )
-        self._accelerator = Accelerator(mixed_precision="no", kwargs_handlers=[ddp])
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "`broadcast_buffers` is deprecated")  # accelerate has no other.
-            self._wrapped = self._accelerator.prepare_model(model)
-        self._optimizer, self._config = optimizer, config
+    def __init__(self, config: TrainingConfig) -> None:
+        self._config = config
+
+    def build(self, builder: Callable[[], Any]) -> Any:
+        return builder()
+
+    def prepare(self, model: nn.Module, optimizer: Optimizer) -> dict[Tensor, Place]:
+        """Take the model over. Returns where the optimizer finds each parameter."""
+        self._optimizer, self._objective = optimizer, Objective(model, self._config.precision)
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            self._objective = _under_ddp(self._objective)
         self._trainable = [weights for group in optimizer.param_groups for weights in group["params"]]
-        for group in optimizer.param_groups:
-            optimizer.state.update({weights: make_state(weights, group) for weights in group["params"]})
+        return {weights: Place(weights, 0, 0, weights.numel()) for weights in self._trainable}
 
     def accumulate(self, batch: dict[str, Tensor], share: float, is_last: bool) -> Tensor:
         """Add the gradient of `share` times the batch's loss, and return that loss."""
-        self._wrapped.require_backward_grad_sync = is_last
-        is_mixed = self._config.precision == "bf16"
-        with torch.autocast(self._accelerator.device.type, torch.bfloat16, enabled=is_mixed):
-            loss = self._wrapped(**batch).loss
+        self._objective.require_backward_grad_sync = is_last  # type: ignore[assignment]
+        loss = self._objective(**batch)
         (loss * share).backward()
         return loss.detach()
 
-    def finish_update(self) -> float:
+    def finish_update(self) -> Tensor | float:
         """Clip, step, and return the norm that the gradient had."""
         for weights in self._trainable:
             if weights.grad is None:  # As under ZeRO, an unused parameter still decays and counts the step.
                 weights.grad = torch.zeros_like(weights)
-        norm = float(nn.utils.get_total_norm([weights.grad for weights in self._trainable], foreach=True))
-        if self._config.clip_norm and norm > self._config.clip_norm:
-            torch._foreach_mul_([weights.grad for weights in self._trainable], self._config.clip_norm / norm)
+        gradients = [weights.grad for weights in self._trainable]
+        norm = torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients)))
+        if self._config.clip_norm:
+            torch._foreach_mul_(gradients, (self._config.clip_norm / norm.double()).clamp(max=1).to(norm))
         self._optimizer.step()
         self._optimizer.zero_grad()
         return norm
 
-    def read(self, weights: Tensor) -> Tensor:
-        return weights.detach()
+    def slice_of(self, tensor: Tensor) -> Slice:
+        """What this rank holds of a parameter or a buffer, as the forward pass reads it."""
+        return Slice.of(tensor)
 
-    def add(self, weights: Tensor, update: Tensor, scale: float) -> None:
-        weights.detach().add_(update, alpha=scale)
-
-    def read_state(self, weights: Tensor, kind: str) -> Tensor:
-        return self._optimizer.state[weights][kind]
-
-    def write_state(self, weights: Tensor, kind: str, value: Tensor) -> None:
-        self._optimizer.state[weights][kind].copy_(value)
+    def take_up_weights(self) -> None:
+        """Call it after writing to the slices of the model's tensors."""
 
 
 class ZeroSharded:
     """DeepSpeed, with the stage and the offloading that the launcher chose. Every method is collective."""
 
-    def __init__(
-        self,
-        model: nn.Module,
-        optimizer: torch.optim.Optimizer,
-        config: TrainingConfig,
-        make_state: StateMaker,
-    ) -> None:
-        self._deepspeed = _import_deepspeed()
-        self._accelerator = _deepspeed_accelerator(config, sum(p.numel() for p in model.parameters()))
-        self._engine, _ = self._accelerator.prepare(model, optimizer)
-        self.zero_stage: int = self._engine.zero_optimization_stage()
+    def __init__(self, config: TrainingConfig) -> None:
+        self._config, self._deepspeed = config, _import_deepspeed()
+        self._accelerator = _deepspeed_accelerator(config)
+        self._settings = self._accelerator.deepspeed_plugin.deepspeed_config["zero_optimization"]
+        self.zero_stage: int = self._settings["stage"]
 
-        zero, groups = self._engine.optimizer, optimizer.param_groups
+    def build(self, builder: Callable[[], Any]) -> Any:
+        if self.zero_stage < 3:
+            return builder()
+        # Sizes may still say "auto", and have no part in how a parameter is sharded.
+        zero = {key: value for key, value in self._settings.items() if value != "auto"}
+        settings = {"train_micro_batch_size_per_gpu": 1, "zero_optimization": zero}
+
+        def shard(weights: nn.Parameter) -> None:
+            holder = nn.ParameterList([weights])
+            self._deepspeed.zero.Init(holder, config_dict_or_path=settings, dtype=torch.float32)
+
+        return built_sharded(builder, shard, self._accelerator.device, LIVE_PARAMETERS)
+
+    def prepare(self, model: nn.Module, optimizer: Optimizer) -> dict[Tensor, Place]:
+        _size_buckets(self._settings, sum(whole_shape(weights).numel() for weights in model.parameters()))
+        self._engine, _ = self._accelerator.prepare(Objective(model, self._config.precision), optimizer)
+        self._optimizer, zero = optimizer, self._engine.optimizer
         if self.zero_stage == 3:
-            shards = enumerate(zero.fp32_partitioned_groups_flat)
-            owned = [(shard, groups[zero.sub_group_to_group_id[at]]) for at, shard in shards]
-        else:
-            owned = [(group["params"][0], group) for group in groups]
-        optimizer.state.update({shard: make_state(shard, group) for shard, group in owned})
-        if self.zero_stage < 3:  # DeepSpeed would wait for the first step to index the state by parameter.
-            zero._lazy_init_hp_params_optimizer_state()
+            return dict(self._places_of_stage_three(zero))
+        zero.check_grad_overflow = False  # It takes a sum over the ranks, and the norm tells the same.
+        groups = zip(zero.bit16_groups, zero.single_partition_of_fp32_groups, strict=True)
+        return {weights: _place_in_partition(weights, owned) for group, owned in groups for weights in group}
 
     def accumulate(self, batch: dict[str, Tensor], share: float, is_last: bool) -> Tensor:
         self._engine.set_gradient_accumulation_boundary(is_last)
-        loss = self._engine(**batch).loss
+        loss = self._engine(**batch)
         self._engine.backward(loss * share, scale_wrt_gas=False)
         return loss.detach()
 
-    def finish_update(self) -> float:
+    def finish_update(self) -> Tensor | float:
         self._engine.step()
-        return float("nan") if self._engine.optimizer.overflow else float(self._engine.get_global_grad_norm())
+        return float("nan") if self._engine.optimizer.overflow else self._engine.get_global_grad_norm()
 
-    def read(self, weights: Tensor) -> Tensor:
-        if self.zero_stage < 3:
-            return weights.detach()
-        with self._deepspeed.zero.GatheredParameters(weights):
-            return weights.detach().clone()
+    def slice_of(self, tensor: Any) -> Slice:
+        if not hasattr(tensor, "ds_tensor"):
+            return Slice.of(tensor)
+        # ZeRO-3 pads each parameter to a multiple of the number of ranks.
+        start = min(self._accelerator.process_index * tensor.partition_numel(), tensor.ds_numel)
+        return Slice(tensor.ds_tensor[: tensor.ds_numel - start], tensor.ds_shape, start, is_shared_out=True)
 
-    def add(self, weights: Tensor, update: Tensor, scale: float) -> None:
-        with self._deepspeed.zero.GatheredParameters(weights, modifier_rank=0):
-            updated = self._padded(weights.data.add_(update, alpha=scale))
-        self._write(weights, None, updated)
+    def take_up_weights(self) -> None:
+        self._drop_gathered()
+        self._engine.optimizer.refresh_fp32_params()
 
-    def read_state(self, weights: Tensor, kind: str) -> Tensor:
-        return self._deepspeed.utils.safe_get_full_optimizer_state(weights, kind)
+    @contextmanager
+    def scoring(self, stand_ins: Mapping[Tensor, Slice]) -> Iterator[nn.Module]:
+        """The loss under ZeRO-3, with `stand_ins` in place of those parameters for the time of the block."""
+        self._swap(stand_ins)
+        try:
+            yield self._engine
+        finally:
+            self._swap(stand_ins)
 
-    def write_state(self, weights: Tensor, kind: str, value: Tensor) -> None:
-        self._write(weights, kind, self._padded(value))
+    def _swap(self, slices: Mapping[Tensor, Slice]) -> None:
+        self._drop_gathered()
+        for weights, other in slices.items():
+            own = self.slice_of(weights).values
+            kept = own.clone()
+            own.copy_(other.values)
+            other.values.copy_(kept)
 
-    def _padded(self, value: Tensor) -> Tensor:
-        """ZeRO-3 pads each parameter to a multiple of the number of ranks."""
-        return nn.functional.pad(value.flatten(), (0, -value.numel() % self._accelerator.num_processes))
+    def _drop_gathered(self) -> None:
+        """ZeRO-3 keeps small parameters whole between passes, and would not see a change to their slices."""
+        if self.zero_stage == 3:
+            self._engine.optimizer.parameter_offload.partition_all_parameters()
 
-    def _write(self, weights: Tensor, kind: str | None, padded: Tensor) -> None:
-        """Set this rank's part of the optimizer's state, or with no `kind`, of its copy of the weights."""
-        access = self._deepspeed.utils
-        if self.zero_stage < 3:
-            access.safe_set_full_optimizer_state(weights, padded, kind)
-        else:
-            own = padded.view(self._accelerator.num_processes, -1)[self._accelerator.process_index]
-            access.safe_set_local_optimizer_state(weights, own, kind)
+    def _places_of_stage_three(self, zero: Any) -> Iterator[tuple[Tensor, Place]]:
+        for group, owned in zip(zero.fp16_groups, zero.fp32_partitioned_groups_flat, strict=True):
+            offset = 0
+            for weights in group:
+                held = self.slice_of(weights)
+                yield weights, Place(owned, offset, held.start, len(held.values))
+                offset += weights.partition_numel()
+
+
+def _place_in_partition(weights: Any, owned: Tensor) -> Place:
+    """ZeRO 1 and 2 lay a group's parameters end to end, and give each rank an equal run of that."""
+    if (fragment := weights._hp_mapping) is None:
+        return Place(owned, 0, 0, 0)
+    in_owned, in_weights = fragment.hp_fragment_address, fragment.lp_fragment_address
+    return Place(owned, in_owned.start, in_weights.start, in_weights.numel)
+
+
+def _under_ddp(objective: Objective) -> Any:
+    # Keeping buffers alike is left to the model's `finish_step`, as it must be under ZeRO.
+    ddp = DistributedDataParallelKwargs(
+        find_unused_parameters=True, broadcast_buffers=False, gradient_as_bucket_view=True
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "`broadcast_buffers` is deprecated")  # accelerate has no other.
+        return Accelerator(mixed_precision="no", kwargs_handlers=[ddp]).prepare_model(objective)
 
 
 def _import_deepspeed() -> Any:
-    import deepspeed
+    try:
+        import deepspeed
+    except Exception as error:  # It probes compilers and drivers as it loads, and fails in many ways.
+        raise TimeloomError(
+            f"importing DeepSpeed failed ({type(error).__name__}: {error}). Mend it, or launch without it."
+        ) from error
 
     deepspeed.utils.logger.setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", r"`torch\.distributed\.\w+` is deprecated")  # DeepSpeed's own calls.
@@ -163,7 +210,7 @@ def _import_deepspeed() -> Any:
     return deepspeed
 
 
-def _deepspeed_accelerator(config: TrainingConfig, parameter_count: int) -> Accelerator:
+def _deepspeed_accelerator(config: TrainingConfig) -> Accelerator:
     from transformers.integrations import unset_hf_deepspeed_config
 
     accelerator = Accelerator(mixed_precision="no")
@@ -183,16 +230,19 @@ def _deepspeed_accelerator(config: TrainingConfig, parameter_count: int) -> Acce
         train_micro_batch_size_per_gpu=1,  # Only DeepSpeed's own reports use it, and our batches vary.
         gradient_accumulation_steps=config.accumulation,
         gradient_clipping=config.clip_norm or 0.0,
-        # Unlike DeepSpeed's bf16 mode, autocast leaves the weights in float32, as they are without ZeRO.
-        torch_autocast={"enabled": config.precision == "bf16", "dtype": "bfloat16"},
+        # Each of DeepSpeed's own modes would sum gradients in half precision. `Objective` casts instead.
+        torch_autocast={"enabled": False},
         bf16={"enabled": False},
         fp16={"enabled": False},
         zero_force_ds_cpu_optimizer=False,  # PyTorch's fused AdamW runs on the CPU, with nothing to build.
     )
+    return accelerator
+
+
+def _size_buckets(zero: dict[str, Any], parameter_count: int) -> None:
     bucket = min(BUCKET_SIZE, 2 * parameter_count)
     zero.setdefault("reduce_bucket_size", bucket)
     if zero["stage"] == 3:
         zero.setdefault("stage3_prefetch_bucket_size", bucket)
         zero.setdefault("stage3_max_live_parameters", LIVE_PARAMETERS)
         zero.setdefault("stage3_max_reuse_distance", LIVE_PARAMETERS)
-    return accelerator

@@ -1,52 +1,62 @@
 """A model with its optimizer: takes steps, and hands its state in and out whatever the layout."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from timeloom.allocator import tune_allocator
 from timeloom.errors import TimeloomError
 from timeloom.training.config import TrainingConfig
 from timeloom.training.layouts import Replicated, ZeroSharded, launched_with_deepspeed
-from timeloom.training.optimizers import build_optimizer, muon_update
+from timeloom.training.optimizers import Optimizer
 from timeloom.training.ranks import Ranks
+from timeloom.training.saves import Save
+from timeloom.training.slices import Slice, Slices, whole_shape
+from timeloom.training.validation import Validation, mean_loss, validate
 
 Tensors = dict[str, Tensor]
 
 
 class Learner:
-    """Every rank must call the same methods in the same order."""
+    """Every rank must call the same methods in the same order.
 
-    def __init__(self, model: Any, config: TrainingConfig, ranks: Ranks, steps_done: int) -> None:
-        if not any(weights.requires_grad for weights in model.parameters()):
-            raise TimeloomError("every parameter of the model is frozen, so there is nothing to train.")
-        self._model, self._config, self._ranks, self._steps_done = model, config, ranks, steps_done
-        self._is_sharded = launched_with_deepspeed()
-        model.to(ranks.device)
-        parameter_count = sum(weights.numel() for weights in model.parameters())
+    `model` may be a function that builds one. Under ZeRO-3 no rank then holds it whole.
+    """
+
+    def __init__(
+        self, model: nn.Module | Callable[[], Any], config: TrainingConfig, ranks: Ranks, save: Save | None
+    ) -> None:
+        self._config, self._ranks = config, ranks
+        self._layout = ZeroSharded(config) if launched_with_deepspeed() else Replicated(config)
+        self._model: Any = model if isinstance(model, nn.Module) else self._layout.build(model)
+        self._model.to(ranks.device)
         # Taken before DeepSpeed hooks into the model, to hold gathered or averaged weights.
-        self._shell = _without_weights(model) if self._is_sharded or config.average_decay else None
-        _set_up_for_training(model, config)
-
-        self._optimizer = build_optimizer(model, config)
-        groups = self._optimizer.param_groups
-        self._kinds = {weights: self._kinds_of(group) for group in groups for weights in group["params"]}
-        self._matrices = [weights for group in groups if group["muon"] for weights in group["params"]]
-        layout = ZeroSharded if self._is_sharded else Replicated
-        self._layout = layout(model, self._optimizer, config, self._make_state)
-        vars(model).pop("_is_accelerate_prepared", None)  # The mark would keep a later run from wrapping it.
+        self._shell = _without_weights(self._model) if self.zero_stage or config.average_decay else None
+        _set_up_for_training(self._model, config)
+        self._optimizer = Optimizer(self._model, config, ranks)
+        places = self._layout.prepare(self._model, self._optimizer)
+        self._optimizer.settle(places, save.progress.step if save else 0)
+        self._best: Slices | None = None
+        if save:
+            self._resume(save)
         if ranks.device.type == "cpu":
-            tune_allocator(parameter_count)
+            tune_allocator(sum(whole_shape(weights).numel() for weights in self._model.parameters()))
 
     @property
     def zero_stage(self) -> int:
         return self._layout.zero_stage
 
-    def step(self, batch: Tensors, learning_rate: float) -> tuple[float, float]:
-        """Take one optimizer step. Returns this rank's loss and the norm of the whole gradient."""
+    @property
+    def outline(self) -> Any:
+        """A model with the config and the shapes of the one in training, and perhaps no weights."""
+        return self._model if self._shell is None else self._shell
+
+    def step(self, batch: Tensors, learning_rate: float) -> tuple[Tensor, Tensor | float, dict[str, float]]:
+        """Returns this rank's loss, the norm of the whole gradient, and the model's figures."""
         for group in self._optimizer.param_groups:
             group["lr"] = learning_rate
         rows = len(next(iter(batch.values())))
@@ -58,90 +68,92 @@ class Learner:
             share = (stop - start) / rows
             losses.append(share * self._layout.accumulate(cut, share, is_last=part == parts - 1))
         norm = self._layout.finish_update()
-        for weights in self._matrices:
-            self._layout.add(
-                weights, muon_update(self._layout.read_state(weights, "direction")), -learning_rate
-            )
-        self._steps_done += 1
-        if self._config.average_decay:
-            # A short memory at first, so that the random initial weights are soon forgotten.
-            decay = min(self._config.average_decay, self._steps_done / (self._steps_done + 9))
-            for owned, state in self._optimizer.state.items():
-                state["average"].lerp_(owned.detach(), 1 - decay)
-        return float(sum(losses)), norm
+        self._optimizer.update_average()
+        return sum(losses[1:], losses[0]), norm, self._model.finish_step(self._ranks.sum)
 
-    def plain_model(self) -> Any:
-        """The weights to forecast with, in a model that no engine has hooked and one rank can run alone."""
-        return self._model if self._shell is None else self._filled_shell(dict(self._weights(averaged=True)))
+    def validate(self, validation: Validation) -> dict[str, float]:
+        """Score the weights that would be published. A function needs a whole model, and batches do not."""
+        layout, parts = self._layout, self._config.accumulation
+        if isinstance(layout, ZeroSharded) and layout.zero_stage == 3 and not callable(validation):
+            with _in_evaluation(self._model), layout.scoring(self._averages()) as loss_of:
+                return {"loss": mean_loss(loss_of, validation, self._ranks, parts)}
+        model = self._model if self._shell is None else self.filled(dict(self.gather(self.averaged())))
+        with _in_evaluation(model):
+            return validate(model, validation, self._ranks, parts)
 
-    def model_to_save(self) -> Any:
-        """As `plain_model`, but only for the first rank, and without filling the device's memory."""
-        if self._shell is None:
-            return self._model
-        weights = self._kept_by_main(self._weights(averaged=True))
-        return self._filled_shell(weights) if self._ranks.is_main else None
+    def keep_as_best(self) -> None:
+        self._best = {name: each.copy_to_host() for name, each in self.averaged().items()}
 
-    def final_model(self, best: Tensors | None) -> Any:
-        """End training. Without DeepSpeed this is the model that was given, else a copy."""
-        weights = best.items() if best else self._weights(averaged=True)
-        if self._is_sharded:
-            return self._filled_shell({name: t.to(self._ranks.device, copy=True) for name, t in weights})
+    def averaged(self) -> Slices:
+        """The state dict, with the moving average where there is one."""
+        averages, tensors = self._averages(), self._model.state_dict(keep_vars=True)
+        return {name: averages.get(each) or self._layout.slice_of(each) for name, each in tensors.items()}
+
+    def published(self) -> Slices:
+        return self._best or self.averaged()
+
+    def state(self) -> dict[str, Slices]:
+        """All that a save holds, by kind and name."""
+        kinds = {kind for weights in self._model.parameters() for kind in self._optimizer.kinds_of(weights)}
+        state = {"weights": self._weights()} | {kind: self._state_of(kind) for kind in sorted(kinds)}
+        return state | {"best": self._best} if self._best else state
+
+    def gather(self, slices: Slices) -> Iterator[tuple[str, Tensor]]:
+        """Whole tensors, one at a time. They may share memory with the model."""
+        return ((name, each.gather(self._ranks)) for name, each in slices.items())
+
+    def final_model(self) -> Any:
+        """End training. Without DeepSpeed this is the model that was trained, else a copy."""
+        weights = self.gather(self.published())
+        if self.zero_stage:
+            return self.filled({name: tensor.to(self._ranks.device, copy=True) for name, tensor in weights})
         self._model.load_state_dict(dict(weights))
         return self._model.eval()
 
-    def state(self) -> Iterator[tuple[str, Tensors]]:
-        """The weights, then each kind of optimizer state, by name. Only the first rank gets the tensors."""
-        yield "weights", self._kept_by_main(self._weights(averaged=False))
-        for kind in sorted({kind for kinds in self._kinds.values() for kind in kinds}):
-            holders = self._holders_of(kind).items()
-            yield kind, self._kept_by_main((name, self._layout.read_state(p, kind)) for name, p in holders)
-
-    def load_optimizer_state(self, kind: str, tensors: Tensors) -> None:
-        for name, weights in self._holders_of(kind).items():
-            self._layout.write_state(weights, kind, tensors[name].to(self._ranks.device))
-
-    def _weights(self, averaged: bool) -> Iterator[tuple[str, Tensor]]:
-        """The whole state dict, gathered a tensor at a time. It may share memory with the model."""
-        for name, tensor in self._model.state_dict(keep_vars=True).items():
-            if averaged and "average" in self._kinds.get(tensor, ()):
-                yield name, self._layout.read_state(tensor, "average")
-            else:
-                yield name, self._layout.read(tensor) if isinstance(tensor, nn.Parameter) else tensor
-
-    def _kept_by_main(self, gathered: Iterator[tuple[str, Tensor]]) -> Tensors:
-        """The other ranks run through `gathered` as well, since gathering needs them."""
-        return {name: tensor.cpu() for name, tensor in gathered if self._ranks.is_main}
-
-    def _holders_of(self, kind: str) -> dict[str, Tensor]:
-        named = self._model.named_parameters()
-        return {name: weights for name, weights in named if kind in self._kinds.get(weights, ())}
-
-    def _kinds_of(self, group: dict[str, Any]) -> list[str]:
-        """The state that must outlive a step."""
-        kinds = ["momentum"] if group["muon"] else ["exp_avg", "exp_avg_sq"]
-        return [*kinds, "average"] if self._config.average_decay else kinds
-
-    def _make_state(self, owned: Tensor, group: dict[str, Any]) -> Tensors:
-        """Made here and not by the first step, so that a resumed run has somewhere to load it."""
-        state = {kind: torch.zeros_like(owned) for kind in self._kinds_of(group)}
-        if group["muon"]:
-            state["direction"] = torch.zeros_like(owned)
-        if "average" in state:
-            state["average"].copy_(owned.detach())
-        return state | {"step": torch.tensor(float(self._steps_done), device=owned.device)}
-
-    def _filled_shell(self, weights: Tensors) -> Any:
+    def filled(self, weights: Mapping[str, Tensor]) -> Any:
+        """A model that no engine has hooked and that one rank can run alone, holding `weights` themselves."""
         model: Any = copy.deepcopy(self._shell)
         model.load_state_dict(weights, assign=True)
         return model.eval()
 
+    def _resume(self, save: Save) -> None:
+        save.fill({"weights": self._weights()})
+        self._layout.take_up_weights()
+        self._optimizer.restart_average()  # For a save that has none.
+        if "best" in save.kinds and self._config.restores_best:
+            self.keep_as_best()
+        save.fill(
+            {kind: each for kind, each in self.state().items() if kind in set(save.kinds) - {"weights"}}
+        )
+
+    def _weights(self) -> Slices:
+        tensors = self._model.state_dict(keep_vars=True)
+        return {name: self._layout.slice_of(tensor) for name, tensor in tensors.items()}
+
+    def _state_of(self, kind: str) -> Slices:
+        named, optimizer = self._model.named_parameters(), self._optimizer
+        return {
+            name: optimizer.slice_of(each, kind) for name, each in named if kind in optimizer.kinds_of(each)
+        }
+
+    def _averages(self) -> dict[Tensor, Slice]:
+        return {self._model.get_parameter(name): each for name, each in self._state_of("average").items()}
+
 
 def _without_weights(model: nn.Module) -> Any:
-    hollow = {id(p): nn.Parameter(p.detach().to("meta"), p.requires_grad) for p in model.parameters()}
+    hollow = {
+        id(p): nn.Parameter(p.new_empty(whole_shape(p), device="meta"), p.requires_grad)
+        for p in model.parameters()
+    }
     return copy.deepcopy(model, hollow)
 
 
 def _set_up_for_training(model: Any, config: TrainingConfig) -> None:
+    if not any(weights.requires_grad for weights in model.parameters()):
+        raise TimeloomError("every parameter of the model is frozen, so there is nothing to train.")
+    for tensor in chain(model.parameters(), model.buffers()):
+        if not tensor.is_contiguous():  # A slice is a flat view.
+            tensor.data = tensor.data.contiguous()
     model.train()
     model.zero_grad()
     if config.activation_checkpointing:
@@ -153,3 +165,13 @@ def _set_up_for_training(model: Any, config: TrainingConfig) -> None:
         model.activation_checkpointing_enable()
     if config.compile:
         getattr(model, "compile_for_training", model.compile)()
+
+
+@contextmanager
+def _in_evaluation(model: nn.Module) -> Iterator[None]:
+    was_training = model.training
+    model.eval()
+    try:
+        yield
+    finally:
+        model.train(was_training)

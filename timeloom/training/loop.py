@@ -4,28 +4,30 @@ import logging
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
+from safetensors.torch import load_file
+from torch import Tensor, nn
 
 from timeloom.errors import TimeloomError
 from timeloom.recipes import plain
-from timeloom.training.checkpoint import write_checkpoint
+from timeloom.training.checkpoint import WEIGHTS, write_checkpoint
 from timeloom.training.config import TrainingConfig
-from timeloom.training.learner import Learner, Tensors
+from timeloom.training.learner import Learner
 from timeloom.training.logs import RunLog, check_trackers
 from timeloom.training.progress import Progress
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import Save, check_same_recipe, holding, latest_save, write_save
 from timeloom.training.schedule import learning_rate_at
 from timeloom.training.signals import StopRequest
-from timeloom.training.validation import Validation, validate
+from timeloom.training.validation import Validation
 
 logger = logging.getLogger(__name__)
 
@@ -51,10 +53,15 @@ class TrainingDiverged(TimeloomError):
 class TrainingResult:
     """`model` has the final, averaged or best weights, in eval mode. Under DeepSpeed it is a copy."""
 
-    model: Any
+    _model: Any
+    _device: torch.device
     progress: Progress
     stopped_by: str
     history: Sequence[Mapping[str, float]]
+
+    @cached_property
+    def model(self) -> Any:
+        return self._model.to(self._device)  # Only now, since a sharded model may be too large for one.
 
 
 def train(
@@ -69,6 +76,7 @@ def train(
 ) -> TrainingResult:
     """Train the parameters that require a gradient. Every rank calls this, with the same arguments.
 
+    `model` may be a function that builds the model, which ZeRO-3 then shards as it is built.
     `open_stream(rank, world_size)` gives the data. `output` ends as a checkpoint, and a second call with it
     resumes; with None, no file is touched. `recipe` is all that defines the run, a dataclass or a mapping: it
     is saved with `config` as its `training`, and compared on resuming.
@@ -104,15 +112,13 @@ class _Run:
         recipe: dict[str, Any],
         save: Save | None,
     ) -> None:
-        self.model, self.stream, self.config, self.ranks = model, stream, config, ranks
+        self.stream, self.config, self.ranks = stream, config, ranks
         self.output, self.validation, self.recipe = output, validation, recipe
         self.progress = save.progress if save else Progress()
         self.saved_step = self.progress.step
-        self.best: Tensors | None = None
         self.unlogged: list[dict[str, float]] = []
-        if save:
-            save.load_weights_into(model)
-        self.learner = Learner(model, config, ranks, self.progress.step)
+        self.learner = Learner(model, config, ranks, save)
+        self.is_never_whole = self.learner.zero_stage == 3 and not isinstance(model, nn.Module)
         if save:
             self._resume(save)
         self.log = RunLog(config, output, self.progress.step, ranks.is_main)
@@ -135,14 +141,15 @@ class _Run:
                 stop.leave()
         self._log_steps()
         self._validate()  # For a run that was resumed with a limit that it had already passed.
-        model = self.learner.final_model(self.best)
-        if output := self.output:
-            layout = {"processes": self.ranks.count, "zero_stage": self.learner.zero_stage}
-            metrics = {**asdict(progress), "stopped_by": limit, **layout}
-            self.ranks.on_main(lambda: write_checkpoint(model, output, recipe=self.recipe, metrics=metrics))
+        if self.output:
+            self._write_checkpoint(self.output, limit)
+        if self.output and self.is_never_whole:  # Mapped from the file, it takes no memory until it is used.
+            model = self.learner.filled(load_file(self.output / WEIGHTS))
+        else:
+            model = self.learner.final_model()
         if stop.number:  # It came too late to stop a step, but the caller must not go on either.
             stop.leave()
-        return TrainingResult(model, progress, limit, self.log.history)
+        return TrainingResult(model, self.ranks.device, progress, limit, self.log.history)
 
     def _step(self, stop: StopRequest) -> bool:
         """Take a step. Returns whether any rank has been asked to stop."""
@@ -151,23 +158,23 @@ class _Run:
         waited = time.monotonic() - began
         _seed_step(self.config.seed, progress.step, ranks)
         rate = learning_rate_at(self.config, progress.step, progress.seconds)
-        loss, norm = self.learner.step(batch, rate)
-        figures = self.model.finish_step(ranks.sum)
+        own_loss, own_norm, figures = self.learner.step(batch, rate)
         points = sum(batch[name].numel() for name in ("past_values", "future_values") if name in batch)
-        now = time.monotonic()
         # Ranks must decide alike, so they share one clock and hear of each other's signals.
-        loss, points_read, seconds, waited, signalled = ranks.sum_numbers(
-            loss / ranks.count,
+        loss, norm, points_read, seconds, waited, signalled = ranks.sum_numbers(
+            own_loss,
+            own_norm,
             points,
-            (now - self.started) * ranks.is_main,
-            waited / ranks.count,
+            (time.monotonic() - self.started) * ranks.is_main,
+            waited,
             stop.number,
         )
+        loss, norm, waited = (total / ranks.count for total in (loss, norm, waited))
         if not math.isfinite(loss + norm):
             raise TrainingDiverged(self._describe_divergence(loss, norm))
         progress.step, progress.seconds, progress.loss = progress.step + 1, seconds, loss
         progress.points += int(points_read)
-        costs = {"points": points_read, "duration": now - began, "waited": waited}
+        costs = {"points": points_read, "duration": time.monotonic() - began, "waited": waited}
         self.unlogged.append({"loss": loss, "gradient_norm": norm, **figures, "learning_rate": rate, **costs})
         self.log.advance()
         return signalled > 0
@@ -185,10 +192,9 @@ class _Run:
     def _validate(self) -> None:
         if self.validation is None or self.progress.validation_step == self.progress.step:
             return
-        model = self.learner.plain_model()
-        figures = validate(model, self.validation, self.ranks, self.config.accumulation)
+        figures = self.learner.validate(self.validation)
         if self.progress.record_validation(figures["loss"]) and self.config.restores_best:
-            self.best = {name: tensor.to("cpu", copy=True) for name, tensor in model.state_dict().items()}
+            self.learner.keep_as_best()
         self.log.record(self.progress.step, {f"validation_{name}": value for name, value in figures.items()})
 
     def _save(self) -> None:
@@ -196,8 +202,9 @@ class _Run:
             write_save(
                 self.output,
                 self.ranks,
-                model=self.learner.model_to_save(),
-                tensors=self._state_tensors(),
+                model=self.learner.outline,
+                weights=self.learner.gather(self.learner.averaged()),
+                state=self.learner.state(),
                 progress=self.progress,
                 stream=self.stream.state_dict(),
                 recipe=self.recipe,
@@ -205,17 +212,18 @@ class _Run:
             )
             self.saved_step = self.progress.step
 
-    def _state_tensors(self) -> Iterator[tuple[str, Tensors]]:
-        yield from self.learner.state()
-        if self.best:
-            yield "best", self.best
+    def _write_checkpoint(self, output: Path, stopped_by: str) -> None:
+        learner, weights = self.learner, self.learner.gather(self.learner.published())
+        layout = {"processes": self.ranks.count, "zero_stage": learner.zero_stage}
+        metrics = {**asdict(self.progress), "stopped_by": stopped_by, **layout}
+        self.ranks.on_main(
+            lambda: write_checkpoint(
+                learner.outline, output, recipe=self.recipe, metrics=metrics, weights=weights
+            ),
+            fed_by=weights,
+        )
 
     def _resume(self, save: Save) -> None:
-        for kind in save.kinds:
-            if kind not in ("weights", "best"):
-                self.learner.load_optimizer_state(kind, save.tensors(kind))
-        if "best" in save.kinds and self.config.restores_best:
-            self.best = save.tensors("best")
         self.stream.load_state_dict(save.stream)
         is_over = self.progress.limit_reached(self.config)
         self._say("Already finished, at %s." if is_over else "Resuming from %s.", save.folder)

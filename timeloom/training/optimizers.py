@@ -1,52 +1,121 @@
-"""AdamW, and Muon (Jordan et al., 2024) for the hidden matrices, in a form that ZeRO can shard."""
+"""AdamW, Muon for the hidden matrices, and the weights' moving average, in a form that ZeRO can shard."""
 
-import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from timeloom.training.config import TrainingConfig
+from timeloom.training.muon import Orthogonaliser
+from timeloom.training.ranks import Ranks
+from timeloom.training.slices import Slice, whole_shape
 
 MUON_MOMENTUM = 0.95
-# Jordan et al.'s quintic, which in five rounds takes all but the least singular values to 0.7-1.2.
-_LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.7750, 2.0315
-_ROUNDS = 5
 
 
-class MomentumAndAdamW(torch.optim.AdamW):
-    """AdamW, except that a group marked `muon` only decays and leaves its next `direction` in the state.
+@dataclass(frozen=True)
+class Place:
+    """The `length` elements of a parameter from `start` on lie at `offset` in `owned`, which is stepped.
 
-    ZeRO hands an optimizer flat slices of the weights, so a step must work element by element. The rest of
-    Muon, `muon_update`, needs whole matrices, and the caller applies it afterwards.
+    Without ZeRO, `owned` is the parameter itself. With it, it is this rank's share of a whole group.
     """
+
+    owned: Tensor
+    offset: int
+    start: int
+    length: int
+
+    def within(self, like_owned: Tensor) -> Tensor:
+        return like_owned.detach().view(-1)[self.offset : self.offset + self.length]
+
+
+class Optimizer(torch.optim.AdamW):
+    """Frozen parameters are left out. Biases, gains and other vectors do not decay.
+
+    ZeRO sums and gathers once for each parameter group, so there is only one for AdamW and one for Muon.
+    """
+
+    def __init__(self, model: nn.Module, config: TrainingConfig, ranks: Ranks) -> None:
+        named = {name: weights for name, weights in model.named_parameters() if weights.requires_grad}
+        self._config, self._ranks = config, ranks
+        self._matrices = {weights for name, weights in named.items() if _is_matrix(name, weights)}
+        self._takes_muon = {weights: takes_muon(name, weights, config) for name, weights in named.items()}
+        self._orthogonalisers: dict[Tensor, Orthogonaliser] = {}
+        groups: dict[bool, dict[str, Any]] = {}
+        for weights, muon in self._takes_muon.items():
+            groups.setdefault(muon, {"params": [], "muon": muon})["params"].append(weights)
+        settings: dict[str, Any] = {"lr": config.learning_rate, "betas": config.betas, "weight_decay": 0.0}
+        super().__init__(list(groups.values()), fused=True, **settings)
+
+    def settle(self, places: Mapping[Tensor, Place], steps_done: int) -> None:
+        """Make the state, now that the layout is known, so that a resumed run has somewhere to load it."""
+        self._places, self._steps_done = places, steps_done
+        self._residents: dict[Tensor, list[Tensor]] = {}
+        for weights, place in places.items():
+            self._residents.setdefault(place.owned, []).append(weights)
+        for owned, residents in self._residents.items():
+            self.state[owned] = {kind: torch.zeros_like(owned) for kind in self.kinds_of(residents[0])}
+            self.state[owned]["step"] = torch.tensor(float(steps_done), device=owned.device)
+        self.restart_average()
+
+    def kinds_of(self, weights: Tensor) -> list[str]:
+        """The state that is kept for a tensor of the model."""
+        if weights not in self._takes_muon:
+            return []
+        kinds = ["momentum"] if self._takes_muon[weights] else ["exp_avg", "exp_avg_sq"]
+        return [*kinds, "average"] if self._config.average_decay else kinds
+
+    def slice_of(self, weights: Tensor, kind: str | None = None) -> Slice:
+        """This rank's part of a parameter's state, or with no `kind`, of the values that are stepped."""
+        place = self._places[weights]
+        values = place.within(self.state[place.owned][kind] if kind else place.owned)
+        return Slice(values, whole_shape(weights), place.start, is_shared_out=place.owned is not weights)
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
+        """ZeRO calls this for one share at a time, in the same order on every rank."""
         groups = self.param_groups
         for group in groups:
-            for weights in group["params"] if group["muon"] else ():
-                state = self.state[weights]
-                state["momentum"].lerp_(weights.grad, 1 - MUON_MOMENTUM)
-                torch.lerp(weights.grad, state["momentum"], MUON_MOMENTUM, out=state["direction"])
-                weights.mul_(1 - group["lr"] * group["weight_decay"])
+            residents = [weights for owned in group["params"] for weights in self._residents[owned]]
+            decaying = [self._places[weights] for weights in residents if weights in self._matrices]
+            if decaying and self._config.weight_decay:
+                values = [place.within(place.owned) for place in decaying]
+                torch._foreach_mul_(values, 1 - group["lr"] * self._config.weight_decay)
+            if group["muon"] and residents:
+                self._step_muon(group["params"], residents, group["lr"])
         self.param_groups = [group for group in groups if not group["muon"]]
         try:
             super().step()
         finally:
             self.param_groups = groups
 
+    def update_average(self) -> None:
+        """Call it once after each step."""
+        self._steps_done += 1
+        if self._config.average_decay:
+            # A short memory at first, so that the random initial weights are soon forgotten.
+            self._move_average(1 - min(self._config.average_decay, self._steps_done / (self._steps_done + 9)))
 
-def build_optimizer(model: nn.Module, config: TrainingConfig) -> torch.optim.AdamW:
-    """Frozen parameters are left out. Biases, gains and other vectors do not decay."""
-    groups: dict[tuple[bool, bool], dict[str, Any]] = {}
-    for name, weights in model.named_parameters():
-        if weights.requires_grad:
-            decays, muon = _is_matrix(name, weights), takes_muon(name, weights, config)
-            empty = {"params": [], "weight_decay": config.weight_decay if decays else 0.0, "muon": muon}
-            groups.setdefault((decays, muon), empty)["params"].append(weights)
-    kind = MomentumAndAdamW if config.optimizer == "muon" else torch.optim.AdamW
-    return kind(list(groups.values()), lr=config.learning_rate, betas=config.betas, fused=True)
+    def restart_average(self) -> None:
+        if self._config.average_decay:
+            self._move_average(1.0)
+
+    def _move_average(self, weight: float) -> None:
+        averages = [self.state[owned]["average"] for owned in self._residents]
+        torch._foreach_lerp_(averages, [owned.detach() for owned in self._residents], weight)
+
+    def _step_muon(self, owned: list[Any], residents: list[Tensor], learning_rate: float) -> None:
+        """The gradient's memory is reused for Nesterov's direction, and then for the update."""
+        gradients, momenta = [each.grad for each in owned], [self.state[each]["momentum"] for each in owned]
+        torch._foreach_lerp_(momenta, gradients, 1 - MUON_MOMENTUM)
+        torch._foreach_lerp_(gradients, momenta, MUON_MOMENTUM)
+        if owned[0] not in self._orthogonalisers:
+            self._orthogonalisers[owned[0]] = Orthogonaliser([*map(self.slice_of, residents)], self._ranks)
+        places: list[Any] = [self._places[weights] for weights in residents]
+        self._orthogonalisers[owned[0]]([place.within(place.owned.grad) for place in places])
+        torch._foreach_add_(owned, gradients, alpha=-learning_rate)
 
 
 def takes_muon(name: str, weights: Tensor, config: TrainingConfig) -> bool:
@@ -55,43 +124,6 @@ def takes_muon(name: str, weights: Tensor, config: TrainingConfig) -> bool:
     return config.optimizer == "muon" and is_hidden and _is_matrix(name, weights)
 
 
-def muon_update(direction: Tensor) -> Tensor:
-    """Orthogonalise each matrix of (..., rows, columns), and scale it to the RMS of AdamW's update, 0.2."""
-    is_tall = direction.shape[-2] > direction.shape[-1]
-    wide = direction.mT if is_tall else direction
-    stack = wide.reshape(-1, *wide.shape[-2:])
-    stack = stack / torch.linalg.matrix_norm(stack, keepdim=True).clamp_min(1e-20)
-    rows, columns = stack.shape[-2:]
-    if stack.device.type != "cpu":
-        stack = _iterate_on_matrices(stack.bfloat16()).float()
-    else:  # Most CPUs are far slower in bfloat16, and float32 is exact enough for the cheaper Gram form.
-        stack = _iterate_on_grams(stack) if columns >= 2 * rows else _iterate_on_matrices(stack)
-    wide = stack.view(wide.shape).mul_(0.2 * math.sqrt(columns))
-    return wide.mT if is_tall else wide
-
-
 def _is_matrix(name: str, weights: Tensor) -> bool:
-    return weights.ndim >= 2 and min(weights.shape[-2:]) > 1 and "bias" not in name.rpartition(".")[2]
-
-
-def _newton_schulz_factor(gram: Tensor) -> Tensor:
-    factor = torch.baddbmm(gram, gram, gram, beta=_CUBIC, alpha=_QUINTIC)
-    factor.diagonal(dim1=-2, dim2=-1).add_(_LINEAR)
-    return factor
-
-
-def _iterate_on_matrices(stack: Tensor) -> Tensor:
-    for _ in range(_ROUNDS):
-        stack = _newton_schulz_factor(stack @ stack.mT) @ stack
-    return stack
-
-
-def _iterate_on_grams(stack: Tensor) -> Tensor:
-    """The same product, with every round on the small square side."""
-    gram = stack @ stack.mT
-    product = factor = _newton_schulz_factor(gram)
-    for _ in range(_ROUNDS - 1):
-        gram = factor @ gram @ factor
-        factor = _newton_schulz_factor(gram)
-        product = factor @ product
-    return product @ stack
+    shape = whole_shape(weights)
+    return len(shape) >= 2 and min(shape[-2:]) > 1 and "bias" not in name.rpartition(".")[2]

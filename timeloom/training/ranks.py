@@ -4,7 +4,8 @@ import ctypes
 import os
 import signal
 import sys
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import torch
@@ -29,7 +30,7 @@ class Ranks:
         self.count: int = state.num_processes
         self.device: torch.device = state.device
         if self.device.type == "cpu":
-            # Saving a model imports DeepSpeed if installed, which would tell stdout that it found no GPU.
+            # Else DeepSpeed tells stdout, as it loads, that it found no GPU.
             os.environ.setdefault("DS_ACCELERATOR", "cpu")
         if sys.platform == "linux" and "TORCHELASTIC_RUN_ID" in os.environ:
             # A launcher that is killed outright would leave its workers training and holding the folder.
@@ -42,12 +43,31 @@ class Ranks:
     def sum(self, values: Tensor) -> Tensor:
         if self.count == 1:
             return values
-        total = values.to(self.device, copy=True)
-        distributed.all_reduce(total)
-        return total.to(values.device)
+        return self.sum_in_place(values.to(self.device, copy=True)).to(values.device)
 
-    def sum_numbers(self, *numbers: float) -> list[float]:
-        return self.sum(torch.tensor(numbers, dtype=torch.float64)).tolist()
+    def sum_in_place(self, values: Tensor) -> Tensor:
+        if self.count > 1:
+            distributed.all_reduce(values)
+        return values
+
+    def sum_numbers(self, *numbers: float | Tensor) -> list[float]:
+        """The host waits for the device once, however many of the numbers are on it."""
+        values = [torch.as_tensor(each, dtype=torch.float64, device=self.device) for each in numbers]
+        return self.sum_in_place(torch.stack(values)).tolist()
+
+    def exchange(self, outgoing: Sequence[Sequence[Tensor]], incoming: Sequence[Sequence[Tensor]]) -> None:
+        """Send the float32 vectors `outgoing[n]` to rank `n`, and fill `incoming[n]` with what it sends."""
+        sent, filled = ([part for parts in by_rank for part in parts] for by_rank in (outgoing, incoming))
+        sent_sizes, filled_sizes = ([sum(map(len, parts)) for parts in each] for each in (outgoing, incoming))
+        outbox, inbox = (
+            torch.empty(sum(sizes), dtype=torch.float32, device=self.device)
+            for sizes in (sent_sizes, filled_sizes)
+        )
+        if sent:
+            torch._foreach_copy_(outbox.split([len(part) for part in sent]), sent)
+        distributed.all_to_all_single(inbox, outbox, filled_sizes, sent_sizes)
+        if filled:
+            torch._foreach_copy_(filled, inbox.split([len(part) for part in filled]))
 
     def gather(self, value: Value) -> list[Value]:
         values = [value] * self.count
@@ -55,14 +75,18 @@ class Ranks:
             distributed.all_gather_object(values, value)
         return values
 
-    def on_main(self, action: Callable[[], Value]) -> Value:
-        """Run `action` on the first rank. Every rank gets its result or its error, so that none waits."""
+    def on_main(self, action: Callable[[], Value], fed_by: Iterable[object] = ()) -> Value:
+        """Run `action` on the first rank. Every rank gets its result or its error, so that none waits.
+
+        `fed_by` is an iterator that `action` reads and that needs every rank: all run it to its end.
+        """
         outcome: list = [None]
         if self.is_main:
             try:
                 outcome = [action()]
             except (TimeloomError, OSError) as error:
                 outcome = [error]
+        deque(fed_by, maxlen=0)
         if self.count > 1:
             distributed.broadcast_object_list(outcome)
         if isinstance(outcome[0], Exception):

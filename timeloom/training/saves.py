@@ -1,39 +1,43 @@
-"""The saves that a run resumes from: safetensors and JSON, the same for any ranks and any ZeRO stage."""
+"""The saves that a run resumes from: safetensors and JSON, which any ranks at any ZeRO stage can read."""
 
 import json
 import logging
 import re
 import shutil
 import sys
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from safetensors import SafetensorError
-from safetensors.torch import load_file, save_file
-from torch import Tensor, nn
 
 from timeloom.errors import TimeloomError
 from timeloom.files import write_json
-from timeloom.recipes import differences
+from timeloom.forecasters.folders import BUNDLED, FIRST_BUNDLED
+from timeloom.recipes import differences, plain
+from timeloom.training.architectures import resolve_model
 from timeloom.training.checkpoint import (
     MARKER,
     STAGING,
+    WEIGHTS,
     claim_output,
     explaining_write_errors,
     settle,
     staging,
     write_model_files,
 )
+from timeloom.training.config import TrainingConfig
 from timeloom.training.progress import Progress
 from timeloom.training.ranks import Ranks
+from timeloom.training.shards import read_shards, write_shards
+from timeloom.training.slices import Slices
+from timeloom.training.weights_file import NamedTensors, read_weights, stored_shapes
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # These change how long a run is, what it costs or what it reports, and not what it is.
 _FREE_TO_CHANGE = re.compile(
@@ -51,18 +55,21 @@ class Save:
     stream: dict[str, Any]
     recipe: dict[str, Any]
     kinds: list[str]
+    format_version: int
 
-    def tensors(self, kind: str) -> dict[str, Tensor]:
+    def fill(self, state: Mapping[str, Slices]) -> None:
+        """Read this rank's slices of each kind of state."""
         with _explaining_damage(self.folder):
-            return load_file(self.folder / "state" / f"{kind}.safetensors")
-
-    def load_weights_into(self, model: nn.Module) -> None:
-        try:
-            model.load_state_dict(self.tensors("weights"))
-        except RuntimeError as error:
-            raise TimeloomError(
-                f"{self.folder} holds the weights of another model. Choose another output folder."
-            ) from error
+            if "weights" in state and stored_shapes(self.folder / WEIGHTS) != _shapes_of(state["weights"]):
+                raise TimeloomError(
+                    f"{self.folder} holds the weights of another model. Choose another output folder."
+                )
+            if self.format_version > 1:
+                read_shards(_by_kind_and_name(state), self.folder / "state")
+                return
+            for kind, slices in state.items():  # Version 1 has a file of whole tensors for each kind.
+                for name, each in slices.items():
+                    each.fill_from(read_weights(self.folder / "state" / f"{kind}.safetensors", name))
 
 
 @contextmanager
@@ -87,9 +94,8 @@ def latest_save(output: Path) -> Save | None:
         state = json.loads((folders[-1] / "state" / "state.json").read_text(encoding="utf-8"))
         version = int(state["format_version"])
         if version <= FORMAT_VERSION:
-            return Save(
-                folders[-1], Progress(**state["progress"]), state["stream"], state["recipe"], state["kinds"]
-            )
+            progress = Progress(**state["progress"])
+            return Save(folders[-1], progress, state["stream"], state["recipe"], state["kinds"], version)
     raise TimeloomError(
         f"{folders[-1]} has format version {version}, and this timeloom reads up to {FORMAT_VERSION}. "
         "Upgrade timeloom."
@@ -98,7 +104,9 @@ def latest_save(output: Path) -> Save | None:
 
 def check_same_recipe(save: Save, recipe: Mapping[str, Any], accept_changes: bool) -> None:
     """Say what changed since the save, and refuse what would silently make it another run."""
-    changes = differences(save.recipe, json.loads(json.dumps(recipe)))
+    changes = differences(*(json.loads(json.dumps(_spelled_out(each))) for each in (save.recipe, recipe)))
+    if save.format_version == 1:  # Its recipe's "bundled" is now read as the name of that release's weights.
+        changes = {key: change for key, change in changes.items() if change != (BUNDLED, FIRST_BUNDLED)}
     listed = "".join(f"\n  {key}: {old} -> {new}" for key, (old, new) in changes.items())
     refusal = f"{save.folder.parents[1]} holds a run with another recipe:{listed}\n"
     # A key that the save lacks has come with a later release, and may well leave the tensors as they are.
@@ -118,32 +126,29 @@ def write_save(
     ranks: Ranks,
     *,
     model: Any,
-    tensors: Iterable[tuple[str, dict[str, Tensor]]],
+    weights: NamedTensors,
+    state: Mapping[str, Slices],
     progress: Progress,
     stream: Mapping[str, Any],
     recipe: Mapping[str, Any],
     keep: int,
 ) -> None:
-    """Write saves/step-N, itself a checkpoint, and then prune. Every rank helps to gather `tensors`."""
+    """Write saves/step-N, and then prune. It is itself a checkpoint, of `model` with `weights`.
+
+    Every rank writes its own slices of `state`, and helps to gather `weights`.
+    """
     saves = output / "saves"
     streams = {key: value for part in ranks.gather(stream) for key, value in part.items()}
-    kinds: list[str] = []
 
     def start() -> None:
         with explaining_write_errors(saves):
             (cleanup.enter_context(staging(saves)) / "state").mkdir()
 
-    def write_tensors(kind: str, named: dict[str, Tensor]) -> None:
-        copies = {name: tensor.to("cpu", copy=True).contiguous() for name, tensor in named.items()}
-        with explaining_write_errors(saves):
-            save_file(copies, stage / "state" / f"{kind}.safetensors")
-        kinds.append(kind)
-
     def finish() -> None:
-        state = {"progress": asdict(progress), "stream": streams, "recipe": recipe, "kinds": kinds}
+        fields = {"progress": asdict(progress), "stream": streams, "recipe": recipe, "kinds": list(state)}
         with explaining_write_errors(saves):
-            write_model_files(model, stage, recipe, asdict(progress))
-            write_json(stage / "state" / "state.json", {"format_version": FORMAT_VERSION, **state})
+            write_model_files(model, stage, recipe, asdict(progress), weights)
+            write_json(stage / "state" / "state.json", {"format_version": FORMAT_VERSION, **fields})
             settle(stage)
             stage.rename(saves / f"step-{progress.step:07d}")
             for old in _save_folders(output)[:-keep]:
@@ -152,9 +157,26 @@ def write_save(
     stage = saves / STAGING
     with ExitStack() as cleanup:
         ranks.on_main(start)
-        for kind, named in tensors:
-            ranks.on_main(partial(write_tensors, kind, named))
-        ranks.on_main(finish)
+        with explaining_write_errors(saves):
+            write_shards(_by_kind_and_name(state), stage / "state")
+        ranks.on_main(finish, fed_by=weights)
+
+
+def _spelled_out(recipe: Mapping[str, Any]) -> dict[str, Any]:
+    """With the default of each key that the model or the loop has gained since the recipe was saved."""
+    whole = {**recipe, "training": plain(TrainingConfig()) | recipe["training"]}
+    if isinstance(model := recipe.get("model"), dict) and "architecture" in model:
+        with suppress(TimeloomError):  # A caller of the loop may describe its model as it likes.
+            whole["model"] = resolve_model(model)
+    return whole
+
+
+def _by_kind_and_name(state: Mapping[str, Slices]) -> Slices:
+    return {f"{kind}/{name}": each for kind, slices in state.items() for name, each in slices.items()}
+
+
+def _shapes_of(slices: Slices) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(each.shape) for name, each in slices.items()}
 
 
 def _save_folders(output: Path) -> list[Path]:

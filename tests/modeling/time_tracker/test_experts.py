@@ -46,3 +46,12 @@ def test_one_sum_over_the_ranks_carries_every_layers_counts():
     (counts,) = sums
     assert counts.sum(1).tolist() == [6 * 3 * 2] * 2  # Windows, tokens and choices.
     assert list(figures.values()) == pytest.approx((counts / 36).flatten().tolist())
+
+
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_the_backward_pass_keeps_no_view_or_cast_of_the_weights(is_mixed):
+    """ZeRO-3 frees a parameter between the passes by emptying it, which neither would follow."""
+    tokens, weights = torch.randn(7, 8, requires_grad=True), torch.randn(2, 16, 8, requires_grad=True)
+    with torch.autocast("cpu", torch.bfloat16, enabled=is_mixed):
+        result = grouped_linear(tokens, weights, torch.tensor([3, 7], dtype=torch.int32))
+    assert [kept is weights for kept in result.grad_fn.saved_tensors if kept.ndim == 3] == [True]

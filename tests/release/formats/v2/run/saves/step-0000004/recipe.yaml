@@ -29,6 +29,11 @@ model:
   graph_length: null
   graph_variates: 0
   known_graph: false
+  head: patches
+  head_layers: 2
+  step_size: 64
+  scored_steps: 24
+  attended_length: null
 data:
   windows:
   - context: 48
