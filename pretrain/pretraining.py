@@ -1,16 +1,24 @@
 """Train a model on a recipe's corpus."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pretrain.corpus import CorpusStream, validation_batches
-from pretrain.recipe import load_pretrain_recipe
+import torch
+
+from modeling.base import ForecastModel
+from pretrain.continuation import continuation_of, model_of_save
+from pretrain.corpus import CorpusStream, survey_sources, validation_batches
+from pretrain.recipe import PretrainRecipe, load_pretrain_recipe
 from timeloom.recipes import RecipeSource
 from timeloom.training.checkpoint import check_output
 from timeloom.training.loop import TrainingResult, train
 from timeloom.training.ranks import Ranks
+from timeloom.training.saves import latest_save
+
+logger = logging.getLogger(__name__)
 
 
 def pretrain(
@@ -24,17 +32,35 @@ def pretrain(
 
     `overrides` sets dotted keys, as in {"training.steps": 100}. Under a launcher, every process calls this.
     """
-    resolved = load_pretrain_recipe(recipe, overrides, quiet=not Ranks().is_main)
+    ranks = Ranks()
+    resolved = load_pretrain_recipe(recipe, overrides, quiet=not ranks.is_main)
     if output is not None:
         check_output(output)  # Before the validation data, which may take a while to fetch.
-    model = resolved.initial_model()
-    periods = getattr(model, "reads_periods", False)
+    build = _builder(resolved, output, ranks)
+    with torch.device("meta"):
+        periods = getattr(build(), "reads_periods", False)
+    survey = ranks.on_main(lambda: survey_sources(resolved.data))  # All then read the same commits.
     return train(
-        model,
-        partial(CorpusStream, resolved.data, resolved.training.seed, periods=periods),
+        build,
+        partial(CorpusStream, resolved.data, resolved.training.seed, periods=periods, survey=survey),
         resolved.training,
         output=output,
-        validation=validation_batches(resolved.data, periods=periods) or None,
+        validation=validation_batches(resolved.data, periods=periods, survey=survey) or None,
         recipe=resolved,
         accept_changes=accept_changes,
     )
+
+
+def _builder(recipe: PretrainRecipe, output: str | Path | None, ranks: Ranks) -> Callable[[], ForecastModel]:
+    """The loop builds the model, since under ZeRO-3 it must be sharded as it is built."""
+    if recipe.checkpoint is None:
+        return recipe.initial_model
+    if output is not None and (save := ranks.on_main(lambda: latest_save(Path(output)))):
+        return partial(model_of_save, save.folder, recipe.changes)
+    continuation = continuation_of(recipe.checkpoint, recipe.changes)
+    notes, read = continuation.notes, continuation.config.context_length
+    if read < (longest := max(shape.context for shape in recipe.data.windows)):
+        notes = [*notes, f"The model reads {read} steps of windows of {longest}: see model.context_length."]
+    for note in notes if ranks.is_main else ():
+        logger.info("%s", note)
+    return partial(continuation.build, recipe.training.seed)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from modeling.base import ForecastModel
+from pretrain.continuation import continuation_of
 from pretrain.corpus.config import CorpusConfig
 from timeloom.errors import TimeloomError
-from timeloom.recipes import RecipeSource, load_recipe
+from timeloom.recipes import RecipeSource, load_recipe, read_recipe
 from timeloom.training.architectures import build_model, resolve_model
 from timeloom.training.config import TrainingConfig
 
@@ -17,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class PretrainRecipe:
-    """`model` is what `resolve_model` takes, or {"checkpoint": folder or Hub id} to start from."""
+    """`model` is what `resolve_model` takes, or a `checkpoint` to start from and keys to change in it."""
 
     model: str | dict[str, Any]
     data: CorpusConfig
@@ -25,29 +26,36 @@ class PretrainRecipe:
 
     @property
     def checkpoint(self) -> str | None:
-        if isinstance(self.model, str) or "checkpoint" not in self.model:
-            return None
-        if len(self.model) > 1:
-            raise TimeloomError(
-                "model.checkpoint brings its own settings. Remove the other keys under model."
-            )
-        return str(self.model["checkpoint"])
+        return (
+            None
+            if isinstance(self.model, str) or "checkpoint" not in self.model
+            else str(self.model["checkpoint"])
+        )
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        """The keys that stand beside `checkpoint`."""
+        return (
+            {} if isinstance(self.model, str) else {k: v for k, v in self.model.items() if k != "checkpoint"}
+        )
 
     def initial_model(self) -> ForecastModel:
         if self.checkpoint is None:
             return build_model(self.model, self.training.seed)
-        from timeloom.forecasters.loading import load_model
-
-        return load_model(self.checkpoint)
+        return continuation_of(self.checkpoint, self.changes).build(self.training.seed)
 
 
 def load_pretrain_recipe(
     source: RecipeSource, overrides: Mapping[str, Any] | None = None, *, quiet: bool = False
 ) -> PretrainRecipe:
-    """The recipe, checked, with every key of the model spelled out. Unless `quiet`, logs what it adjusts."""
-    recipe = load_recipe(PretrainRecipe, source, "pretrain", overrides)
+    """The recipe, checked, with every key of a new model spelled out. Unless `quiet`, logs its changes."""
+    recipe = load_recipe(PretrainRecipe, source, "pretrain", _with_model_replaced(source, overrides or {}))
     try:
         if recipe.checkpoint:
+            if other := recipe.changes.keys() & {"base", "architecture"}:
+                raise TimeloomError(
+                    f"model.checkpoint and model.{min(other)} both name the model. Remove one."
+                )
             return recipe
         model = resolve_model(recipe.model)
     except TimeloomError as error:
@@ -64,3 +72,11 @@ def load_pretrain_recipe(
                     horizon,
                 )
     return replace(recipe, model=model)
+
+
+def _with_model_replaced(source: RecipeSource, overrides: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A checkpoint given as an override takes the place of the new model that the recipe describes."""
+    if "model.checkpoint" not in overrides:
+        return overrides
+    model = read_recipe(source, "pretrain").get("model")
+    return overrides if isinstance(model, dict) and "checkpoint" in model else {"model": {}, **overrides}

@@ -7,9 +7,12 @@ import signal
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
+from pretrain import pretrain
 from tests.support.training import (
     SMALL_MODEL,
+    SMALL_OF_EACH_KIND,
     finish,
     free_port,
     logged,
@@ -19,9 +22,12 @@ from tests.support.training import (
     weights_in,
 )
 from tests.training import two_rank_cases
-from tests.training.two_rank_cases import LAYOUTS, SETTINGS, train_head_only
+from tests.training.two_rank_cases import FIRST_FORMAT, LAYOUTS, SETTINGS, grown_recipe, train_head_only
 from timeloom.forecasters.loading import load_model
 from timeloom.training.architectures import build_model
+from timeloom.training.checkpoint import write_checkpoint
+from timeloom.training.saves import latest_save
+from timeloom.training.slices import Slice
 
 pytest.importorskip("deepspeed")
 
@@ -42,6 +48,8 @@ def runs(tmp_path_factory):
         train_small(root / "one-stopped", terminate, **SETTINGS["muon"])
     for layout in PLAIN_LAYOUTS:
         shutil.copytree(root / "one-stopped", root / f"{layout}-from-one")
+    shutil.copytree(FIRST_FORMAT / "run", root / "first-format")
+    write_checkpoint(build_model(SMALL_MODEL | {"private_experts": 0, "expert_size": 8}), root / "dense")
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", f"--master-port={free_port()}"]
     finish(start(*launcher, two_rank_cases.__file__, root))
     return root
@@ -104,6 +112,49 @@ def test_mixed_precision_rounds_the_loss_but_not_the_weights(runs, layout):
     mixed, full = logged(runs / f"{layout}-bf16", "loss")[0], logged(runs / "one-adamw", "loss")[0]
     assert 1e-6 < abs(mixed / full - 1) < 0.02
     assert torch.bfloat16 not in {tensor.dtype for tensor in weights_in(runs / f"{layout}-bf16").values()}
+
+
+def first_moments(folder):
+    shapes = {name: weights.shape for name, weights in build_model(SMALL_MODEL).named_parameters()}
+    moments = {name: torch.empty(shape) for name, shape in shapes.items()}
+    latest_save(folder).fill({"exp_avg": {name: Slice.of(each) for name, each in moments.items()}})
+    return torch.cat([each.flatten() for each in moments.values()])
+
+
+@pytest.mark.parametrize("layout", PLAIN_LAYOUTS[1:])
+def test_mixed_precision_sums_gradients_in_float32_as_ddp_does(runs, layout):
+    zero, ddp = first_moments(runs / f"{layout}-bf16"), first_moments(runs / "ddp-bf16")
+    assert (zero - ddp).norm() < 1e-5 * ddp.norm()  # One rounding to bfloat16 makes it 1e-3.
+
+
+@pytest.mark.parametrize("name", SMALL_OF_EACH_KIND)
+def test_a_model_is_built_sharded_with_the_weights_of_one_process(runs, name):
+    for rank in (0, 1):
+        weights, whole = torch.load(runs / f"built-rank{rank}.pt")[name]
+        torch.testing.assert_close(
+            weights, build_model(SMALL_OF_EACH_KIND[name]).state_dict(), rtol=0, atol=0
+        )
+        assert whole <= 2
+
+
+def test_each_rank_saves_its_own_half_of_the_state(runs):
+    state = runs / "zero3-muon" / "saves" / "step-0000006" / "state"
+    first, second = (
+        sum(each.numel() for path in state.glob(f"shard-0000{n}-*") for each in load_file(path).values())
+        for n in (1, 2)
+    )
+    assert first == pytest.approx(second, rel=0.05)
+
+
+def test_a_save_in_the_first_format_resumes_sharded(runs):
+    expected = load_file(FIRST_FORMAT / "finished.safetensors")
+    torch.testing.assert_close(weights_in(runs / "first-format"), expected, rtol=0, atol=2e-4)
+
+
+def test_experts_grow_from_a_checkpoint_sharded_as_in_one_process(runs):
+    expected = pretrain(grown_recipe(runs), None).model.state_dict()
+    for rank in (0, 1):
+        torch.testing.assert_close(torch.load(runs / f"grown-rank{rank}.pt"), expected, rtol=0, atol=1e-4)
 
 
 def test_every_rank_gets_the_error_and_none_is_left_waiting(runs):

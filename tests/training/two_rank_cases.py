@@ -1,28 +1,35 @@
 """Run by test_layouts.py on two ranks: every layout in turn, since starting processes is the slow part."""
 
+import gc
 import os
 import shutil
 import signal
 import sys
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from pathlib import Path
+from unittest import mock
 
 import torch
 from accelerate.state import AcceleratorState
 
-from tests.support.training import SMALL_MODEL, Waves, train_small, waves
+from pretrain import pretrain
+from tests.support.training import SMALL_MODEL, SMALL_OF_EACH_KIND, Waves, small_recipe, train_small, waves
 from timeloom.errors import TimeloomError
+from timeloom.training import layouts, muon, shards
 from timeloom.training.architectures import build_model
 from timeloom.training.config import TrainingConfig
 from timeloom.training.loop import train
 from timeloom.training.ranks import Ranks
 
+FIRST_FORMAT = Path(__file__).parents[1] / "release" / "formats" / "v1"
 LAYOUTS = ("ddp", "zero1", "zero2", "zero3", "zero2-offload", "zero3-offload")
 # Clipping is low enough to act on every step.
 SETTINGS = {
     "adamw": {"clip_norm": 0.05, "accumulation": 2, "validate_every": 2},
-    "muon": {"optimizer": "muon", "average_decay": 0.9, "activation_checkpointing": True, "clip_norm": None},
+    "muon": {"optimizer": "muon", "average_decay": 0.9, "activation_checkpointing": True, "clip_norm": None}
+    | {"validate_every": 2, "keep_best": True},
 }
 
 
@@ -49,8 +56,45 @@ def train_head_only():
     return train(model, Waves, config, validation=error).model.state_dict()
 
 
+def build_sharded(spec, ranks):
+    """The weights, and how many parameters were whole when the last of them had been set."""
+    whole = []
+
+    def build():
+        model = build_model(spec)
+        whole.extend(
+            p for p in model.parameters() if not hasattr(p, "ds_id") or p.ds_status.name == "AVAILABLE"
+        )
+        return model
+
+    layout = layouts.ZeroSharded(TrainingConfig())
+    tensors = layout.build(build).state_dict(keep_vars=True)
+    return {name: layout.slice_of(tensor).gather(ranks) for name, tensor in tensors.items()}, len(whole)
+
+
+def run_under_stage_three(root, ranks):
+    choose_layout("zero3")
+    with mock.patch.object(layouts, "LIVE_PARAMETERS", 1):
+        built = {name: build_sharded(spec, ranks) for name, spec in SMALL_OF_EACH_KIND.items()}
+        grown = pretrain(grown_recipe(root), root / "zero3-grown").model
+    torch.save(built, root / f"built-rank{ranks.rank}.pt")
+    pretrain(FIRST_FORMAT / "run.yaml", root / "first-format")
+    torch.save(grown.state_dict(), root / f"grown-rank{ranks.rank}.pt")
+
+
+def grown_recipe(root):
+    """Its experts have widths that the grouped products take."""
+    return small_recipe(optimizer="muon") | {
+        "model": {"checkpoint": str(root / "dense"), "private_experts": 3}
+    }
+
+
 def main(root):
     ranks = Ranks()
+    import_module("deepspeed")
+    # So that a small model is cut up as a large one is.
+    muon.ELEMENTS_IN_A_TURN, shards.BYTES_IN_A_FILE = 500, 8000
+    gc.freeze()  # DeepSpeed collects garbage as it starts, which would go through every loaded library.
 
     def terminate_second_rank(step):
         if step == 3 and ranks.rank == 1:
@@ -76,6 +120,7 @@ def main(root):
         train_small(root / f"{layout}-bf16", precision="bf16", steps=1)
         torch.save(train_head_only(), root / f"{layout}-frozen-rank{ranks.rank}.pt")
         record_error(f"{layout}-diverged", lambda: train_small(learning_rate=1e30))
+    run_under_stage_three(root, ranks)
     record_error("occupied", lambda: train_small(root))
     ranks.leave()
 
