@@ -20,6 +20,7 @@ class History:
     slopes: Tensor
     bounds: Tensor  # The lowest and highest value so far.
     at_bounds: Tensor  # The share of late values that stood there.
+    firmness: Tensor  # 0 for a bound that was touched once, which is only a record, and near 1 for a floor.
 
 
 def fit_lines(
@@ -53,8 +54,8 @@ def summarize_history(patches: Patches, origins: int) -> History:
     lowest = signed.amin(-1)
     so_far = torch.where(age >= 0, lowest[:, :, None], 4.0).amin(-1)
     ties = ((signed == lowest[..., None]) * patches.observed).sum(-1)
-    at_bounds = ((lowest[:, :, None] == so_far[..., None]) * ties[:, :, None] * fades[1]).sum(-1)
-    at_bounds = at_bounds / (patches.observed.sum(-1) @ fades[1].T + 1e-20)
+    touches = (lowest[:, :, None] == so_far[..., None]) * ties[:, :, None] * (age >= 0)
+    at_bounds = (touches * fades[1]).sum(-1) / (patches.observed.sum(-1) @ fades[1].T + 1e-20)
     bounds = torch.stack([so_far[0], -so_far[1]], -1)
     is_live = patches.count[:, -origins:, None] > 0
     return History(
@@ -62,6 +63,7 @@ def summarize_history(patches: Patches, origins: int) -> History:
         slopes=slopes.float() / scale,
         bounds=(bounds - mean) / scale * is_live,
         at_bounds=at_bounds.movedim(0, -1),
+        firmness=(1 - 1 / touches.sum(-1).clamp(min=1).square()).movedim(0, -1),
     )
 
 

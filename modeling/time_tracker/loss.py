@@ -15,6 +15,7 @@ from modeling.time_tracker.step_head import StepPrediction
 
 NEAR_STEPS = 16  # Steps are scored about evenly up to here, and ever more thinly beyond.
 LEAST_STEP_DIFFICULTY = 0.03
+SHOCK = 8.0  # An error this many times the expected one teaches little more of the difficulty.
 
 
 def choose_scored_patches(tokens: int, reach: int, scored: int, device: torch.device) -> Tensor:
@@ -81,5 +82,7 @@ def step_loss(prediction: StepPrediction, targets: Tensor, levels: Sequence[floa
     errors = pinball_loss(shortfall, levels) if levels else shortfall.squeeze(-1).square()
     if relative:
         difficulty = prediction.difficulty + LEAST_STEP_DIFFICULTY
-        errors = errors / difficulty + (difficulty / LEAST_STEP_DIFFICULTY).log()
+        # A Laplace likelihood would let one shock to a calm series swamp the batch, through the difficulty.
+        surprise = SHOCK * (errors.detach() / (SHOCK * difficulty)).log1p()
+        errors = errors / difficulty.detach() + (surprise + (difficulty / LEAST_STEP_DIFFICULTY).log()) / 2
     return ((errors * present).sum((1, 2)) / present.sum((1, 2)).clamp(min=1)).mean()

@@ -179,6 +179,7 @@ class StepHead(nn.Module):
 
         # A series that rests on its lowest or highest value has many quantiles exactly there.
         gates = (2 * gates + 6 * history.at_bounds[:, :, None].sqrt() - 2).sigmoid()
+        gates = gates * history.firmness[:, :, None]
         below, above = (floor - quantiles).relu(), (quantiles - ceiling).relu()
         quantiles = quantiles + gates[..., :1] * below - gates[..., 1:] * above
         return StepPrediction(quantiles, (curves[..., 2] + log_unit[..., 0] - 0.5).clamp(-12, 6).exp())

@@ -100,7 +100,9 @@ def _calendar_season(
         return np.zeros((count, length), np.float32), rng.uniform(3, 12)
     season = season_of(rng, count, length, year, 0)
     if year > 50:
-        season = season * log_uniform(rng, count, 0.2, 1.5) + _feasts(rng, count, length, year)
+        season = season * coin(rng, count, 0.8) * log_uniform(rng, count, 0.2, 1.5) + _feasts(
+            rng, count, length, year
+        )
     if week > 1:
         weekly = coin(rng, count, 0.75) * season_of(rng, count, length, week, 0)
         season = weekly + coin(rng, count, 0.7) * log_uniform(rng, count, 0.15, 2) * season
@@ -111,7 +113,7 @@ def _feasts(rng: Generator, count: int, length: int, year: float) -> np.ndarray:
     """Peaks and dips that come back each year, on one date or near it, often with a run-up."""
     total = np.zeros((count, length), np.float32)
     years = np.arange(length // year + 2)
-    for chance in (0.5, 0.35, 0.2, 0.1):
+    for chance in (0.3, 0.2, 0.1, 0.1):
         rows = some_rows(rng, count, chance)
         wobble = coin(rng, len(rows), 0.3) * uniform(rng, len(rows), 0, year / 30)
         dates = (years - 1 + uniform(rng, len(rows), 0, 1)) * year + wobble * normal(
