@@ -16,26 +16,28 @@ class Block:
     """Series `first_row + i` of a file is `values[offsets[i]:offsets[i + 1]]`.
 
     The first and last offsets lie outside `values` where those series go on in another block.
+    `periods` (series, 4) are those of `calendar_periods`, if the file tells a frequency.
     """
 
     values: np.ndarray
     offsets: np.ndarray
     first_row: int = 0
+    periods: np.ndarray | None = None
 
     @classmethod
-    def of(cls, series: Sequence[np.ndarray], first_row: int) -> "Block":
+    def of(cls, series: Sequence[np.ndarray], first_row: int, periods: np.ndarray | None = None) -> "Block":
         values = np.concatenate([np.empty(0, np.float32), *series])
-        return cls(values, np.cumsum([0, *map(len, series)]), first_row)
+        return cls(values, np.cumsum([0, *map(len, series)]), first_row, periods)
 
-    @classmethod
-    def within(cls, values: np.ndarray, start: int, offsets: np.ndarray, first_row: int = 0) -> "Block":
-        """The block whose `values` begin at `start` in the series that `offsets` delimit."""
-        first = int(np.searchsorted(offsets, start, side="right")) - 1
-        last = int(np.searchsorted(offsets, start + len(values)))
-        return cls(values, offsets[first : last + 1] - start, first_row + first)
+    def holding(self, values: np.ndarray, start: int) -> "Block":
+        """The block of those of these series that `values`, which begin at `start`, reach into."""
+        first = int(np.searchsorted(self.offsets, start, side="right")) - 1
+        last = int(np.searchsorted(self.offsets, start + len(values)))
+        periods = None if self.periods is None else self.periods[first:last]
+        return Block(values, self.offsets[first : last + 1] - start, self.first_row + first, periods)
 
     def slice(self, start: int, stop: int) -> "Block":
-        return Block.within(self.values[start:stop], start, self.offsets, self.first_row)
+        return self.holding(self.values[start:stop], start)
 
     def split(self, most_points: int) -> Iterator["Block"]:
         for start in range(0, len(self.values), most_points):
@@ -49,6 +51,7 @@ class Stretches:
     values: np.ndarray
     lengths: np.ndarray
     series_lengths: np.ndarray
+    periods: np.ndarray
 
 
 def as_dataset(generate: Callable[[], Iterator[dict[str, Any]]]) -> IterableDataset:
@@ -73,7 +76,8 @@ def select(block: Block, validation_share: float, held_out: bool, hand: int, han
     if (stops - starts).sum() < len(values):
         edges = np.concatenate([[0], np.column_stack([starts, stops]).ravel(), [len(values)]])
         values = values[np.repeat(np.arange(len(edges) - 1) % 2 == 1, np.diff(edges))]
-    return Stretches(values, stops - starts, np.diff(block.offsets)[kept])
+    periods = np.zeros((len(starts), 4), np.float32) if block.periods is None else block.periods[kept]
+    return Stretches(values, stops - starts, np.diff(block.offsets)[kept], periods)
 
 
 def _validation_boundaries(block: Block, share: float) -> np.ndarray:

@@ -61,6 +61,10 @@ def _draw_augmented(
     parts = [windows.take(slice(mixed, None))]
     for size, rows in ((2, slice(2 * pairs)), (3, slice(2 * pairs, mixed))):
         if len((group := windows.take(rows)).values):
+            if not isinstance(supply, StoredSupply):
+                # Like frequencies go together, so that a blend's periods hold for all its members.
+                # Streamed files blend at random, which a resumed run must go on doing.
+                group = group.take(np.argsort(group.periods[:, YEAR], kind="stable"))
             parts.append(_blend(rng, group, size, shape))
     windows = Windows.join(parts)
     if source.undated:
@@ -70,8 +74,7 @@ def _draw_augmented(
 
 
 def _blend(rng: np.random.Generator, group: Windows, size: int, shape: WindowShape) -> Windows:
-    """Blend each `size` windows to one. Like frequencies go together, so that a blend's periods hold."""
-    group = group.take(np.argsort(group.periods[:, YEAR], kind="stable"))
+    """Blend each `size` windows to one."""
     blends, heaviest = transforms.mix(rng, group.values.reshape(-1, size, shape.span), shape.context)
     spoiled = _is_spoiled(blends, shape)
     blends[spoiled] = group.values[::size][spoiled]

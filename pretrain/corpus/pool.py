@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from pretrain.corpus.blocks import Stretches
 from pretrain.corpus.config import SourceConfig, WindowShape
+from pretrain.corpus.windows import Windows
 
 # Resampling may not leave a series with fewer points than this, or than the context if that is shorter.
 SHORTEST_RESAMPLED = 128
@@ -24,6 +25,7 @@ class Pool:
         self.checksum = 0
         self._lengths = [np.empty(0, np.int64)]
         self._weights = [np.empty(0)]
+        self._periods = [np.empty((0, 4), np.float32)]
 
     def add(self, stretches: Stretches) -> None:
         start = self.margin + self.points
@@ -34,6 +36,7 @@ class Pool:
         damping = np.sqrt(np.minimum(self.source.long_series / stretches.series_lengths, 1))
         self._lengths.append(stretches.lengths)
         self._weights.append(stretches.lengths * damping)
+        self._periods.append(stretches.periods)
 
     def seal(self) -> None:
         """End the filling. `worth` is how many points to draw before moving on to the next pool."""
@@ -41,10 +44,11 @@ class Pool:
         self.starts = self.margin + np.cumsum(self.lengths) - self.lengths
         self.cumulative_weights = np.cumsum(np.concatenate(self._weights))
         self.worth = float(self.cumulative_weights[-1]) if self.points else 0.0
-        del self._lengths, self._weights
+        self.periods = np.concatenate(self._periods)
+        del self._lengths, self._weights, self._periods
 
-    def draw(self, rng: np.random.Generator, shape: WindowShape, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Windows (count, span), NaN beyond their series' ends, and how many points of each lie within."""
+    def draw(self, rng: np.random.Generator, shape: WindowShape, count: int) -> tuple[Windows, np.ndarray]:
+        """Windows, NaN beyond their series' ends, and how many points of each lie within."""
         chosen = np.searchsorted(self.cumulative_weights, rng.random(count) * self.worth)
         factors = self._choose_factors(rng, self.lengths[chosen], shape)
         lengths, spare = np.divmod(self.lengths[chosen], factors)
@@ -61,7 +65,8 @@ class Pool:
                 windows[rows] = np.einsum("wtf->wt", groups / np.float32(factor))
             else:
                 windows[rows] = views[:, ::factor][starts[rows]]
-        return windows, pad_beyond_ends(windows, first, lengths)
+        extents = pad_beyond_ends(windows, first, lengths)
+        return Windows(windows, self.periods[chosen] / factors[:, None].astype(np.float32)), extents
 
     def _choose_factors(
         self, rng: np.random.Generator, lengths: np.ndarray, shape: WindowShape

@@ -21,9 +21,10 @@ SPLIT_NAMES = ({"train", "training"}, {"validation", "valid", "val"}, {"test", "
 
 DATASET_FILE = re.compile(r".*\.(arrow|feather|parquet|jsonl?(\.gz)?)", re.IGNORECASE)
 USER_FILE = re.compile(
-    r".*\.(arrow|feather|parquet|xls[xm]?|(csv|tsv|tsf|txt|jsonl?|ndjson)(\.(gz|bz2|xz|zst))?|zip)",
+    r".*\.(arrow|feather|parquet|tsf|xlsx|(csv|tsv|txt|jsonl?)(\.(gz|bz2|xz|zst))?|zip)",
     re.IGNORECASE,
 )
+RARER_USER_FILE = re.compile(r".*\.(xlsm?|(tsf|ndjson)(\.(gz|bz2|xz|zst))?)", re.IGNORECASE)
 # What `datasets` and GluonTS keep beside the data, and the notes that people do.
 NOT_DATA = re.compile(
     r"(.*/)?((dataset_infos?|dataset_dict|state|metadata)\.json|cache-.*\.arrow|(readme|licen[cs]e)(\.\w+)?)",
@@ -97,7 +98,9 @@ def _keep_readable(files: list[StoredFile], location: str) -> list[str]:
     readable = {
         file.name
         for file in files
-        if USER_FILE.fullmatch(file.name) or content_format(file) in ("parquet", "arrow", "tsf")
+        if USER_FILE.fullmatch(file.name)
+        or RARER_USER_FILE.fullmatch(file.name)
+        or content_format(file) in ("parquet", "arrow", "tsf")
     }
     if others := [name for name in names if name not in readable]:
         warnings.warn(

@@ -69,18 +69,18 @@ class StoredSupply:
                 continue
             # A few to spare save a second round, and more after misses end a hopeless search sooner.
             windows, extents = current.pool.draw(rng, shape, count + count // 8 + 2 + min(misses, 256))
-            usable = can_be_scored(windows, shape.context) & is_informative(
-                windows, extents, self.share.source
+            usable = can_be_scored(windows.values, shape.context) & is_informative(
+                windows.values, extents, self.share.source
             )
             kept = np.flatnonzero(usable)[:count]
-            found.append(windows[kept])
+            found.append(windows.take(kept))
             # Rejected windows count too, or a pool's few good series would stand in for all its bad ones.
             self.drawn += int(extents[: kept[-1] + 1 if len(kept) == count else None].sum())
             count -= len(kept)
-            misses += len(windows)
+            misses += len(extents)
             if len(kept):
                 misses, last_fruitful_pass = 0, current.stop.passes
-        return Windows.undated(np.concatenate(found))
+        return Windows.join(found)
 
     def state_dict(self) -> dict[str, Any]:
         if self._current is None:

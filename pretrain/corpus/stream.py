@@ -16,6 +16,7 @@ from pretrain.corpus.generated import SyntheticSupply
 from pretrain.corpus.lane import Lane, Supply
 from pretrain.corpus.sets.supply import SetSupply
 from pretrain.corpus.shares import choose_part_bytes, deal_shares
+from pretrain.corpus.sources import USER_FILE
 from pretrain.corpus.stored import NoWindowsError, StoredSupply
 from pretrain.corpus.survey import SourceFiles, survey_sources
 from pretrain.corpus.windows import Windows
@@ -60,7 +61,7 @@ class CorpusStream:
         self.world_size = world_size
         self.periods = periods
         self.step = 0
-        self.survey = survey or survey_sources(config)
+        self.survey = list(survey or survey_sources(config))
         self.files = [_versions(found.training) for found in self.survey]
         self.part_bytes = [
             choose_part_bytes(config, any(shard.file.is_remote for shard in found.training))
@@ -109,11 +110,9 @@ class CorpusStream:
                 f"The run was saved with {state['lanes']} lanes and {len(state['files'])} sources. "
                 "Keep these, or start anew in another output folder."
             )
-        for source, saved, found in zip(self.config.sources, state["files"], self.files, strict=True):
-            _require_same_files(source, saved, found)
-        self._cut_as_saved(
-            state.get("part_bytes") or [choose_part_bytes(self.config, False)] * len(self.files)
-        )
+        part_bytes = state.get("part_bytes") or [choose_part_bytes(self.config, False)] * len(self.files)
+        for index, files in enumerate(state["files"]):
+            self._read_as_saved(index, files, part_bytes[index])
         self.step = state["step"]
         for index, lane in self.lanes.items():
             lane.load_state_dict(state[f"lane {index}"])
@@ -143,13 +142,21 @@ class CorpusStream:
             for lane, seed in seeds.items()
         }
 
-    def _cut_as_saved(self, part_bytes: list[int]) -> None:
-        """A position counts parts, so a run keeps the size of part that it began with."""
-        for index, saved in enumerate(part_bytes):
-            if saved != self.part_bytes[index]:
-                self.part_bytes[index] = saved
-                for lane, supply in self._open_supplies(index).items():
-                    self.lanes[lane].supplies[index] = (self.config.sources[index], supply)
+    def _read_as_saved(self, index: int, files: dict[str, str], part_bytes: int) -> None:
+        """A position counts parts, so a run keeps the files and the size of part that it began with."""
+        source, found = self.config.sources[index], self.survey[index]
+        # A file with an unusual name may have been passed over when the run began.
+        shards = [
+            shard
+            for shard in found.training
+            if source.kind != "files" or shard.file.name in files or USER_FILE.fullmatch(shard.file.name)
+        ]
+        _require_same_files(source, files, _versions(shards))
+        if (files, part_bytes) != (self.files[index], self.part_bytes[index]):
+            self.survey[index] = replace(found, training=shards)
+            self.files[index], self.part_bytes[index] = files, part_bytes
+            for lane, supply in self._open_supplies(index).items():
+                self.lanes[lane].supplies[index] = (source, supply)
 
 
 def validation_batches(

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from pretrain.corpus.blocks import Block
 from pretrain.corpus.formats import Shard
 from pretrain.corpus.formats.arrow import ArrowShard, read_schema
@@ -49,7 +51,9 @@ class AnyFileShard:
         if rows := self.as_rows_of_series():
             yield from rows.read(part, parts)
         elif part == 0:
-            yield from gather(variate for item in self._read_table().items for variate in item.values)
+            yield from gather(
+                (variate, np.zeros(4)) for item in self._read_table().items for variate in item.values
+            )
 
     def as_rows_of_series(self) -> Shard | None:
         """The reader that streams this file, or None for a table."""

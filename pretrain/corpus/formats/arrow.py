@@ -8,13 +8,22 @@ The layout is at https://arrow.apache.org/docs/format/Columnar.html#serializatio
 import functools
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
 from pretrain.corpus.blocks import Block
-from pretrain.corpus.formats.columns import Columns, columns_to_read, is_list, is_number, to_block
+from pretrain.corpus.formats.columns import (
+    FREQUENCY_COLUMN,
+    Columns,
+    columns_to_read,
+    has_frequencies,
+    is_list,
+    is_number,
+    row_periods,
+    to_block,
+)
 from pretrain.corpus.storage import CorruptShardError, StoredFile
 
 FILE_MAGIC = b"ARROW1"
@@ -65,7 +74,7 @@ class ArrowShard:
             start, stop = max(first - batch.start, 0), min(last - batch.start, size)
             if start < stop:
                 block = self._read_batch(index, batch, start / size, stop / size)
-                yield Block(block.values, block.offsets, row + block.first_row)
+                yield replace(block, first_row=row + block.first_row)
             row += int(batch.nodes[0, 0])
 
     def _read_batch(self, index: _Index, batch: _Batch, begin: float, end: float) -> Block:
@@ -84,7 +93,27 @@ class ArrowShard:
             raise CorruptShardError("its series' offsets are out of order")
         start, stop = (int(offsets[0] + (offsets[-1] - offsets[0]) * edge) for edge in (begin, end))
         values = self._read_buffer(batch.buffers[buffer + 3], kind.value_type.to_pandas_dtype(), start, stop)
-        return Block.within(values, start, offsets)
+        periods = self._read_periods(index.schema, batch)
+        if periods is not None:  # A row may hold a fixed number of variates.
+            periods = np.repeat(periods, rows // len(periods), axis=0)
+        return Block(values, offsets, periods=periods).holding(values, start)
+
+    def _read_periods(self, schema: pa.Schema, batch: _Batch) -> np.ndarray | None:
+        """Those of each row, if their frequencies lie plain in the file."""
+        if not has_frequencies(schema):
+            return None
+        position = schema.get_field_index(FREQUENCY_COLUMN)
+        kind, before = schema.types[position], _arrays_before(schema, position)
+        if pa.types.is_dictionary(kind) or not _have_fixed_buffers(before):
+            return None
+        rows, nulls = batch.nodes[len(before)].tolist()
+        spans = batch.buffers[sum(inner.num_buffers for inner in before) :][:3].tolist()
+        first = spans[0][0]
+        content = pa.py_buffer(self.file.read(first, sum(spans[-1])))
+        valid, *buffers = (content[start - first : start - first + size] for start, size in spans)
+        frequencies = pa.Array.from_buffers(kind, rows, [valid if nulls else None, *buffers], nulls)
+        frequencies.validate(full=True)
+        return row_periods(frequencies)
 
     def _read_buffer(self, buffer: np.ndarray, dtype: type, start: int, stop: int) -> np.ndarray:
         (origin, size), width = buffer.tolist(), np.dtype(dtype).itemsize
@@ -98,7 +127,7 @@ class ArrowShard:
         if others or batch.compressed:
             return None
         position = schema.get_field_index(column)
-        before = [inner for kind in schema.types[:position] for inner in _flatten(kind)]
+        before = _arrays_before(schema, position)
         *outer, lists, numbers = arrays = _flatten(schema.types[position])
         node, buffer = len(before + outer), sum(kind.num_buffers for kind in before + outer)
         plain = (
@@ -106,11 +135,19 @@ class ArrowShard:
             and is_list(lists)
             and not pa.types.is_fixed_size_list(lists)
             and is_number(numbers)
-            and not any(kind.has_variadic_buffers or pa.types.is_null(kind) for kind in before)
+            and _have_fixed_buffers(before)
             and not batch.nodes[len(before) : len(before + arrays), 1].any()
             and batch.nodes[node, 0] > 0
         )
         return (lists, node, buffer) if plain else None
+
+
+def _arrays_before(schema: pa.Schema, position: int) -> list[pa.DataType]:
+    return [inner for kind in schema.types[:position] for inner in _flatten(kind)]
+
+
+def _have_fixed_buffers(kinds: list[pa.DataType]) -> bool:
+    return not any(kind.has_variadic_buffers or pa.types.is_null(kind) for kind in kinds)
 
 
 def _flatten(kind: pa.DataType) -> list[pa.DataType]:

@@ -5,11 +5,14 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from pretrain.corpus.blocks import Block
 from timeloom.errors import TimeloomError, TimeloomWarning, listed, suggest
+from timeloom.periods import calendar_periods
 
 Columns = str | list[str]  # Names, which may hold wildcards.
+FREQUENCY_COLUMN = "freq"
 SHAPE_SUFFIX = "._np_shape"
 
 
@@ -63,7 +66,22 @@ def to_block(batch: pa.RecordBatch, wanted: Columns, location: str) -> Block:
     if len(blocks) == 1:
         return blocks[0]
     lengths = np.concatenate([[0], *(np.diff(block.offsets) for block in blocks)])
-    return Block(np.concatenate([block.values for block in blocks]), np.cumsum(lengths))
+    dated = [block.periods for block in blocks if block.periods is not None]
+    periods = np.concatenate(dated) if dated else None
+    return Block(np.concatenate([block.values for block in blocks]), np.cumsum(lengths), periods=periods)
+
+
+def row_periods(frequencies: pa.Array) -> np.ndarray:
+    """(rows, 4), from a column of pandas frequencies."""
+    coded = pc.dictionary_encode(frequencies.cast(pa.string()), null_encoding="encode")
+    periods = [calendar_periods(name) for name in coded.dictionary.to_pylist()]
+    return np.array(periods, np.float32).reshape(-1, 4)[coded.indices.to_numpy()]
+
+
+def has_frequencies(schema: pa.Schema) -> bool:
+    kind = schema.field(FREQUENCY_COLUMN).type if FREQUENCY_COLUMN in schema.names else pa.null()
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
 def column_block(batch: pa.RecordBatch, column: str, location: str) -> Block:
@@ -73,15 +91,22 @@ def column_block(batch: pa.RecordBatch, column: str, location: str) -> Block:
         array = getattr(array, "storage", array)
         levels.append(array.value_lengths().fill_null(0).to_numpy())
         array = array.flatten()
-    lengths = levels[-1]
+    *counts, lengths = levels  # Of each row's variates, and of their points.
     if column + SHAPE_SUFFIX in batch.schema.names:
         shapes = batch.column(column + SHAPE_SUFFIX).to_pylist()
-        lengths = np.repeat([shape[-1] for shape in shapes], [int(np.prod(shape[:-1])) for shape in shapes])
-    elif len(levels) > 1 and len(lengths) and levels[-2].min() > lengths.max():
+        counts = [np.array([np.prod(shape[:-1]) for shape in shapes], int)]
+        lengths = np.repeat([shape[-1] for shape in shapes], counts[0])
+    elif counts and len(lengths) and counts[-1].min() > lengths.max():
         warnings.warn(
             f'{location}: "{column}" is read as (variates, time), and has more variates than points. '
             "Transpose it if it is (time, variates).",
             TimeloomWarning,
             stacklevel=2,
         )
-    return Block(array.to_numpy(zero_copy_only=False), np.append(0, np.cumsum(lengths, dtype=np.int64)))
+    periods = None
+    if has_frequencies(batch.schema):
+        periods = row_periods(batch[FREQUENCY_COLUMN])
+        for repeats in counts:
+            periods = np.repeat(periods, repeats, axis=0)
+    offsets = np.append(0, np.cumsum(lengths, dtype=np.int64))
+    return Block(array.to_numpy(zero_copy_only=False), offsets, periods=periods)

@@ -1,5 +1,6 @@
 """A series on each line: GluonTS's JSON lines, and Monash .tsf. A line belongs to the part it begins in."""
 
+import functools
 import gzip
 import io
 import json
@@ -9,15 +10,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pretrain.corpus.blocks import Block
-from pretrain.corpus.formats.columns import Columns, choose_columns
+from pretrain.corpus.formats.columns import FREQUENCY_COLUMN, Columns, choose_columns
 from pretrain.corpus.storage import CorruptShardError, SeekableReader, StoredFile
 from timeloom.errors import TimeloomError
+from timeloom.periods import calendar_periods
+from timeloom.series.grid.frequency import spelled_out
 from timeloom.series.layout.tsf import read_tsf
 
 BUFFER_BYTES = 2**20
 BLOCK_POINTS = 2**19
+
+Dated = tuple[np.ndarray, ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -61,12 +67,17 @@ class JsonLinesShard:
     def _first_line(self) -> bytes:
         return next((line for line in self._read_lines(0, 1) if line.strip()), b"")
 
-    def _parse(self, line: bytes) -> list[np.ndarray]:
+    def _parse(self, line: bytes) -> list[Dated]:
         record = json.loads(line)
         if not isinstance(record, dict):
             raise CorruptShardError("a line is not a JSON object")
         names = choose_columns(_lists_of_numbers(record), self.column, self.file.location)
-        return [series for name in names for series in np.atleast_2d(np.array(record[name], np.float64))]
+        periods = _periods_of(str(record.get(FREQUENCY_COLUMN)))
+        return [
+            (series, periods)
+            for name in names
+            for series in np.atleast_2d(np.array(record[name], np.float64))
+        ]
 
 
 def _lists_of_numbers(record: dict[str, Any]) -> list[str]:
@@ -93,19 +104,29 @@ class TsfShard:
     def read(self, part: int, parts: int) -> Iterator[Block]:
         try:
             records = read_tsf(self.file.location, *self.file.bounds(part, parts))
-            yield from gather(record.values for record in records)
+            yield from gather((record.values, _periods_of(str(record.frequency))) for record in records)
         except TimeloomError as error:
             raise CorruptShardError(str(error)) from error
 
 
-def gather(series: Iterable[np.ndarray]) -> Iterator[Block]:
-    """Join series into blocks."""
-    waiting: list[np.ndarray] = []
+def gather(series: Iterable[Dated]) -> Iterator[Block]:
+    """Join series, each with its periods, into blocks."""
+    waiting: list[Dated] = []
     points = row = 0
-    for values in series:
-        waiting.append(values)
+    for values, periods in series:
+        waiting.append((values, periods))
         points += len(values)
         if points >= BLOCK_POINTS:
-            yield Block.of(waiting, row)
+            yield _join(waiting, row)
             waiting, points, row = [], 0, row + len(waiting)
-    yield Block.of(waiting, row)
+    yield _join(waiting, row)
+
+
+def _join(series: list[Dated], first_row: int) -> Block:
+    periods = np.array([periods for _, periods in series], np.float32).reshape(-1, 4)
+    return Block.of([values for values, _ in series], first_row, periods)
+
+
+@functools.lru_cache(maxsize=256)
+def _periods_of(frequency: str) -> np.ndarray:
+    return calendar_periods(spelled_out(frequency) or frequency)

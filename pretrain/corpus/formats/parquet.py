@@ -1,12 +1,18 @@
 """Parquet files with a column of series, read a row group at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow.parquet as pq
 
 from pretrain.corpus.blocks import Block
-from pretrain.corpus.formats.columns import Columns, columns_to_read, to_block
+from pretrain.corpus.formats.columns import (
+    FREQUENCY_COLUMN,
+    Columns,
+    columns_to_read,
+    has_frequencies,
+    to_block,
+)
 from pretrain.corpus.storage import SeekableReader, StoredFile
 
 BUFFER_BYTES = 4 * 2**20
@@ -33,6 +39,7 @@ class ParquetShard:
     def read(self, part: int, parts: int) -> Iterator[Block]:
         parquet = open_parquet(self.file)
         columns = columns_to_read(parquet.schema_arrow, self.column, self.file.location)
+        columns += [FREQUENCY_COLUMN] if has_frequencies(parquet.schema_arrow) else []
         groups = [parquet.metadata.row_group(index) for index in range(parquet.num_row_groups)]
         for index in range(-(-part * len(groups) // parts), -(-(part + 1) * len(groups) // parts)):
             group = groups[index]
@@ -41,5 +48,5 @@ class ParquetShard:
             row = sum(earlier.num_rows for earlier in groups[:index])
             for batch in parquet.iter_batches(rows, [index], columns, use_threads=False):
                 block = to_block(batch, self.column, self.file.location)
-                yield Block(block.values, block.offsets, row)
+                yield replace(block, first_row=row)
                 row += len(block.offsets) - 1

@@ -10,7 +10,14 @@ import pyarrow.compute as pc
 
 from pretrain.corpus.blocks import SHORTEST_WITH_TAIL, trim
 from pretrain.corpus.config import SourceConfig
-from pretrain.corpus.formats.columns import column_block, holds_series, series_columns
+from pretrain.corpus.formats.columns import (
+    FREQUENCY_COLUMN,
+    column_block,
+    has_frequencies,
+    holds_series,
+    row_periods,
+    series_columns,
+)
 from pretrain.corpus.formats.parquet import open_parquet
 from pretrain.corpus.storage import StoredFile
 from timeloom.periods import calendar_periods
@@ -53,10 +60,14 @@ def read_panels(file: StoredFile, source: SourceConfig, held_out: bool) -> Itera
     cuts = whole.starts + np.where(is_held, 0, training_lengths(whole.lengths, source.validation_share))
     side = _trimmed(replace(whole, starts=cuts) if held_out else replace(whole, stops=cuts))
 
-    names, positions = np.unique(_text_column(rows, "freq") or [""] * len(rows), return_inverse=True)
-    periods, kinds = np.unique([calendar_periods(name) for name in names], axis=0, return_inverse=True)
+    dated = (
+        row_periods(rows[FREQUENCY_COLUMN])
+        if has_frequencies(rows.schema)
+        else np.zeros((len(rows), 4), np.float32)
+    )
+    periods, kinds = np.unique(dated, axis=0, return_inverse=True)
     for kind, of_kind in enumerate(periods):
-        if len((panel := side.only(kinds.ravel()[positions][side.rows] == kind)).rows):
+        if len((panel := side.only(kinds.ravel()[side.rows] == kind)).rows):
             yield replace(panel, periods=of_kind)
 
 
@@ -66,7 +77,7 @@ def read_rows(file: StoredFile) -> pa.RecordBatch:
 
 
 def item_ids(rows: pa.RecordBatch) -> list[str]:
-    return _text_column(rows, "item_id") or list(map(str, range(len(rows))))
+    return list(map(str, rows["item_id"].to_pylist() if "item_id" in rows.schema.names else range(len(rows))))
 
 
 def held_out_rows(ids: list[str], share: float) -> np.ndarray:
@@ -112,10 +123,6 @@ def _are_categories(rows: pa.RecordBatch, column: str, count: int) -> np.ndarray
     if len(names) != count:
         raise ValueError(f'"{column}" holds {count:,} series, and "{column}_names" {len(names):,} names')
     return np.array([str(name).endswith(CATEGORY_MARK) for name in names], bool)
-
-
-def _text_column(rows: pa.RecordBatch, name: str) -> list[str]:
-    return list(map(str, rows[name].to_pylist())) if name in rows.schema.names else []
 
 
 def _trimmed(panel: Panel) -> Panel:
