@@ -2,6 +2,7 @@
 
 import re
 from datetime import timedelta
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 HOUR, DAY, WEEK, YEAR = range(4)
 
-Frequency = str | pd.offsets.BaseOffset | timedelta | np.timedelta64
+Frequency: TypeAlias = str | pd.offsets.BaseOffset | timedelta | np.timedelta64
 
 _DAYS = np.array([1 / 24, 1, 7, 365.25])
 _WORKING_DAYS = np.array([1 / 24, 1, 5, 365.25 * 5 / 7])
@@ -49,7 +50,8 @@ def _periods(frequency: Frequency | None) -> NDArray[np.float64]:
     if isinstance(frequency, timedelta | np.timedelta64):
         days = pd.Timedelta(frequency) / pd.Timedelta(days=1)
         return _DAYS / days if days > 0 else np.zeros(4)
-    if type(frequency) is pd.DateOffset:  # Such as DateOffset(months=2), which has no short name.
+    # Such as DateOffset(months=2), which has no short name. Every offset passes for an instance of it.
+    if isinstance(frequency, pd.offsets.BaseOffset) and type(frequency).__name__ == "DateOffset":
         lengths = dict(frequency.kwds) or {"days": 1}
         months = 12 * lengths.pop("years", 0) + lengths.pop("months", 0)
         spans = {unit: count for unit, count in lengths.items() if unit.endswith("s")}
@@ -57,7 +59,7 @@ def _periods(frequency: Frequency | None) -> NDArray[np.float64]:
     name = frequency.freqstr if isinstance(frequency, pd.offsets.BaseOffset) else str(frequency)
     terms = re.findall(r"(\d*\.?\d+)?\s*([A-Za-z]+)", name.split("-")[0])  # "1h30min" has two.
     steps = [_of_unit(unit) / float(count or 1) for count, unit in terms if float(count or 1)]
-    return 1 / sum(1 / each for each in steps) if steps and np.all(steps) else np.zeros(4)
+    return 1 / np.reciprocal(steps).sum(axis=0) if steps and np.all(steps) else np.zeros(4)
 
 
 def _of_unit(unit: str) -> NDArray[np.float64]:

@@ -24,8 +24,8 @@ def describe_corpus(config: CorpusConfig, processes: int) -> tuple[str, ...]:
         steps = max(HUB_ALLOWANCE - at_start, 0) / a_step / HUB_WINDOW_SECONDS
         paragraphs.append(
             f"Hub requests  about {at_start:,} to start, then {1000 * a_step:,.0f} in 1,000 steps\n"
-            f"The Hub allows {HUB_ALLOWANCE:,} in five minutes, enough for {steps:,.0f} steps a second. Many "
-            "small files take more."
+            f"The Hub allows {HUB_ALLOWANCE:,} in five minutes, enough for {steps:,.0f} steps a second.\n"
+            "Few large files take fewer, and many small ones more."
         )
     if any(source.kind == "sets" for source in config.sources):
         paragraphs.append(describe_shares(config))

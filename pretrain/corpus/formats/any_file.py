@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from pretrain.corpus.blocks import Block
 from pretrain.corpus.formats import Shard
 from pretrain.corpus.formats.arrow import ArrowShard, read_schema
@@ -18,6 +16,7 @@ from pretrain.corpus.formats.parquet import ParquetShard, open_parquet
 from pretrain.corpus.storage import CorruptShardError, StoredFile
 from timeloom.errors import TimeloomError
 from timeloom.series import SeriesSet, read_series
+from timeloom.series.containers import grid_periods
 from timeloom.series.options import ReadOptions
 from timeloom.series.source.signatures import format_of
 
@@ -51,9 +50,8 @@ class AnyFileShard:
         if rows := self.as_rows_of_series():
             yield from rows.read(part, parts)
         elif part == 0:
-            yield from gather(
-                (variate, np.zeros(4)) for item in self._read_table().items for variate in item.values
-            )
+            items = self._read_table().items
+            yield from gather((values, grid_periods(item.grid)) for item in items for values in item.values)
 
     def as_rows_of_series(self) -> Shard | None:
         """The reader that streams this file, or None for a table."""

@@ -151,3 +151,8 @@ def test_the_frequency_of_a_tsf_file_reaches_its_windows(tmp_path):
     values = ",".join(map(str, range(99)))
     (tmp_path / "x.txt").write_text(f"@attribute name string\n@frequency quarterly\n@data\na:{values}\n")
     assert steps_a_year(tmp_path) == [(0, 4)]
+
+
+def test_the_step_of_a_table_reaches_its_windows(tmp_path):
+    LONG.to_csv(tmp_path / "x.csv", index=False)
+    assert steps_a_year(tmp_path) == [(0, 365.25), (1, 365.25), (2, 365.25)]
