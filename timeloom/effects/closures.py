@@ -3,16 +3,16 @@
 import numpy as np
 
 from timeloom.effects.drivers import Driver
-from timeloom.effects.panels import Peers
+from timeloom.effects.panels import Panel
 
 SURE = 0.97  # The share of a state's steps that must be zero.
 CHANCE = 1e-3  # How likely those zeros may be by chance, given how common zeros are in the other states.
 
 
-def closures(target: np.ndarray, drivers: list[Driver], peers: Peers) -> np.ndarray:
+def closures(panel: Panel, drivers: list[Driver]) -> np.ndarray:
     """(rows, steps): the source that makes each step zero, or -1."""
-    length = target.shape[-1]
-    closed_by = np.full((len(target), drivers[0].values.shape[-1]), -1)
+    target, length, peers = panel.target, panel.length, panel.peers
+    closed_by = np.full((len(target), length + panel.horizon), -1, np.int16)
     zero = target == 0
     if not zero.any():
         return closed_by

@@ -56,10 +56,11 @@ def filled(values: np.ndarray) -> np.ndarray:
     return values if seen.all() else np.nan_to_num(np.take_along_axis(values, last_seen(seen), -1))
 
 
-def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weighted mean, with its axis kept. It is 0 where nothing has weight."""
-    total = np.einsum("...t,...t->...", values, weights.astype(values.dtype, copy=False))[..., None]
-    return total / np.maximum(weights.sum(-1, keepdims=True, dtype=values.dtype), 1e-30)
+def mean(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """The mean of the counted values, with its axis kept. It is 0 where none is counted."""
+    weights = counted.astype(values.dtype)
+    total = (values[..., None, :] @ weights[..., None])[..., 0]
+    return total / np.maximum(weights.sum(-1, keepdims=True), 1)
 
 
 def quantiles_of(values: np.ndarray, counted: np.ndarray, levels: list[float]) -> np.ndarray:

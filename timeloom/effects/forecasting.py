@@ -1,15 +1,19 @@
 """Take the effects out of the past, forecast the remainder, and put the future's effects back."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
+from timeloom.effects import clock, dates, leads
+from timeloom.effects.adjustment import Adjustment
 from timeloom.effects.closures import closures
-from timeloom.effects.drivers import MIN_VALUES, Remark, covariate_drivers
+from timeloom.effects.covariates import MIN_VALUES, Remark, read_covariates
 from timeloom.effects.history import MAX_COVARIATES, SOURCES, Arrays, History
-from timeloom.effects.panels import panels_of
+from timeloom.effects.panels import Panel, panels_of
 from timeloom.effects.regression import fit_effects
 from timeloom.errors import TimeloomError
 
@@ -22,7 +26,7 @@ class Explained(NamedTuple):
     point: np.ndarray  # (items, variates, horizon)
     quantiles: np.ndarray  # (items, variates, horizon, levels)
     contributions: np.ndarray | None  # (items, variates, sources, horizon), in the target's units.
-    used: np.ndarray  # (sources,): whether each moved any forecast.
+    used: np.ndarray  # (sources,): whether each has an effect on any series.
     remarks: dict[int, str]  # What a user should know of a covariate, as a phrase to follow its name.
 
 
@@ -37,48 +41,155 @@ def forecast_with_effects(
     leads: bool = True,
     explain: bool = False,
 ) -> Explained:
-    """Forecast with `base(pasts, their items' indices)`, which gives the point forecast and the quantiles."""
+    """Forecast with `base(pasts, their items' indices)`, which gives the point forecast and the quantiles.
+
+    A series on which nothing has an effect gets the plain forecast. Without `share` each item stands alone,
+    without `calendar` nothing is drawn from the stamps but `history.events`, and without `leads` nothing from
+    past-only covariates or other variates.
+    """
+    _check_count(history, horizon)
+    scores = np.array([NormalDist().inv_cdf(level) for level in levels])
+    run = _Run(base, history, scores, calendar, leads, explain)
+    shortest = run.shortest_past()
+    panels = panels_of(history, horizon, share, shortest) if shortest else ()
+    adjustments = [adjustment for panel in panels if (adjustment := run.adjust(panel))]
+
     items, variates = len(history.targets), len(history.targets[0])
+    point, quantiles = base(run.pasts(), np.arange(items))
     sources = history.covariate_count + len(SOURCES)
+    contributions = np.zeros((items, variates, sources, horizon)) if explain else None
+    if adjustments:
+        point, quantiles = point.astype(float), quantiles.astype(float)
+    for adjustment in adjustments:
+        place = adjustment.items, adjustment.variates
+        point[place], quantiles[place], parts = adjustment.restore(
+            point[place], quantiles[place], scores, history
+        )
+        if contributions is not None:
+            for source, part in parts:
+                contributions[(*place, source)] += part
+    return Explained(
+        point, quantiles, contributions, np.isin(np.arange(sources), list(run.used)), run.remarks()
+    )
+
+
+def _check_count(history: History, horizon: int) -> None:
     if history.covariates is not None and history.covariate_count > MAX_COVARIATES:
-        known = int((~np.isnan(history.covariates[0][:, -horizon:])).any(-1).sum())
+        known = max(int((~np.isnan(each[:, -horizon:])).any(-1).sum()) for each in history.covariates)
         if known > MAX_COVARIATES:
             raise TimeloomError(
                 f"{known:,} covariates are known ahead, and the limit is {MAX_COVARIATES}. "
                 "Keep those that matter most, or pass use_covariates=False."
             )
-    used, remarks = np.zeros(sources, bool), {}
-    contributions = np.zeros((items, variates, sources, horizon)) if explain else None
-    pasts, fits = history.targets, []
-    for panel in panels_of(history, horizon, share, MIN_VALUES) if history.covariate_count else ():
-        drivers, found = covariate_drivers(panel)
-        for remark in Remark:
-            for index in np.flatnonzero(found[remark].all(0)).tolist() if remark in found else ():
-                remarks.setdefault(index, remark.value)
-        if not drivers:
-            continue
-        closed_by = closures(panel.target, drivers, panel.peers)
-        target = np.where(closed_by[:, : panel.length] >= 0, np.nan, panel.target)
-        fit = fit_effects(panel, target, drivers)
-        remainder = (target - fit.shift[:, : panel.length]) / fit.scale[:, : panel.length]
-        pasts = list(pasts) if pasts is history.targets else pasts
-        for row, (item, variate) in enumerate(
-            zip(panel.items.tolist(), panel.variates.tolist(), strict=True)
-        ):
-            pasts[item] = pasts[item][:, -panel.length :].astype(float)
-            pasts[item][variate] = remainder[row, -pasts[item].shape[-1] :]
-        fits.append((panel.items, panel.variates, fit, closed_by[:, panel.length :], drivers))
-    point, quantiles = base(pasts, np.arange(items))
-    scores = np.array([NormalDist().inv_cdf(level) for level in levels])
-    for item, variate, fit, closed_by, drivers in fits:
-        scale, shift = fit.scale[:, -horizon:] * (closed_by < 0), fit.shift[:, -horizon:] * (closed_by < 0)
-        plain = point[item, variate]
-        point[item, variate] = moved = plain * scale + shift
-        apart = (quantiles[item, variate] - plain[..., None]) * scale[..., None]
-        apart = np.sign(apart) * np.hypot(apart, (fit.doubt * (closed_by < 0))[..., None] * scores)
-        quantiles[item, variate] = np.sort(moved[..., None] + apart)
-        for index, driver in enumerate(drivers):
-            used[driver.source] |= fit.parts[:, index].any()
-            if contributions is not None:
-                contributions[item, variate, driver.source] = fit.parts[:, index]
-    return Explained(point, quantiles, contributions, used, remarks)
+
+
+@dataclass(eq=False)
+class _Run:
+    """Adjusts panel after panel, and gathers what it finds."""
+
+    base: Base
+    history: History
+    scores: np.ndarray
+    calendar: bool
+    leads: bool
+    explain: bool
+    remainders: dict[int, np.ndarray] = field(default_factory=dict)  # By item.
+    used: set[int] = field(default_factory=set)
+    remarked: dict[Remark, np.ndarray] = field(default_factory=dict)  # (covariates,): for how many rows.
+    usable: np.ndarray | bool = False  # (covariates,): whether any row could use each.
+
+    def shortest_past(self) -> int | None:
+        """The fewest steps from which anything could be fitted. None if nothing could."""
+        history = self.history
+        needs = [
+            (history.covariate_count or dates.has_events(history), MIN_VALUES),
+            (self.leads and 1 < len(history.targets[0]) <= leads.MAX_VARIATES, leads.MIN_STEPS),
+            (self.calendar and clock.may_change(history), 2 * round(history.steps_a_day)),
+            (self.calendar and dates.is_daily(history), dates.MIN_DAYS),
+        ]
+        return min((steps for applies, steps in needs if applies), default=None)
+
+    def adjust(self, panel: Panel) -> Adjustment | None:
+        history, length = self.history, panel.length
+        covariates = read_covariates(panel) if history.covariate_count else None
+        drivers = list(covariates.drivers) if covariates else []
+        if covariates:
+            self._note(covariates.remarks)
+        if history.events and dates.has_events(history):
+            drivers += dates.event_drivers(panel, history.events)
+        closed_by = closures(panel, drivers)
+        closed = closed_by[:, :length] >= 0
+        target = np.where(closed, np.nan, panel.target)
+        if self.calendar and dates.is_daily(history) and length >= dates.MIN_DAYS:
+            drivers += dates.recurrence_drivers(panel, target)
+        if self.leads:
+            drivers += leads.leading_drivers(panel, covariates, partial(self._foretell, panel))
+        fit = fit_effects(panel, target, drivers) if drivers else None
+        shifts = clock.clock_shifts(panel) if self.calendar and clock.may_change(history) else None
+
+        changed, sources = (closed_by >= 0).any(-1), [driver.source for driver in drivers]
+        self.used.update(np.unique(closed_by[closed_by >= 0]).tolist())
+        if fit:
+            target, changed = fit.past.remove(target), changed | fit.moved.any(-1)
+            self.used.update(np.array(sources)[fit.moved.any(0)].tolist())
+        if shifts is not None:
+            target, changed = clock.on_the_clock(target, shifts), changed | shifts.any(-1)
+            self.used.add(history.source("calendar"))
+        if not changed.any():
+            return None
+        for row in np.flatnonzero(changed).tolist():
+            item = int(panel.items[row])
+            if item not in self.remainders:
+                self.remainders[item] = history.targets[item][:, -length:].astype(float)
+            past = self.remainders[item]
+            past[panel.variates[row]] = target[row, -past.shape[-1] :]
+        return Adjustment(
+            panel.items,
+            panel.variates,
+            sources,
+            fit.ahead if fit else None,
+            fit.parts if fit and self.explain else None,
+            fit.doubts if fit else None,
+            closed_by[:, length:].copy(),
+            None if shifts is None else shifts[:, length:].copy(),
+        )
+
+    def pasts(self) -> Arrays:
+        """The targets, with remainders in place of those that have an effect, in the form that they came in."""
+        targets = self.history.targets
+        if not self.remainders:
+            return targets
+        if not isinstance(targets, np.ndarray):
+            return [self.remainders.get(item, past) for item, past in enumerate(targets)]
+        pasts = targets.astype(float)
+        for item, remainder in self.remainders.items():
+            pasts[item] = np.nan
+            pasts[item, :, -remainder.shape[-1] :] = remainder
+        return pasts
+
+    def remarks(self) -> dict[int, str]:
+        """One for a covariate at most. It is only said to be left out if it is for every series."""
+        found: dict[int, str] = {}
+        for remark, counts in self.remarked.items():
+            holds = (counts > 0) & (self.usable != remark.leaves_out)
+            for index in np.flatnonzero(holds).tolist():
+                found.setdefault(index, remark.value)
+        return found
+
+    def _note(self, remarks: dict[Remark, np.ndarray]) -> None:
+        left_out = np.any([rows for remark, rows in remarks.items() if remark.leaves_out], 0)
+        self.usable = self.usable | ~left_out.all(0)
+        for remark, rows in remarks.items():
+            self.remarked[remark] = self.remarked.get(remark, 0) + rows.sum(0)
+
+    def _foretell(self, panel: Panel, rows: np.ndarray, leaders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Forecast leaders, each in its follower's place: a model may expect items of one shape."""
+        items, place = panel.items[rows], (np.arange(len(rows)), panel.variates[rows])
+        pasts = [self.history.targets[item][:, -panel.length :].astype(float) for item in items.tolist()]
+        for past, variate, leader in zip(pasts, place[1], leaders, strict=True):
+            past[variate] = leader[-past.shape[-1] :]
+        alike = isinstance(self.history.targets, np.ndarray)
+        point, quantiles = (each[place] for each in self.base(np.stack(pasts) if alike else pasts, items))
+        if len(self.scores) < 2:
+            return point, np.zeros_like(point)
+        return point, (quantiles[..., -1] - quantiles[..., 0]) / (self.scores[-1] - self.scores[0])

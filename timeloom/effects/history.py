@@ -32,6 +32,10 @@ class History:
     def covariate_count(self) -> int:
         return 0 if self.covariates is None else len(self.covariates[0])
 
+    def source(self, name: str) -> int:
+        """Where one of `SOURCES` stands, after the covariates."""
+        return self.covariate_count + SOURCES.index(name)
+
     @property
     def steps_a_day(self) -> float:
         """0 without dates."""

@@ -1,66 +1,115 @@
 """What a forecaster would foresee from a series' own past, to be taken out before a regression.
 
-Without this a random walk seems to explain any other. With it, only surprises count as evidence.
+With that left in, any random walk seems to explain any other. Without it only surprises count as evidence,
+and they are the very errors that an effect has to lessen.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from timeloom.effects.filters import by_slot, lagged, last_seen, mean, repeated, smoothed
+from timeloom.effects.panels import Panel, Peers
 
-P = dict(lead=0.25, level=4, huber=2.0, phimax=1.0, seas=1, rec=0, ar2=0)
-
-
-def without_cycle(values: np.ndarray, seen: np.ndarray, cycle: int) -> np.ndarray:
-    """`values` (rows, columns, steps) less their mean at each place in the cycle. Gaps hold their last."""
-    whole = seen.all()
-    counts = np.maximum(by_slot(seen.astype(np.float32), cycle), 1)[:, None]
-    usual = by_slot(values if whole else values * seen[:, None], cycle) / counts
-    return values - (repeated(usual, seen.shape[-1]) if cycle > 1 else usual)
-
-
-def bridged(values, seen, cycle):
-    if seen.all():
-        return values
-    rest = without_cycle(values, seen, cycle)
-    row, step = np.nonzero(~seen)
-    values = values.copy()
-    values[row, :, step] += rest[row, :, last_seen(seen)[row, step]] - rest[row, :, step]
-    return values
+LEAD = 0.25  # Surprises are measured this far into the horizon. One step ahead hides slow effects.
+LEVEL = 8  # The recent level is a mean over this many leads.
+MIN_CYCLES = 4
+FEW_CYCLES = 16
+OUTLIER = 1.3  # Huber's threshold, in typical errors.
+BORROWED_STEPS = 60  # What the peers' memory counts for in a row's own.
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
-    """A linear forecast from the last value, the recent level and the last season."""
+class Foresight:
+    """A stand-in for the forecaster: a fixed cycle, and a linear forecast from `lead` steps before."""
 
-    weights: np.ndarray  # (rows, predictors)
-    lag: int
-    season: int
+    seen: np.ndarray  # (rows, steps)
+    counted: np.ndarray  # Those with enough past before them.
+    lead: int
+    cycle: int
+    season: int  # 0 if the last season is not consulted.
+    peers: Peers
 
     @classmethod
-    def fit(cls, residual, weights, lag, season, peers, cycle) -> "Memory":
-        predictors = without_cycle(
-            np.stack([*_predictors(residual, lag, season), residual], 1), weights > 0, cycle
-        ).astype(float)
-        predictors, residual = predictors[:, :-1], predictors[:, -1]
-        weighted = predictors * weights[:, None] / np.maximum(mean(residual**2, weights), 1e-12)[..., None]
-        gram, moment = weighted @ predictors.swapaxes(-1, -2), weighted @ residual[..., None]
-        share = 30 / np.maximum(peers.mean(weights.sum(-1)), 30)[:, None, None] * 2
-        gram, moment = gram + share * peers.mean(gram), moment + share * peers.mean(moment)
-        ridge = (1e-6 * gram[:, :1, :1] + 1e-6) * np.eye(gram.shape[-1])
-        return cls(np.linalg.solve(gram + ridge, moment)[..., 0].astype(np.float32), lag, season)
+    def of(cls, panel: Panel, seen: np.ndarray) -> Self:
+        season, length = panel.history.season or 1, panel.length
+        week = 7 * season if season == round(panel.history.steps_a_day) else season
+        cycle = next((steps for steps in (week, season) if MIN_CYCLES * steps <= length), 1)
+        lead = max(round(LEAD * min(panel.horizon, length / 16)), 1)
+        season = season if lead < season <= length / 12 else 0
+        skipped = lead + season * (seen.sum(-1, keepdims=True) > 4 * season)
+        return cls(seen, seen & (np.cumsum(seen, -1) > skipped), lead, cycle, season, panel.peers)
 
-    def surprises(self, values: np.ndarray) -> np.ndarray:
-        result = values.copy()
-        for weight, predictor in zip(self.weights.T, _predictors(values, self.lag, self.season), strict=True):
-            result -= weight[:, None, None] * predictor
-        return result
+    def bridged(self, values: np.ndarray) -> np.ndarray:
+        """Carry (rows, columns, steps) over the target's gaps, all alike, so that their relation holds."""
+        if self.seen.all():
+            return values
+        rest = without_cycle(values, self.seen, self.cycle)
+        row, step = np.nonzero(~self.seen)
+        values = values.copy()
+        values[row, :, step] += rest[row, :, last_seen(self.seen)[row, step]] - rest[row, :, step]
+        return values
+
+    def surprises(self, table: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """What is new in `table`, by the forecast that suits `residuals`, and in their typical errors.
+
+        Both are (rows, columns, steps). Steps with a large error weigh less, and those not counted are 0.
+        """
+        memory = self._memory(residuals.mean(1))
+        errors = np.abs(without_cycle(self._errors(residuals, memory), self.counted, self.cycle))
+        typical = np.maximum(1.25 * mean(errors, self.counted[:, None]), 1e-3)
+        weights = OUTLIER / np.maximum((errors / typical).mean(1), OUTLIER)
+        surprises = self._against_earlier_cycles(self._errors(table, memory))
+        surprises *= (self.counted * np.sqrt(weights) / typical.mean(1))[:, None]
+        return surprises
+
+    def _predictors(self, values: np.ndarray) -> list[np.ndarray]:
+        last = lagged(values, self.lead)
+        seasonal = [lagged(values, self.season), lagged(last, self.season)] if self.season else []
+        return [last, smoothed(last, LEVEL * self.lead), *seasonal]
+
+    def _memory(self, residual: np.ndarray) -> np.ndarray:
+        """(rows, predictors), by least squares."""
+        table = np.stack([*self._predictors(residual), residual], 1)
+        table = (without_cycle(table, self.counted, self.cycle) * self.counted[:, None]).astype(float)
+        gram = table @ table.swapaxes(-1, -2)
+        gram /= np.maximum(gram[:, -1:, -1:], 1e-12)
+        steps = np.maximum(self.counted.sum(-1), 1)[:, None, None]
+        gram += BORROWED_STEPS / steps * self.peers.mean(gram)
+        ridge = (1e-6 * gram[:, :1, :1] + 1e-9) * np.eye(gram.shape[-1] - 1)
+        return np.linalg.solve(gram[:, :-1, :-1] + ridge, gram[:, :-1, -1:])[..., 0].astype(np.float32)
+
+    def _errors(self, values: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        errors, *others = predictors = self._predictors(values)
+        for weight, predictor in zip(memory.T, predictors, strict=True):
+            predictor *= -weight[:, None, None]
+        for other in (*others, values):
+            errors += other
+        return errors
+
+    def _against_earlier_cycles(self, values: np.ndarray) -> np.ndarray:
+        """Helmert's contrasts. The mean of only a few cycles would tie held-out steps to the others."""
+        steps, cycle = values.shape[-1], self.cycle
+        if steps > FEW_CYCLES * cycle:
+            return without_cycle(values, self.counted, cycle)
+        values *= self.counted[:, None]
+        totals = np.zeros((*values.shape[:-1], cycle), values.dtype)
+        counts = np.zeros((len(values), 1, cycle), values.dtype)
+        for start in range(0, steps, cycle):
+            now = values[..., start : start + cycle]
+            total, count = totals[..., : now.shape[-1]], counts[..., : now.shape[-1]]
+            usual = total / np.maximum(count, 1)
+            total += now
+            now -= usual
+            now *= np.sqrt(count / (count + 1))
+            count += self.counted[:, None, start : start + cycle]
+        return values
 
 
-def _predictors(values, lag, season):
-    last = lagged(values, lag)
-    found = [last, smoothed(last, P["level"] * lag)] + ([lagged(last, 1)] if P["ar2"] else [])
-    if season > lag:
-        found += [lagged(values, season), lagged(last, season)]
-    return found
+def without_cycle(values: np.ndarray, seen: np.ndarray, cycle: int) -> np.ndarray:
+    """`values` (rows, columns, steps) less their mean at each place in the cycle."""
+    if cycle == 1:
+        return values - mean(values, seen[:, None])
+    counts = np.maximum(by_slot(seen.astype(np.float32), cycle), 1)[:, None]
+    return values - repeated(by_slot(values * seen[:, None], cycle) / counts, seen.shape[-1])

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from timeloom.effects.history import History
+from timeloom.effects.history import Arrays, History
 
 MAX_STEPS = 2048  # The most past that a fit reads.
+MAX_STEPS_WITH_EVENTS = 18_432  # Two years of hours: 2,048 of them may hold no holiday.
 PANEL_POINTS = 2**15
 
 
@@ -17,10 +18,6 @@ class Peers:
     """Which rows share evidence. The rows of one group are next to each other."""
 
     group: np.ndarray  # (rows,), rising from 0.
-
-    @classmethod
-    def of(cls, labels: np.ndarray) -> "Peers":
-        return cls(np.cumsum(np.diff(labels, prepend=labels[:1]) != 0))
 
     @cached_property
     def firsts(self) -> np.ndarray:
@@ -33,6 +30,14 @@ class Peers:
     @property
     def alone(self) -> bool:
         return len(self.firsts) == len(self.group)
+
+    @cached_property
+    def accompanied(self) -> np.ndarray:
+        """(rows,): whether a row has peers."""
+        return self.sizes[self.group] > 1
+
+    def slices(self) -> Iterator[slice]:
+        return map(slice, self.firsts.tolist(), (self.firsts + self.sizes).tolist())
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """(rows, ...) to (groups, ...)."""
@@ -86,19 +91,17 @@ class Panel:
             row[:absent] = row[absent] - step * np.arange(absent, 0, -1)
         return stamps
 
-    def siblings(self) -> np.ndarray:
-        """(rows, variates, length): all the targets of each row's item."""
-        return _aligned([self.history.targets[item] for item in self.items.tolist()], self.length)
+    def siblings(self) -> tuple[np.ndarray, np.ndarray]:
+        """All the targets of the panel's items, (items, variates, length), and each row's place among them."""
+        items, place = np.unique(self.items, return_inverse=True)
+        return _aligned([self.history.targets[item] for item in items.tolist()], self.length), place
 
 
 def panels_of(history: History, horizon: int, share: bool, shortest: int) -> Iterator[Panel]:
     """Panels of the items with `shortest` steps or more. No group's fit depends on another group."""
     targets = history.targets
-    if isinstance(targets, np.ndarray):
-        lengths = np.full(len(targets), targets.shape[-1])
-    else:
-        lengths = np.fromiter((item.shape[-1] for item in targets), int, len(targets))
-    lengths = np.minimum(lengths, MAX_STEPS)
+    hourly_events = history.events is not None and history.steps_a_day > 1
+    lengths = _lengths(targets, MAX_STEPS_WITH_EVENTS if hourly_events else MAX_STEPS, shortest)
     items = np.flatnonzero(lengths >= shortest)
     ends = np.asarray(history.ends)[items] if share and history.ends is not None else items
     order = np.lexsort((-lengths[items], ends))
@@ -120,6 +123,19 @@ def panels_of(history: History, horizon: int, share: bool, shortest: int) -> Ite
                 rows[length] = rows.get(length, 0) + size
     for length, groups in waiting.items():
         yield _panel(history, groups, length, horizon)
+
+
+def _lengths(targets: Arrays, most: int, shortest: int) -> np.ndarray:
+    """Each item's steps since its first value. Items that cannot reach `shortest` are not looked into."""
+    if isinstance(targets, np.ndarray):
+        if targets.shape[-1] < shortest:
+            return np.zeros(len(targets), int)
+        seen = ~np.isnan(targets[..., -most:]).all(1)
+        return (seen.shape[-1] - seen.argmax(-1)) * seen.any(-1)
+    lengths = np.minimum(np.fromiter((item.shape[-1] for item in targets), int, len(targets)), most)
+    for item in np.flatnonzero(lengths >= shortest).tolist():
+        lengths[item] = _lengths(targets[item][None], most, shortest)[0]
+    return lengths
 
 
 def _panel(history: History, groups: list[tuple[np.ndarray, int]], length: int, horizon: int) -> Panel:

@@ -1,143 +1,139 @@
-"""Fit the drivers' effects on a panel."""
+"""Fit the drivers' effects on a panel: first a few terms for all of them, then more for those that matter."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from timeloom.effects import noise
 from timeloom.effects.drivers import Driver
-from timeloom.effects.filters import filled, lagged, mean
-from timeloom.effects.noise import Memory, without_cycle, bridged
+from timeloom.effects.effect import Effect
+from timeloom.effects.filters import filled, mean
+from timeloom.effects.noise import Foresight
 from timeloom.effects.panels import Panel, Peers
 from timeloom.effects.terms import Terms, first_blocks, further_blocks
 from timeloom.effects.validation import FOLDS, Folds
 
-P = dict(
-    link=None,
-    off=0.1,
-    zoff=2,
-    cyc=4,
-    temper=0.03,
-    bias=0.0,
-    unc=1.0,
-    mis=0.0,
-    week=1,
-    pen=5.0,
-    pen2=5.0,
-    own=3.0,
-    proof=2.0,
-    proof2=0.0,
-    rich=1,
-    pw=1.0,
-    stp=1.0,
-    lmax=99,
-)
+FIRST_PROOF = 2.5  # The held-out z-score from which there is any effect,
+FURTHER_PROOF = 1.0  # and that from which one that is proven gets refined.
+FIRST_PENALTY = 5.0
+FURTHER_PENALTY = 2.0
+OWN_PENALTY = 6.0  # How much harder an item's departure from its peers is penalised.
+MOST_REFINED = 8
+LINK_MARGIN = 0.03  # The lead in held-out error by which one link gets most of the blend.
+LOG_FAVOUR = 1.0
+ZERO_OFFSET = 2.0
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    scale: np.ndarray
-    shift: np.ndarray
-    parts: np.ndarray  # (rows, drivers, horizon)
-    doubt: np.ndarray  # (rows, horizon)
-    gain: np.ndarray
+class Fit(NamedTuple):
+    past: Effect
+    ahead: Effect
+    parts: np.ndarray  # (rows, 2, drivers, horizon): each driver's part of the links ahead.
+    doubts: np.ndarray  # (rows, 2, horizon): the links' standard errors.
+    moved: np.ndarray  # (rows, drivers): which have any effect.
 
 
-def fit_effects(panel: Panel, target: np.ndarray, drivers: list[Driver]):
-    seen = ~np.isnan(target)
-    length, peers, rows = panel.length, panel.peers, len(target)
-    season, day = panel.history.season or 1, round(panel.history.steps_a_day)
-    cycle = next(
-        c
-        for c in (7 * day * P["week"] if season == day else 0, season, 1)
-        if c == 1 or 0 < c * (P["cyc"] if c != 12 else P["cyc"]) <= length
-    )
-    y = filled(target)
-    size = np.maximum(mean(np.abs(y), seen), 1e-300)
-    y = y / size
-    positive = (y >= 0).all(-1, keepdims=True)
-    offset = P["off"] * (y.min(-1, keepdims=True) < P["off"]) + P["zoff"] * mean((y == 0) * 1.0, seen)
-    z = np.stack([y, np.where(positive, np.log(np.maximum(y, 0) + offset + 1e-9), y)], 1)
-    z = z - mean(z, seen[:, None])
-    spread = np.maximum(np.sqrt(mean(z**2, seen[:, None])), 1e-12)
-    if not peers.alone:
-        spread = np.where(peers.mean(positive * 1.0)[..., None] == 1, np.sqrt(peers.mean(spread**2)), spread)
-    z = bridged((z / spread).astype(np.float32), seen, cycle)
-    lag = min(max(round(noise.P["lead"] * min(panel.horizon, length / 16)), 1), P["lmax"])
-    slag = season if length >= 12 * season and noise.P["seas"] else 0
-    counted = seen & (np.cumsum(seen, -1) > lag + np.where(seen.sum(-1, keepdims=True) > 4 * slag, slag, 0))
+class Links(NamedTuple):
+    """The target as it is and in logarithms, where effects that multiply add."""
 
-    def folds_of(x, residual):
-        memory = Memory.fit(residual.mean(1), counted.astype(np.float32), lag, slag, peers, cycle)
-        error = without_cycle(memory.surprises(residual), counted, cycle)
-        typical = np.maximum(1.25 * mean(np.abs(error), counted[:, None]), 1e-3)
-        far = np.abs(error / typical).mean(1)
-        weights = counted * np.minimum(1, noise.P["huber"] / np.maximum(far, 1e-9))
-        if noise.P["rec"]:
-            weights = weights * np.exp(np.arange(1 - length, 1) / max(noise.P["rec"] * length, 200)).astype(
-                np.float32
-            )
-        white = without_cycle(memory.surprises(np.concatenate([x, z], 1)), counted, cycle)
-        white *= (np.sqrt(weights) / typical.mean(1)).astype(np.float32)[:, None]
-        return Folds.deal(white, 2, counted.sum(-1), 2 * lag, peers)
+    scores: np.ndarray  # (rows, 2, steps), centred and scaled.
+    units: np.ndarray  # (rows, 2): what a score of 1 stands for.
+    offset: np.ndarray  # (rows, 1): added before the logarithm.
+    positive: np.ndarray  # (rows, 1). If not, the second link repeats the first, and is not used.
 
-    def refine(folds, weights, terms, pen, proof):
-        owned = (terms.owner == np.arange(len(drivers))[:, None]) * 1.0
-        penalty = pen * lag ** P["pw"] / np.maximum(terms.prior, 1e-12)
-        many = peers.sizes[peers.group] > 1
+
+def fit_effects(panel: Panel, target: np.ndarray, drivers: list[Driver]) -> Fit | None:
+    """`target` is (rows, length). None if no row has any effect."""
+    seen, peers, length = ~np.isnan(target), panel.peers, panel.length
+    foresight, links = Foresight.of(panel, seen), _links(target, seen, peers)
+    scores = foresight.bridged(links.scores)
+
+    def refined(terms: Terms, weights: np.ndarray, penalty: float) -> tuple[np.ndarray, Folds]:
+        columns = foresight.bridged(terms.values[..., :length])
+        residuals = scores - weights[:, -1].swapaxes(-1, -2).astype(np.float32) @ columns
+        table = foresight.surprises(np.concatenate([columns, scores], 1), residuals)
+        folds = Folds.deal(table, 2, foresight.counted.sum(-1), 2 * foresight.lead, peers)
+        penalties = penalty * foresight.lead / np.maximum(terms.prior, 1e-15)
         if not peers.alone:
-            weights = folds.improved(weights, peers.mean(penalty), owned, True, proof)
-            proof = np.where(weights[:, -1].any((1, 2)), P["proof2"], proof)
-        return folds.improved(
-            weights, penalty * np.where(many, P["own"], 1)[:, None], owned, False, proof
-        ), owned
+            weights = weights + folds.common_step(weights, penalties, terms.owned, _proof(weights, peers))
+        penalties *= np.where(peers.accompanied, OWN_PENALTY, 1)[:, None]
+        return weights + folds.own_step(weights, penalties, terms.owned, _proof(weights, peers)), folds
 
-    blocks = first_blocks(drivers, panel, seen)
-    terms = Terms.of(blocks)
-    x = bridged(terms.values[..., :length], seen, cycle)
-    folds = folds_of(x, z)
-    weights, owned = refine(
-        folds, np.zeros((rows, FOLDS + 1, x.shape[1], 2)), terms, P["pen"], np.full(rows, P["proof"])
+    blocks = list(first_blocks(drivers, panel, seen))
+    terms = Terms.of(blocks, len(drivers))
+    first, _ = refined(terms, np.zeros((len(target), FOLDS + 1, terms.values.shape[1], 2)), FIRST_PENALTY)
+    if not first.any():
+        return None
+
+    usual = first[:, -1].mean(-1)
+    curves, strength = terms.effects(usual * terms.instant), _strength(terms.effects(usual, slice(length)))
+    blocks += further_blocks(drivers, curves, strength, panel, seen, foresight.cycle)
+    terms = Terms.of(blocks, len(drivers))
+    first = np.pad(first, [(0, 0), (0, 0), (0, terms.values.shape[1] - first.shape[2]), (0, 0)])
+    weights, folds = refined(terms, first, FURTHER_PENALTY)
+    weights *= _proven(first, peers)[:, None, None, None]  # The others get no second chance.
+
+    share = _share_of_logs(folds, weights) * links.positive
+    weights[..., 1] *= links.positive[..., None]
+    parts = np.stack([terms.effects(weights[:, -1, :, link], slice(length, None)) for link in (0, 1)], 1)
+    past = weights[:, -1].swapaxes(-1, -2).astype(np.float32) @ terms.values[..., :length]
+    doubts, units = _doubts(terms, weights, drivers, length, foresight.lead), links.units[..., None]
+    parts = parts * units[..., None]
+    return Fit(
+        Effect(past * units, share, links.offset),
+        Effect(parts.sum(2), share, links.offset),
+        parts,
+        doubts * units,
+        (np.abs(weights[:, -1]).sum(-1) * (terms.prior > 0)) @ terms.owned.T > 0,
     )
-    if weights.any() and P["rich"]:
-        residual = z - weights[:, -1].swapaxes(-1, -2).astype(np.float32) @ x
-        w = weights[:, -1].mean(-1)
-        full = (w[:, None] * owned).astype(np.float32) @ terms.values
-        power = full[..., :length].std(-1)
-        alive = power > 0
-        curves = (w[:, None] * owned * terms.instant).astype(np.float32) @ terms.values
-        strength = alive * (power / np.maximum(power.max(-1, keepdims=True), 1e-12)) ** P["stp"]
-        first = terms
-        terms = Terms.of(blocks + further_blocks(drivers, curves, strength, panel, seen, cycle))
-        x = bridged(terms.values[..., :length], seen, cycle)
-        folds = folds_of(x, residual)
-        weights = np.pad(weights, [(0, 0), (0, 0), (0, x.shape[1] - weights.shape[2]), (0, 0)])
-        weights, owned = refine(folds, weights, terms, P["pen2"], np.where(alive.any(-1), P["proof2"], 1e9))
-    gain = np.log(
-        np.maximum(peers.total(np.abs(folds.errors(weights)).sum((1, 3))), 1e-9)
-        / np.maximum(peers.total(np.abs(folds.targets).sum((1, 3))), 1e-9)
-    )
-    share = (
-        1 / (1 + np.exp(np.clip((gain[:, 1:] - gain[:, :1]) / P["temper"] - P["bias"], -30, 30)))
-        if P["link"] is None
-        else P["link"] + 0 * size
-    )
-    share = share * positive
-    weights = (weights * spread[:, None].swapaxes(-1, -2)).astype(np.float32)
-    effect = (weights[:, -1].swapaxes(-1, -2) @ terms.values).astype(float)
-    add, times = effect[:, 0], np.exp(np.clip(effect[:, 1], -4, 4))
-    scale = 1 / (1 - share + share / times)
-    shift = ((1 - share) * add + share * offset * (1 - 1 / times)) * scale
-    recent = slice(max(length - 2 * lag, 0), length)
-    level = ((y + offset) / times[:, :length])[:, -max(2 * panel.horizon, season) :].mean(
-        -1, keepdims=True
-    ) * times[:, length:]
-    mix = np.stack([(1 - share) + 0 * level, share * level], 1)
-    ahead = terms.values[..., length:] - terms.values[..., recent].mean(-1, keepdims=True)
-    each = ((weights.swapaxes(-1, -2) @ ahead[:, None]) * mix[:, None]).sum(2)
-    doubt = np.sqrt(P["unc"] * (FOLDS - 1) * each[:, :-1].var(1) + P["mis"] * each[:, -1] ** 2)
-    parts = (
-        ((weights[:, -1].swapaxes(-1, -2)[:, :, None] * owned) @ terms.values[:, None, :, length:])
-        * mix[:, :, None]
-    ).sum(1)
-    return Fit(scale, shift * size, parts * size[..., None], doubt * size, share)
+
+
+def _links(target: np.ndarray, seen: np.ndarray, peers: Peers) -> Links:
+    values = filled(target)
+    size = np.maximum(mean(np.abs(values), seen), 1e-300)
+    values = values / size
+    lowest = values.min(-1, keepdims=True)
+    # Near zero a logarithm would blow up noise, the more so for counts that are often zero.
+    offset = 0.1 * (lowest < 0.1) + ZERO_OFFSET * mean(1.0 * (values == 0), seen)
+    logs = np.where(lowest >= 0, np.log(np.maximum(values, 0) + offset), values)
+    scores = np.stack([values, logs], 1)
+    scores -= mean(scores, seen[:, None])
+    variance = mean(scores**2, seen[:, None])
+    # Items that are never negative share one unit, so that a common weight is a common percentage.
+    alike = peers.total(1.0 * (lowest < 0))[..., None] == 0
+    spread = np.maximum(np.sqrt(np.where(alike, peers.mean(variance), variance)), 1e-12)
+    units = spread[..., 0] * np.concatenate([size, np.ones_like(size)], 1)
+    return Links((scores / spread).astype(np.float32), units, offset * size, lowest >= 0)
+
+
+def _proven(weights: np.ndarray, peers: Peers) -> np.ndarray:
+    """(rows,): whether a row has an effect already, or a good part of its group has."""
+    own = weights.any((1, 2, 3))
+    return own | (peers.mean(1.0 * own) > 0.5)
+
+
+def _proof(weights: np.ndarray, peers: Peers) -> np.ndarray:
+    return np.where(peers.mean(1.0 * weights.any((1, 2, 3))) > 0.5, FURTHER_PROOF, FIRST_PROOF)
+
+
+def _strength(effects: np.ndarray) -> np.ndarray:
+    """(rows, drivers): 1 for the largest effect, less for smaller ones, and 0 past the largest few."""
+    size = effects.std(-1)
+    least = np.sort(size)[:, -MOST_REFINED:][:, :1]
+    return (size >= least) * (size / np.maximum(size.max(-1, keepdims=True), 1e-12)) ** 0.3
+
+
+def _share_of_logs(folds: Folds, weights: np.ndarray) -> np.ndarray:
+    """(rows, 1): more for the link whose held-out errors fell more. In a tie, effects tend to multiply."""
+    after, before = (np.abs(errors).sum((1, 3)) + 1e-9 for errors in (folds.errors(weights), folds.targets))
+    left = np.log(folds.peers.total(after) / folds.peers.total(before))
+    return (1 + np.tanh(((left[:, :1] - left[:, 1:]) / LINK_MARGIN + LOG_FAVOUR) / 2)) / 2
+
+
+def _doubts(terms: Terms, weights: np.ndarray, drivers: list[Driver], length: int, lead: int) -> np.ndarray:
+    """The jackknife's standard error of how the effect changes from now on, and that of forecast drivers."""
+    recent = terms.values[..., max(length - 2 * lead, 0) : length].mean(-1, keepdims=True)
+    changes = weights[:, :-1].swapaxes(-1, -2) @ (terms.values[..., length:] - recent)[:, None]
+    variance = (FOLDS - 1) * changes.var(1)
+    for driver, owned in zip(drivers, terms.owned, strict=True):
+        if driver.doubt is not None:
+            variance += (weights[:, -1, owned.argmax(), :, None] * driver.doubt[:, None]) ** 2
+    return np.sqrt(variance)

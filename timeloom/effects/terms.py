@@ -1,6 +1,8 @@
 """The columns of the regression: the shapes that a driver's effect may take."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -8,132 +10,116 @@ from timeloom.effects.drivers import Driver
 from timeloom.effects.filters import lagged, mean, quantiles_of, smoothed
 from timeloom.effects.panels import Panel
 
-P = dict(
-    knots=[0.1, 0.5, 0.9],
-    k1=[0.3, 0.7],
-    bend=0.3,
-    bend2=0.3,
-    mem1=0.5,
-    mem=0.3,
-    near=0.1,
-    hour=0.1,
-    pair=0.1,
-    mems=(2.5, 24, 96),
-    mb=8,
-    sw=10.0,
-    short=0.3,
-    wk=0.1,
-    pm=0.1,
-    sq=0.1,
-    long=100,
-    nw=2,
-)
+LONG = 100  # A shorter past bears little more than straight lines.
+SHORT_PRIOR = 0.08
+SWITCH_PRIOR = 10.0  # A rare event may move a series by many times its spread.
+BEND_PRIOR = 0.3
+MEMORY_PRIOR = 0.4
+DETAIL_PRIOR = 0.1
+MEMORIES = (2.5, 24, 96)
+WAVES = 2
+
+
+class Block(NamedTuple):
+    owner: int  # The driver's index.
+    prior: np.ndarray  # (rows,): the variance expected of a weight, where a straight line's is 1.
+    values: np.ndarray  # (rows, columns, steps)
+    instant: bool = False  # Whether it depends only on the driver's value at that step.
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
     values: np.ndarray  # (rows, columns, steps)
-    owner: np.ndarray  # (columns,)
+    owned: np.ndarray  # (drivers, columns)
     prior: np.ndarray  # (rows, columns)
-    instant: np.ndarray
+    instant: np.ndarray  # (columns,)
 
     @classmethod
-    def of(cls, blocks):
-        blocks = [b for b in blocks if np.any(b[1])]
-        owner, prior, columns, instant = zip(*blocks, strict=True)
-        widths = [each.shape[1] for each in columns]
-        prior = np.stack([np.broadcast_to(p, len(columns[0])) for p in prior], 1)
+    def of(cls, blocks: list[Block], drivers: int) -> Self:
+        owner, prior, values, instant = zip(*(block for block in blocks if block.prior.any()), strict=True)
+        widths = [each.shape[1] for each in values]
         return cls(
-            np.concatenate(columns, 1),
-            np.repeat(owner, widths),
-            np.repeat(prior, widths, 1),
+            np.concatenate(values, 1),
+            np.repeat(owner, widths) == np.arange(drivers)[:, None],
+            np.repeat(np.stack(prior, 1), widths, 1),
             np.repeat(instant, widths),
         )
 
+    def effects(self, weights: np.ndarray, steps: slice = slice(None)) -> np.ndarray:
+        """(rows, drivers, steps), from weights (rows, columns)."""
+        return (weights[:, None].astype(np.float32) * self.owned) @ self.values[..., steps]
 
-def first_blocks(drivers: list[Driver], panel: Panel, seen: np.ndarray):
-    blocks = []
-    long = panel.length >= P["long"]
-    damp = 1 if long else P["short"]
+
+def first_blocks(drivers: list[Driver], panel: Panel, seen: np.ndarray) -> Iterator[Block]:
+    """Enough to tell whether a driver matters: a line, two bends, its recent mean, an event's neighbours."""
+    room = 1.0 if panel.length >= LONG else SHORT_PRIOR
     for owner, driver in enumerate(drivers):
-        x = driver.values
-        prior = np.where(driver.switch, P["sw"], 1.0)
-        blocks.append((owner, prior, x, True))
+        values, switch = driver.values, driver.switch
+        prior = np.where(switch, SWITCH_PRIOR, 1.0) * driver.prior
+        yield Block(owner, prior, values, instant=True)
+        if driver.around is not None:
+            yield Block(owner, DETAIL_PRIOR * room * prior * switch, driver.around)
         if driver.plain:
             continue
-        if not driver.switch.all():
-            blocks.append((owner, P["bend"] * damp * ~driver.switch, _hinges(x, seen, P["k1"]), True))
-        if x.shape[1] <= 8:
-            blocks.append(
-                (
-                    owner,
-                    P["mem1"] * damp * np.where(driver.switch, P["sw"], 1.0),
-                    smoothed(x, P["mb"] if panel.length > 1000 else 3),
-                    False,
-                )
-            )
-    return blocks
+        if not switch.all():
+            yield Block(owner, BEND_PRIOR * room * ~switch, _bends(values, seen, [0.3, 0.7]), instant=True)
+        yield Block(
+            owner, MEMORY_PRIOR * room * prior, smoothed(values[:, :6], 8 if panel.length > 1000 else 3)
+        )
 
 
-def further_blocks(drivers, curves, strength, panel: Panel, seen, cycle):
-    """`curves` (rows, drivers, steps) are the first fit's effects, in the target's spreads."""
-    blocks = []
-    length, steps = panel.length, panel.length + panel.horizon
-    day = round(panel.history.steps_a_day)
-    season = panel.history.season or 1
+def further_blocks(
+    drivers: list[Driver],
+    curves: np.ndarray,
+    strength: np.ndarray,
+    panel: Panel,
+    seen: np.ndarray,
+    cycle: int,
+) -> Iterator[Block]:
+    """Delays and interactions of the first fit's `curves` (rows, drivers, steps), where `strength` is not 0.
+
+    Building on its fitted curve, and not on each of a driver's columns, keeps these few.
+    """
+    length, steps, season = panel.length, curves.shape[-1], panel.history.season or 1
     total = curves.sum(1, keepdims=True)
-    total = total - mean(total[..., :length], seen[:, None])
-    total = np.tanh(total / np.maximum(2 * np.sqrt(mean(total[..., :length] ** 2, seen[:, None])), 1e-6)) * 2
+    total = 2 * np.tanh(_in_spreads(total - mean(total[..., :length], seen[:, None]), seen) / 2)
+    waves = [_waves(season, steps, 3 if season < 8 else WAVES)] if 1 < season < length / 4 else []
+    waves += [_waves(cycle, steps, 1)] if cycle > season else []
     for owner, driver in enumerate(drivers):
-        alive = strength[:, owner] > 0
-        if driver.plain or not alive.any():
+        prior, numeric = strength[:, owner], ~driver.switch
+        if (driver.plain and driver.around is None) or not prior.any():
             continue
-        x, f = driver.values, curves[:, owner, None]
-        f = f / np.maximum(np.sqrt(mean(f[..., :length] ** 2, seen[:, None])), 1e-9)
-        w = strength[:, owner]
-        lags = [-1, 1]
-        if day == 1 and driver.switch.any():
-            lags = [-1, 1, -2, 2]
-        if driver.daily and day > 1:
-            lags = [-day, day]
-        for lag in lags:
-            blocks.append((owner, P["near"] * w * ((abs(lag) < 2) | driver.switch), lagged(f, lag), False))
-        if length < P["long"]:
+        curve = _in_spreads(curves[:, owner, None], seen)
+        if not driver.plain:
+            neighbours = np.concatenate([lagged(curve, -1), lagged(curve, 1)], 1)
+            yield Block(owner, DETAIL_PRIOR * prior * ~driver.flanked, neighbours)
+        if length < LONG:
             continue
-        if not driver.switch.all():
-            blocks.append((owner, P["bend2"] * w * ~driver.switch, _hinges(x, seen, P["knots"]), True))
-        mems = [m for m in P["mems"] if m * 16 <= length]
-        blocks.append((owner, P["mem"] * w, np.concatenate([smoothed(f, m) for m in mems], 1), False))
-        if season > 1 and length > 4 * season:
-            blocks.append(
-                (owner, P["hour"] * w, f * _waves(season, steps, 3 if 4 < season < 8 else P["nw"]), False)
-            )
-        if cycle > season:
-            blocks.append((owner, P["wk"] * w, f * _waves(cycle, steps, 1), False))
-        blocks.append((owner, P["pair"] * w, f * total, False))
-        if P["pm"]:
-            blocks.append((owner, P["pm"] * w, smoothed(f * total, P["mb"]), False))
-            blocks.append((owner, P["sq"] * w, smoothed(f, P["mb"]), False))
-    return blocks
+        if numeric.any():
+            yield Block(owner, BEND_PRIOR * prior * numeric, _bends(driver.values, seen, [0.1, 0.5, 0.9]))
+        for memory in MEMORIES:
+            if 16 * memory <= length and not driver.plain:
+                yield Block(owner, MEMORY_PRIOR * prior, smoothed(curve, memory))
+        for factor in (*waves, total):
+            yield Block(owner, DETAIL_PRIOR * prior, curve * factor)
 
 
-def _hinges(x: np.ndarray, seen: np.ndarray, levels: list[float]) -> np.ndarray:
-    past = x[:, 0, : seen.shape[-1]]
-    low, high = past.min(-1, keepdims=True), past.max(-1, keepdims=True)
-    knots = quantiles_of(past, seen & (past > low) & (past < high), levels)[..., None]
-    hinges = np.abs(x - knots)
-    # Less their straight part, so that a bend costs only what it adds.
-    hinges -= mean(hinges[..., : seen.shape[-1]], seen[:, None])
-    hinges -= (
-        x * mean(hinges[..., : seen.shape[-1]], seen[:, None] * past[:, None])
-        if False
-        else x * mean(hinges[..., : seen.shape[-1]] * past[:, None], seen[:, None])
-    )
-    spread = np.sqrt(mean(hinges[..., : seen.shape[-1]] ** 2, seen[:, None]))
-    return hinges * (0.5 / np.maximum(spread, 0.2)).astype(np.float32)
+def _in_spreads(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    return values / np.maximum(np.sqrt(mean(values[..., : seen.shape[-1]] ** 2, seen[:, None])), 1e-9)
 
 
-def _waves(period: float, steps: int, count: int) -> np.ndarray:
-    count = min(count, int(period // 2))
-    angles = 2 * np.pi / period * np.arange(1, count + 1)[:, None] * np.arange(steps)
-    return np.stack([np.sin(angles), np.cos(angles)], 1).reshape(-1, steps).astype(np.float32)
+def _bends(values: np.ndarray, seen: np.ndarray, levels: list[float]) -> np.ndarray:
+    """A bend at each quantile, less its straight part. The extremes do not count: most days have no rain."""
+    length, counted = seen.shape[-1], seen[:, None]
+    past = values[..., :length]
+    inside = counted & (past > past.min(-1, keepdims=True)) & (past < past.max(-1, keepdims=True))
+    bends = np.abs(values - quantiles_of(past, inside, levels).swapaxes(-1, -2))
+    bends -= mean(bends[..., :length], counted)
+    bends -= values * (mean(bends[..., :length] * past, counted) / np.maximum(mean(past**2, counted), 1e-9))
+    bends *= 0.5 / np.maximum(np.sqrt(mean(bends[..., :length] ** 2, counted)), 0.2)
+    return bends
+
+
+def _waves(period: int, steps: int, count: int) -> np.ndarray:
+    angles = 2 * np.pi / period * np.arange(1, min(count, period // 2) + 1)[:, None] * np.arange(steps)
+    return np.concatenate([np.sin(angles), np.cos(angles)]).astype(np.float32)

@@ -2,31 +2,69 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from timeloom.effects.panels import Peers
 
 FOLDS = 5
-P = dict(each=1.0, cap=1.2, ramp=1.0, J=0.5, solo=1.0, mingain=0.0)
+MOST_TRUST = 1.2  # Ridge shrinks, so a fit may deserve a little more than its own size.
+LUCK = 0.4  # Neighbouring blocks agree a little by chance, and that adds up over many items.
+SOLO = 1.0  # The further proof that an item needs for an effect that its peers lack.
+PER_DRIVER = 0.5  # The further proof for each e-fold of drivers that were tried.
+DOUBT = 1.0
+
+
+class Evidence(NamedTuple):
+    """How the drivers' held-out effects match the errors. Each starts (rows, links)."""
+
+    overlap: np.ndarray  # (drivers, drivers): the effects' products with each other.
+    match: np.ndarray  # (drivers,): their products with the errors.
+    chance: np.ndarray  # (drivers, drivers): the covariance of `match`, were all steps unrelated.
+    runs: np.ndarray  # (drivers, runs): what each run of steps adds to the noise in `match`.
+
+    def trust(self, proof: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A weight for each driver's effect, and from 0 to 1 how far their joint z-score passes `proof`."""
+        chances = np.stack([self.chance, self.runs @ self.runs.swapaxes(-1, -2)])
+        chance = np.einsum("...dd->...d", chances).max(0)
+        size = np.maximum(np.einsum("...dd->...d", self.overlap), 1e-20)
+        trust = np.ones_like(self.match)
+        # Breiman's garrote, by coordinate descent: a weight shrinks by 1 - 1 / z², and is 0 below z = 1.
+        for driver in [*range(trust.shape[-1])] * 3:
+            trust[..., driver] = 0
+            rest = np.maximum(self.match[..., driver] - (self.overlap[..., driver, :] * trust).sum(-1), 1e-30)
+            weight = (rest - DOUBT * chance[..., driver] / rest) / size[..., driver]
+            trust[..., driver] = np.minimum(np.maximum(weight, 0), MOST_TRUST)
+        variance = (trust[..., None, :] @ chances @ trust[..., None]).max(0)[..., 0, 0]
+        score = (trust * self.match).sum(-1) / np.sqrt(np.maximum(variance, 1e-30))
+        tried = np.maximum((size > 1e-12).sum(-1), 1)
+        sure = np.clip(score - proof[:, None] - PER_DRIVER * np.log(tried), 0, 1)[..., None]
+        return trust * sure * (size > 1e-12), sure
+
+    def pooled(self, peers: Peers) -> "Evidence":
+        """Runs add up at equal times, so that a shock which all the items share counts once."""
+        return Evidence(*map(peers.sum, self))
 
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """A regression's rows, dealt in blocks of time to folds. Weights are (rows, folds + 1, columns, links):
-    those fitted without each fold, and last those fitted on all."""
+    """A regression whose steps are dealt to folds, in blocks of time.
+
+    Its weights are (rows, folds + 1, columns, links): those fitted without each fold, then those fitted on all.
+    """
 
     columns: np.ndarray  # (rows, folds, columns, steps)
     targets: np.ndarray  # (rows, folds, links, steps)
     counts: np.ndarray  # (rows,): the steps that count.
-    run: int  # Errors this many steps apart are taken as unrelated.
+    run: int  # Errors further apart than this are taken as unrelated.
     peers: Peers
 
     @classmethod
-    def deal(cls, table: np.ndarray, links: int, counts: np.ndarray, run: int, peers: Peers) -> "Folds":
+    def deal(cls, table: np.ndarray, links: int, counts: np.ndarray, run: int, peers: Peers) -> Self:
         """`table` (rows, columns + links, steps) ends in the targets."""
         rows, width, steps = table.shape
-        rounds = min(max(steps // (FOLDS * 4 * run), 1), 4)
+        rounds = min(max(steps // (4 * FOLDS * run), 1), 4)
         run = min(run, -(-steps // (2 * FOLDS)))
         size = -(-steps // (FOLDS * rounds * run)) * run
         dealt = np.zeros((rows, FOLDS, width, rounds, size), table.dtype)
@@ -34,8 +72,8 @@ class Folds:
             part, turn = table[..., max(stop - size, 0) : stop], block // FOLDS
             # Each round starts at another fold, or a yearly event could fall to the same one every time.
             dealt[:, (block + 2 * turn) % FOLDS, :, turn, : part.shape[-1]] = part
-        dealt = dealt.reshape(rows, FOLDS, width, -1)
-        return cls(dealt[:, :, :-links], dealt[:, :, -links:], counts, run, peers)
+        joined = dealt.reshape(rows, FOLDS, width, -1)
+        return cls(joined[:, :, :-links], joined[:, :, -links:], counts, run, peers)
 
     @cached_property
     def gram(self) -> np.ndarray:
@@ -46,73 +84,67 @@ class Folds:
         return _without_each(self.columns @ self.targets.swapaxes(-1, -2))
 
     def errors(self, weights: np.ndarray) -> np.ndarray:
+        """The held-out errors, shaped as the targets."""
         return self.targets - weights[:, :-1].swapaxes(-1, -2).astype(np.float32) @ self.columns
 
-    def improved(self, weights, penalty, owned, common: bool, proof) -> np.ndarray:
+    def common_step(
+        self, weights: np.ndarray, penalty: np.ndarray, owned: np.ndarray, proof: np.ndarray
+    ) -> np.ndarray:
+        """What all of a group add to their weights. `owned` (drivers, columns) marks each driver's."""
         peers = self.peers
-        gram, moment = self.gram, self.moment - self.gram @ weights
-        if common:
-            gram, moment = peers.sum(gram), peers.sum(moment) * (peers.sizes > 1)[:, None, None, None]
-            penalty = penalty[peers.firsts] * np.sqrt(peers.sizes)[:, None]
-        step = np.linalg.solve(gram + penalty[:, None, :, None] * np.eye(gram.shape[-1]), moment)
-        step = step[peers.group] if common else step
-        rows, _, columns, links = step.shape
-        split = (step[:, :-1].swapaxes(-1, -2)[..., None, :] * owned).astype(np.float32)
-        parts = split.reshape(rows, FOLDS, -1, columns) @ self.columns
-        parts = parts.reshape(rows, FOLDS, links, len(owned), -1)
-        errors = self.errors(weights)
-        overlap = (parts @ parts.swapaxes(-1, -2)).sum(1, dtype=float)
-        match = (parts @ errors[..., None]).sum(1, dtype=float)[..., 0]
-        whole = parts.sum(3)
-        useful = np.clip(match.sum(-1) / np.maximum(overlap.sum((-1, -2)), 1e-20), 0, 1)
-        left = errors - useful[:, None, :, None].astype(np.float32) * whole
-        scores = (parts * left[..., None, :]).reshape(-1, self.run) @ np.ones(self.run, np.float32)
-        scores = scores.reshape(*parts.shape[:-1], -1)
-        noise = (left**2).sum((1, 3)) / np.maximum(self.counts, 1)[:, None]
-        plain = overlap * noise[..., None, None]
-        size = (errors**2).sum((1, 3))
-        trust, kept = None, None
+        moment = peers.sum(self.moment - self.gram @ weights) * (peers.sizes > 1)[:, None, None, None]
+        penalty = np.sqrt(peers.sizes)[:, None] * peers.sizes[:, None] / peers.sum(1 / penalty)
+        step = _ridge(peers.sum(self.gram), moment, penalty)[peers.group]
+        trust, _ = self._evidence(weights, step, owned).pooled(peers).trust(proof[peers.firsts])
+        return _weighted(step, trust[peers.group], owned)
+
+    def own_step(
+        self, weights: np.ndarray, penalty: np.ndarray, owned: np.ndarray, proof: np.ndarray
+    ) -> np.ndarray:
+        """What each row adds to its weights: on its own evidence, or as far as such steps help its peers."""
+        peers, accompanied = self.peers, self.peers.accompanied
+        step = _ridge(self.gram, self.moment - self.gram @ weights, penalty)
+        evidence = self._evidence(weights, step, owned)
+        trust, sure = evidence.trust(proof + SOLO * accompanied)
         if not peers.alone:
-            trust = _trust(
-                peers.sum(overlap),
-                peers.sum(match),
-                peers.sum(plain),
-                peers.sum(scores),
-                proof[peers.firsts] if common else peers.mean(proof)[peers.firsts],
-                peers.sum(size),
-            )[0][peers.group]
-        if not common:
-            extra = P["solo"] * (peers.sizes[peers.group] > 1)
-            own, sure = _trust(overlap, match, plain, scores, proof + extra, size)
-            trust = own if trust is None else own + (1 - sure) * trust * (extra > 0)[:, None, None]
-        return weights + step * (trust @ owned).swapaxes(-1, -2)[:, None]
+            luck = LUCK * np.sqrt(np.einsum("...dd->...d", evidence.chance) * max(self.run / 2, 1))
+            usual, _ = evidence._replace(match=evidence.match - luck).pooled(peers).trust(proof[peers.firsts])
+            trust = trust + (1 - sure) * usual[peers.group] * accompanied[:, None, None]
+        return _weighted(step, trust, owned)
+
+    def _evidence(self, weights: np.ndarray, step: np.ndarray, owned: np.ndarray) -> Evidence:
+        rows, _, columns, links = step.shape
+        split = step[:, :-1].swapaxes(-1, -2)[..., None, :].astype(np.float32) * owned
+        effects = split.reshape(rows, FOLDS, -1, columns) @ self.columns
+        effects = effects.reshape(rows, FOLDS, links, len(owned), -1)
+        errors = self.errors(weights)
+        overlap = (effects @ effects.swapaxes(-1, -2)).sum(1, dtype=float)
+        match = (effects @ errors[..., None]).sum(1, dtype=float)[..., 0]
+        # Noise is judged by what the effects leave, or a large and rare one would be its own doubt.
+        useful = np.clip(match.sum(-1) / np.maximum(overlap.sum((-1, -2)), 1e-20), 0, 1)
+        left = errors - useful[:, None, :, None].astype(np.float32) * effects.sum(3)
+        noise = np.einsum("rflt,rflt->rl", left, left) / np.maximum(self.counts, 1)[:, None]
+        effects *= left[..., None, :]
+        runs = (effects.reshape(-1, self.run) @ np.ones(self.run, np.float32)).reshape(
+            *effects.shape[:-1], -1
+        )
+        runs = runs.transpose(0, 2, 3, 1, 4).reshape(rows, links, len(owned), -1)
+        return Evidence(overlap, match, overlap * noise[..., None, None], runs)
 
 
 def _without_each(by_fold: np.ndarray) -> np.ndarray:
-    total = by_fold.sum(1, keepdims=True, dtype=float)
-    return np.concatenate([total - by_fold, total], 1)
+    sums = np.empty((len(by_fold), FOLDS + 1, *by_fold.shape[2:]))
+    np.sum(by_fold, 1, dtype=float, out=sums[:, -1])
+    np.subtract(sums[:, -1:], by_fold, out=sums[:, :-1])
+    return sums
 
 
-def _trust(overlap, match, plain, scores, proof, size):
-    clustered = (scores @ scores.swapaxes(-1, -2)).sum(1, dtype=float)
-    own = np.maximum(np.einsum("...jj->...j", overlap), 1e-20)
-    chance = np.maximum(np.einsum("...jj->...j", clustered), np.einsum("...jj->...j", plain))
-    trust = np.ones_like(match)
-    for _ in range(3):
-        for driver in range(match.shape[-1]):
-            trust[..., driver] = 0
-            rest = np.maximum(match[..., driver] - (overlap[..., driver, :] * trust).sum(-1), 1e-30)
-            trust[..., driver] = np.clip(
-                (rest - P["each"] * chance[..., driver] / rest) / own[..., driver], 0, P["cap"]
-            )
+def _ridge(gram: np.ndarray, moment: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    gram = gram.copy()
+    diagonal = np.einsum("...cc->...c", gram)
+    diagonal += penalty[:, None] + 1e-5 * diagonal  # The products were summed in single precision.
+    return np.linalg.solve(gram, moment)
 
-    def form(m):
-        return np.einsum("...i,...ij,...j->...", trust, m, trust)
 
-    score = (trust * match).sum(-1) / np.sqrt(np.maximum(np.maximum(form(clustered), form(plain)), 1e-30))
-    tried = (own > 1e-12).sum(-1)
-    sure = np.clip((score - proof[:, None] - P["J"] * np.log(np.maximum(tried, 1))) / P["ramp"], 0, 1)
-    if P["mingain"]:
-        gain = (2 * (trust * match).sum(-1) - form(overlap)) / np.maximum(size, 1e-20)
-        sure = sure * np.clip(gain / P["mingain"] - 1, 0, 1)
-    return trust * sure[..., None], sure[..., None]
+def _weighted(step: np.ndarray, trust: np.ndarray, owned: np.ndarray) -> np.ndarray:
+    return step * (trust @ owned).swapaxes(-1, -2)[:, None]

@@ -1,0 +1,194 @@
+"""Drivers from the calendar: named events, and the days on which a daily series did something unusual."""
+
+import numpy as np
+
+from timeloom.effects.drivers import Driver, indicators
+from timeloom.effects.events import Events
+from timeloom.effects.filters import filled, mean, quantiles_of
+from timeloom.effects.history import History
+from timeloom.effects.panels import Panel
+
+MIN_DAYS = 112  # Four turns of a month.
+YEAR = 365
+NAME_PRIOR = 0.3
+RECURRENCE_PRIOR = 3.0
+UNUSUAL = 4.0  # The squared z-score under which a day's past oddities are taken as chance.
+SCREEN = 4.0  # The z-score that a recurrence needs to be tried in the regression.
+SLOW_SCREEN = 0.3
+
+
+def has_events(history: History) -> bool:
+    """Steps longer than a month all hold some."""
+    return history.events is not None and history.stamps is not None and history.steps_a_day > 1 / 35
+
+
+def is_daily(history: History) -> bool:
+    return history.stamps is not None and 0.7 < history.steps_a_day < 1.1
+
+
+def event_drivers(panel: Panel, events: Events) -> list[Driver]:
+    """One for what all events have in common, apart on weekdays and weekends, and one for each name's own."""
+    stamps, group, day = panel.stamps, panel.peers.group, panel.history.steps_a_day
+    assert panel.history.step
+    shift = np.timedelta64(round(max(panel.history.step, 86_400) / 86_400) if day < 0.7 else 1, "D")
+    codes = np.stack([events.at(row) for row in stamps])
+    on = codes > 0
+    if not on[:, : panel.length].any():
+        return []
+    weekend = (_weekday(stamps.astype("datetime64[D]")) >= 5) & (day > 0.7)
+    offsets = (-2, -1, 1, 2) if day > 0.7 else (-1, 1)
+    around = np.array([[events.at(row + offset * shift) > 0 for offset in offsets] for row in stamps])
+    common = np.stack([on & ~weekend, on & weekend], 1)[group].astype(np.float32)
+    around = (around & ~on[:, None])[group].astype(np.float32)
+    names = indicators(codes[group], ~np.isnan(panel.target), panel.peers)
+    source, switch = panel.history.source("holidays"), np.ones(len(group), bool)
+    return [
+        Driver(source, common, switch, plain=True, around=around),
+        Driver(source, names, switch, plain=True, prior=NAME_PRIOR),
+    ]
+
+
+def recurrence_drivers(panel: Panel, target: np.ndarray) -> list[Driver]:
+    """What the series did on such a day in other months or years, where that has been a guide so far."""
+    seen, peers = ~np.isnan(target), panel.peers
+    days = panel.stamps.astype("datetime64[D]")
+    values = _tamed(target, seen)
+    week = 7 if panel.history.steps_a_day > 0.9 else 5
+    oddity = _oddity(values, week) * seen
+    noise = np.maximum(quantiles_of(np.abs(oddity), seen, [0.8]) / 1.28, 0.3 * mean(np.abs(oddity), seen))
+    noise = np.maximum(noise, 1e-9)
+    keys = [key[peers.group] for key in _keys(days, panel.length > YEAR + 14)]
+
+    candidates = [_recurring(oddity / noise, seen, keys) * noise[..., None]]
+    if not peers.alone:
+        count = peers.sum(1.0 * seen)
+        shared = peers.sum(oddity / noise) / np.maximum(count, 1)
+        spread = np.maximum(quantiles_of(np.abs(shared), count > 0, [0.8]) / 1.28, 1e-9)
+        found = (
+            _recurring(shared / spread, count > 0, [key[peers.firsts] for key in keys]) * spread[..., None]
+        )
+        candidates.append(found[peers.group] * (noise * peers.accompanied[:, None])[..., None])
+    columns = [each * _guides(each.sum(1), oddity, seen, panel)[:, None, None] for each in candidates]
+    if panel.length >= 2 * YEAR:
+        columns.append(_yearly_shape(values, seen, days[peers.group], week, panel))
+    source, numeric = panel.history.source("calendar"), np.zeros(len(target), bool)
+    return [
+        Driver(source, each.astype(np.float32), numeric, plain=True, prior=RECURRENCE_PRIOR)
+        for each in columns
+        if each.any()
+    ]
+
+
+def _tamed(target: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """In spreads, and in logarithms if it is never negative, so that years of unlike levels compare."""
+    values = filled(target)
+    values = values / np.maximum(mean(np.abs(values), seen), 1e-300)
+    values = np.where(values.min(-1, keepdims=True) >= 0, np.log(np.abs(values) + 0.3), values)
+    values -= mean(values, seen)
+    return values / np.maximum(np.sqrt(mean(values**2, seen)), 1e-12)
+
+
+def _oddity(values: np.ndarray, week: int) -> np.ndarray:
+    """Each day less the median of its weekday in the two weeks before and the two after."""
+    steps = values.shape[-1]
+    # Past an end, the same weekdays further in stand for those that are lacking.
+    padded = np.concatenate([values[:, 3 * week : 5 * week], values, values[:, -5 * week : -3 * week]], 1)
+    others = np.stack([padded[:, start * week : start * week + steps] for start in (0, 1, 3, 4)])
+    return values - (others.sum(0) - others.max(0) - others.min(0)) / 2
+
+
+def _keys(days: np.ndarray, yearly: bool) -> list[np.ndarray]:
+    """Ways to say that two days are alike, each as small whole numbers. 0 is like no other day."""
+    months = days.astype("datetime64[M]")
+    day, left = (days - months).astype(int), (months + 1 - days).astype(int) - 1
+    keys = [1 + day, np.where(left < 4, 1 + left, 0)]
+    if not yearly:
+        return keys
+    month, weekday = months.astype(int) % 12, _weekday(days)
+    from_easter = (days - _easter(days.astype("datetime64[Y]"))).astype(int)
+    return [
+        *keys,
+        1 + (month * 31 + day),
+        1 + (month * 31 + day) * 2 + (weekday >= 5),
+        1 + (month * 5 + day // 7) * 7 + weekday,  # The fourth Thursday of November.
+        np.where(left < 7, 1 + month * 7 + weekday, 0),  # The last Monday of May.
+        1 + (month * 5 + (day + 6) // 7) * 7 + weekday,  # The day after such a day.
+        np.where((from_easter >= -48) & (from_easter <= 60), 49 + from_easter, 0),
+    ]
+
+
+def _recurring(oddity: np.ndarray, seen: np.ndarray, keys: list[np.ndarray]) -> np.ndarray:
+    """(rows, keys, steps): the mean oddity of the other days with a step's key, where it is beyond chance.
+
+    Where several keys speak for a day, the surest has most of the say.
+    """
+    rows, length = seen.shape
+    means, scores = np.zeros((2, rows, len(keys), keys[0].shape[-1]), np.float32)
+    padding = [(0, 0), (0, keys[0].shape[-1] - length)]
+    own = [np.pad(each, padding) for each in (1.0 * seen, oddity, oddity**2)]
+    for index, key in enumerate(keys):
+        cell = key + (key.max() + 1) * np.arange(rows)[:, None]
+        count, total, squares = (np.bincount(cell.ravel(), each.ravel())[cell] - each for each in own)
+        usual = total / np.maximum(count, 1)
+        variance = (np.maximum(squares - total * usual, 0) + 2) / (count + 1)
+        means[:, index], scores[:, index] = usual, (key > 0) * count * usual**2 / variance
+    say = np.maximum(scores - UNUSUAL, 0)
+    shrunk = means * say / np.maximum(scores, UNUSUAL)
+    return shrunk * say**2 / np.maximum((say**2).sum(1, keepdims=True), 1e-20)
+
+
+def _guides(guess: np.ndarray, oddity: np.ndarray, seen: np.ndarray, panel: Panel) -> np.ndarray:
+    """(rows,): whether the days picked out went the way of the guess more than chance would have them."""
+    guess = guess[:, : panel.length] * seen
+    hits = np.sign(oddity) * np.sign(guess) * np.sqrt(np.abs(guess * oddity))
+    own = hits.sum(-1) / np.sqrt(np.maximum((hits**2).sum(-1), 1e-20))
+    together = panel.peers.sum(hits)
+    shared = together.sum(-1) / np.sqrt(np.maximum((together**2).sum(-1), 1e-20))
+    exact = (guess * oddity).sum(-1) > 0.5 * (oddity**2).sum(-1)  # A few days, but most of what is odd.
+    return (np.maximum(own, shared[panel.peers.group]) > SCREEN) | exact
+
+
+def _yearly_shape(
+    values: np.ndarray, seen: np.ndarray, days: np.ndarray, week: int, panel: Panel
+) -> np.ndarray:
+    """(rows, 2, steps): the other years' mean at this date of the quick and of the slow swings."""
+    weekly, quarterly, yearly = (_centred_mean(values, seen, week * weeks) for weeks in (1, 9, 52))
+    date = np.minimum((days - days.astype("datetime64[Y]")).astype(int), YEAR - 1)
+    cell = date + YEAR * np.arange(len(values))[:, None]
+    padding = [(0, 0), (0, panel.horizon)]
+    shapes = []
+    for swing in (weekly - quarterly, quarterly - yearly):
+        own = [np.pad(each, padding) for each in (1.0 * seen, swing * seen)]
+        count, total = (np.bincount(cell.ravel(), each.ravel())[cell] - each for each in own)
+        shape = total / (count + 0.5)
+        past = shape[:, : panel.length]
+        likeness = mean(past * swing, seen) / np.sqrt(
+            np.maximum(mean(past**2, seen) * mean(swing**2, seen), 1e-20)
+        )
+        shapes.append(shape * (likeness > SLOW_SCREEN))
+    return np.stack(shapes, 1)
+
+
+def _centred_mean(values: np.ndarray, seen: np.ndarray, width: int) -> np.ndarray:
+    """Near an end, the window stays whole and is no longer centred."""
+    steps = values.shape[-1]
+    start = np.clip(np.arange(steps) - width // 2, 0, steps - width)
+    total, count = (np.cumsum(np.pad(each, [(0, 0), (1, 0)]), -1) for each in (values * seen, seen))
+    return (total[:, start + width] - total[:, start]) / np.maximum(
+        count[:, start + width] - count[:, start], 1
+    )
+
+
+def _weekday(days: np.ndarray) -> np.ndarray:
+    """Monday is 0."""
+    return (days.astype(int) + 3) % 7
+
+
+def _easter(years: np.ndarray) -> np.ndarray:
+    from dateutil.easter import easter
+
+    numbers = np.clip(years.astype(int) + 1970, 1, 9999)
+    first = int(numbers.min())
+    return np.array([easter(year) for year in range(first, numbers.max() + 1)], "datetime64[D]")[
+        numbers - first
+    ]
