@@ -21,6 +21,7 @@ from fuse.training import ablate, train_gate
 from fuse.zoo import train_member
 from modeling.fusor.model import FusorModel
 from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.forecasters.columns import with_known
 from timeloom.forecasters.folders import BUNDLED, FIRST_BUNDLED, read_config
 from timeloom.recipes import RecipeSource
 from timeloom.training.ranks import Ranks
@@ -46,6 +47,7 @@ def fuse(
     horizon: int | Sequence[int] | None = None,
     context: int | None = None,
     split: str | Sequence[str] | None = None,
+    known: str | Sequence[str] | None = None,
     output: str | Path | None = None,
     with_zoo: bool = False,
     fusor: str | Path | None = None,
@@ -61,6 +63,8 @@ def fuse(
     saved forecasts and names in the recipe's zoo. With none, or `with_zoo`, the recipe's members are taken.
     Those of the zoo are trained first, by `trainer` if one is given. `fusor` names a fused checkpoint whose
     gate is used as it is. `output` ends as a checkpoint, and the same call repeats no finished forecast.
+
+    `known` names the covariates that are known in advance, whose effects every member then gets.
     """
     named = {"data.horizon": horizon, "data.context": context, "data.split": split}
     given = {**(overrides or {}), **{key: value for key, value in named.items() if value is not None}}
@@ -79,7 +83,7 @@ def fuse(
     wanted = _wanted_members(models, with_zoo, settings, trained)
     if trained is not None and trained.config.format_version == 1:
         wanted, settings = _as_in_version_1(wanted, settings)
-    tasks = plan_tasks(read_files(files, "fuse"), settings.data)
+    tasks = plan_tasks([with_known(each, known) for each in read_files(files, "fuse")], settings.data)
 
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(TemporaryDirectory(prefix="timeloom-")))

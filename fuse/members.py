@@ -130,7 +130,7 @@ def _require_columns(name: str, config: Any, tasks: Sequence[Task]) -> None:
     """An adapted model may be tied to the columns of its file."""
     if getattr(config, "covariates", None):
         raise TimeloomError(
-            f'"{name}" reads covariates, which a fusor does not pass on. Adapt it without them.'
+            f'"{name}" reads covariates, whose effects a fusion fits itself. Adapt it without them.'
         )
     for task in tasks:
         if (own := tuple(getattr(config, "variates", ()))) and own != task.series.variates:

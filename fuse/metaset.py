@@ -4,6 +4,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +17,12 @@ from fuse.store import Entry, Store
 from fuse.tasks import Part, Task
 from modeling.fusor.baselines import last_observed
 from modeling.fusor.features import FEATURE_NAMES, pooled, variate_features
-from modeling.fusor.members import attempt, screen
+from modeling.fusor.members import Predict, attempt, screen
 from timeloom.errors import TimeloomWarning
+from timeloom.forecasters.method import Prediction, Request
+from timeloom.forecasters.standing_in import with_effects
+from timeloom.series.panel import Panel
+from timeloom.training.windows import WindowSet
 
 CHUNK_POINTS = 2**16  # Steps of past and future that are held at once.
 
@@ -93,7 +98,14 @@ def collect(
         return entry
 
     def features(numbers: np.ndarray, past_values: Tensor, future_values: Tensor) -> Tensor:
-        return variate_features(past_values, unit_free=True)
+        seen = past_values.clone()
+
+        def remember(places: np.ndarray, remainder: Tensor) -> Tensor:
+            seen[places] = remainder
+            return torch.zeros_like(future_values[places])
+
+        _with_effects(remember, windows, numbers, past_values)  # The gate, too, will see what remains.
+        return variate_features(seen, unit_free=True)
 
     def truth(numbers: np.ndarray, past_values: Tensor, future_values: Tensor) -> Tensor:
         last = last_observed(past_values)[..., None]
@@ -141,8 +153,30 @@ class _MemberRun:
         if isinstance(self.source, SavedForecasts):
             result = screen(past_values, torch.tensor(look_up(self.saved, self.part.windows, numbers)))
         else:
-            periods = self.part.windows.periods(numbers)
-            result = attempt(self.source, past_values, future_values.shape[-1], periods)
-        self.fault = self.fault or result.fault
+            run = partial(self._attempt, self.source, self.part.windows.periods(numbers))
+            result = screen(past_values, _with_effects(run, self.part.windows, numbers, past_values))
         # What float32 cannot hold would be stored as infinite.
         return screen(past_values, self.part.standardize(numbers, result.point).float()).point
+
+    def _attempt(self, member: Predict, periods: Tensor, places: np.ndarray, past: Tensor) -> Tensor:
+        result = attempt(member, past, self.part.windows.horizon, periods[places])
+        self.fault = self.fault or result.fault
+        return result.point
+
+
+def _with_effects(
+    run: Callable[[np.ndarray, Tensor], Tensor], windows: WindowSet, numbers: np.ndarray, past: Tensor
+) -> Tensor:
+    """`run` forecasts the windows at some places of `past`, less the effects of the known covariates."""
+    whole, places = windows.timeline.panel, np.arange(len(numbers))
+    if not whole.known:
+        return run(places, past)
+
+    def on_remainder(remainder: Panel) -> Prediction:
+        return Prediction.point_only(
+            run(remainder.number, torch.from_numpy(remainder.recent(windows.context))).numpy()
+        )
+
+    panel = replace(whole.windows(*windows.locate(numbers)), number=places)
+    request = Request(windows.horizon, season=panel.season)
+    return torch.from_numpy(with_effects(on_remainder, panel, request, calendar=False).point)

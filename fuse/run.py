@@ -25,6 +25,7 @@ def add_fusing_flags(parser: argparse.ArgumentParser) -> None:
     add("--with-zoo", action="store_true", help="take the recipe's members besides those of --model")
     add("--stride", type=int, metavar="N", help="take every Nth validation and test window")
     add("--score", action="append", metavar="COLUMN", help="count only this target's errors; may be repeated")
+    add("--known", action="append", metavar="COLUMN", help="a covariate known in advance; may be repeated")
     add("--fusor", metavar="DIR", help="take this fused checkpoint's gate, and train none")
     add("--ablation", action="store_true", help="also score a fusor without each group of features")
     add("--store", metavar="DIR", help="where the members' forecasts are kept (default: store in --output)")
@@ -44,6 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
         horizon=arguments.horizon,
         context=arguments.context,
         split=arguments.split,
+        known=arguments.known,
         output=arguments.output,
         with_zoo=arguments.with_zoo,
         fusor=arguments.fusor,

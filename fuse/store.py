@@ -78,5 +78,8 @@ def digest_files(paths: list[Path]) -> str:
 @cache
 def _code_digest() -> str:
     """The same weights may forecast otherwise under other code."""
-    folders = Path(modeling.__file__).parent, Path(timeloom.__file__).parent / "forecasters"
+    folders = (
+        Path(modeling.__file__).parent,
+        *(Path(timeloom.__file__).parent / name for name in ("forecasters", "effects")),
+    )
     return digest_files([path for folder in folders for path in folder.rglob("*.py")])

@@ -74,6 +74,9 @@ class Task:
         digest = hashlib.sha256(repr(shape).encode())
         for item, each in zip(self.series.items, rows, strict=True):
             digest.update(item.values[:, : each.stop].tobytes())
+            if self.series.known_covariates and item.covariates is not None:
+                digest.update(repr((self.series.known_covariates, self.series.covariates)).encode())
+                digest.update(item.covariates[:, : each.stop].tobytes())
         return Part(WindowSet(self._timeline, origins, self.context, self.horizon), digest.hexdigest())
 
 

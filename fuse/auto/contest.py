@@ -3,7 +3,7 @@
 import logging
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -43,6 +43,7 @@ class Contest:
     plan: Plan
     clock: Clock
     reserve: float  # The seconds that are kept for the last forecast and the report.
+    options: Mapping[str, Any]  # Of every forecast: holidays, bounds and use_covariates.
     entries: dict[str, Entry] = field(default_factory=dict)
 
     @property
@@ -73,12 +74,17 @@ class Contest:
         outcome = f"MASE {format_figure(entry.score.mase)}" if entry.score else entry.note
         logger.info("%-16s %s (%.0f s)", name, outcome, entry.seconds)
 
+    def backtest(self, forecaster: Forecaster, **changes: Any) -> Score:
+        plan, options = self.plan, {**self.options, **changes}
+        [score] = evaluate(
+            plan.sample, forecaster, plan.horizon, split=plan.split, stride=plan.stride, **options
+        )
+        return score
+
     def _score(self, name: str, candidate: Candidate) -> Entry:
         plan, began = self.plan, time.monotonic()
         candidate.forecaster.name = name
-        [score] = evaluate(
-            plan.sample, candidate.forecaster, plan.horizon, split=plan.split, stride=plan.stride
-        )
+        score = self.backtest(candidate.forecaster)
         cost = (time.monotonic() - began) / plan.forecasts_in(plan.split.test)
         # A blend recalls what its slow members forecast, which it cannot do for the last forecast.
         cost = max(cost, sum(self.entries[member].cost for member in candidate.members))
@@ -86,7 +92,7 @@ class Contest:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def quietly(but: type[Warning] | None = None) -> Iterator[None]:
     """The stages' notes and warnings speak of flags that `auto` sets itself."""
     levels = {logging.getLogger(name): 0 for name in ("timeloom", "adapt", "fuse")}
     try:
@@ -94,6 +100,8 @@ def quietly() -> Iterator[None]:
             levels[each] = each.level
             each.setLevel(logging.ERROR)
         with warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+            if but:
+                warnings.simplefilter("default", but)
             yield
     finally:
         for each, level in levels.items():

@@ -77,11 +77,11 @@ def _narrowed(series: SeriesSet, most: int) -> SeriesSet:
     if len(series.variates) <= most:
         return series
     items = [
-        Series(item.values[[row]], (*item.key, name), item.grid, item.start)
+        replace(item, values=item.values[[row]], key=(*item.key, name))
         for item in series.items
         for row, name in enumerate(series.variates)
     ]
-    return SeriesSet(items, ("value",), series.season, series.name)
+    return replace(series, items=items, variates=("value" + "_" * ("value" in series.covariates),))
 
 
 def _spread(items: list[Series], most: int) -> list[Series]:

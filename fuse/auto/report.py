@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from adapt.graph import add_graph, draw_graph
@@ -13,6 +14,7 @@ from fuse.auto.result import AutoResult
 from fuse.auto.trained import GRAPH, MOST_GRAPH_VARIATES
 from fuse.comparison import Comparison
 from fuse.plots import draw_weights
+from timeloom.errors import listed
 from timeloom.evaluation.page import Section, paragraph, picture, table, write_page
 from timeloom.evaluation.plots import draw_panels, forecast_panels
 from timeloom.evaluation.report import (
@@ -21,6 +23,7 @@ from timeloom.evaluation.report import (
     coverage_section,
     leaderboard_section,
 )
+from timeloom.evaluation.scores import format_figure
 from timeloom.forecasters.folders import BUNDLED
 from timeloom.forecasters.loading import load_model
 from timeloom.series import SeriesSet
@@ -31,6 +34,8 @@ def write_report(
     path: Path, series: SeriesSet, result: AutoResult, contest: Contest | None, fusion: Comparison | None
 ) -> None:
     sections = [_forecast_section(series, result)]
+    if series.covariates or result.explanation.has_holidays or result.explanation.added.any():
+        sections.append(_effects_section(series, result))
     scores = {score.model: score for score in result.scores}
     if contest and (kept := scores.get(result.winner)):
         rivals = [
@@ -51,12 +56,59 @@ def write_report(
 
 def _forecast_section(series: SeriesSet, result: AutoResult) -> Section:
     with quietly():  # The caption says that only some are shown.
-        panels = forecast_panels(series, result.forecast)
+        panels = forecast_panels(series, result.forecast, result.explanation)
     horizon, count = len(panels[0].point), len(result.forecast) // len(panels[0].point)
     shown = f"The first {len(panels)} of {count:,} series. " if count > len(panels) else ""
     caption = f"{shown}The numbers are in forecast.csv."
     pieces = [picture(draw_panels(panels, result.winner), "The forecast"), paragraph(caption, aside=True)]
     return Section(f"The next {horizon:,} step{'s' * (horizon > 1)}", pieces)
+
+
+def _effects_section(series: SeriesSet, result: AutoResult) -> Section:
+    explanation, rows = result.explanation, []
+    sizes = np.abs(np.nan_to_num(explanation.added))
+    level = np.abs(np.nan_to_num(result.forecast["predictions"].to_numpy())).mean() or np.nan
+    for place in np.argsort(-sizes.mean(0), kind="stable"):
+        name, size = explanation.sources[place], sizes[:, place]
+        if size.any():
+            kind = (
+                "dates"
+                if name in ("holidays", "calendar")
+                else "known ahead"
+                if name in series.known_covariates
+                else "up to now"
+            )
+            rows.append(
+                [
+                    name,
+                    kind,
+                    f"{size.mean():,.4g}",
+                    format_figure(size.mean() / level, ".1%"),
+                    f"{size.max():,.4g}",
+                ]
+            )
+    header = ["Source", "Read", "Mean size", "Share of the forecast", "Largest"]
+    pieces = [
+        table(header, rows) if rows else paragraph("Nothing but its own past moved a series' forecast.")
+    ]
+    if explanation.useless:
+        pieces.append(paragraph(f"Found to be of no use: {', '.join(explanation.useless)}."))
+    bundled = next((score for score in result.scores if score.model == BUNDLED), None)
+    if bundled and (plain := result.without_effects):
+        figures = format_figure(bundled.mase), format_figure(plain.mase)
+        pieces.append(
+            paragraph(
+                "In the backtest, the bundled model's MASE is {} with the effects, and {} without.".format(
+                    *figures
+                )
+            )
+        )
+    if past_only := [name for name in series.covariates if name not in series.known_covariates]:
+        pieces.append(
+            paragraph(f"Only the past of {listed(past_only)} was read. --future gives their next values.")
+        )
+    caveat = "An effect is what went with a column in the past, from its usual value. It need not be a cause."
+    return Section("What moved the forecast", [*pieces, paragraph(caveat, aside=True)])
 
 
 def _graph_section(contest: Contest) -> Section:
@@ -70,7 +122,7 @@ def _graph_section(contest: Contest) -> Section:
         network = add_graph(load_model(), GraphSettings(), len(variates), context, None)
         caption += "No model here reads along these edges, so every cycle counts equally."
     past = _recent_pasts(contest.plan, context, max(256 // len(variates), 2))
-    figure = draw_graph(network.cpu(), graph.model.regression if graph else None, past, variates)
+    figure = draw_graph(network, graph.model.regression if graph else None, past, variates)
     return Section(
         "How the columns relate", [picture(figure, "The variate graph"), paragraph(caption, aside=True)]
     )

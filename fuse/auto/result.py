@@ -9,15 +9,22 @@ import pandas as pd
 from fuse.auto.contest import Entry
 from timeloom.evaluation.report import ranked
 from timeloom.evaluation.scores import Score, format_table
+from timeloom.forecasters.frames import Explanation
 
 
 @dataclass(frozen=True)
 class AutoResult:
-    forecast: pd.DataFrame  # As `Forecaster.predict_df` gives it.
+    explanation: Explanation
     model: Any
     winner: str
     verdict: str
     entries: Sequence[Entry]
+    without_effects: Score | None = None  # The bundled model's backtest, from the targets alone.
+
+    @property
+    def forecast(self) -> pd.DataFrame:
+        """As `Forecaster.predict_df` gives it."""
+        return self.explanation.forecast
 
     @property
     def scores(self) -> list[Score]:
@@ -29,7 +36,8 @@ class AutoResult:
             {"model": entry.name, "seconds": entry.seconds, "note": entry.note} for entry in self.entries
         ]
         scores = [score.to_dict() for score in self.scores]
-        return {"winner": self.winner, "verdict": self.verdict, "scores": scores, "tried": tried}
+        outcome = {"winner": self.winner, "verdict": self.verdict, "of_no_use": self.explanation.useless}
+        return outcome | {"scores": scores, "tried": tried}
 
     def summary(self) -> str:
         return f"{format_table(self.scores)}\n\n{self.verdict}" if self.scores else self.verdict

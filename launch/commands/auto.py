@@ -4,6 +4,7 @@ import argparse
 import time
 from pathlib import Path
 
+from launch.effect_flags import add_effect_flags, effect_options
 from launch.outputs import check_output_files
 from timeloom.series.flags import add_reading_flags, reading_options
 from timeloom.series.limits import check_horizon
@@ -15,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--horizon", type=int, required=True, metavar="STEPS", help="how far to forecast")
     add("--output", type=Path, required=True, metavar="DIR", help="gets forecast.csv, report.html and model/")
     add("--time-limit", type=float, default=300.0, metavar="SECONDS", help="for all of it (default 300)")
-    add("--future", metavar="FILE", help="future values of the covariates known in advance")
+    add_effect_flags(parser)
     add_reading_flags(parser)
 
 
@@ -24,12 +25,14 @@ def run(arguments: argparse.Namespace) -> None:
     from timeloom.series import read_series
 
     check_horizon(arguments.horizon)
-    check_output_files({"--output": arguments.output / "forecast.csv"}, [arguments.file, arguments.future])
+    inputs = [arguments.file, arguments.future, arguments.holidays]
+    check_output_files({"--output": arguments.output / "forecast.csv"}, inputs)
+    options = effect_options(arguments)
     series = read_series(arguments.file, future=arguments.future, **reading_options(arguments))
 
     from fuse.auto.clock import Clock
     from fuse.auto.running import run_against
 
-    output = arguments.output
-    print(run_against(Clock(arguments.time_limit, started), series, arguments.horizon, output).summary())
+    output, clock = arguments.output, Clock(arguments.time_limit, started)
+    print(run_against(clock, series, arguments.horizon, output, **options).summary())
     print(f"\nThe forecast is {output / 'forecast.csv'}, and {output / 'report.html'} explains it.")

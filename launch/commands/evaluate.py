@@ -5,6 +5,7 @@ import json
 import logging
 from pathlib import Path
 
+from launch.effect_flags import add_effect_flags, effect_options
 from launch.outputs import check_output_files
 from timeloom.files import write_json
 from timeloom.series.flags import add_reading_flags, reading_options
@@ -48,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     long_horizon.add_argument(
         "--stride", type=int, default=1, metavar="N", help="score every Nth window only"
     )
+    add_effect_flags(parser, backtest=True)
     add_reading_flags(parser)
 
 
@@ -58,10 +60,14 @@ def horizons(text: str) -> list[int]:
 def run(arguments: argparse.Namespace) -> None:
     from timeloom.evaluation import evaluate
     from timeloom.evaluation.scores import format_table
+    from timeloom.forecasters.columns import with_known
     from timeloom.series import read_series
 
-    check_output_files({"--json": arguments.json, "--report": arguments.report}, [arguments.file])
-    series = read_series(arguments.file, **reading_options(arguments))
+    inputs = [arguments.file, arguments.future, arguments.holidays]
+    check_output_files({"--json": arguments.json, "--report": arguments.report}, inputs)
+    options = effect_options(arguments)
+    series = read_series(arguments.file, future=arguments.future, **reading_options(arguments))
+    series = with_known(series, arguments.known)
     scores = evaluate(
         series,
         list(dict.fromkeys(arguments.model or DEFAULT_MODELS)),
@@ -71,6 +77,7 @@ def run(arguments: argparse.Namespace) -> None:
         windows=arguments.windows,
         context_length=arguments.context,
         scored=arguments.score,
+        **options,
     )
     logger.info("Scored by the %s protocol, with a season of %d.", scores[0].protocol, series.season)
     records = [score.to_dict() for score in scores]

@@ -4,7 +4,9 @@ import argparse
 import logging
 from pathlib import Path
 
+from launch.effect_flags import add_effect_flags, effect_options
 from launch.outputs import check_output_files
+from timeloom.errors import TimeloomError
 from timeloom.series.flags import add_reading_flags, reading_options
 from timeloom.series.limits import check_horizon
 
@@ -24,7 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--quantiles", type=levels, metavar="LEVELS", help="such as 0.05,0.5,0.95, or none (default: deciles)"
     )
     parser.add_argument("--context", type=int, metavar="STEPS", help="the most past that the model may read")
-    parser.add_argument("--future", metavar="FILE", help="future values of the covariates known in advance")
+    parser.add_argument("--explain", type=Path, metavar="FILE", help="write what each covariate added")
+    add_effect_flags(parser)
     add_reading_flags(parser)
 
 
@@ -41,9 +44,13 @@ def run(arguments: argparse.Namespace) -> None:
     horizon, output = arguments.horizon, None if arguments.output == Path("-") else arguments.output
     check_horizon(horizon)
     quantiles = check_levels(DECILES if arguments.quantiles is None else arguments.quantiles)
-    check_output_files({"--output": output, "--plot": arguments.plot}, [arguments.file, arguments.future])
-    if output:
-        check_forecast_path(output)
+    outputs = {"--output": output, "--plot": arguments.plot, "--explain": arguments.explain}
+    check_output_files(outputs, [arguments.file, arguments.future, arguments.holidays])
+    if arguments.explain == Path("-") and output is None:
+        raise TimeloomError("--explain - takes standard output. Give the forecast a file with --output.")
+    for path in filter(None, (output, arguments.explain)):
+        check_forecast_path(path)
+    options = effect_options(arguments)
     if arguments.plot:
         from timeloom.evaluation import plots
 
@@ -55,12 +62,21 @@ def run(arguments: argparse.Namespace) -> None:
         forecaster = Forecaster.fit_linear(history, horizon, context_length=arguments.context)
     else:
         forecaster = Forecaster.from_pretrained(arguments.model, context_length=arguments.context)
-    forecast = forecaster.predict_series(series, horizon, quantiles)
+    # A model that reads covariates itself needs a pass for each to explain them, which a plot is not worth.
+    if arguments.explain or (arguments.plot and not forecaster.method.reads_covariates):
+        explanation = forecaster.explain_series(series, horizon, quantiles, **options)
+        forecast = explanation.forecast
+    else:
+        explanation, forecast = None, forecaster.predict_series(series, horizon, quantiles, **options)
+    if explanation and arguments.explain:
+        write_forecast(explanation.to_frame(), None if arguments.explain == Path("-") else arguments.explain)
+        logger.info("Wrote the explanation to %s", arguments.explain)
 
     # The plot comes first, since a reader such as `head` may end the command by closing standard output.
     if arguments.plot:
         title = f"{series.name}: the next {horizon:,} step{'s' * (horizon > 1)}"
-        figure = plots.draw_panels(plots.forecast_panels(series, forecast), forecaster.name, title)
+        panels = plots.forecast_panels(series, forecast, explanation)
+        figure = plots.draw_panels(panels, forecaster.name, title, explanation.useless if explanation else ())
         plots.save_figure(figure, arguments.plot)
         logger.info("Wrote the plot to %s", arguments.plot)
     write_forecast(forecast, output)

@@ -8,9 +8,10 @@ from fuse import load_fused
 from fuse.training import alternating_batches
 from modeling import AdaptedModel
 from modeling.fusor.features import FEATURE_NAMES
+from tests.support.adapting import shop
 from tests.support.fusion import Recent, as_series, cycles, quick_fuse, regimes
 from tests.support.time_tracker import small_model, wavy
-from timeloom import Forecaster, TimeloomError, TimeloomWarning, evaluate
+from timeloom import Forecaster, TimeloomError, TimeloomWarning, evaluate, read_series
 from timeloom.series import Series, SeriesSet
 
 SPLIT = "0.5,0.3,0.2"
@@ -209,3 +210,17 @@ def test_without_timeloom_a_statistical_member_is_dropped_with_a_warning():
     model.attached.clear()
     with pytest.warns(UserWarning, match='"theta" is dropped.*only through timeloom'):
         torch.testing.assert_close(model.forecast(past, 1).point, past[..., -1:])
+
+
+def test_every_member_gets_the_effects_of_known_covariates():
+    series, shape = read_series(shop(400), target="sales"), {"horizon": 8, "context": 32}
+    members, known = ["linear", "seasonal-naive"], ["price", "weather"]
+    plain, informed = (
+        quick_fuse(series, members, {"data.stride": 8}, known=names, **shape) for names in (None, known)
+    )
+    for name in members:
+        assert (
+            informed.comparisons[0].test.members[name].mse < 0.7 * plain.comparisons[0].test.members[name].mse
+        )
+    [score] = evaluate(series, informed.model, 8, split="0.7,0.1,0.2", stride=8, known=known, bounds=None)
+    assert score.mse < 1.05 * informed.comparisons[0].test.ensembles["fusor"].mse

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import torch
 
-from tests.support.forecasting import seasonal_series, small_time_tracker
-from timeloom import Forecaster, evaluate
+from tests.support.forecasting import Level, seasonal_series, small_time_tracker
+from timeloom import Forecaster, TimeloomWarning, evaluate
 from timeloom.forecasters.quantiles import DECILES
 
 VALUES = seasonal_series(3, 2, 120, season=24) * [[1], [7]]
@@ -121,3 +121,83 @@ def test_chronos_2_gets_whole_items_and_its_frame_is_ours():
     pd.testing.assert_frame_equal(ours.iloc[:, :3], theirs.iloc[:, :3])
     # Random weights give quantiles that cross, and ours never do.
     np.testing.assert_allclose(ours.iloc[:, 4:], np.sort(theirs.iloc[:, 4:]), 1e-4)
+
+
+def priced_shops():
+    """Two shops whose sales follow the price and a deal, and a third with no sales on record."""
+    random = np.random.default_rng(0)
+    price, deal = random.uniform(1, 5, (3, 200)), random.random((3, 200)) < 0.2
+    sales = 100 - 8 * price + 30 * deal + random.normal(size=(3, 200))
+    sales[2, :-6] = np.nan
+    return sales, price, deal
+
+
+@pytest.mark.filterwarnings("ignore:.*point forecast alone")
+def test_fev_passes_covariates_and_survives_an_empty_series(tmp_path, monkeypatch):
+    fev = pytest.importorskip("fev")
+    monkeypatch.setattr("datasets.config.HF_DATASETS_CACHE", tmp_path / "cache")
+    days, (sales, price, deal) = pd.date_range("2024-01-01", periods=200).to_numpy(), priced_shops()
+    columns = {"target": sales, "price": price, "deal": np.where(deal, "yes", "no"), "rain": price[::-1]}
+    rows = [{"id": str(at), "timestamp": days} | {k: v[at] for k, v in columns.items()} for at in range(3)]
+    pd.DataFrame(rows).to_parquet(tmp_path / "series.parquet")
+    roles = {"known_dynamic_columns": ["price", "deal"], "past_dynamic_columns": ["rain"]}
+    task = fev.Task(dataset_path=str(tmp_path / "series.parquet"), horizon=6, **roles)
+    with pytest.warns(TimeloomWarning, match='no forecast for "2"'):
+        [window], _ = Forecaster(Level()).predict_fev(task, holidays="US")
+    point = np.array(window["target"]["predictions"])
+    assert np.abs(point - sales[:, -6:])[:2].mean() < 2 and not point[2].any()
+
+
+@pytest.mark.filterwarnings("ignore:Using `json`")
+def test_gluonts_passes_covariates_and_survives_an_empty_series(forecaster):
+    pytest.importorskip("gluonts")
+    from gluonts.dataset.split import split
+    from gluonts.ev.metrics import MAE
+    from gluonts.model import evaluate_model
+
+    sales, price, deal = priced_shops()
+    sales[2, 0] = 70  # Long before the model's context.
+    entries = [
+        {"start": pd.Period("2024-01-01", "D"), "target": y, "feat_dynamic_real": np.stack([p, d])}
+        | {"past_feat_dynamic_real": p[None, ::-1]}
+        for y, p, d in zip(sales, price, deal, strict=True)
+    ]
+    test_data = split(entries, offset=-6)[1].generate_instances(prediction_length=6)
+    with pytest.warns(TimeloomWarning, match='no forecast for "2"'):
+        errors = evaluate_model(forecaster.to_gluonts(6), test_data=test_data, metrics=[MAE()], axis=1)
+    np.testing.assert_array_less(errors.iloc[:2, 0], 2)
+    assert errors.iloc[2, 0] == pytest.approx(np.abs(sales[2, -6:] - 70).mean())
+
+
+@pytest.mark.parametrize("frequency", ["15min", "h", "B", "W-TUE", "M", "2M", "Q-NOV", "Y"])
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:Using `json`")
+def test_a_gluonts_start_gives_each_step_its_own_date(frequency):
+    pytest.importorskip("gluonts")
+    from timeloom.integrations.gluonts import _as_series
+
+    periods = pd.period_range("2001-03-07 05:30", periods=30, freq=frequency)
+    [item] = _as_series([{"start": periods[0], "target": np.ones(30)}]).items
+    assert item.timestamps.tolist() == periods.start_time.tolist()
+
+
+def test_chronos_2_is_handed_the_covariates_as_its_own_predict_df_does():
+    chronos = pytest.importorskip("chronos.chronos2")
+    torch.manual_seed(0)
+    config = chronos.Chronos2CoreConfig(**SMALL_CHRONOS, chronos_config=CHRONOS_SETTINGS)
+    model = chronos.Chronos2Model(config).eval()
+    for weight in model.parameters():
+        torch.nn.init.normal_(weight, std=0.3)
+    pipeline, (sales, price, deal) = chronos.Chronos2Pipeline(model), priced_shops()
+    whole = pd.DataFrame(
+        {"item_id": "a", "timestamp": pd.date_range("2024-01-01", periods=200), "target": sales[0]}
+    )
+    whole = whole.assign(price=price[0], deal=np.where(deal[0], "yes", "no"), rain=price[1])[-72:]
+    frames, call = (whole[:-8], whole[-8:].drop(columns=["target", "rain"])), {"prediction_length": 8}
+    forecaster = Forecaster(pipeline)
+    ours = forecaster.predict_df(*frames, bounds=None, **call)
+    np.testing.assert_allclose(
+        ours.iloc[:, 4:], np.sort(pipeline.predict_df(*frames, **call).iloc[:, 4:]), 1e-3
+    )
+    parts = forecaster.explain_df(*frames, bounds=None, **call)
+    np.testing.assert_allclose(parts.loc[:, "baseline":].sum(axis=1), ours.predictions)
+    assert parts[["price", "deal", "rain"]].abs().max().min() > 1e-3

@@ -40,8 +40,8 @@ def test_with_no_dates_rows_follow_in_order():
         (FUTURE.drop(columns="day"), 'no column "day"'),
         (FUTURE[["store", "day"]].assign(cost=1), "none of the covariates"),
         (pd.concat([FUTURE, FUTURE]), "same step"),
-        (PAST[FUTURE.columns], "follow that end"),
-        (FUTURE.assign(day=FUTURE.day.dt.strftime("9999-%m-%d")), "follow that end"),
+        (PAST[FUTURE.columns], "for the steps that follow, from"),
+        (FUTURE.assign(day=FUTURE.day.dt.strftime("9999-%m-%d")), "for the steps that follow, from"),
         (FUTURE.assign(day=FUTURE.day.dt.tz_localize("UTC")), "one way"),
     ],
 )

@@ -39,3 +39,10 @@ class MeanModel:
     def predict(self, context, prediction_length):
         self.shown.append(context)
         return np.repeat(context.mean(axis=-1, keepdims=True), prediction_length, axis=-1)
+
+
+class Level:
+    """Someone else's model, which knows of nothing but the mean."""
+
+    def predict(self, context, prediction_length):
+        return np.nanmean(context, -1, keepdims=True).repeat(prediction_length, -1)

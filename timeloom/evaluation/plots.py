@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from io import BytesIO
@@ -15,15 +16,17 @@ from matplotlib import dates, rc_context, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, listed
 from timeloom.evaluation.scores import Example
 from timeloom.files import replacing
+from timeloom.forecasters.frames import Explanation
 from timeloom.forecasters.quantiles import DECILES
 from timeloom.series import SeriesSet
 
 logger = logging.getLogger(__name__)
 
 MOST_PANELS = 8
+MOST_EFFECTS = 6
 FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 INK, MUTED, FAINT = "#24292f", "#6e7781", "#e6e9ed"
 COLORS = ("#1f6feb", "#d9730d", "#1a7f37", "#8250df", "#cf222e", "#0b8793", "#9a6700", "#bf3989")
@@ -62,9 +65,12 @@ class Panel:
     quantiles: dict[float, np.ndarray]
     actual: np.ndarray | None = None
     rivals: dict[str, np.ndarray] = field(default_factory=dict)  # Other models' point forecasts.
+    effects: dict[str, np.ndarray] = field(default_factory=dict)  # What each source added to `point`.
 
 
-def forecast_panels(series: SeriesSet, forecast: pd.DataFrame) -> list[Panel]:
+def forecast_panels(
+    series: SeriesSet, forecast: pd.DataFrame, explanation: Explanation | None = None
+) -> list[Panel]:
     """The first few series of a frame from `Forecaster.predict_series`."""
     # An adapted model may read some of the file's numbers as covariates, and forecast only the rest.
     forecast_names = set(forecast["target_name"].unique())
@@ -86,9 +92,20 @@ def forecast_panels(series: SeriesSet, forecast: pd.DataFrame) -> list[Panel]:
                 past=item.values[variate, -shown:],
                 point=rows["predictions"].to_numpy(),
                 quantiles={float(level): rows[level].to_numpy() for level in levels},
+                effects=_effects(explanation, slice(index * horizon, (index + 1) * horizon)),
             )
         )
     return panels
+
+
+def _effects(explanation: Explanation | None, rows: slice) -> dict[str, np.ndarray]:
+    effects: dict[str, np.ndarray] = {}
+    for name, added in (
+        zip(explanation.sources, explanation.added[rows].T, strict=True) if explanation else ()
+    ):
+        if np.nan_to_num(added).any():
+            effects[name] = effects.get(name, 0) + added
+    return effects
 
 
 def backtest_panel(series: SeriesSet, example: Example, rivals: dict[str, np.ndarray]) -> Panel:
@@ -106,20 +123,33 @@ def backtest_panel(series: SeriesSet, example: Example, rivals: dict[str, np.nda
     )
 
 
-def draw_panels(panels: Sequence[Panel], model: str, title: str = "") -> Figure:
-    columns = 1 if len(panels) <= 3 else 2
+def draw_panels(panels: Sequence[Panel], model: str, title: str = "", useless: Sequence[str] = ()) -> Figure:
+    """Where effects moved a forecast, they are drawn to its right, over the horizon alone."""
+    colors = _effect_colors(panels)
+    columns = 1 if len(panels) <= 3 or colors else 2
     rows = -(-len(panels) // columns)
     with rc_context(STYLE):
         figure = Figure(figsize=(11, 0.7 + rows * (3.4 if rows == 1 else 2.2)))
+        grid = (
+            figure.add_gridspec(rows, 2, width_ratios=[5, 3])
+            if colors
+            else figure.add_gridspec(rows, columns)
+        )
         for index, panel in enumerate(panels):
-            _draw(figure.add_subplot(rows, columns, index + 1), panel)
+            _draw(figure.add_subplot(grid[2 * index if colors else index]), panel)
+            if colors:
+                _draw_effects(figure.add_subplot(grid[2 * index + 1]), panel, colors)
         entries = {
             label: handle
             for axes in figure.axes
             for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
         }
         labels = [shorten(model) if label == "forecast" else label for label in entries]
-        figure.legend(list(entries.values()), labels, loc="outside lower center", ncols=min(len(labels), 6))
+        legend = figure.legend(
+            list(entries.values()), labels, loc="outside lower center", ncols=min(len(labels), 6)
+        )
+        if useless:
+            legend.set_title(shorten(f"Found to be of no use: {listed(useless)}", 150))
         if title:
             figure.suptitle(shorten(title, 110), x=0.012, ha="left", fontsize=12, fontweight="bold")
     return figure
@@ -160,14 +190,40 @@ def _shown_steps(horizon: int, season: int) -> int:
     return max(3 * horizon, min(4 * season, 12 * horizon), 30)
 
 
+def _effect_colors(panels: Sequence[Panel]) -> dict[str, str]:
+    """For the sources that count most, each panel weighing the same."""
+    shares: Counter[str] = Counter()
+    for panel in panels:
+        sizes = {name: np.nansum(np.abs(added)) for name, added in panel.effects.items()}
+        shares.update({name: size / sum(sizes.values()) for name, size in sizes.items()})
+    return dict(zip((name for name, _ in shares.most_common(MOST_EFFECTS)), COLORS[1:], strict=False))
+
+
+def _draw_effects(axes: Axes, panel: Panel, colors: dict[str, str]) -> None:
+    ahead = _time_axis(axes, panel.times[len(panel.past) :], 6)
+    look: dict[str, Any] = {"lw": 1.3, "marker": "o" if len(ahead) <= 12 else None, "ms": 3}
+    axes.plot(ahead, np.zeros(len(ahead)), color=MUTED, lw=0.7)
+    for name in (name for name in colors if name in panel.effects):
+        axes.plot(ahead, panel.effects[name], color=colors[name], label=f" {shorten(name, 30)}", **look)
+    if rest := [added for name, added in panel.effects.items() if name not in colors]:
+        axes.plot(ahead, sum(rest), color=MUTED, label="all others", **look)
+    axes.set_title(
+        "What each added" if panel.effects else "Nothing was added", fontweight="normal", color=MUTED
+    )
+    axes.grid(visible=False, axis="x")
+
+
+def _time_axis(axes: Axes, times: pd.Index, most_ticks: int) -> pd.Index:
+    if not isinstance(times, pd.DatetimeIndex):
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(most_ticks, integer=True))
+        return times
+    locator = dates.AutoDateLocator(minticks=most_ticks // 2 - 1, maxticks=most_ticks)
+    axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    return times.tz_localize(None)  # Shown as the local clock read.
+
+
 def _draw(axes: Axes, panel: Panel) -> None:
-    times = panel.times
-    if isinstance(times, pd.DatetimeIndex):
-        times = times.tz_localize(None)  # Shown as the local clock read.
-        locator = dates.AutoDateLocator(minticks=3, maxticks=8)
-        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-    else:
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(8, integer=True))
+    times = _time_axis(axes, panel.times, 8)
     before, ahead = times[: len(panel.past)], times[len(panel.past) :]
     marker = "o" if len(ahead) <= 12 else None
 
@@ -176,6 +232,9 @@ def _draw(axes: Axes, panel: Panel) -> None:
     alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
     axes.plot(before, panel.past, color=INK, lw=1, marker=".", ms=3, markevery=alone, label="observed")
     axes.plot(ahead, panel.point, color=COLORS[0], lw=1.6, marker=marker, ms=3, zorder=4, label="forecast")
+    if panel.effects:
+        plain = panel.point - sum(panel.effects.values())
+        axes.plot(ahead, plain, color=MUTED, lw=1, ls="--", zorder=3, label="less the effects")
     for low, high, opacity in _bands(panel.quantiles):
         lower, upper = panel.quantiles[low], panel.quantiles[high]
         look: dict[str, Any] = {

@@ -253,17 +253,18 @@ class Forecaster:
         check_names(series, levels)
         targets = targets_of(series, self.method, use_covariates)
         unread = unread_columns(series, self.method, use_covariates)
-        warn_of_unread(
-            series, self.method, unread + ["holidays"] * bool(events and not self.method.takes_effects)
-        )
+        unread += ["holidays"] * bool(events and not self.method.takes_effects)
+        warn_of_unread(series, self.method, unread)
         suited = suit(series, self.method, use_covariates)
         check_future(suited, self.method, horizon)
         panel = replace(suited.panel(horizon), events=events, bounds=check_bounds(bounds))
         result = self._run(panel, horizon, levels, use_covariates, explain)
         explanation = to_explanation(series, suited, targets, result, levels, events is not None)
-        named = {*unread, *(panel.names[row] for row in result.remarks)}
-        tried = panel.names + ("holidays",) * self.method.takes_effects
-        if useless := [name for name in explanation.useless if name in tried and name not in named]:
+        explanation = replace(
+            explanation, useless=tuple(name for name in explanation.useless if name not in unread)
+        )
+        named = {panel.names[row] for row in result.remarks}
+        if useless := [name for name in explanation.useless if name not in named]:
             logger.info("%s: the past shows no effect of %s.", series.name, listed(useless))
         return explanation
 

@@ -27,18 +27,12 @@ class Explanation:
     forecast: "pd.DataFrame"  # As `Forecaster.predict_df` gives it.
     covariates: tuple[str, ...]
     added: np.ndarray  # (rows of the forecast, covariates and then SOURCES)
-    used: np.ndarray  # For each of those, whether it moved any forecast.
     has_holidays: bool
+    useless: tuple[str, ...] = ()  # What the user gave, and that was tried and moved no forecast.
 
     @property
     def sources(self) -> tuple[str, ...]:
         return (*self.covariates, *(name.replace("_", " ") for name in SOURCES))
-
-    @property
-    def useless(self) -> list[str]:
-        """What the user gave, and that moved no forecast."""
-        given = len(self.covariates) + self.has_holidays
-        return [name for name, used in zip(self.sources[:given], self.used, strict=False) if not used]
 
     def to_frame(self) -> "pd.DataFrame":
         """As `Forecaster.explain_df` gives it. The baseline holds all that comes of the targets and dates."""
@@ -128,9 +122,9 @@ def to_explanation(
     names = tuple(dict.fromkeys(series.covariates + suited.covariates))
     position = {name: place for place, name in enumerate(names)}
     places = [*(position[name] for name in suited.covariates), *range(-len(SOURCES), 0)]
-    used = np.zeros(len(names) + len(SOURCES), bool)
-    used[places] = result.used
-    added = np.zeros((0 if result.contributions is None else len(frame), len(used)))
+    added = np.zeros((0 if result.contributions is None else len(frame), len(names) + len(SOURCES)))
     if result.contributions is not None:
         added[:, places] = result.contributions[:, rows].swapaxes(2, 3).reshape(len(frame), -1)
-    return Explanation(frame, names, added, used, has_holidays)
+    tried = [*suited.covariates, *[HOLIDAYS] * has_holidays]
+    useless = [name for name, moved in zip(tried, result.used, strict=False) if not moved]
+    return Explanation(frame, names, added, has_holidays, tuple(useless))

@@ -14,17 +14,18 @@ from timeloom.series.panel import Panel
 _FITTED_STEPS = 1000  # Both methods forget faster than this, and the time to fit grows with the length.
 _FITTED_SEASONS = 4
 _LONGEST_SMOOTHED_SEASON = 24
+_WIDEST = 4  # Times seasonal naive's interval.
 _INTERVALS = (20, 40, 60, 80)
 _DECILE_KEYS = ("lo-80", "lo-60", "lo-40", "lo-20", "mean", "hi-20", "hi-40", "hi-60", "hi-80")
 
 
-def exponential_smoothing(season: int) -> Any:
+def exponential_smoothing(season: int, errors: str = "Z") -> Any:
     from statsforecast.models import MSTL, AutoETS
 
     # ETS estimates a state for each step of the season, so a long season is taken out by loess instead.
     if season > _LONGEST_SMOOTHED_SEASON:
-        return MSTL(season_length=season, trend_forecaster=AutoETS(model="ZZN"))
-    return AutoETS(season_length=season)
+        return MSTL(season_length=season, trend_forecaster=AutoETS(model=f"{errors}ZN"))
+    return AutoETS(season_length=season, model=f"{errors}ZZ")
 
 
 def theta(season: int) -> Any:
@@ -60,16 +61,28 @@ class Statistical(Method):
         if values.min() == values.max():
             deciles = np.full((request.horizon, len(DECILES)), values[0])
             return deciles[:, 0], interpolate(deciles, DECILES, request.levels)
-        model = self.build(season if len(values) > 2 * season else 1)
-        with warnings.catch_warnings(action="ignore"):
-            result = model.forecast(
-                values, gap + request.horizon, level=list(_INTERVALS) if request.levels else None
-            )
-        keys = _DECILE_KEYS if request.levels else ("mean",) * len(DECILES)
-        deciles = np.stack([np.asarray(result[key])[gap:] for key in keys], axis=-1)
+        season, steps = season if len(values) > 2 * season else 1, gap + request.horizon
+        is_ets = self.build is exponential_smoothing
+        point, deciles = _deciles(self.build(season), values, steps, is_ets or bool(request.levels))
+        # Errors in proportion to the level grow without limit after a spike, while additive ones cannot.
+        if is_ets and _explodes(deciles, values, season):
+            point, deciles = _deciles(exponential_smoothing(season, "A"), values, steps, True)
         if not np.isfinite(deciles).all():
             raise FloatingPointError("the fit diverged")
-        return result["mean"][gap:], interpolate(np.sort(deciles), DECILES, request.levels)
+        return point[gap:], interpolate(deciles[gap:], DECILES, request.levels)
+
+
+def _deciles(model: Any, values: np.ndarray, steps: int, intervals: bool) -> tuple[np.ndarray, np.ndarray]:
+    with warnings.catch_warnings(action="ignore"):
+        result = model.forecast(values, steps, level=list(_INTERVALS) if intervals else None)
+    keys = _DECILE_KEYS if intervals else ("mean",) * len(DECILES)
+    return result["mean"], np.sort(np.stack([np.asarray(result[key]) for key in keys], axis=-1))
+
+
+def _explodes(deciles: np.ndarray, values: np.ndarray, season: int) -> bool:
+    """Whether the 80% interval is far wider than seasonal naive's, and than all that the series has done."""
+    naive = repeat_season(values[None, None], season, Request(len(deciles), (0.1, 0.9))).quantiles
+    return not np.ptp(deciles, axis=-1).max() <= max(_WIDEST * np.diff(naive).max(), np.ptp(values))
 
 
 def _without_gaps(values: np.ndarray, limit: int) -> tuple[np.ndarray, int]:

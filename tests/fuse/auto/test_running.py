@@ -101,10 +101,26 @@ def test_covariates_known_in_advance_are_used(tmp_path, monkeypatch):
     frame = shop()
     series = read_series(frame[:-8], target="sales", future=frame[-8:][["day", "price", "weather"]])
     result = auto(series, 8, tmp_path, time_limit=AMPLE)
-    assert result.winner == "with covariates"
+    scores = {score.model: score.mase for score in result.scores}
+    assert max(scores["with covariates"], scores[result.winner]) < 0.2 * result.without_effects.mase
     np.testing.assert_allclose(result.forecast["predictions"], frame["sales"][-8:], atol=2)
     with pytest.raises(TimeloomError, match='next 9 values of "price", "weather"'):
         auto(series, 9, tmp_path)
+
+
+def test_a_file_too_small_to_train_on_still_gets_its_covariates(tmp_path, monkeypatch):
+    monkeypatch.setattr("fuse.auto.baselines.STATISTICAL_SHARE", 0)
+    frame = shop(300).assign(phase_of_moon=np.random.default_rng(1).random(300), country="DE")
+    series = read_series(frame[:-8], target="sales", future=frame[-8:].drop(columns=["sales", "visits"]))
+    with pytest.warns(TimeloomWarning, match='"country" never changes') as said:
+        result = auto(series, 8, tmp_path, time_limit=AMPLE, bounds=(None, 1e3))
+    assert len(said) == 1
+    assert result.scores[0].mase < 0.8 * result.without_effects.mase
+    assert {"phase_of_moon", "country"} <= set(
+        result.explanation.useless
+    ) and "price" not in result.explanation.useless
+    assert re.search("of no use: [^<]*phase_of_moon", (tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert result.forecast.equals(Forecaster.from_pretrained(tmp_path / "model").predict_series(series, 8))
 
 
 def test_a_model_that_runs_out_of_time_is_named_and_the_rest_go_on(tmp_path, monkeypatch):

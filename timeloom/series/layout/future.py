@@ -45,13 +45,15 @@ def with_future(past: SeriesSet, table: Table, reading: Reading) -> SeriesSet:
             in_order[rows] if stamps is None else _steps(item, stamps.distinct[stamps.codes[rows]], reading)
         )
         ahead = steps >= 0
+        if stamps is not None and item is past.items[0]:
+            _warn_if_shifted(item, stamps.distinct[stamps.codes[rows]], steps, known, reading)
         early += int((~ahead).sum())
         length = int(steps.max()) + 1
         size += length * len(past.covariates)
         if not 0 < length <= limits.MAX_HORIZON or size > limits.MAX_VALUES:
             raise reading.error(
                 f"its last row is {length:,} steps after the end of {past.name} ({item.timestamps[-1]}). "
-                "Give the steps that follow that end."
+                f"Give {listed(known)} for the steps that follow, from {item.future_timestamps(1)[0]} on."
             )
         future = np.full((len(past.covariates), length), np.nan)
         future[:, steps[ahead]] = values[:, rows[ahead]]
@@ -107,3 +109,18 @@ def _steps(item: Series, stamps: pd.Index, reading: Reading) -> np.ndarray:
     if (repeated := pd.Index(steps).duplicated() & (steps >= 0)).any():
         raise reading.error(f"{stamps[repeated][0]} falls on the same step as another row. Keep one of them.")
     return steps
+
+
+def _warn_if_shifted(
+    item: Series, stamps: pd.Index, steps: np.ndarray, known: list[str], reading: Reading
+) -> None:
+    """Weeks that start on another day, say, would in silence go to the nearest step."""
+    if not 0 <= steps.max() < limits.MAX_HORIZON or steps.min() < -item.length:
+        return
+    taken = item.grid.stamps(item.start + item.length + steps)
+    if isinstance(stamps, pd.DatetimeIndex) and (taken != stamps).all():
+        first = int(steps.argmin())
+        reading.warn(
+            f"its times fall between the past's steps, so {listed(known)} at {stamps[first]} is taken for "
+            f"{taken[first]}, and so on. If that is wrong, give the past's own times."
+        )

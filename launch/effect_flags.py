@@ -1,0 +1,44 @@
+"""The flags for covariates, holidays and bounds, which `forecast`, `evaluate` and `auto` share."""
+
+import argparse
+from typing import Any
+
+
+def add_effect_flags(parser: argparse.ArgumentParser, backtest: bool = False) -> None:
+    add = parser.add_argument_group("covariates, holidays and bounds").add_argument
+    if backtest:
+        add(
+            "--known", action="append", metavar="COLUMN", help="a covariate known in advance; may be repeated"
+        )
+        add("--future", metavar="FILE", help="its columns are the covariates known in advance")
+    else:
+        add("--future", metavar="FILE", help="future values of the covariates known in advance")
+    add("--holidays", metavar="CODE|FILE", help="such as US or DE-BY, or a table of dates and names")
+    add(
+        "--covariates",
+        action=argparse.BooleanOptionalAction,
+        help="fit the effects of other columns and of the calendar (default: for all but a few baselines)",
+    )
+    add(
+        "--bounds",
+        type=bounds,
+        default="auto",
+        metavar="LOW,HIGH",
+        help='such as "0,100", ",1" or none (default: auto, no negative value if the past has none)',
+    )
+
+
+def bounds(text: str) -> Any:
+    if text in ("auto", "none"):
+        return None if text == "none" else text
+    low, high = text.split(",")
+    return tuple(None if end.strip() in ("", "none") else float(end) for end in (low, high))
+
+
+def effect_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of a forecast, checked before a large file is read."""
+    from timeloom.forecasters.bounds import check_bounds
+    from timeloom.forecasters.holidays import as_events
+
+    given = {"holidays": as_events(arguments.holidays), "bounds": check_bounds(arguments.bounds)}
+    return given | {"use_covariates": arguments.covariates}
