@@ -48,9 +48,6 @@ class HeadlessTimeTracker(TimeTrackerModel):
         super().__init__(config)
         del self.head
 
-    def hidden_states(self, series: Tensor) -> Tensor:
-        return self._decode(*self._read(series), graph=None)
-
     def _init_weights(self, module: nn.Module) -> None:
         if hasattr(self, "head") or not isinstance(module, nn.Linear):
             super()._init_weights(module)

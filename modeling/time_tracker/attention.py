@@ -40,6 +40,11 @@ class Positions:
             live_count=live.cumsum(1)[:, start:].clamp(min=1),
         )
 
+    def last(self) -> "Positions":
+        return Positions(
+            self.cos[-1:], self.sin[-1:], self.mask[:, :, -1:], self.live[:, -1:], self.live_count[:, -1:]
+        )
+
     def rotate(self, vectors: Tensor) -> Tensor:
         """Turn (series, new, heads, head width) by each token's position."""
         first, second = vectors.chunk(2, -1)
@@ -66,15 +71,21 @@ class AnyVariateAttention(nn.Module):
         self.gate = nn.Parameter(torch.zeros(config.hidden_size)) if mixed and config.gated_mixing else None
 
     def forward(
-        self, hidden: Tensor, positions: Positions, graph: Graph | None, cache: LayerCache | None
+        self,
+        hidden: Tensor,
+        positions: Positions,
+        graph: Graph | None,
+        cache: LayerCache | None,
+        only_last: bool = False,
     ) -> Tensor:
-        """`hidden` is (batch * variates, new tokens, width)."""
+        """`hidden` is (batch * variates, new tokens, width). With `only_last`, the last token alone asks."""
+        asking = hidden[:, -1:] if only_last else hidden
         queries, keys, values = (
-            project(hidden).unflatten(-1, (self.heads, -1)) for project in (self.query, self.key, self.value)
+            each.unflatten(-1, (self.heads, -1))
+            for each in (self.query(asking), self.key(hidden), self.value(hidden))
         )
-        queries, keys, values = (
-            each.transpose(1, 2) for each in (positions.rotate(queries), positions.rotate(keys), values)
-        )
+        keys, positions = positions.rotate(keys), positions.last() if only_last else positions
+        queries, keys, values = (each.transpose(1, 2) for each in (positions.rotate(queries), keys, values))
         if cache is not None:
             keys, values = cache.extend(keys, values)
         if self.mixed and graph is not None:

@@ -87,6 +87,17 @@ class TimeTrackerConfig(ForecastConfig):
         """The most tokens that the layers attend to."""
         return -(-min(self.context_length, self.attended_length or self.context_length) // self.patch_length)
 
+    @property
+    def reach(self) -> int:
+        """The most steps that one pass forecasts."""
+        return self.output_patches * self.patch_length
+
+    @property
+    def flips(self) -> bool:
+        """Whether a forecast is averaged with that of the series upside down. It needs symmetric levels."""
+        mirrored = [round(1 - level, 12) for level in reversed(self.quantile_levels)]
+        return self.flip_average and self.quantile_levels == mirrored
+
     def _check(self) -> None:
         self.require_at_least(1, "patch_length", "output_patches", "scored_patches", "head_size")
         self.require_at_least(1, "hidden_size", "num_hidden_layers", "num_attention_heads")

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from modeling.layers.quantiles import offsets_from_median
+from modeling.layers.quantiles import offsets_from_median, pinball_loss
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.patches import Patches
+from modeling.time_tracker.reading import Reading
 from modeling.time_tracker.seasons import CYCLES, Seasons
+from modeling.time_tracker.targets import choose_scored_patches, gather_targets
 
 LEAST_DIFFICULTY = 0.05  # Caps the weight of a series that is forecast almost exactly.
 
@@ -25,8 +27,11 @@ class Prediction:
 class PatchHead(nn.Module):
     """One small network serves every patch ahead, scaled and shifted by how far ahead the patch is."""
 
+    attended_tokens = None  # The layers read them all, so their keys can be cached.
+
     def __init__(self, config: TimeTrackerConfig) -> None:
         super().__init__()
+        self.config = config
         self.levels = config.quantile_levels
         self.patch_length = patch = config.patch_length
         templates = len(CYCLES) * len(config.seasonal_periods)
@@ -39,6 +44,31 @@ class PatchHead(nn.Module):
     def outputs(self) -> tuple[nn.Module, ...]:
         return (self.readout,)
 
+    def prepare(self, series: Tensor) -> Tensor:
+        return series
+
+    def forecast(self, hidden: Tensor, reading: Reading, calendar: Tensor, steps: int) -> Tensor:
+        """(series, steps, levels) in the units of the last token, whose state is `hidden`."""
+        ahead = torch.arange((steps - 1) // self.patch_length + 1, device=hidden.device)[None]
+        quantiles = self(hidden, ahead, reading.patches, reading.seasons).quantiles
+        return quantiles.transpose(3, 4).flatten(1, 3)[:, :steps]
+
+    def loss(self, hidden: Tensor, reading: Reading, calendar: Tensor, future: Tensor) -> Tensor:
+        """Pinball loss (squared error with no levels), averaged within each series and then over series."""
+        reach = -(-min(self.config.reach, future.shape[1]) // self.patch_length)
+        ahead = choose_scored_patches(hidden.shape[1], reach, self.config.scored_patches, hidden.device)
+        prediction = self(hidden, ahead, reading.patches, reading.seasons)
+        targets = gather_targets(reading.patches, future, ahead)
+        present = (~targets.isnan()).float()
+        shortfall = targets.nan_to_num()[..., None, :] - prediction.quantiles
+        errors = pinball_loss(shortfall, self.levels, -2) if self.levels else shortfall.squeeze(-2).square()
+        errors, counts = (errors * present).sum(-1), present.sum(-1)
+        if self.config.relative_loss:
+            # A Laplace likelihood: a tenth off an easy series' error is worth a tenth off a hard one's.
+            difficulty = prediction.difficulty
+            errors = errors / difficulty + counts * (difficulty / LEAST_DIFFICULTY).log()
+        return (errors.sum((1, 2)) / counts.sum((1, 2)).clamp(min=1)).mean()
+
     def forward(self, hidden: Tensor, ahead: Tensor, patches: Patches, seasons: Seasons | None) -> Prediction:
         """`hidden` (series, tokens, width) holds the last tokens; `ahead` (tokens, patches) counts from 0."""
         stretch, shift = self.distance(ahead).chunk(2, -1)
@@ -46,7 +76,7 @@ class PatchHead(nn.Module):
         outputs = self.readout(state).float().split(self.widths, -1)
         free, log_spread, carry, gaps, difficulty, freedom, gain, logits = outputs
 
-        last = slice(-hidden.shape[1], None)
+        last = slice(-len(ahead), None)
         last_value = (patches.normalize(patches.values[..., -1:]) * patches.observed[..., -1:])[:, last, None]
         median = 2 * freedom.sigmoid() * free
         if seasons is None:

@@ -22,12 +22,21 @@ class DecoderLayer(GradientCheckpointingLayer):
         self.experts_norm = nn.RMSNorm(config.hidden_size, eps=1e-6, elementwise_affine=has_gain)
 
     def forward(
-        self, hidden: Tensor, positions: Positions, graph: Graph | None, cache: LayerCache | None
+        self,
+        hidden: Tensor,
+        positions: Positions,
+        graph: Graph | None,
+        cache: LayerCache | None,
+        only_last: bool = False,
     ) -> Tensor:
+        """With `only_last`, the earlier tokens may be left out of the result."""
+        # The router sums over all tokens, and a neighbour's mask has a row for each.
+        only_last &= self.private is None and not self.attention.mixed
+        kept = hidden[:, -1:] if only_last else hidden
         if self.pre_norm:
-            hidden = hidden + self.attention(self.attention_norm(hidden), positions, graph, cache)
+            hidden = kept + self.attention(self.attention_norm(hidden), positions, graph, cache, only_last)
             return hidden + self._experts(self.experts_norm(hidden), positions, cache)
-        hidden = self.attention_norm(hidden + self.attention(hidden, positions, graph, cache))
+        hidden = self.attention_norm(kept + self.attention(hidden, positions, graph, cache, only_last))
         return self.experts_norm(hidden + self._experts(hidden, positions, cache))
 
     def _experts(self, hidden: Tensor, positions: Positions, cache: LayerCache | None) -> Tensor:

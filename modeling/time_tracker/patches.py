@@ -22,6 +22,11 @@ class Patches:
     count: Tensor  # (series, tokens), values seen so far
 
     @property
+    def length(self) -> int:
+        """Points in a patch. A plain number, also in a trace."""
+        return int(self.values.shape[2])
+
+    @property
     def divisor(self) -> Tensor:
         return torch.where(self.scale > 0, self.scale, 1)
 
@@ -76,20 +81,20 @@ def cut_into_patches(series: Tensor, patch_length: int, normalization: str) -> P
     return Patches(values.float(), observed, origin, unit, mean.float(), scale.float(), running[0].float())
 
 
-def describe_locally(patches: Patches) -> Tensor:
-    """Each patch in units of its own, (series, tokens, patch + 1), which shows a calm stretch's detail."""
+def describe_locally(patches: Patches) -> list[Tensor]:
+    """Each patch in units of its own, patch + 1 features a token, which shows a calm stretch's detail."""
     count = patches.observed.sum(-1, keepdim=True).clamp(min=1)
     values = patches.normalize(patches.values) * patches.observed
     centered = (values - values.sum(-1, keepdim=True) / count) * patches.observed
     deviation = (centered.square().sum(-1, keepdim=True) / count + 1e-4).sqrt()
-    return torch.cat([centered / deviation, deviation.log() / 2 + 0.5], -1)
+    return [centered / deviation, deviation.log() / 2 + 0.5]
 
 
-def describe_patches(patches: Patches) -> Tensor:
-    """What a token knows of itself, (series, tokens, 2 * patch + 3)."""
+def describe_patches(patches: Patches) -> list[Tensor]:
+    """What a token knows of itself, in parts (series, tokens, n) that hold 2 * patch + 3 features."""
     shape = patches.normalize(patches.values) * patches.observed
     # Each token has its own units, so it is told how they moved since the token before.
     earlier_mean, earlier_scale = (functional.pad(each, (1, -1)) for each in (patches.mean, patches.scale))
     drift = torch.stack([patches.mean - earlier_mean, patches.scale - earlier_scale], -1)
     youth = (1 + patches.count[..., None] / 8).rsqrt()
-    return torch.cat([shape.asinh(), 1 - patches.observed, drift / patches.divisor[..., None], youth], -1)
+    return [shape.asinh(), 1 - patches.observed, drift / patches.divisor[..., None], youth]

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from modeling.time_tracker.fourier import transform_for
+
 SLOTS = 3
 FACTS_PER_SLOT = 5
 # With no time stamps, a common period wins over a rival that is only this much better.
@@ -91,13 +93,15 @@ def _detrended(values: Tensor, seen: Tensor) -> Tensor:
 def _variogram(values: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     """For each lag, the mean squared difference between values that far apart, and the number of pairs."""
     length = values.shape[-1]
-    spectra = torch.view_as_real(torch.fft.rfft(torch.stack([values, values.square(), seen]), 2 * length))
-    (real, squares_real, seen_real), (imaginary, squares_imaginary, seen_imaginary) = spectra.unbind(-1)
+    transform = transform_for(length, 3 * length // 4 + 1, values.device)
+    (real, imaginary), (squares_real, squares_imaginary), (seen_real, seen_imaginary) = (
+        transform.spectrum(each.flatten(0, 1)) for each in (values, values.square(), seen)
+    )
     cross = squares_real * seen_real + squares_imaginary * seen_imaginary
-    powers = [2 * (cross - real.square() - imaginary.square()), seen_real.square() + seen_imaginary.square()]
-    total, pairs = torch.fft.irfft(torch.stack(powers), 2 * length)[..., : 3 * length // 4 + 1]
+    powers = [cross - real.square() - imaginary.square(), seen_real.square() + seen_imaginary.square()]
+    total, pairs = (transform.by_lag(power).unflatten(0, seen.shape[:2]) for power in powers)
     pairs = pairs.round()
-    return total.clamp(min=0) / pairs.clamp(min=1) + EXACT, pairs
+    return 2 * total.clamp(min=0) / pairs.clamp(min=1) + EXACT, pairs
 
 
 def _score_lags(differences: Tensor, pairs: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:

@@ -45,15 +45,13 @@ class Seasons:
         steps = ahead.int()[..., None] * patch + counting(patch)
         times = (ends[:, None, None, None] - self.periods + steps[..., None] % self.periods).clamp(min=0)
         rows = (times + length * counting(templates)).flatten(0, 1)
-        weights = transposed(shares.flatten(1)).view(len(rows), 1, templates, series)
-        size = len(rows)
-        if shares.is_cpu and not torch.compiler.is_compiling():
+        weights = transposed(shares.flatten(1)).view(-1, 1, templates, series)
+        pieces = [(weights, rows)]
+        if shares.is_cpu and not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
             size = max(CPU_CACHE_FLOATS // (patch * templates * series), 1)
+            pieces = list(zip(weights.split(size), rows.split(size), strict=True))
         table = self.profiles.flatten(0, 1)
-        parts = [
-            (weight * functional.embedding(row, table)).sum(-2)
-            for weight, row in zip(weights.split(size), rows.split(size), strict=True)
-        ]
+        parts = [(weight * functional.embedding(row, table)).sum(-2) for weight, row in pieces]
         return transposed(torch.cat(parts).view(-1, series)).view(*shares.shape[:3], patch)
 
 
@@ -62,14 +60,21 @@ def transposed(matrix: Tensor) -> Tensor:
     return matrix.T.contiguous()
 
 
+def fits(delay: int, length: int) -> bool:
+    """A longer delay adds only zeros, and is skipped. A trace must serve every length, and skips none."""
+    return torch.jit.is_tracing() or delay < length
+
+
 def delays_of(values: Tensor, most: int) -> Callable[[int], Tensor]:
     """A function that gives (time, series) up to `most` steps later, zeros before, without copying."""
     padded = functional.pad(values, (0, 0, most, 0))
-    return lambda steps: padded[most - steps : len(padded) - steps]
+    return lambda steps: padded[most - steps : -steps or None]
 
 
 def add_delayed(values: Tensor, earlier: Tensor, steps: int, factor: float = 1) -> Tensor:
     """Add `earlier` (..., time, series), `steps` later, to `values` in place."""
+    if torch.jit.is_tracing():  # A trace loses what is written through a view.
+        return values + factor * functional.pad(earlier, (0, 0, steps, 0))[..., :-steps, :]
     values[..., steps:, :].add_(earlier[..., :-steps, :], alpha=factor)
     return values
 
@@ -78,7 +83,7 @@ def cycle_averages(weighted: Tensor, weights: Tensor, period: int) -> Tensor:
     """Average (time, series) at each phase over the last CYCLES cycles: (len(CYCLES), time, series)."""
     sums, cycles, kept = torch.stack([weighted, weights]), 1, []
     for wanted in CYCLES:
-        while cycles < wanted and cycles * period < len(weights):
+        while cycles < wanted and fits(cycles * period, len(weights)):
             sums, cycles = add_delayed(sums.clone(), sums, cycles * period), 2 * cycles
         kept.append(sums)
     # Where a phase has a gap, the longer average shows through.
@@ -92,8 +97,8 @@ def remember_seasons(patches: Patches, periods: Sequence[int]) -> Seasons | None
     """Templates for those of the rising `periods` that fit in the series, or None if none does."""
     # With time first, a delay moves whole rows.
     values, observed = (transposed(each.flatten(1)) for each in (patches.values, patches.observed))
-    length, patch = len(values), patches.values.shape[2]
-    periods = [period for period in periods if period <= length]
+    length, patch = values.shape[0], patches.length
+    periods = [period for period in periods if fits(period - 1, length)]
     if not periods:
         return None
     first = patches.observed.flatten(1).argmax(1)[None]
@@ -135,7 +140,7 @@ def remember_seasons(patches: Patches, periods: Sequence[int]) -> Seasons | None
         return each.expand(-1, -1, len(CYCLES), -1).flatten(1, 2).mT.contiguous()
 
     return Seasons(
-        periods=torch.tensor(periods, device=values.device).int().repeat_interleave(len(CYCLES)),
+        periods=torch.tensor([each for each in periods for _ in CYCLES], device=values.device).int(),
         profiles=torch.cat(profiles),
         levels=by_token(levels),
         misses=by_token(misses / divisor),

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from modeling.layers.quantiles import pinball_loss
 from modeling.time_tracker.configuration import TimeTrackerConfig
-from modeling.time_tracker.levels import LONG_SPANS, History, fit_lines, summarize_history
+from modeling.time_tracker.levels import LONG_SPANS, History, fit_lines, summarize_history, tame_outliers
 from modeling.time_tracker.patches import Patches
 from modeling.time_tracker.periods import FACTS_PER_SLOT, SLOTS
+from modeling.time_tracker.reading import Reading
+from modeling.time_tracker.targets import choose_scored_steps, gather_steps
 from modeling.time_tracker.templates import (
     RECENT_POINTS,
     SPREAD_POINTS,
@@ -36,6 +39,8 @@ SLOPE_REACHES = (
 CORRECTIONS = 2 * SLOTS + 2
 CURVE_TERMS = 24
 ERROR_FLOOR = 0.01  # In deviations of the series: smaller errors all count as exact.
+LEAST_DIFFICULTY = 0.03  # Caps the weight of a series that is forecast almost exactly.
+SHOCK = 8.0  # An error this many times the expected one teaches little more of the difficulty.
 
 SKILL_FEATURES = 3 * TEMPLATES + FACTS_PER_SLOT * SLOTS + 2
 OUTLOOK_FEATURES = JUDGED + 2 * ANCHORS + len(SLOPE_REACHES) + TEMPLATES + 7
@@ -85,8 +90,9 @@ class StepHead(nn.Module):
 
     def __init__(self, config: TimeTrackerConfig) -> None:
         super().__init__()
+        self.config = config
         self.levels = config.quantile_levels
-        self.reach = config.output_patches * config.patch_length
+        self.attended_tokens = config.context_tokens
         width, narrow = config.head_size, config.step_size
         gaps = max(len(self.levels) - 1, 0)
         self.widths = [TEMPLATES, ANCHORS, len(SLOPE_REACHES) + 1, CORRECTIONS, 1, 1, gaps, 2]
@@ -104,6 +110,30 @@ class StepHead(nn.Module):
     @property
     def outputs(self) -> tuple[nn.Module, ...]:
         return self.choose, self.curves, self.readout
+
+    def prepare(self, series: Tensor) -> Tensor:
+        return tame_outliers(series, self.config.patch_length)
+
+    def forecast(self, hidden: Tensor, reading: Reading, calendar: Tensor, steps: int) -> Tensor:
+        """(series, steps, levels) in the units of the last token, whose state is `hidden`."""
+        ahead = torch.arange(1, steps + 1, device=hidden.device)[None]
+        return self(hidden, ahead, reading.patches, calendar).quantiles.squeeze(1)
+
+    def loss(self, hidden: Tensor, reading: Reading, calendar: Tensor, future: Tensor) -> Tensor:
+        """Pinball loss (squared error with no levels), averaged within each series and then over series."""
+        reach = min(self.config.reach, future.shape[1])
+        steps = choose_scored_steps(hidden.shape[1], reach, self.config.scored_steps, hidden.device)
+        prediction = self(hidden, steps, reading.patches, calendar)
+        targets = gather_steps(reading.patches, future, steps)
+        present = (~targets.isnan()).float()
+        shortfall = targets.nan_to_num()[..., None] - prediction.quantiles
+        errors = pinball_loss(shortfall, self.levels) if self.levels else shortfall.squeeze(-1).square()
+        if self.config.relative_loss:
+            difficulty = prediction.difficulty + LEAST_DIFFICULTY
+            # In a plain Laplace likelihood, one shock to a calm series would swamp the batch.
+            surprise = SHOCK * (errors.detach() / (SHOCK * difficulty)).log1p()
+            errors = errors / difficulty.detach() + (surprise + (difficulty / LEAST_DIFFICULTY).log()) / 2
+        return ((errors * present).sum((1, 2)) / present.sum((1, 2)).clamp(min=1)).mean()
 
     def forward(self, hidden: Tensor, steps: Tensor, patches: Patches, calendar: Tensor) -> StepPrediction:
         """`hidden` (series, origins, width) holds the last tokens; `steps` (origins, steps) count from 1."""
@@ -186,7 +216,7 @@ class StepHead(nn.Module):
 
     def _curve_terms(self, steps: Tensor) -> Tensor:
         """Cosines of the logarithm of the distance, so that a curve has detail near and is smooth far out."""
-        position = ((steps - 1) / 4).log1p() / math.log1p(self.reach / 4)
+        position = ((steps - 1) / 4).log1p() / math.log1p(self.config.reach / 4)
         order = torch.arange(CURVE_TERMS, device=steps.device)
         return (math.pi * position[..., None] * order).cos() / (1 + order / 3)
 

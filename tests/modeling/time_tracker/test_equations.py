@@ -11,9 +11,9 @@ from modeling.layers.quantiles import pinball_loss
 from modeling.time_tracker import attention as attention_module
 from modeling.time_tracker.attention import ROTARY_BASE, Positions
 from modeling.time_tracker.graph import Graph
-from modeling.time_tracker.loss import choose_scored_patches, gather_targets
 from modeling.time_tracker.patches import cut_into_patches
 from modeling.time_tracker.seasons import CYCLES, remember_seasons
+from modeling.time_tracker.targets import choose_scored_patches, gather_targets
 from tests.support.time_tracker import small_model, wavy
 
 

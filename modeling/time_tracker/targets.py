@@ -1,6 +1,5 @@
-"""Next-patch training: which patches each token is scored on, and the score."""
+"""Which of the values ahead each token is trained on."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
@@ -8,14 +7,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from modeling.base import TARGET_LIMIT
-from modeling.layers.quantiles import pinball_loss
-from modeling.time_tracker.head import LEAST_DIFFICULTY, Prediction
 from modeling.time_tracker.patches import Patches
-from modeling.time_tracker.step_head import StepPrediction
 
 NEAR_STEPS = 16  # Steps are scored about evenly up to here, and ever more thinly beyond.
-LEAST_STEP_DIFFICULTY = 0.03
-SHOCK = 8.0  # An error this many times the expected one teaches little more of the difficulty.
 
 
 def choose_scored_patches(tokens: int, reach: int, scored: int, device: torch.device) -> Tensor:
@@ -59,30 +53,3 @@ def gather_steps(patches: Patches, future: Tensor, steps: Tensor) -> Tensor:
     # A token whose past is empty or constant has no units: dividing by its zero scale unscores it.
     targets = (targets - patches.mean[:, scored, None]) / patches.scale[:, scored, None]
     return torch.where(targets.isfinite(), targets.clamp(-TARGET_LIMIT, TARGET_LIMIT), torch.nan)
-
-
-def next_patch_loss(
-    prediction: Prediction, targets: Tensor, levels: Sequence[float], relative: bool
-) -> Tensor:
-    """Pinball loss (squared error with no levels), averaged within each series and then over series."""
-    present = (~targets.isnan()).float()
-    shortfall = targets.nan_to_num()[..., None, :] - prediction.quantiles
-    errors = pinball_loss(shortfall, levels, dim=-2) if levels else shortfall.squeeze(-2).square()
-    errors, counts = (errors * present).sum(-1), present.sum(-1)
-    if relative:
-        # A Laplace likelihood: a tenth off an easy series' error is worth a tenth off a hard one's.
-        errors = errors / prediction.difficulty + counts * (prediction.difficulty / LEAST_DIFFICULTY).log()
-    return (errors.sum((1, 2)) / counts.sum((1, 2)).clamp(min=1)).mean()
-
-
-def step_loss(prediction: StepPrediction, targets: Tensor, levels: Sequence[float], relative: bool) -> Tensor:
-    """As `next_patch_loss`, for targets (series, tokens, steps)."""
-    present = (~targets.isnan()).float()
-    shortfall = targets.nan_to_num()[..., None] - prediction.quantiles
-    errors = pinball_loss(shortfall, levels) if levels else shortfall.squeeze(-1).square()
-    if relative:
-        difficulty = prediction.difficulty + LEAST_STEP_DIFFICULTY
-        # A Laplace likelihood would let one shock to a calm series swamp the batch, through the difficulty.
-        surprise = SHOCK * (errors.detach() / (SHOCK * difficulty)).log1p()
-        errors = errors / difficulty.detach() + (surprise + (difficulty / LEAST_STEP_DIFFICULTY).log()) / 2
-    return ((errors * present).sum((1, 2)) / present.sum((1, 2)).clamp(min=1)).mean()

@@ -1,0 +1,61 @@
+"""What the model takes from a series before any weight is used, and the tokens that it makes of it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.patches import Patches, cut_into_patches, describe_locally, describe_patches
+from modeling.time_tracker.seasons import FEATURES_PER_PERIOD, Seasons, remember_seasons
+
+
+@dataclass
+class Reading:
+    patches: Patches
+    seasons: Seasons | None  # Only the patch head has them.
+
+    @classmethod
+    def of(cls, series: Tensor, config: TimeTrackerConfig) -> "Reading":
+        """`series` is (series, time)."""
+        with torch.autocast(series.device.type, enabled=False):
+            patches = cut_into_patches(series, config.patch_length, config.normalization)
+            periods = config.seasonal_periods if config.head == "patches" else ()
+            return cls(patches, remember_seasons(patches, periods))
+
+
+class PatchEmbedding(nn.Module):
+    def __init__(self, config: TimeTrackerConfig) -> None:
+        super().__init__()
+        self.is_local = config.head == "steps"
+        more = (
+            config.patch_length + 1 if self.is_local else FEATURES_PER_PERIOD * len(config.seasonal_periods)
+        )
+        self.inputs = 2 * config.patch_length + 3 + more
+        self.project = nn.Linear(self.inputs, config.hidden_size)
+
+    def forward(self, reading: Reading, start: int) -> Tensor:
+        """The tokens from `start` on, which may count from the end: (series, tokens, width)."""
+        # One token more tells the first how its units moved.
+        patches = reading.patches.last(1 - start) if start < 0 else reading.patches
+        parts = describe_patches(patches)
+        if self.is_local:
+            parts += describe_locally(patches)
+        elif reading.seasons is not None:
+            parts.append(reading.seasons.features)
+        features = torch.cat(parts, -1)[:, start:]
+        if not self.is_local:  # Periods longer than the series have no features.
+            features = functional.pad(features, (0, self.inputs - features.shape[-1]))
+        # Autocast would else leave the whole residual stream in half precision.
+        return self.project(features.to(self.project.bias.dtype)).to(self.project.bias.dtype)
+
+
+def calendar_of(past_values: Tensor, periods: Tensor | None) -> Tensor:
+    """`periods` for each variate, (series, 4), and zeros where there are no time stamps."""
+    batch, variates, _ = past_values.shape
+    if periods is None:
+        return torch.zeros(batch * variates, 4, device=past_values.device)
+    if not torch.jit.is_tracing() and periods.shape != (batch, 4):
+        raise ValueError(f"periods must have the shape ({batch}, 4), not {tuple(periods.shape)}.")
+    return periods.float()[:, None].expand(batch, variates, 4).flatten(0, 1)
