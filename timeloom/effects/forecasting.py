@@ -30,7 +30,25 @@ class Explained(NamedTuple):
     remarks: dict[int, str]  # What a user should know of a covariate, as a phrase to follow its name.
 
 
+class Fitted(NamedTuple):
+    """Effects that are out of the past, and can be put back into any number of forecasts of it."""
+
+    pasts: Arrays
+    restore: Callable[[np.ndarray, np.ndarray], Explained]  # From a point forecast and its quantiles.
+
+
 def forecast_with_effects(
+    base: Base, history: History, horizon: int, levels: Sequence[float] = (), **options: bool
+) -> Explained:
+    """Forecast with `base(pasts, their items' indices)`, which gives the point forecast and the quantiles.
+
+    A series on which nothing has an effect gets the plain forecast. The options are those of `fit_history`.
+    """
+    fitted = fit_history(base, history, horizon, levels, **options)
+    return fitted.restore(*base(fitted.pasts, np.arange(len(history.targets))))
+
+
+def fit_history(
     base: Base,
     history: History,
     horizon: int,
@@ -40,12 +58,9 @@ def forecast_with_effects(
     calendar: bool = True,
     leads: bool = True,
     explain: bool = False,
-) -> Explained:
-    """Forecast with `base(pasts, their items' indices)`, which gives the point forecast and the quantiles.
-
-    A series on which nothing has an effect gets the plain forecast. Without `share` each item stands alone,
-    without `calendar` nothing is drawn from the stamps but `history.events`, and without `leads` nothing from
-    past-only covariates or other variates.
+) -> Fitted:
+    """Without `share` each item stands alone, without `calendar` nothing is drawn from the stamps but
+    `history.events`, and without `leads` nothing from past-only covariates or other variates.
     """
     _check_count(history, horizon)
     scores = np.array([NormalDist().inv_cdf(level) for level in levels])
@@ -53,17 +68,21 @@ def forecast_with_effects(
     shortest = run.shortest_past()
     panels = panels_of(history, horizon, share, shortest) if shortest else ()
     adjustments = [adjustment for panel in panels if (adjustment := run.adjust(panel))]
+    return Fitted(run.pasts(), partial(_restore, run, adjustments))
 
-    items, variates = len(history.targets), len(history.targets[0])
-    point, quantiles = base(run.pasts(), np.arange(items))
+
+def _restore(
+    run: "_Run", adjustments: Sequence[Adjustment], point: np.ndarray, quantiles: np.ndarray
+) -> Explained:
+    history, (items, variates, horizon) = run.history, point.shape
     sources = history.covariate_count + len(SOURCES)
-    contributions = np.zeros((items, variates, sources, horizon)) if explain else None
+    contributions = np.zeros((items, variates, sources, horizon)) if run.explain else None
     if adjustments:
         point, quantiles = point.astype(float), quantiles.astype(float)
     for adjustment in adjustments:
         place = adjustment.items, adjustment.variates
         point[place], quantiles[place], parts = adjustment.restore(
-            point[place], quantiles[place], scores, history
+            point[place], quantiles[place], run.scores, history
         )
         if contributions is not None:
             for source, part in parts:

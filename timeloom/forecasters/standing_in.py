@@ -2,14 +2,15 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from timeloom.effects import MAX_COVARIATES, SOURCES, Explained, History, forecast_with_effects
+from timeloom.effects import MAX_COVARIATES, SOURCES, Explained, History, fit_history
 from timeloom.errors import TimeloomError, TimeloomWarning, listed
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.running import run_method
@@ -17,6 +18,12 @@ from timeloom.series.panel import Arrays, Panel
 
 _CHUNK_POINTS = 2**22  # Of the pasts whose effects are held at once.
 _FITTED_STEPS = 2048
+
+
+class FittedItems(NamedTuple):
+    items: np.ndarray  # Their places in the whole panel.
+    remainder: Panel
+    restore: Callable[[Prediction], Explained]  # It serves any number of forecasts of the remainder.
 
 
 def forecast_panel(
@@ -28,6 +35,22 @@ def forecast_panel(
     explain: bool = False,
 ) -> Explained:
     """A forecast from all that `panel` holds. `context_length` cuts only what the method itself reads."""
+    panel, allowed = readable(method, panel, request, use_covariates)
+    run = partial(run_method, method, request=request, context_length=context_length)
+    unasked = allowed and not method.reads_covariates and bool(use_covariates or method.takes_calendar)
+    result = with_effects(run, panel, request, unasked, not method.reads_covariates, explain)
+    if method.reads_covariates and panel.covariates is not None:
+        result.used[: len(panel.names)] = True
+        if result.contributions is not None:
+            result.contributions[:, :, : len(panel.names)] = _added_in_turn(run, panel, request.horizon)
+    warn_of_remarks(panel, result.remarks)
+    return result
+
+
+def readable(
+    method: Method, panel: Panel, request: Request, use_covariates: bool | None
+) -> tuple[Panel, bool]:
+    """`panel` without what may not reach the forecast, and whether any effect may."""
     if use_covariates is False and panel.events:
         raise TimeloomError("--holidays and --no-covariates (use_covariates=False) contradict. Give one.")
     allowed = use_covariates is not False and method.takes_effects
@@ -37,20 +60,16 @@ def forecast_panel(
         raise TimeloomError(f"{panel.name} has no dates for the holidays to fall on. Add a column of dates.")
     if panel.covariates is not None and len(panel.known) > MAX_COVARIATES and not method.columns:
         _require_few_known(panel, request.horizon)
-    run = partial(run_method, method, request=request, context_length=context_length)
-    unasked = allowed and not method.reads_covariates and bool(use_covariates or method.takes_calendar)
-    result = with_effects(run, panel, request, unasked, not method.reads_covariates, explain)
-    if method.reads_covariates and panel.covariates is not None:
-        result.used[: len(panel.names)] = True
-        if result.contributions is not None:
-            result.contributions[:, :, : len(panel.names)] = _added_in_turn(run, panel, request.horizon)
+    return panel, allowed
+
+
+def warn_of_remarks(panel: Panel, remarks: dict[int, str]) -> None:
     columns = defaultdict(list)
-    for row, remark in sorted(result.remarks.items()):
+    for row, remark in sorted(remarks.items()):
         columns[remark].append(panel.names[row])
     for remark, names in columns.items():
         message = f"{panel.name}: {'each of ' * (len(names) > 1)}{listed(names)} {remark}."
-        warnings.warn(message, TimeloomWarning, stacklevel=4)
-    return result
+        warnings.warn(message, TimeloomWarning, stacklevel=5)
 
 
 def with_effects(
@@ -65,60 +84,104 @@ def with_effects(
 
     With `calendar` come the series that lead: the other targets, and covariates that are not known ahead.
     """
-    count, shape = len(panel.names), (len(panel), panel.variates)
-    covariates = covariates and panel.covariates is not None and bool(calendar or panel.known)
-    used, remarks = np.zeros(count + len(SOURCES), bool), {}
-    contributions = np.zeros((*shape, len(used), request.horizon)) if explain else None
+    covariates = _reads(panel, calendar, covariates)
     if not (covariates or panel.events or (calendar and (panel.variates > 1 or panel.periods.any()))):
-        return Explained(*run(panel), contributions, used, remarks)
+        used = np.zeros(len(panel.names) + len(SOURCES), bool)
+        contributions = (
+            np.zeros((len(panel), panel.variates, len(used), request.horizon)) if explain else None
+        )
+        return Explained(*run(panel), contributions, used, {})
+    fitted = each_fitted(run, panel, request, calendar, covariates, explain)
+    return gathered(
+        ((each.items, each.restore(run(each.remainder))) for each in fitted), panel, request, explain
+    )
 
+
+def each_fitted(
+    run: Callable[[Panel], Prediction],
+    panel: Panel,
+    request: Request,
+    calendar: bool,
+    covariates: bool = True,
+    explain: bool = False,
+    held: int = 0,
+) -> Iterator[FittedItems]:
+    """The first half of `with_effects`, for a bounded number of items of one time step at a time.
+
+    `held` is how many more values the caller will hold for each series.
+    """
+    covariates = _reads(panel, calendar, covariates)
+    for items in _chunks(panel, held):
+        chunk = panel[items]
+        history = _history(chunk, request, covariates)
+        remainder = partial(_remainder, chunk, history, request.horizon)
+        fitted = fit_history(
+            partial(_run_remainder, run, remainder),
+            history,
+            request.horizon,
+            request.levels,
+            calendar=calendar,
+            leads=calendar,
+            explain=explain,
+        )
+        restore = partial(_restore, fitted.restore, 0 if covariates else len(panel.names))
+        yield FittedItems(items, remainder(fitted.pasts, np.arange(len(items))), restore)
+
+
+def gathered(
+    parts: Iterable[tuple[np.ndarray, Explained]], panel: Panel, request: Request, explain: bool
+) -> Explained:
+    """One result for `panel`, from those for some of its items."""
+    shape = (len(panel), panel.variates)
+    used, remarks = np.zeros(len(panel.names) + len(SOURCES), bool), {}
+    contributions = np.zeros((*shape, len(used), request.horizon)) if explain else None
     point = np.empty((*shape, request.horizon))
     quantiles = np.empty((*point.shape, len(request.levels)))
-    sources = slice(0 if covariates else count, None)
-    with tqdm(total=len(panel), desc="effects", unit="series", delay=5, leave=False, disable=None) as bar:
-        for items in _chunks(panel):
-            chunk = panel[items]
-            history = _history(chunk, request, covariates)
-            base = partial(_run_remainder, run, chunk, history, request.horizon)
-            result = forecast_with_effects(
-                base,
-                history,
-                request.horizon,
-                request.levels,
-                calendar=calendar,
-                leads=calendar,
-                explain=explain,
-            )
+    with tqdm(total=len(panel), desc="forecast", unit="series", delay=5, leave=False, disable=None) as bar:
+        for items, result in parts:
             point[items], quantiles[items] = result.point, result.quantiles
-            used[sources] |= result.used
+            used |= result.used
             remarks = result.remarks | remarks
             if contributions is not None:
-                contributions[items, :, sources] = result.contributions
+                contributions[items] = result.contributions
             bar.update(len(items))
     return Explained(point, quantiles, contributions, used, remarks)
 
 
+def _reads(panel: Panel, calendar: bool, covariates: bool) -> bool:
+    return covariates and panel.covariates is not None and bool(calendar or panel.known)
+
+
+def _restore(restore: Callable[..., Explained], unread: int, forecast: Prediction) -> Explained:
+    """The covariates that were `unread` keep their places among the sources."""
+    result = restore(*forecast)
+    if unread and result.contributions is not None:
+        result = result._replace(
+            contributions=np.pad(result.contributions, ((0, 0), (0, 0), (unread, 0), (0, 0)))
+        )
+    return result._replace(used=np.pad(result.used, (unread, 0)))
+
+
 def _run_remainder(
-    run: Callable[[Panel], Prediction],
-    panel: Panel,
-    history: History,
-    horizon: int,
-    pasts: Arrays,
-    owners: np.ndarray,
+    run: Callable[[Panel], Prediction], remainder: Callable[..., Panel], pasts: Arrays, owners: np.ndarray
 ) -> Prediction:
+    return run(remainder(pasts, owners))
+
+
+def _remainder(panel: Panel, history: History, horizon: int, pasts: Arrays, owners: np.ndarray) -> Panel:
     if pasts is history.targets:
-        return run(panel)
+        return panel
     remainder = panel[owners].holding(pasts)
     if panel.covariates is None:
-        return run(remainder)
+        return remainder
     beside = zip(panel[owners].each_beside(horizon), remainder.lengths.tolist(), strict=True)
-    return run(replace(remainder, covariates=[rows[:, -length - horizon :] for rows, length in beside]))
+    return replace(remainder, covariates=[rows[:, -length - horizon :] for rows, length in beside])
 
 
-def _chunks(panel: Panel) -> Iterator[np.ndarray]:
+def _chunks(panel: Panel, held: int) -> Iterator[np.ndarray]:
     """Items of one time step. Those that end together, and so can share evidence, stay together."""
     steps = min(max(int(panel.lengths.max()), 1), _FITTED_STEPS)
-    size = max(_CHUNK_POINTS // (steps * (panel.variates + len(panel.names))), 1)
+    size = max(_CHUNK_POINTS // (steps * (panel.variates + len(panel.names)) + held * panel.variates), 1)
     order = np.lexsort((panel.origin, panel.grid, panel.periods[:, -1]))
     for alike in np.split(order, np.flatnonzero(np.diff(panel.periods[order, -1])) + 1):
         for chunk in np.array_split(alike, -(-len(alike) // size)):
