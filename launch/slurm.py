@@ -1,22 +1,28 @@
 """Write the Slurm batch script for a pretraining run."""
 
+import math
 import re
 import shlex
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from pretrain.corpus.config import SourceConfig
 from timeloom.errors import TimeloomError
 
+if TYPE_CHECKING:
+    from pretrain.recipe import PretrainRecipe
+
 SECONDS_TO_SAVE = 300
+SIGNAL_SLACK = 60  # Slurm may send a signal this many seconds early.
+_LIBRARY_BYTES = {False: 2**30, True: 4 * 2**30}  # PyTorch in a process, without CUDA and with it.
 
 _SCRIPT = """\
 #!/usr/bin/env bash
 {directives}
 
-# Slurm sends SIGTERM on preemption, and {grace} s before the time is up. The run then saves and exits.
-# Submit this script again, or let Slurm requeue it, and it resumes.
 set -euo pipefail
 cd {folder}
 
@@ -25,14 +31,37 @@ export MASTER_PORT=$((20000 + SLURM_JOB_ID % 10000))
 export OMP_NUM_THREADS={threads}
 export TORCH_ELASTIC_SHUTDOWN_TIMEOUT={grace}
 
+# USR1 comes {grace} s before the time is up. The run is passed SIGTERM, on which it saves and exits.
+time_is_up=
+trap 'time_is_up=1; scancel --signal=TERM "$SLURM_JOB_ID" || true' USR1
+# On preemption or scancel, Slurm sends the run SIGTERM itself, and kills it 30 s later unless the cluster
+# allows more. A save that takes longer is lost, and the run resumes from the one before.
+trap : TERM
+
+saves() {{ ls {saves} 2>/dev/null || true; }}
+saves_before=$(saves)
+
 # One launcher a node. The quotes leave it to each node to fill in its own number.
 srun --cpus-per-task={cores} --kill-on-bad-exit=1 \\
     bash -c 'exec "$0" -m accelerate.commands.launch --machine_rank="$SLURM_NODEID" "$@"' {python} \\
     --config_file={config} \\
     --num_machines={nodes} --num_processes={processes} --same_network \\
     --main_process_ip="$MASTER_ADDR" --main_process_port="$MASTER_PORT" \\
-    {command}
+    {command} &
+run=$!
+# A signal cuts a wait short.
+while kill -0 "$run" 2>/dev/null; do wait "$run" || true; done
+wait "$run" && exit 0 || status=$?
+
+if [[ $time_is_up && $(saves) == "$saves_before" ]]; then
+    echo "The time ran out with nothing saved. Write the script with a longer --time or --save-seconds." >&2
+elif [[ $time_is_up ]]; then
+    {go_on}
+fi
+exit "$status"
 """
+_REQUEUE = 'scontrol requeue "$SLURM_JOB_ID"'
+_ASK_TO_SUBMIT = 'echo "The time ran out. Submit this script again to go on." >&2'
 
 
 @dataclass(frozen=True)
@@ -47,6 +76,9 @@ class Allocation:
     time: str
     partition: str | None = None
     account: str | None = None
+    memory: str | None = None  # Of a node.
+    save_seconds: int | None = None
+    requeue: bool = True  # At the time limit. Slurm requeues a preempted job either way.
 
     def __post_init__(self) -> None:
         for name in ("nodes", "processes_per_node", "cores_per_process"):
@@ -54,6 +86,17 @@ class Allocation:
                 raise TimeloomError(f"--{name.replace('_', '-')} must be 1 or more.")
         if not re.fullmatch(r"(\d+-)?\d+(:\d\d){0,2}", self.time):
             raise TimeloomError(f'--time takes the form 12:00:00 or 2-00:00:00, not "{self.time}".')
+        if not re.fullmatch(r"(\d+[KMGT]?)?", self.memory or "", re.IGNORECASE):
+            raise TimeloomError(
+                f'--memory takes the form 64G, or 0 for all of a node\'s, not "{self.memory}".'
+            )
+        if self.save_seconds is not None and not 0 < self.save_seconds < min(
+            self.seconds - SIGNAL_SLACK, 2**16
+        ):
+            raise TimeloomError(
+                "--save-seconds must be from 1 to 65535, and over a minute less than --time, "
+                "or the run would be stopped as it starts."
+            )
         # A directive is a comment to the shell, so no quoting can protect it.
         for name in ("partition", "account"):
             if not re.fullmatch(r"[\w.,@+-]*", getattr(self, name) or ""):
@@ -63,9 +106,28 @@ class Allocation:
     def processes(self) -> int:
         return self.nodes * self.processes_per_node
 
+    @property
+    def seconds(self) -> float:
+        """The time limit as Slurm reads it: in whole minutes, with 0 for none."""
+        days, _, clock = self.time.rpartition("-")
+        numbers = [int(number) for number in clock.split(":")]
+        units = (3600, 60, 1) if days or len(numbers) == 3 else (60, 1)
+        total = int(days or 0) * 86400 + sum(n * unit for n, unit in zip(numbers, units, strict=False))
+        return 60 * math.ceil(total / 60) or math.inf
 
-def slurm_script(allocation: Allocation, config: Path, script: Path, words: Sequence[str]) -> str:
-    """Runs `script` with this Python, from this folder, both of which the nodes must share."""
+    @property
+    def seconds_to_save(self) -> int:
+        """How long before the time limit the run is told to stop."""
+        return self.save_seconds or int(min(SECONDS_TO_SAVE, self.seconds / 4))
+
+
+def slurm_script(
+    allocation: Allocation, config: Path, script: Path, words: Sequence[str], output: str | Path | None = None
+) -> str:
+    """Runs `script` with this Python, from this folder, both of which the nodes must share.
+
+    A job is requeued at its time limit only if it has added a save to `output`, so never in an endless loop.
+    """
     cores = allocation.processes_per_node * allocation.cores_per_process
     settings = {
         "job-name": re.sub(r"[^\w.-]", "_", allocation.name) or "timeloom",
@@ -73,16 +135,19 @@ def slurm_script(allocation: Allocation, config: Path, script: Path, words: Sequ
         "ntasks-per-node": 1,
         "gpus-per-node": allocation.processes_per_node if allocation.gpus else None,
         "cpus-per-task": cores,
+        "mem": allocation.memory,
         "time": allocation.time,
         "partition": allocation.partition,
         "account": allocation.account,
-        "signal": f"TERM@{SECONDS_TO_SAVE}",
+        "signal": f"B:USR1@{allocation.seconds_to_save}",
         "open-mode": "append",
     }
     directives = [f"#SBATCH --{name}={value}" for name, value in settings.items() if value]
     return _SCRIPT.format(
         directives="\n".join([*directives, "#SBATCH --requeue"]),
-        grace=SECONDS_TO_SAVE,
+        grace=allocation.seconds_to_save,
+        saves=shlex.quote(str(Path(output or "").absolute() / "saves")),
+        go_on=_REQUEUE if allocation.requeue else _ASK_TO_SUBMIT,
         folder=shlex.quote(str(Path.cwd())),
         threads=1 if allocation.gpus else allocation.cores_per_process,
         cores=cores,
@@ -92,3 +157,20 @@ def slurm_script(allocation: Allocation, config: Path, script: Path, words: Sequ
         processes=allocation.processes,
         command=shlex.join([str(script), *words]),
     )
+
+
+def memory_to_ask(allocation: Allocation, recipe: "PretrainRecipe", zero_stage: int, offload: bool) -> str:
+    """The host memory that a node needs by the dry run's sums, with a quarter to spare."""
+    from pretrain.plan import plan_run
+
+    data = recipe.data
+    # The model's size does not depend on the data, which need not be in place yet.
+    plan = plan_run(
+        replace(recipe, data=replace(data, sources=[SourceConfig("synthetic")])), allocation.processes
+    )
+    # With GPUs, a process's part of a save passes through the host, and offloading keeps a second copy there.
+    model = plan.state_bytes[zero_stage] * (1 + offload) if allocation.gpus else plan.memory(zero_stage)
+    stored = sum(source.kind != "synthetic" for source in data.sources)
+    buffers = math.ceil(data.lanes / allocation.processes) * stored * data.buffer_megabytes * 2**20
+    process = _LIBRARY_BYTES[allocation.gpus] + buffers + model
+    return f"{math.ceil(1.25 * allocation.processes_per_node * process / 2**30) + 1}G"  # And the launcher.

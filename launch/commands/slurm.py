@@ -1,11 +1,12 @@
-"""Print a Slurm batch script that pretrains a recipe across nodes, and resumes after preemption."""
+"""Print a Slurm batch script that pretrains a recipe across nodes, and goes on from job to job."""
 
 import argparse
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from launch.processes import add_layout_flags, launch_config
-from launch.slurm import Allocation, slurm_script
+from launch.slurm import SIGNAL_SLACK, Allocation, memory_to_ask, slurm_script
 from pretrain import run as script
 from pretrain.flags import add_pretraining_flags, as_command_line, output_folder, recipe_overrides
 from timeloom.errors import TimeloomError, TimeloomWarning
@@ -22,6 +23,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cpu", action="store_true", help="ask for no GPUs")
     parser.add_argument(
         "--time", default="24:00:00", help="of one job; the run may span several (default 24:00:00)"
+    )
+    parser.add_argument(
+        "--memory", metavar="SIZE", help="of a node, such as 64G (default: worked out from the recipe)"
+    )
+    parser.add_argument(
+        "--save-seconds",
+        type=int,
+        metavar="N",
+        help="stop and save this long before the time is up (default: 300, or a quarter of --time)",
+    )
+    parser.add_argument(
+        "--no-requeue", action="store_true", help="end at the time limit, and do not queue again"
     )
     parser.add_argument("--partition", metavar="NAME")
     parser.add_argument("--account", metavar="NAME")
@@ -41,6 +54,9 @@ def run(arguments: argparse.Namespace) -> None:
         time=arguments.time,
         partition=arguments.partition,
         account=arguments.account,
+        memory=arguments.memory,
+        save_seconds=arguments.save_seconds,
+        requeue=not arguments.no_requeue,
     )
     # A mistake costs seconds here, and a place in the queue there.
     recipe = load_pretrain_recipe(arguments.config, recipe_overrides(arguments))
@@ -50,7 +66,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise TimeloomError("DDP needs two processes or more. Ask for more, or pass --zero-stage 1.")
     if not recipe.training.save_every:
         message = (
-            "the run saves only when it ends or is told to stop. Pass --save-every N to survive a crash."
+            "the run saves only when it ends or is told to stop, and preemption may leave no time for that. "
+            "Pass --save-every N."
         )
         warnings.warn(message, TimeloomWarning, stacklevel=1)
     if recipe.data.lanes < allocation.processes:
@@ -60,5 +77,17 @@ def run(arguments: argparse.Namespace) -> None:
         warnings.warn(
             f"{message} Pass --set data.lanes={allocation.processes}.", TimeloomWarning, stacklevel=1
         )
+    if allocation.seconds - allocation.seconds_to_save < 2 * SIGNAL_SLACK:
+        message = f"a job of {allocation.time} may be told to stop before its first step. Raise --time."
+        warnings.warn(message, TimeloomWarning, stacklevel=1)
     config = launch_config(arguments.zero_stage, arguments.offload)
-    print(slurm_script(allocation, config, Path(script.__file__), as_command_line(arguments)), end="")
+    if not allocation.memory:
+        try:
+            memory = memory_to_ask(allocation, recipe, arguments.zero_stage, arguments.offload)
+        except TimeloomError as error:  # Such as a checkpoint that an earlier job has yet to write.
+            message = f"{error} So the model's size is unknown, and the job asks for all of a node's memory."
+            warnings.warn(message, TimeloomWarning, stacklevel=1)
+            memory = "0"
+        allocation = replace(allocation, memory=memory)
+    words, output = as_command_line(arguments), output_folder(arguments)
+    print(slurm_script(allocation, config, Path(script.__file__), words, output), end="")
