@@ -1,0 +1,44 @@
+"""Find the series of a corpus that repeat scored data, whatever their scale, offset or sign."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+from launch.outputs import check_output_files
+from timeloom.errors import TimeloomError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("corpus", nargs="+", metavar="CORPUS", help="files, folders or pretraining recipes")
+    parser.add_argument(
+        "--scored", nargs="+", action="extend", required=True, metavar="DATA", help="files, folders or suites"
+    )
+    parser.add_argument(
+        "--data", type=Path, metavar="FOLDER", help="where a YAML suite's paths start (default: beside it)"
+    )
+    parser.add_argument("--output", type=Path, metavar="FILE", help="each pair of series, as CSV or Parquet")
+    parser.add_argument(
+        "--strict", action="store_true", help="fail if anything is shared, or a file could not be checked"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from pretrain.overlap import find_overlap
+    from pretrain.overlap.inputs import UncheckedWarning
+    from pretrain.overlap.summary import summary_table
+    from timeloom.forecasters.writing import check_forecast_path, write_forecast
+
+    check_output_files({"--output": arguments.output}, [*arguments.corpus, *arguments.scored])
+    if arguments.output:
+        check_forecast_path(arguments.output)
+    if arguments.strict:
+        warnings.simplefilter("error", UncheckedWarning)
+    try:
+        pairs = find_overlap(arguments.corpus, arguments.scored, data=arguments.data)
+    except UncheckedWarning as unchecked:
+        raise TimeloomError(str(unchecked)) from None
+    print(summary_table(pairs))
+    if arguments.output:
+        write_forecast(pairs, arguments.output)
+    if arguments.strict and len(pairs):
+        raise TimeloomError("the corpus repeats scored data. Leave those series out of it.")
