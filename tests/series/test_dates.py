@@ -111,7 +111,7 @@ def test_hours_keep_their_length_when_clocks_change(read, start, saved):
 
 def test_the_repeated_hour_of_autumn_names_the_timezone_flag(read):
     local = pd.date_range("2023-10-28", periods=72, freq="h", tz="Europe/Madrid").tz_localize(None)
-    with pytest.raises(TimeloomError, match=r"--duplicates.*--timezone"):
+    with pytest.raises(TimeloomError, match="--timezone Europe/"):
         read(table(local))
 
 

@@ -96,6 +96,7 @@ def test_repeated_stamps_need_a_rule(rule, merged):
     assert read_series(rows, duplicates=rule).items[0].values[0].tolist() == [1, merged, 9]
 
 
+@pytest.mark.filterwarnings("ignore:.*cover only part")
 @pytest.mark.parametrize(
     ("frequency", "rule"),
     [("D", "D"), ("W", "W-MON"), ("MS", "MS"), ("ME", "ME"), ("QS", "QS"), ("QE", "QE")],
@@ -105,7 +106,7 @@ def test_a_longer_frequency_gathers_periods_as_resample_does(frequency, rule):
     events = frame(pd.Timestamp("2024-02-10") + pd.to_timedelta(seconds, "s"))
     with pytest.raises(TimeloomError, match="--duplicates"):
         read_series(events, frequency=frequency)
-    item = read_series(events, frequency=frequency, duplicates="sum").items[0]
+    item = read_series(events, frequency=frequency, duplicates="sum", partial_periods="keep").items[0]
     sides = {"closed": "left", "label": "left"} if frequency == "W" else {}
     expected = events.resample(rule, on="time", **sides).y.sum(min_count=1)
     assert_array_equal(item.values[0], expected)

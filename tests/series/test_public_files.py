@@ -34,6 +34,7 @@ WIDE = {
 def test_wide_files(shared_data, name):
     time, step, season = WIDE[name]
     expected = pd.read_csv(shared_data / name, index_col=time, parse_dates=bool(time)).select_dtypes("number")
+    expected = expected.drop(columns=["month", "hour", "weekday"], errors="ignore")
     expected = expected.asfreq(step) if time else expected
     series = read_series(shared_data / name)
     assert (series.variates, series.season) == (tuple(expected.columns.str.strip()), season)

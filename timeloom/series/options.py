@@ -2,14 +2,15 @@
 
 import codecs
 import logging
+import shlex
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
 from timeloom.errors import TimeloomError, TimeloomWarning, suggest
-from timeloom.series.flags import DUPLICATE_RULES, LAYOUTS
+from timeloom.series.flags import DUPLICATE_RULES, GAP_RULES, LAYOUTS, PARTIAL_RULES
 
 logger = logging.getLogger(__name__)
 
@@ -20,13 +21,15 @@ class ReadOptions:
 
     target: tuple[str, ...] = ()
     id_column: tuple[str, ...] = ()
-    timestamp_column: str | None = None
+    timestamp_column: tuple[str, ...] = ()
     layout: str | None = None
     date_format: str | None = None
     timezone: str | None = None
     frequency: str | None = None
     season: int | None = None
     duplicates: str | None = None
+    gaps: str | None = None
+    partial_periods: str | None = None
     missing: tuple[str, ...] = ()
     decimal: str | None = None
     delimiter: str | None = None
@@ -42,7 +45,7 @@ class ReadOptions:
         for option, value in given.items():
             if option not in known:
                 raise TimeloomError(f'read_series has no option "{option}". {suggest(option, known)}')
-            if option in ("target", "id_column", "missing"):
+            if option in ("target", "id_column", "timestamp_column", "missing"):
                 several = isinstance(value, Iterable) and not isinstance(value, str)
                 given[option] = tuple(dict.fromkeys(map(str, value if several else [value])))
         if given.get("delimiter") in ("tab", r"\t"):
@@ -50,9 +53,11 @@ class ReadOptions:
         return cls(**given)
 
     def __post_init__(self) -> None:
-        for option, choices in (("layout", LAYOUTS), ("duplicates", DUPLICATE_RULES), ("decimal", ".,")):
+        rules = {"duplicates": DUPLICATE_RULES, "gaps": GAP_RULES, "partial_periods": PARTIAL_RULES}
+        for option, choices in {"layout": LAYOUTS, "decimal": (".", ","), **rules}.items():
             if (value := getattr(self, option)) not in (None, *choices):
-                raise TimeloomError(f'--{option} cannot be "{value}". {suggest(str(value), choices)}')
+                flag = option.replace("_", "-")
+                raise TimeloomError(f'--{flag} cannot be "{value}". {suggest(str(value), choices)}')
         if self.season is not None and self.season < 1:
             raise TimeloomError(f"--season must be 1 or more, not {self.season}.")
         if self.skip_rows is not None and self.skip_rows < 0:
@@ -83,17 +88,48 @@ class Reading:
     notes: list[str] = field(default_factory=list)
     usual_decimal: str | None = "."  # The mark that goes with the file's delimiter, if one does.
     date_order: str | None = None  # Once settled, it holds for the file of future values too.
+    found: dict[str, str] = field(default_factory=dict)  # The format, the header's row and so on, in words.
+    held: list[tuple[str, str]] | None = None  # If a list, each message and its kind go there, unsaid.
 
     def note(self, text: str) -> None:
-        self.notes.append(text)
-        logger.info("%s: %s", self.name, text)
+        self._say("note", text)
+
+    def skip(self, text: str) -> None:
+        """Note rows or columns that are left out."""
+        self._say("skip", text)
 
     def warn(self, text: str) -> None:
+        self._say("warning", text)
+
+    def _say(self, kind: str, text: str) -> None:
         self.notes.append(text)
-        warnings.warn(f"{self.name}: {text}", TimeloomWarning, stacklevel=2)
+        if self.held is not None:
+            self.held.append((kind, text))
+        elif kind == "warning":
+            warnings.warn(f"{self.name}: {text}", TimeloomWarning, stacklevel=3)
+        else:
+            logger.info("%s: %s", self.name, text)
+
+    def trial(self) -> Self:
+        """A silent copy, for a way of reading that may not be chosen."""
+        return replace(self, notes=[], held=[])
+
+    def adopt(self, trial: Self) -> None:
+        self.date_order = trial.date_order
+        for kind, text in trial.held or ():
+            self._say(kind, text)
 
     def error(self, text: str) -> TimeloomError:
         return TimeloomError(f"{self.name}: {text}")
+
+
+def repeated_flag(flag: str, names: Iterable[str]) -> str:
+    """A flag for each name, as it would be typed."""
+    return " ".join(f"{flag} {shlex.quote(printable(name))}" for name in names)
+
+
+def printable(text: object) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in str(text))
 
 
 def counted(count: int, noun: str) -> str:

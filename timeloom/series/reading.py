@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from timeloom.series.axes.times import find_times, holds_dates
 from timeloom.series.cells import formats
 from timeloom.series.cells.delimited import read_delimited
 from timeloom.series.containers import SeriesSet
 from timeloom.series.grid.season import calendar_season, guess_season
 from timeloom.series.layout import packed
+from timeloom.series.layout.across import Across
 from timeloom.series.layout.columns import series_from_columns
 from timeloom.series.layout.future import with_future
-from timeloom.series.layout.rows import has_dates_across, has_steps_across, series_from_rows, with_months_down
+from timeloom.series.layout.rows import series_from_rows
+from timeloom.series.layout.totals import without_totals
 from timeloom.series.layout.tsf import parse_tsf, tsf_series
+from timeloom.series.layout.weighing import choose_reading
 from timeloom.series.options import Reading, ReadOptions, counted
 from timeloom.series.source.encoding import to_utf8
 from timeloom.series.source.opening import load_bytes
@@ -49,18 +51,26 @@ def read_series(source: Source, *, future: Source | None = None, **options: Any)
         **options: The command's reading flags as keywords, such as `target`, `id_column`,
             `timestamp_column`, `date_format`, `frequency` and `duplicates`. docs/files.md lists them all.
     """
-    reading = Reading(_name(source, "the data frame"), ReadOptions.from_keywords(options))
+    return read_with(source, future, start_reading(source, options))
+
+
+def start_reading(source: Source, options: dict[str, Any]) -> Reading:
+    return Reading(_name(source, "the data frame"), ReadOptions.from_keywords(options))
+
+
+def read_with(source: Source, future: Source | None, reading: Reading) -> SeriesSet:
     if future is None:
         series = _read(source, set(), reading)
     else:
         # The two files may have been saved by different programs.
         shared = replace(reading.options, skip_rows=None, sheet=None, header=None, delimiter=None)
-        ahead = Reading(_name(future, "the future data frame"), shared, reading.notes)
+        ahead = Reading(_name(future, "the future data frame"), shared, reading.notes, held=reading.held)
         table = load_table(future, ahead)
         if isinstance(table, SeriesSet):
             raise ahead.error("it holds whole series, not covariates. Give a table with the past's columns.")
         series = _read(source, {name for name, column in table.items() if column.sample}, reading)
         ahead.date_order = reading.date_order
+        ahead.options = replace(shared, timezone=reading.options.timezone)
         series = with_future(series, table, ahead)
     pa.default_memory_pool().release_unused()  # The text of a large file, which the model needs room for.
     return replace(series, notes=tuple(reading.notes))
@@ -83,6 +93,7 @@ def load_table(source: Source, reading: Reading) -> Table | SeriesSet:
         data = load_bytes(source, reading)
         if (kind := format_of(data)) in ("text", "json", "tsf"):
             kind = format_of(data := to_utf8(data, reading))
+        reading.found["format"] = kind.replace("zip", "workbook")
         if kind == "tsf":
             return tsf_series(parse_tsf(io.BytesIO(data), reading.name), reading)
         frame = _READERS.get(kind, read_delimited)(data, reading)
@@ -96,12 +107,13 @@ def load_table(source: Source, reading: Reading) -> Table | SeriesSet:
 def _read(source: Source, known: set[str], reading: Reading) -> SeriesSet:
     loaded = load_table(source, reading)
     series = loaded if isinstance(loaded, SeriesSet) else _arrange(loaded, known, reading)
-    grid = series.items[0].grid
+    lengths = np.array([item.length for item in series.items])
+    grid = series.items[lengths.argmax()].grid
     season = reading.options.season or calendar_season(grid)
     if season is None:
         season = guess_season(*(item.values for item in series.items))
         reading.note(f"with no dates, the season is judged from the values to be {season}. --season sets it.")
-    shortest, longest = np.quantile([item.length for item in series.items], [0, 1]).astype(int)
+    shortest, longest = lengths.min(), lengths.max()
     steps = counted(longest, "step") if shortest == longest else f"{shortest:,} to {longest:,} steps"
     reading.note(
         f"{len(series.items):,} series of {counted(len(series.variates), 'variate')}, "
@@ -111,15 +123,8 @@ def _read(source: Source, known: set[str], reading: Reading) -> SeriesSet:
 
 
 def _arrange(table: Table, known: set[str], reading: Reading) -> SeriesSet:
-    options = reading.options
-    undecided = not (options.layout or options.timestamp_column or options.target)
-    if undecided:
-        table = with_months_down(table, reading)
-    if options.layout == "rows" or (
-        undecided and has_dates_across(table) and not holds_dates(next(iter(table.values())))
-    ):
-        return series_from_rows(table, reading)
-    times = find_times(table, reading)
-    if undecided and times is None and has_steps_across(table, reading):
-        return series_from_rows(table, reading)
-    return series_from_columns(table, times, known, reading)
+    table = without_totals(table, reading)
+    chosen = choose_reading(table, reading)
+    if isinstance(chosen, Across):
+        return series_from_rows(table, chosen, reading)
+    return series_from_columns(table, chosen.times, chosen.ids, known, reading)

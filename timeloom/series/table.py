@@ -2,11 +2,14 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from timeloom.errors import listed, quoted, suggest
 from timeloom.series.options import Reading
@@ -24,10 +27,26 @@ def tidy(text: object) -> str:
     return text.strip()
 
 
+def _are_tidy(cells: pd.Index) -> bool:
+    """Whether all are plain text that needs no tidying, which Arrow tells far sooner than a loop."""
+    try:
+        texts = pa.array(cells, pa.large_string()) if len(cells) > 100 else None
+    except (pa.ArrowException, TypeError, ValueError):
+        return False
+    if texts is None or not pc.all(pc.string_is_ascii(texts)).as_py():
+        return False
+    return texts.equals(pc.utf8_trim_whitespace(texts)) and pc.min(pc.binary_length(texts)).as_py() > 0
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     name: str
     cells: pd.Series  # Indexed by the row numbers that the user sees.
+    made_of: tuple[str, ...] = ()  # The table's columns, if this one joins several.
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.made_of or (self.name,)
 
     @property
     def is_text(self) -> bool:
@@ -45,6 +64,8 @@ class Column:
             codes, cells = pd.factorize(self.cells.map(str, na_action="ignore"))
         if not self.is_text:
             return codes, cells
+        if _are_tidy(cells):
+            return codes, cells.astype(object)
         labels = [(tidy(cell) or None) if isinstance(cell, str) else cell for cell in cells.tolist()]
         merged, distinct = pd.factorize(pd.Index(labels, dtype=object, tupleize_cols=False))
         return (codes if len(distinct) == len(cells) else np.append(merged, -1)[codes]), distinct
@@ -52,11 +73,21 @@ class Column:
     @cached_property
     def sample(self) -> list[str]:
         """Filled cells from the whole length of the column, enough to tell what it holds."""
-        cells = self.cells.iloc[:: max(len(self.cells) // 40, 1)].dropna()
+        stride = max(len(self.cells) // 40, 1)
+        if isinstance(self.cells.dtype, pd.ArrowDtype) and self.is_text:
+            spread = pa.array(self.cells.array).take(np.arange(0, len(self.cells), stride))
+            cells = spread.drop_null().to_pylist()
+        else:
+            cells = self.cells.iloc[::stride].dropna().tolist()
         if len(cells) < min(len(self.cells), 20):
-            cells = self.cells.dropna()
-            cells = cells.iloc[:: max(len(cells) // 40, 1)]
-        return [text for cell in cells.tolist() if (text := tidy(cell))]
+            filled = self.cells.dropna()
+            cells = filled.iloc[:: max(len(filled) // 40, 1)].tolist()
+        return [text for cell in cells if (text := tidy(cell))]
+
+    def filled_down(self) -> "Column":
+        """Each empty cell takes the value above it, as a merged cell shows it."""
+        above = np.maximum.accumulate(np.where(self.coded[0] < 0, 0, np.arange(len(self.cells))))
+        return Column(self.name, self.cells.iloc[above].set_axis(self.cells.index))
 
     def cite(self, faulty: np.ndarray) -> str:
         """Say where the first of the `faulty` rows is, and what it holds."""
@@ -92,6 +123,29 @@ def to_table(frame: pd.DataFrame, reading: Reading) -> Table:
     if renamed:
         reading.note(f"columns that repeat a name are called {listed(renamed)}.")
     return table
+
+
+def keep_rows(table: Table, kept: np.ndarray) -> Table:
+    return {name: Column(name, column.cells[kept]) for name, column in table.items()}
+
+
+def combinations(columns: Sequence[Column], rows: int) -> tuple[np.ndarray, int]:
+    """Number the distinct combinations of `columns` in order of appearance, and count them."""
+    if len(columns) == 1 and (columns[0].coded[0] >= 0).all():
+        return columns[0].coded[0], len(columns[0].coded[1])
+    codes, count = np.zeros(rows, np.int64), 1
+    for column in columns:
+        own, labels = column.coded
+        codes, distinct = pd.factorize(codes * (len(labels) + 1) + own + 1)
+        count = len(distinct)
+    return codes, count
+
+
+def first_rows(codes: np.ndarray, count: int) -> np.ndarray:
+    """Where each of `count` codes first comes."""
+    rows = np.zeros(count, int)
+    rows[codes[::-1]] = np.arange(len(codes))[::-1]
+    return rows
 
 
 def find_column(table: Table, name: object, flag: str, reading: Reading) -> Column:

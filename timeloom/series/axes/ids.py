@@ -8,7 +8,7 @@ import pandas as pd
 
 from timeloom.series.axes.times import Times, holds_dates
 from timeloom.series.options import Reading
-from timeloom.series.table import Column, Table, find_column
+from timeloom.series.table import Column, Table, combinations, find_column
 from timeloom.series.values.numbers import holds_numbers, plain_numbers, read_truths
 
 _SURE_NAME = re.compile(r"((item|unique|series|ts)[ _]?)?id|series([ _]?name)?", re.I)
@@ -29,17 +29,17 @@ class Items(NamedTuple):
 
 
 def group_rows(columns: list[Column], rows: int, reading: Reading) -> Items:
-    for column in columns:
-        if (empty := column.coded[0] < 0).any():
-            raise reading.error(
-                f"{column.cite(empty)}, so its series is unknown. Fill it in, or choose other columns "
-                "with --id-column."
-            )
-    codes, count = _groups(columns, rows)
+    """An empty cell is the id ""."""
+    codes, count = combinations(columns, rows)
     members = np.empty(count, int)
     members[codes] = np.arange(rows)
-    entries = [column.coded[1][column.coded[0][members]].tolist() for column in columns]
+    entries = [_labels(column)[column.coded[0][members]].tolist() for column in columns]
     return Items(codes, list(zip(*entries, strict=True)) or [()], tuple(column.name for column in columns))
+
+
+def _labels(column: Column) -> pd.Index:
+    codes, labels = column.coded
+    return labels if codes.min() >= 0 else labels.astype(object).append(pd.Index([""]))
 
 
 def find_id_columns(table: Table, times: Times | None, reading: Reading) -> list[Column]:
@@ -61,29 +61,48 @@ def _guess(columns: list[Column], times: Times | None, reading: Reading) -> list
     labels = [
         column
         for column in columns
-        if (_is_named_as_id(column) if column in numbered else _holds_labels(column))
+        if (is_named_as_id(column) if column in numbered else _holds_labels(column))
         and 0 < len(column.coded[1]) <= max(rows * 0.6, 1)
     ]
+    if times is not None and reading.options.duplicates and len(times.distinct) > 1:
+        # In a log, the number of an order comes on several rows, all at one time.
+        labels = [column for column in labels if len(set(count_pairs([column], times))) > 1]
     sure = [column for column in labels if _SURE_NAME.fullmatch(column.name)]
     if times is None:
         return sure or [c for c in labels if _is_id_without_times(c, c in numbered)]
     if len(times.distinct) == rows:
-        return sure or [c for c in labels if _is_named_as_id(c) and _comes_in_blocks(c)]
+        return sure or [c for c in labels if is_named_as_id(c) and _comes_in_blocks(c)]
     ids = _needed(labels, sure, times) if labels != sure else sure
-    if (labels != sure or not sure) and _spread(ids, times)[1] < rows:
+    if (labels != sure or not sure) and count_pairs(ids, times)[1] < rows:
         # Numbers can be ids under any name, but only a full panel with no repeats is taken as proof.
         for column in [column for column in numeric if column not in labels and len(numeric) > 1][:8]:
             if _holds_whole_numbers(column):
                 trial = _needed([*labels, column], sure, times)
-                groups, pairs = _spread(trial, times)
+                groups, pairs = count_pairs(trial, times)
                 if pairs == rows and groups * len(times.distinct) <= 1.25 * rows:
                     ids = trial
                     break
-    if not ids:
-        return []
-    # A state beside a city adds no series, but belongs with it in the forecast.
-    varied = [c for c in labels if c not in ids and len(c.coded[1]) > 1 and c.coded[0].min() >= 0]
-    fixed = [c for c in varied if _groups([*ids, c], rows)[1] == _groups(ids, rows)[1]]
+    return _with_companions(ids, labels, columns)
+
+
+def needed_ids(columns: list[Column], times: Times, reading: Reading) -> list[Column]:
+    """Those of `columns` that it takes to tell apart rows with the same time, however few the rows."""
+    ids = list(columns)
+    pairs = count_pairs(ids, times)[1]
+    text = [column for column in columns if not holds_numbers(column, reading)]
+    for column in sorted(columns, key=lambda c: (c in text or is_named_as_id(c), -len(c.coded[1]))):
+        if count_pairs([other for other in ids if other is not column], times)[1] == pairs:
+            ids.remove(column)
+    return _with_companions(ids, text, columns)
+
+
+def _with_companions(ids: list[Column], labels: list[Column], columns: list[Column]) -> list[Column]:
+    """A state beside a city adds no series, but belongs with it in the forecast."""
+    varied = (
+        [c for c in labels if c not in ids and len(c.coded[1]) + (c.coded[0].min() < 0) > 1] if ids else []
+    )
+    rows = len(ids[0].cells) if ids else 0
+    fixed = [c for c in varied if combinations([*ids, c], rows)[1] == combinations(ids, rows)[1]]
     return [column for column in columns if column in ids or column in fixed]
 
 
@@ -94,32 +113,20 @@ def _needed(labels: list[Column], sure: list[Column], times: Times) -> list[Colu
     collide at most, and those are repeated stamps.
     """
     ids = list(labels)
-    groups, pairs = _spread(ids, times)
-    for column in sorted(labels, key=lambda column: (_is_named_as_id(column), -len(column.coded[1]))):
+    groups, pairs = count_pairs(ids, times)
+    for column in sorted(labels, key=lambda column: (is_named_as_id(column), -len(column.coded[1]))):
         if column in sure:
             continue
         rest = [other for other in ids if other is not column]
-        fewer_groups, fewer_pairs = _spread(rest, times)
+        fewer_groups, fewer_pairs = count_pairs(rest, times)
         if pairs - fewer_pairs <= 0.1 * (groups - fewer_groups) * pairs / groups:
             ids, groups, pairs = rest, fewer_groups, fewer_pairs
     return ids
 
 
-def _groups(columns: list[Column], rows: int) -> tuple[np.ndarray, int]:
-    """Number the distinct combinations of `columns`."""
-    if len(columns) == 1 and (columns[0].coded[0] >= 0).all():
-        return columns[0].coded[0], len(columns[0].coded[1])
-    codes, count = np.zeros(rows, np.int64), 1
-    for column in columns:
-        own, labels = column.coded
-        codes, distinct = pd.factorize(codes * (len(labels) + 1) + own + 1)
-        count = len(distinct)
-    return codes, count
-
-
-def _spread(columns: list[Column], times: Times) -> tuple[int, int]:
+def count_pairs(columns: list[Column], times: Times) -> tuple[int, int]:
     """How many series `columns` would make, and how many distinct pairs of a series and a time."""
-    codes, count = _groups(columns, len(times.codes))
+    codes, count = combinations(columns, len(times.codes))
     pairs = codes.astype(np.int64) * len(times.distinct) + times.codes
     if count * len(times.distinct) > 16 * len(pairs):
         return count, len(pd.unique(pairs))
@@ -132,7 +139,7 @@ def _holds_labels(column: Column) -> bool:
     return column.is_text and not holds_dates(column) and read_truths(column) is None
 
 
-def _is_named_as_id(column: Column) -> bool:
+def is_named_as_id(column: Column) -> bool:
     named = _SURE_NAME.fullmatch(column.name) or _LIKELY_NAME.fullmatch(column.name)
     return bool(named) and not any(re.fullmatch(r"-?\d*\.\d*[1-9]\d*", cell) for cell in column.sample)
 
@@ -148,8 +155,10 @@ def _is_id_without_times(column: Column, numeric: bool) -> bool:
     codes, labels = column.coded
     if len(labels) == 1 or _CALENDAR_NAME.search(column.name):
         return False
+    if codes[0] >= 0 and len(labels) == np.count_nonzero(codes >= 0) < len(codes) / 5:
+        return is_named_as_id(column)  # Each is written once, above its rows.
     in_turns = bool((codes == np.arange(len(codes)) % len(labels)).all())
-    return in_turns or _comes_in_blocks(column) or (not numeric and _is_named_as_id(column))
+    return in_turns or _comes_in_blocks(column) or (not numeric and is_named_as_id(column))
 
 
 def _comes_in_blocks(column: Column) -> bool:

@@ -1,4 +1,4 @@
-"""Find the column or columns that say when each row was measured."""
+"""Whether a column says when each row was measured, and what it says."""
 
 import re
 from typing import NamedTuple
@@ -7,38 +7,21 @@ import numpy as np
 import pandas as pd
 
 from timeloom.errors import quoted
+from timeloom.series.axes.parts import roles_in_name
 from timeloom.series.options import Reading
-from timeloom.series.table import UNNAMED, Column, Table, find_column
+from timeloom.series.table import UNNAMED, Column, first_rows
 from timeloom.series.values.dates import read_dates
-from timeloom.series.values.numbered import STEP_NAME, read_numbered_times
+from timeloom.series.values.numbered import STEP_NAME, read_numbered_times, runs_through_calendar
 from timeloom.series.values.numbers import holds_numbers, looks_like_number, plain_numbers, read_numbers
-from timeloom.series.values.spellings import looks_like_date, split_clock
+from timeloom.series.values.spellings import looks_like_date, period_length, split_clock
 
-_DATE_NAME = re.compile(
+DATE_NAME = re.compile(
     r"(date|time|timestamp|date.?time|ds|ts|dt|epoch|unix.?(time)?|day|week|month|quarter|year|period"
     r"|datum|fecha|jahr|año|année|time.?stamp)([ _]?\(?(utc|s|ms|key|id)\)?)?",
     re.I,
 )
 _DATE_WORD = re.compile(r"date|time|stamp|epoch|_at$", re.I)
 _LABELLED_STEP = re.compile(r"(?:day|week|month|year|period|step|[dwmtp])[ _]?(\d{1,9})", re.I)
-# What comes before each part when they are joined into a date, and the sets of parts that make one.
-_PART_PREFIXES = {
-    "year": "",
-    "quarter": " Q",
-    "month": "-",
-    "week": "-W",
-    "day": "-",
-    "hour": " ",
-    "minute": ":",
-}
-_PART_SETS = (
-    ("year", "month", "day", "hour", "minute"),
-    ("year", "month", "day", "hour"),
-    ("year", "month", "day"),
-    ("year", "week"),
-    ("year", "month"),
-    ("year", "quarter"),
-)
 
 
 class Times(NamedTuple):
@@ -47,6 +30,14 @@ class Times(NamedTuple):
     codes: np.ndarray
     distinct: pd.Index  # Dates in microseconds, or numbers.
     columns: tuple[str, ...] = ()
+    months: np.ndarray | None = None  # How many each row covers, where years, quarters and months are mixed.
+
+    def take(self, rows: np.ndarray) -> "Times":
+        """These rows' times, without the stamps that none of them has."""
+        codes = self.codes[rows]
+        used = np.bincount(codes, minlength=len(self.distinct)) > 0
+        months = None if self.months is None else self.months[rows]
+        return Times((np.cumsum(used, dtype=np.int32) - 1)[codes], self.distinct[used], self.columns, months)
 
     @classmethod
     def of(cls, codes: np.ndarray, stamps: pd.Index, columns: tuple[str, ...] = ()) -> "Times":
@@ -58,7 +49,9 @@ def holds_dates(column: Column) -> bool:
     if not column.is_text:
         return column.cells.dtype.kind == "M"
     cells = column.sample[::3]
-    return 2 * sum(not looks_like_number(cell) and looks_like_date(cell) for cell in cells) > len(cells)
+    dates = sum(not looks_like_number(cell) and looks_like_date(cell) for cell in cells)
+    # Years look like numbers, but not among quarters or months.
+    return 2 * dates > len(cells) or (dates > 0 and all(map(looks_like_date, cells)))
 
 
 def is_row_counter(column: Column) -> bool:
@@ -74,41 +67,20 @@ def is_row_counter(column: Column) -> bool:
     )
 
 
-def find_times(table: Table, reading: Reading) -> Times | None:
-    """The time of each row, or None if no column gives it."""
-    options = reading.options
-    if options.timestamp_column == "none" and "none" not in table:
-        return None
-    if options.timestamp_column is not None:
-        return read_times(
-            find_column(table, options.timestamp_column, "--timestamp-column", reading), reading
-        )
-    free = {name: column for name, column in table.items() if name not in options.target + options.id_column}
-    if dated := [column for column in free.values() if holds_dates(column)]:
-        best = max(dated, key=lambda column: (bool(_DATE_NAME.fullmatch(column.name)), len(column.coded[1])))
-        return _with_time_of_day(read_times(best, reading), free, reading)
-    if times := _from_parts(free, reading):
-        return times
-    candidates = enumerate(free.values() if len(table) > 1 else ())
-    axes = [column for position, column in candidates if _is_time_axis(column, position, reading)]
-    if not axes:
-        return None
-    # Row numbers serve only where nothing else does.
-    return _with_time_of_day(read_times(min(axes, key=is_row_counter), reading), free, reading)
-
-
 def read_times(column: Column, reading: Reading) -> Times:
     codes, labels = column.coded
     if (codes < 0).any():
         raise reading.error(f"{column.cite(codes < 0)}. Fill in its date, or delete the row.")
     stamps: pd.Index
+    if (spelled := _years_among_months(column)) is not None:
+        column, (codes, labels) = spelled, spelled.coded
     if isinstance(labels, pd.PeriodIndex) or isinstance(labels[0], pd.Period):
         stamps = pd.PeriodIndex(labels).to_timestamp().as_unit("us")
     elif reading.options.date_format:
         stamps = read_dates(column, reading)
     elif isinstance(labels[0], pd.Timedelta):
         stamps = pd.Index(pd.TimedeltaIndex(labels).total_seconds())
-    elif holds_numbers(column, reading):
+    elif holds_numbers(column, reading) and not holds_dates(column):
         stamps = read_numbered_times(column, reading)
     elif (seconds := _times_of_day(column)) is not None:
         reading.note(f"column {quoted(column.name)} has no dates, so times are seconds since midnight.")
@@ -117,14 +89,59 @@ def read_times(column: Column, reading: Reading) -> Times:
         stamps = pd.Index([int(step[1]) for step in steps if step])
     else:
         stamps = read_dates(column, reading)
-    return Times.of(codes, stamps, (column.name,))
+    times = Times.of(codes, stamps, column.names)
+    if column.is_text and isinstance(stamps, pd.DatetimeIndex) and stamps[0].day == stamps[-1].day == 1:
+        months = _period_lengths(labels) if (stamps.day == 1).all() else np.ones(1)
+        return times._replace(months=months[codes] if np.ptp(months) else None)
+    return times
 
 
-def _is_time_axis(column: Column, position: int, reading: Reading) -> bool:
+def _years_among_months(column: Column) -> Column | None:
+    """Spell out numbers such as 202412 if whole years stand among them, as 2024 or as a month 13."""
+    if not column.sample or not all(
+        re.fullmatch(r"(19|20)\d\d(0\d|1[0-3])?", cell) for cell in column.sample
+    ):
+        return None
+    texts = [str(label) for label in column.coded[1]]
+    yearly = ("", "13") if re.search("month|mm", column.name, re.I) else ("",)
+    ends = {text[4:] for text in texts}
+    if (
+        column.coded[0].min() < 0
+        or ends.isdisjoint(yearly)
+        or len(ends) < 3
+        or not ends <= {*yearly, *(f"{n:02}" for n in range(1, 13))}
+    ):
+        return None
+    spelled = np.array(
+        [text[:4] if text[4:] in yearly else f"{text[:4]}-{text[4:]}" for text in texts], object
+    )
+    return Column(column.name, pd.Series(spelled[column.coded[0]], column.cells.index))
+
+
+def _period_lengths(labels: pd.Index) -> np.ndarray:
+    """Labels that differ only in their digits are periods of one length."""
+    zeros = str.maketrans("123456789", "0" * 9)
+    kinds, shapes = pd.factorize(np.array([str(label).translate(zeros) for label in labels], object))
+    return np.array([period_length(str(labels[row])) for row in first_rows(kinds, len(shapes))])[kinds]
+
+
+def is_time_axis(column: Column, position: int, reading: Reading) -> bool:
     """Whether a column that does not spell out dates still orders the rows: years, steps, Unix times."""
-    named = bool(_DATE_NAME.fullmatch(column.name))
-    hinted = named or bool(_DATE_WORD.search(column.name))
-    if not column.sample or not (hinted or position == 0 or STEP_NAME.fullmatch(column.name)):
+    if not column.sample:
+        return False
+    if _years_among_months(column):
+        return True
+    if all(re.fullmatch(r"(19|20)\d{3,10}(\.0)?", cell) for cell in column.sample):
+        numbers = plain_numbers(column)
+        if numbers is not None and runs_through_calendar(numbers, column.name, reading):
+            return True
+    year = (
+        dict(roles_in_name(column.name)).get("year") if re.match(r"(19|20)\d\d\b", column.sample[0]) else None
+    )
+    named = bool(DATE_NAME.fullmatch(column.name) or year)
+    named |= column.name in ("d", "t") and bool(_LABELLED_STEP.fullmatch(column.sample[0]))
+    hinted = named or bool(_DATE_WORD.search(column.name)) or (year is not None and len(column.name) > 1)
+    if not (hinted or position == 0 or STEP_NAME.fullmatch(column.name)):
         return False
     if not holds_numbers(column, reading):
         if reading.options.date_format:
@@ -135,7 +152,7 @@ def _is_time_axis(column: Column, position: int, reading: Reading) -> bool:
     if numbers is None:
         if not named:
             return False
-        numbers = read_numbers([column], Reading(reading.name, reading.options))[column.name]
+        numbers = read_numbers([column], reading.trial())[column.name]
     if named and (reading.options.date_format or np.fmin.reduce(numbers) > 1e7):
         return True
     gaps = np.diff(numbers)
@@ -164,41 +181,13 @@ def _times_of_day(column: Column) -> np.ndarray | None:
     return None if any(moment.day for moment in moments) else np.array([m.seconds for m in moments])
 
 
-def _with_time_of_day(times: Times, table: Table, reading: Reading) -> Times:
-    """Add a column of times of day, or of hours, to dates that repeat and have none."""
-    days = times.distinct
-    if not isinstance(days, pd.DatetimeIndex) or not days.is_normalized or len(days) == len(times.codes):
-        return times
-    for column in table.values():
-        seconds = _times_of_day(column)
-        if seconds is None and column.name.lower() in ("hour", "hr") and plain_numbers(column) is not None:
-            hours = column.coded[1].to_numpy().astype(float)
-            seconds = 3600 * (hours - (hours.max() == 24 and hours.min() == 1))  # 1 to 24 name whole hours.
-        if seconds is not None:
-            if ((codes := column.coded[0]) < 0).any():
-                raise reading.error(f"{column.cite(codes < 0)}. Fill in its time, or delete the row.")
-            stamps = days[times.codes] + np.round(seconds * 1e6).astype("timedelta64[us]")[codes]
-            return Times.of(np.arange(len(stamps)), stamps, (*times.columns, column.name))
-    return times
-
-
-def _from_parts(table: Table, reading: Reading) -> Times | None:
-    """Dates spread over columns named year, month, day and so on."""
-    parts = {name.lower(): column for name, column in table.items()}
-    wanted = next((names for names in _PART_SETS if parts.keys() >= set(names)), None)
-    if wanted is None:
+def skipped_by_clocks(times: Times, reading: Reading) -> np.ndarray | None:
+    """Which rows are at local times that --timezone never had, if any is."""
+    zone, stamps = reading.options.timezone, times.distinct
+    if not zone or not isinstance(stamps, pd.DatetimeIndex) or stamps.tz is not None or stamps.is_normalized:
         return None
-    text = pd.Series("", parts["year"].cells.index)
-    for part in wanted:
-        codes, labels = parts[part].coded
-        if (codes < 0).any():
-            raise reading.error(f"{parts[part].cite(codes < 0)}. Fill it in, or delete the row.")
-        cells = [str(label).removesuffix(".0").lstrip("QqWw") for label in labels]
-        cells = [_PART_PREFIXES[part] + cell.zfill(1 if part == "quarter" else 2) for cell in cells]
-        text += np.array(cells, dtype=object)[codes]
-    names = tuple(parts[part].name for part in wanted)
-    joined = Column(" + ".join(names), text + ":00" if wanted[-1] == "hour" else text)
-    return Times.of(joined.coded[0], read_dates(joined, reading), names)
+    skipped = stamps.tz_localize(zone, ambiguous=np.ones(len(stamps), bool), nonexistent="NaT").isna()
+    return skipped[times.codes] if skipped.any() else None
 
 
 def in_zone(times: Times, items: np.ndarray, reading: Reading) -> Times:

@@ -15,17 +15,20 @@ from pyarrow import csv as arrow_csv
 
 from timeloom.errors import quoted
 from timeloom.series import limits
-from timeloom.series.cells.margins import cell_kind, drop_margins, find_header
+from timeloom.series.cells.header import find_header
+from timeloom.series.cells.margins import MOST_FOOTNOTES, drop_margins
+from timeloom.series.cells.shape import cell_kind
 from timeloom.series.options import Reading, counted
 
 _SAMPLE_LINES = 120
+_NOT_DIGITS = bytes(set(range(256)) - set(b"0123456789"))
 _ONE_COLUMN = "\x1f"  # A delimiter that no file holds.
 
 
 def read_delimited(data: bytes, reading: Reading, delimiter: str | None = None) -> pd.DataFrame:
     """Read UTF-8 `data`. Cells stay text, since "007" may be an id and "1.234" either of two numbers."""
     skipped = reading.options.skip_rows or 0
-    lines = list(islice(_lines(data), skipped + _SAMPLE_LINES))
+    lines = _first_lines(data, skipped)
     if not "".join(lines[skipped:]).strip():
         raise reading.error("it holds no rows of data.")
     try:
@@ -40,7 +43,7 @@ def read_delimited(data: bytes, reading: Reading, delimiter: str | None = None) 
             f"its {width:,} columns are past the limit of {limits.MAX_COLUMNS:,}. "
             "Save one row for each series and time step."
         )
-    names, first = find_header(list(rows), reading)
+    names, first = find_header(list(rows), skipped, reading)
     above = ends[first - 1] if first else skipped
     body = memoryview(data)[len("".join(lines[:above]).encode()) :]
     if not len(body):
@@ -64,6 +67,22 @@ def read_delimited(data: bytes, reading: Reading, delimiter: str | None = None) 
     return drop_margins(_drop_empty_rows(frame, table, reading), reading)
 
 
+def _first_lines(data: bytes, skipped: int) -> list[str]:
+    """Enough lines that the later half are data, however long the preamble."""
+
+    def digits(text: bytes) -> float:
+        return 1 - len(text.translate(None, b"0123456789")) / max(len(text), 1)
+
+    typical = digits(data[len(data) * 3 // 4 :][:8192])
+    for count in (_SAMPLE_LINES, 5 * _SAMPLE_LINES, 25 * _SAMPLE_LINES):
+        lines = list(islice(_lines(data), skipped + count))
+        middle = [line[:2000] for line in lines[skipped + count // 2 :][:10]]
+        comments = any(line.startswith("#") for line in middle)
+        if len(lines) < skipped + count or (not comments and digits("".join(middle).encode()) >= typical / 2):
+            break
+    return lines
+
+
 def _lines(data: bytes) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
 
@@ -77,7 +96,13 @@ def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Any:
 def _find_delimiter(lines: list[str], reading: Reading) -> str:
     """The delimiter that divides most lines, and leaves the most of them as numbers and dates."""
     lines = [line[:2000] for line in lines if line.strip()]
-    body = lines[len(lines) // 2 :][:20]
+    # Notes above and below have few digits, so the middle by digits lies in the table.
+    digits = np.cumsum(
+        [0 if line[0] == "#" else len(line.encode().translate(None, _NOT_DIGITS)) for line in lines]
+    )
+    middle = int(np.searchsorted(digits, digits[-1] / 2, side="right")) if digits[-1] else len(lines) // 2
+    end = int(np.searchsorted(digits, digits[-1] * 0.9)) + 1 if digits[-1] else None
+    body = lines[middle:end][:20] or lines[-1:]
 
     def understood(delimiter: str) -> int:
         rows = list(_rows(body, delimiter))
@@ -95,13 +120,13 @@ def _find_delimiter(lines: list[str], reading: Reading) -> str:
     if delimiter in "\t;| ":
         shown = {"\t": "tabs", " ": "spaces"}.get(delimiter, quoted(delimiter))
         reading.note(f"columns are separated by {shown}.")
+        reading.found["format"] = f"text, separated by {shown}"
     return delimiter
 
 
 def _is_name_above_numbers(lines: list[str]) -> bool:
     """Whether one name stands above rows such as 1,5, so that their commas are part of the numbers."""
-    name, *kinds = map(cell_kind, lines)
-    return "," not in lines[0] and name == "text" and "text" not in kinds
+    return "," not in lines[0] and cell_kind(lines[0]) == "text" and "text" not in map(cell_kind, lines[1:])
 
 
 def _parse(body: memoryview, width: int, delimiter: str) -> pa.Table | None:
@@ -130,30 +155,45 @@ def _even_rows(
     """The same rows as plain CSV, with short ones filled out and comments emptied."""
     text = io.StringIO()
     writer, width = csv.writer(text), len(names)
-    short, comments = [], []
+    short, comments, remarks, notes = [], [], [], []
+    near_end, after_blank = above + body.count(b"\n") - MOST_FOOTNOTES, False
     number = above
     try:
         for number, row in enumerate(_rows(_lines(body), delimiter, strict), above + 1):
-            if len(row) != width:
-                if row and re.match(r"#(\s|$)|//", row[0]):
-                    comments.append(number)
-                    row = []
-                elif "".join(row[width:]).strip():
-                    raise reading.error(
-                        f"row {number} has {len(row)} cells, and the table has {counted(width, 'column')}. "
-                        "Put quotes round cells that hold the delimiter, or pass --delimiter or --skip-rows."
-                    )
-                elif len(row) < width and any(names[len(row) :]) and "".join(row).strip():
-                    short.append(number)
-                row = row[:width] + [""] * (width - len(row)) if row else row
-            writer.writerow(row)
+            if len(row) != width and row and re.match(r"#(\s|$)|//", row[0]):
+                comments.append(number)
+                row = []
+            elif "".join(row[width:]).strip():
+                kinds = list(map(cell_kind, row))
+                is_words = not set(kinds) & {"number", "date"}
+                if delimiter == " " and set(kinds[width:]) == {"text"} and "text" not in kinds[:width]:
+                    remarks.append(number)
+                elif kinds[0] == "text" and number > near_end and (after_blank or is_words):
+                    notes.append(number)
+                    row = [" ".join(row)]
+                else:
+                    header = number if is_words else number - 1 if number - 1 in notes else None
+                    raise reading.error(_too_long(number, len(row), width, header))
+            elif len(row) < width and any(names[len(row) :]) and "".join(row).strip():
+                short.append(number)
+            after_blank |= number > max(near_end, above + 2) and not "".join(row).strip()
+            writer.writerow(row and row[:width] + [""] * (width - len(row)))
     except csv.Error as error:
         raise reading.error(f"row {number + 1} cannot be read ({error}). Close its quote.") from None
     if comments:
-        reading.note(f"skipped {counted(len(comments), 'comment')}, first on row {comments[0]}.")
+        reading.skip(f"skipped {counted(len(comments), 'comment')}, first on row {comments[0]}.")
+    if remarks:
+        reading.skip(f"left out the last words of {counted(len(remarks), 'row')}, first row {remarks[0]}.")
     if short:
         reading.note(f"the last cells are missing from {counted(len(short), 'row')}, first row {short[0]}.")
     return text.getvalue().encode()
+
+
+def _too_long(row: int, cells: int, width: int, header: int | None) -> str:
+    fault = f"row {row} has {cells} cells, and the table has {counted(width, 'column')}."
+    if header is None:
+        return f"{fault} Put quotes round cells that hold the delimiter."
+    return f"{fault} If another table begins on row {header}, --skip-rows {header - 1} reads that one."
 
 
 def _drop_empty_rows(frame: pd.DataFrame, table: pa.Table, reading: Reading) -> pd.DataFrame:
@@ -164,5 +204,5 @@ def _drop_empty_rows(frame: pd.DataFrame, table: pa.Table, reading: Reading) -> 
             return frame
     filled = np.flatnonzero(~empty)
     if len(filled) and (inside := int(empty[filled[0] : filled[-1]].sum())):
-        reading.note(f"skipped {counted(inside, 'empty row')}. To mark a missing step, write NaN.")
+        reading.skip(f"skipped {counted(inside, 'empty row')}. To mark a missing step, write NaN.")
     return frame[~empty]

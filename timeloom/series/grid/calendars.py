@@ -98,6 +98,7 @@ class Grid:
     step: int = 1
     phase: int = 0
     zone: tzinfo | None = None
+    wall_zone: str | None = None  # Whose clocks the calendar follows, where stamps are given in UTC instead.
 
     @property
     def follows_local_time(self) -> bool:
@@ -107,7 +108,9 @@ class Grid:
     def moments(self, stamps: pd.Index) -> np.ndarray:
         if not isinstance(stamps, pd.DatetimeIndex):
             return stamps.to_numpy()
-        if stamps.tz is not None and self.zone is not None:
+        if self.wall_zone:
+            stamps = (stamps if stamps.tz else stamps.tz_localize("UTC")).tz_convert(self.wall_zone)
+        elif stamps.tz is not None and self.zone is not None:
             stamps = stamps.tz_convert(self.zone)
         return (stamps.tz_localize(None) if self.follows_local_time else stamps).as_unit("us").asi8
 
@@ -125,11 +128,14 @@ class Grid:
         stamps = pd.DatetimeIndex(self.calendar.moments(self.phase + positions * self.step).astype("M8[us]"))
         if len(stamps) and 1678 <= stamps.min().year <= stamps.max().year < 2262:
             stamps = stamps.as_unit(_PANDAS_UNIT)  # What the user's own frames have, so that the two merge.
-        if self.zone is None:
+        if self.zone is None and not self.wall_zone:
             return stamps
         if self.follows_local_time:
             summer = np.ones(len(stamps), bool)
-            return stamps.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward")
+            local = stamps.tz_localize(
+                self.wall_zone or self.zone, ambiguous=summer, nonexistent="shift_forward"
+            )
+            return local.tz_convert(self.zone)
         return stamps.tz_localize("UTC").tz_convert(self.zone)
 
     def __str__(self) -> str:

@@ -12,6 +12,7 @@ from pandas.tseries.frequencies import to_offset
 from timeloom.series.grid import calendars
 from timeloom.series.grid.calendars import DAY, HOUR, MONDAY, SECOND, WEEK, Clock, Grid, Monthly, Weekly
 from timeloom.series.options import Reading
+from timeloom.series.values.zones import ZONES
 
 _ROUND_STEPS = np.array(
     [size * 10**power for power in range(6) for size in (1, 2, 5)]
@@ -31,6 +32,39 @@ def infer_grid(stamps: pd.Index, earlier: np.ndarray, later: np.ndarray, reading
         return _numbered_grid(stamps.to_numpy(), earlier, later)
     if not len(earlier):
         raise reading.error("no series has two dates, so the time step is unknown. Pass --frequency.")
+    if zone := _zone_of_hours(stamps):
+        local_stamps = (stamps if stamps.tz else stamps.tz_localize("UTC")).tz_convert(zone)
+        if (grid := _dated_grid(local_stamps, earlier, later, reading)).follows_local_time:
+            reading.note(f"the hours move with summer time in {zone}, and so will the forecast's.")
+            return replace(grid, zone=stamps.tz, wall_zone=zone)
+    return _dated_grid(stamps, earlier, later, reading)
+
+
+def _zone_of_hours(stamps: pd.DatetimeIndex) -> str | None:
+    """A zone on whose clocks the rows keep the same hours all year, as a market's do when given in UTC."""
+    if len(stamps) < 8 or (stamps.tz is not None and stamps.tz.utcoffset(None) is None):
+        return None
+
+    def times_of_day(moments: np.ndarray) -> np.ndarray:
+        return np.bincount(moments % DAY // (60 * SECOND), minlength=1440)
+
+    counts = times_of_day(stamps.tz_localize(None).asi8)
+    used = np.flatnonzero(counts)
+    is_steady = len(used) != 2 and counts[used].min() > 0.9 * counts.max()
+    if is_steady or not (np.roll(counts, 60)[used] > 0).any():
+        return None
+    if len(used) * np.diff(used).min() >= 1440:  # Open round the clock.
+        return None
+    instants = (stamps if stamps.tz else stamps.tz_localize("UTC"))[-200_000:]
+    for zone in ZONES:
+        moments = instants.tz_convert(zone).tz_localize(None).asi8
+        slots = np.count_nonzero(times_of_day(moments))
+        if slots < len(used) and len(moments) > 0.9 * slots * len(pd.unique(moments // DAY)):
+            return zone
+    return None
+
+
+def _dated_grid(stamps: pd.DatetimeIndex, earlier: np.ndarray, later: np.ndarray, reading: Reading) -> Grid:
     local = stamps.tz_localize(None).asi8
     gaps = local[later] - local[earlier]
     if monthly := _monthly_calendar(local, gaps):
@@ -39,7 +73,7 @@ def infer_grid(stamps: pd.Index, earlier: np.ndarray, later: np.ndarray, reading
     step = _usual_gap(gaps, _ROUND_STEPS)
     if step % DAY:
         step = _usual_gap(stamps.asi8[later] - stamps.asi8[earlier], _ROUND_STEPS)
-    if weekly := _weekly_calendar(local, step):
+    if weekly := _weekly_calendar(local, step, reading.options.duplicates != "sum"):
         return Grid(weekly, zone=stamps.tz)
     return Grid(Clock(), step, zone=stamps.tz)
 
@@ -55,6 +89,9 @@ def _usual_gap(gaps: np.ndarray, round_steps: np.ndarray | None = None) -> int:
     if not len(gaps):
         return 1
     divisor, commonest, median = int(np.gcd.reduce(gaps)), most_common(gaps), np.median(gaps)
+    short = gaps[gaps < commonest]
+    if 0 < len(short) <= min(4, len(gaps) / 4) and not short.sum() % commonest:
+        return commonest  # A stray row or two have each cut a step in two.
     if np.mean(gaps == divisor) >= 0.1:
         return divisor
     if np.mean(gaps == commonest) >= 0.3 and (len(gaps) > 6 or divisor == commonest):
@@ -87,9 +124,12 @@ def _monthly_calendar(local: np.ndarray, gaps: np.ndarray) -> Monthly | None:
     exact += [Monthly((end,), time_of_day, weekdays_only=True) for end in (1, 31)]
     if np.median(gaps) < 18 * DAY and len(local) > 4:
         exact = [Monthly(days, time_of_day) for days in ((1, 15), (1, 16), (15, 31))]
-    for calendar in exact:
-        if (calendar.moments(calendar.ticks(local)) // DAY == local // DAY).all():
-            return calendar
+    for strays in (0, len(local) // 10):
+        for calendar in exact:
+            ticks = calendar.ticks(local)
+            on = calendar.moments(ticks) // DAY == local // DAY
+            if np.count_nonzero(~on) <= strays and np.isin(ticks[~on], ticks[on]).all():
+                return calendar
     # Four weeks or thirty days are fixed steps. Otherwise these are months, on days that wander a little.
     months = np.median(gaps) / (30.44 * DAY)
     if np.mean(gaps % most_common(gaps) == 0) > 0.9 or months < 0.85 or abs(months - round(months)) > 0.15:
@@ -97,10 +137,20 @@ def _monthly_calendar(local: np.ndarray, gaps: np.ndarray) -> Monthly | None:
     return Monthly((31 if is_last.mean() > 0.4 else usual_day,), time_of_day)
 
 
-def _weekly_calendar(local: np.ndarray, step: int) -> Weekly | None:
-    """The days and hours that have rows, if the others never do although they come round often."""
-    if DAY % step or step < 60 * SECOND or ((local - local[0]) % step).any():
+def _weekly_calendar(local: np.ndarray, step: int, may_stray: bool) -> Weekly | None:
+    """The days and hours that have rows, if the others have none, or a stray few, and come round often."""
+    if DAY % step or step < 60 * SECOND:
         return None
+    usual = np.ones(len(local), bool)
+    if np.ptp(phases := local % step):
+        usual = phases == most_common(phases)
+        if not may_stray or usual.mean() < 0.95:
+            return None
+    if may_stray and len(local) < (local[-1] - local[0]) // step:
+        day = (local - MONDAY) // DAY
+        rare = _are_rare(local % DAY, day) | _are_rare(day % 7, day // 7)
+        usual &= ~rare if np.count_nonzero(rare) <= max(2, 0.04 * len(local)) else True
+    local = local[usual]
     days, times = np.unique((local - MONDAY) % WEEK // DAY), np.unique(local % DAY)
     span = local[-1] - local[0]
     skips_weekend = tuple(days) == _BUSINESS_DAYS and np.ptp((local - MONDAY) // WEEK) > 0
@@ -110,6 +160,18 @@ def _weekly_calendar(local: np.ndarray, step: int) -> Weekly | None:
         return None
     calendar = Weekly(tuple((days[:, None] * DAY + times).ravel().tolist()))
     return calendar if len(local) >= 0.7 * (np.ptp(calendar.ticks(local)) + 1) else None
+
+
+def _are_rare(slot: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """Which rows are in a slot that few cycles have. One in a run of cycles is a season, or is new."""
+    slots, which, counts = np.unique(slot, return_inverse=True, return_counts=True)
+    rare = np.zeros(len(slots), bool)
+    for at in np.flatnonzero((counts <= 0.2 * counts.max()) & (counts <= max(1, 0.15 * counts.max())))[:200]:
+        cycles = np.unique(cycle[which == at])
+        in_a_row = np.count_nonzero(np.diff(cycles) == 1)
+        is_new = in_a_row and cycles[-2] >= cycle[-1] - 2
+        rare[at] = not is_new and not (in_a_row > 1 and 2 * in_a_row >= len(cycles))
+    return rare[which]
 
 
 def named_grid(frequency: str, stamps: pd.Index, reading: Reading) -> Grid:

@@ -1,36 +1,45 @@
 """Put rows on the grid: sort them, leave gaps where they are missing, and merge those that coincide."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import listed, quoted
+from timeloom.errors import listed
 from timeloom.series import limits
 from timeloom.series.axes.ids import Items
-from timeloom.series.axes.times import Times
-from timeloom.series.grid.calendars import Grid, Monthly
-from timeloom.series.grid.frequency import infer_grid, most_common, named_grid
+from timeloom.series.axes.times import Times, in_zone, skipped_by_clocks
+from timeloom.series.grid.calendars import Grid
+from timeloom.series.grid.mixed import frequency_groups, rows_of_one_period
+from timeloom.series.grid.positions import Located, locate
+from timeloom.series.grid.repeats import MERGE, repeats_error, zone_of_repeats
+from timeloom.series.grid.rollup import finished_periods
 from timeloom.series.options import Reading, counted
-
-_GAPS_EXAMINED = 500_000
-_MERGE = "--duplicates mean, sum, first or last"
+from timeloom.series.table import Table
+from timeloom.series.values.zones import zone_named_in
 
 
 @dataclass(frozen=True)
 class Placement:
     """Where each row goes on one long axis that holds every item, end to end."""
 
-    order: np.ndarray | slice  # Sorts the rows by item, then by time.
-    slots: np.ndarray  # Each sorted row's place on the axis.
-    bounds: np.ndarray  # Item i lies from bounds[i] to bounds[i + 1].
+    order: np.ndarray | slice  # The rows that are kept, by item and then by time.
+    slots: np.ndarray  # Each of those rows' place on the axis.
+    items: list[int]  # The items that have any.
+    bounds: np.ndarray  # The ith of them lies from bounds[i] to bounds[i + 1].
     grids: list[Grid]
     starts: list[int]
     has_collisions: bool
+    gaps_are_zero: bool
 
-    def spread(self, columns: list[np.ndarray], rules: list[str]) -> list[np.ndarray]:
-        """A (columns, time) array for each item. Each column merges coinciding rows by its rule."""
+    def spread(self, columns: list[np.ndarray], rules: list[str], targets: int) -> list[np.ndarray]:
+        """A (columns, time) array for each item. Each column merges coinciding rows by its rule.
+
+        Only the first `targets` columns can be zero in a gap: a day with no sale has no price.
+        """
         axis = np.full((len(columns), self.bounds[-1]), np.nan)
+        axis[: targets * self.gaps_are_zero] = 0
         for line, column, rule in zip(axis, columns, rules, strict=True):
             if self.has_collisions:
                 groups = pd.Series(column[self.order]).groupby(self.slots)
@@ -41,43 +50,115 @@ class Placement:
         return np.split(axis, self.bounds[1:-1], axis=1)
 
 
-def place_rows(items: Items, times: Times, width: int, reading: Reading) -> Placement:
-    """Find the grid, and refuse one that `width` columns would make too large before filling it."""
-    order = _sort(items.codes, times, reading)
-    item, time = items.codes[order], times.codes[order]
-    same_item = item[1:] == item[:-1]
-    repeated = same_item & (time[1:] == time[:-1])
-    if repeated.any() and not reading.options.duplicates:
-        raise _repeats_error(repeated, item, time, items, times, reading)
+class _Rows(NamedTuple):
+    """Rows by item and then by time."""
 
-    if frequency := reading.options.frequency:
-        grid = named_grid(frequency, times.distinct, reading)
-    else:
-        pairs = np.flatnonzero(same_item & ~repeated)
-        if len(pairs) > _GAPS_EXAMINED:
-            pairs = np.random.default_rng(0).choice(pairs, _GAPS_EXAMINED)
-        grid = infer_grid(times.distinct, time[pairs], time[pairs + 1], reading)
-        _refuse_stray_date(grid, times, reading)
-    firsts = np.flatnonzero(np.append(True, ~same_item))
-    positions, phases = _positions(grid, times, item, time, firsts, reading)
+    order: np.ndarray | slice
+    item: np.ndarray
+    time: np.ndarray
 
-    starts = positions[firsts]
-    lengths = positions[np.append(firsts[1:], len(item)) - 1] - starts + 1
-    _check_size(lengths, len(item), width, grid, times, reading)
+    def take(self, kept: np.ndarray) -> Self:
+        order = np.flatnonzero(kept) if isinstance(self.order, slice) else self.order[kept]
+        return type(self)(order, self.item[kept], self.time[kept])
+
+    def firsts(self) -> np.ndarray:
+        return np.flatnonzero(np.append(True, self.item[1:] != self.item[:-1]))
+
+
+def place_rows(
+    items: Items, times: Times, targets: list[np.ndarray], width: int, others: Table, reading: Reading
+) -> Placement:
+    """Find the grid, and refuse one that `width` columns would make too large before filling it.
+
+    `others` are the table's columns that are neither the time nor ids, which may explain a repeated stamp.
+    """
+    options = reading.options
+    rows, times = _sorted_rows(items, times, targets, others, reading)
+    firsts = rows.firsts()
+    located = _locate_by_frequency(rows, firsts, items, times, reading)
+    grid, positions = located.grids[0], located.positions
+    span = None
+    if options.duplicates == "sum" and options.frequency and len(located.grids) == 1:
+        span = finished_periods(grid, times.distinct, reading)
+    kept = located.kept if span is None else (positions >= span[0]) & (positions <= span[1])
+    starts, present = positions[firsts], rows.item[firsts]
+    ends = positions[np.append(firsts[1:], len(positions)) - 1]
+    gaps_are_zero = options.gaps == "zero" if options.gaps else options.duplicates == "sum"
+    if kept is not None:
+        rows, positions = rows.take(kept), positions[kept]
+        firsts = rows.firsts()
+        left = np.isin(present, rows.item[firsts])
+        starts = np.maximum(starts[left], span[0]) if span and gaps_are_zero else positions[firsts]
+        ends = positions[np.append(firsts[1:], len(positions)) - 1]
+        located, present = located._replace(which=located.which[left]), present[left]
+    if len(present) < len(items.keys):
+        empty = [
+            "/".join(map(str, items.keys[code])) for code in np.setdiff1d(np.arange(len(items.keys)), present)
+        ]
+        reading.warn(f"left out the series with no values: {listed(empty)}.")
+    if gaps_are_zero and len({replace(each, phase=0) for each in located.grids}) == 1:
+        ends = np.full_like(ends, span[1] if span else ends.max())
+
+    lengths = ends - starts + 1
+    _check_size(lengths, len(positions), width, grid, times, reading)
     bounds = np.append(0, np.cumsum(lengths))
-    positions += (bounds[:-1] - starts)[item]
+    positions += np.repeat(bounds[:-1] - starts, np.diff(np.append(firsts, len(positions))))
     merged = int(np.count_nonzero(positions[1:] == positions[:-1]))
     if merged:
-        if frequency and not reading.options.duplicates:
-            raise reading.error(f"several rows fall in one step of {grid}. Merge them with {_MERGE}.")
-        rule = reading.options.duplicates or "mean"
+        if options.frequency and not options.duplicates:
+            raise reading.error(f"several rows fall in one step of {grid}. {MERGE.format('')}")
+        rule = options.duplicates or "mean"
         reading.note(f"merged {counted(merged, 'row')} with others on the same step, taking the {rule}.")
-    if absent := int(bounds[-1]) - len(item) + merged:
-        reading.note(f"no row for {counted(absent, 'step')} of {bounds[-1]:,}: read as missing, not as zero.")
-    grids = {phase: replace(grid, phase=phase) for phase in set(phases.tolist())}
+    if absent := int(bounds[-1]) - len(positions) + merged:
+        meaning = (
+            "zero, up to the file's end. --gaps missing"
+            if gaps_are_zero
+            else "missing, not as zero. --gaps zero"
+        )
+        reading.note(
+            f"no row for {counted(absent, 'step')} of {bounds[-1]:,}: read as {meaning} changes that."
+        )
+    grids = [located.grids[at] for at in located.which.tolist()]
     return Placement(
-        order, positions, bounds, [grids[p] for p in phases.tolist()], starts.tolist(), merged > 0
+        rows.order, positions, present.tolist(), bounds, grids, starts.tolist(), merged > 0, gaps_are_zero
     )
+
+
+def _sorted_rows(
+    items: Items, times: Times, targets: list[np.ndarray], others: Table, reading: Reading
+) -> tuple[_Rows, Times]:
+    """The rows that are steps of a series, in their zone and in order. No two may share a stamp unasked."""
+    own, given, kept = items, times, None
+    skipped = skipped_by_clocks(times, reading)
+    if times.months is not None or skipped is not None:
+        filled = ~np.isnan(targets).all(axis=0)
+        kept = (
+            filled | ~skipped
+            if skipped is not None
+            else rows_of_one_period(items.codes, times, filled, reading)
+        )
+        if skipped is not None and not kept.all():
+            reading.skip(
+                f"skipped {counted(int((~kept).sum()), 'empty row')} for times that clocks left out."
+            )
+        own, times = items._replace(codes=items.codes[kept]), times.take(kept)
+    times, trial = in_zone(times, own.codes, reading), reading.trial()
+    order = _sort(own.codes, times, trial)
+    item, time = own.codes[order], times.codes[order]
+    if (
+        not reading.options.duplicates
+        and (repeated := (item[1:] == item[:-1]) & (time[1:] == time[:-1])).any()
+    ):
+        zone = zone_named_in(times.columns)
+        if zone is None or zone not in zone_of_repeats(times.distinct[np.unique(time[1:][repeated])], times):
+            raise repeats_error(own, times, others if kept is None else {}, reading)
+        reading.note(
+            f"an hour comes twice, so times are read in {zone}, as the header says. --timezone names another."
+        )
+        reading.options = replace(reading.options, timezone=zone)
+        return _sorted_rows(items, given, targets, others, reading)
+    reading.adopt(trial)
+    return _Rows(order if kept is None else np.flatnonzero(kept)[order], item, time), times
 
 
 def _sort(item: np.ndarray, times: Times, reading: Reading) -> np.ndarray | slice:
@@ -97,77 +178,33 @@ def _sort(item: np.ndarray, times: Times, reading: Reading) -> np.ndarray | slic
     return order[np.argsort(small_item[order], kind="stable")]
 
 
-def _positions(
-    grid: Grid, times: Times, item: np.ndarray, time: np.ndarray, firsts: np.ndarray, reading: Reading
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's position on its item's grid, and each item's phase: weeks may end on different days."""
-    moments = grid.moments(times.distinct)
-    ticks = grid.calendar.ticks(moments)
-    whole, remainders = np.divmod(ticks, grid.step)
-    if not np.ptp(remainders):
-        positions, phases = whole[time], np.full(len(firsts), remainders[0])
-        moved = np.zeros(len(time), bool)
-    else:
-        own = remainders[time]
-        steady = np.minimum.reduceat(own, firsts) == np.maximum.reduceat(own, firsts)
-        usual: int | np.ndarray
-        if reading.options.frequency:
-            # A row belongs to the period that holds it, which bears the name of its start or of its end.
-            at_end = isinstance(grid.calendar, Monthly) and grid.calendar.days == (31,)
-            usual, slack = grid.phase % grid.step, (grid.step - 1) * at_end
-        else:
-            usual, slack = most_common(own), grid.step // 2
-            if np.mean(own == usual) < 0.5:
-                # A logger that is early or late by a moment keeps round times. One that drifts goes on
-                # from its last row.
-                punctual = np.mean(np.minimum(own, grid.step - own) < grid.step / 20) > 0.5
-                usual = 0 if punctual else own[np.append(firsts[1:], len(own)) - 1]
-        phases = np.where(steady, own[firsts], usual)
-        positions = (ticks[time] - phases[item] + slack) // grid.step
-        moved = own != phases[item]
-    if moments.dtype.kind == "i":
-        moved |= (grid.calendar.moments(ticks) != moments)[time]
-    if moved.any() and not reading.options.frequency:
-        reading.warn(
-            f"stamps are uneven: {counted(int(moved.sum()), 'row')} moved to the nearest step of {grid}, "
-            f"first {times.distinct[time[np.argmax(moved)]]}. To choose the step, pass --frequency."
-        )
-    return positions, phases
-
-
-def _repeats_error(
-    repeated: np.ndarray, item: np.ndarray, time: np.ndarray, items: Items, times: Times, reading: Reading
-) -> Exception:
-    at = int(np.argmax(repeated))
-    stamp = times.distinct[time[at]]
-    where = f" in series {quoted('/'.join(map(str, items.keys[item[at]])))}" if items.columns else ""
-    advice = "If they belong to different series, name the columns that tell them apart with --id-column."
-    naive = isinstance(stamp, pd.Timestamp) and stamp.tz is None
-    if naive and stamp.month in (4, 10, 11) and stamp.weekday() == 6 and 1 <= stamp.hour <= 3:
-        advice = "If clocks went back that night, pass the zone instead, as in --timezone Europe/Madrid."
-    elif not isinstance(stamp, pd.Timestamp):
-        advice += f" If {listed(times.columns)} is not the time, pass --timestamp-column none."
-    return reading.error(
-        f"time stamps are repeated in {counted(int(repeated.sum()), 'row')}, first {stamp}{where}. "
-        f"Merge such rows with {_MERGE}. {advice}"
+def _locate_by_frequency(
+    rows: _Rows, firsts: np.ndarray, items: Items, times: Times, reading: Reading
+) -> Located:
+    """Items of each frequency go on a grid of their own, unless the user has asked for one grid."""
+    one_grid = reading.options.frequency or reading.options.duplicates == "sum"
+    groups = None if one_grid else frequency_groups(rows.item, rows.time, firsts, times.distinct)
+    if groups is None:
+        return locate(rows.time, firsts, times, reading)
+    sizes = np.diff(np.append(firsts, len(rows.time)))
+    whole = Located(
+        [], np.zeros(len(firsts), int), np.zeros(len(rows.time), np.int64), np.ones(len(rows.time), bool)
     )
-
-
-def _refuse_stray_date(grid: Grid, times: Times, reading: Reading) -> None:
-    """One mistyped year would put the forecast after it, with nothing but a gap for context."""
-    count = len(times.distinct)
-    if count < 3:
-        return
-    gaps = np.diff(grid.calendar.ticks(grid.moments(times.distinct)).astype(float)) / grid.step
-    at = int(np.argmax(gaps))
-    gap, rest = gaps[at], gaps.sum() - gaps[at]
-    before, after = at + 1, count - at - 1
-    if gap > 50 and gap > rest * (1 if min(before, after) <= 2 and count > 10 else 100):
-        stray, nearest = times.distinct[[at, at + 1] if before < after else [at + 1, at]]
-        raise reading.error(
-            f"the time {stray} in column {quoted(times.columns[0])} lies {gap:,.0f} steps of {grid} from the "
-            f"rest ({nearest}). Correct or delete that row, or pass --frequency if it is right."
-        )
+    for group in np.unique(groups):
+        members = np.repeat(groups == group, sizes)
+        own = Times(rows.time, times.distinct, times.columns).take(members)
+        part = locate(own.codes, rows.take(members).firsts(), own, reading)
+        whole.which[groups == group] = part.which + len(whole.grids)
+        whole.positions[members] = part.positions
+        whole.kept[members] = True if part.kept is None else part.kept  # type: ignore[index]
+        whole.grids.extend(part.grids)
+        if group:
+            names = ["/".join(map(str, items.keys[code])) for code in rows.item[firsts[groups == group]]]
+            reading.warn(
+                f"most rows are steps of {whole.grids[0]}, but those of {listed(names)} are steps of "
+                f"{part.grids[0]}. Each series keeps its own step, and all share one season."
+            )
+    return whole
 
 
 def _check_size(

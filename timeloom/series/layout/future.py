@@ -7,8 +7,9 @@ import pandas as pd
 
 from timeloom.errors import listed, quoted
 from timeloom.series import limits
+from timeloom.series.axes.candidates import find_times
 from timeloom.series.axes.ids import group_rows
-from timeloom.series.axes.times import Times, find_times, in_zone, read_times
+from timeloom.series.axes.times import Times, in_zone, read_times
 from timeloom.series.containers import Series, SeriesSet
 from timeloom.series.layout.columns import category_codes, steps_in_order
 from timeloom.series.options import Reading, counted

@@ -10,7 +10,8 @@ import pyarrow as pa
 from timeloom.errors import quoted
 from timeloom.series.options import Reading
 from timeloom.series.table import Column
-from timeloom.series.values.spellings import ORDERS, day_readings, month_number, split_clock
+from timeloom.series.values.spellings import ORDERS, day_readings, interval_starts, month_number, split_clock
+from timeloom.series.values.zones import zone_with_offsets
 
 
 def read_dates(column: Column, reading: Reading) -> pd.DatetimeIndex:
@@ -18,7 +19,9 @@ def read_dates(column: Column, reading: Reading) -> pd.DatetimeIndex:
     codes, labels = column.coded
     if isinstance(labels, pd.DatetimeIndex):
         return labels.as_unit("us")
-    texts = [str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell) for cell in labels]
+    texts = labels.tolist()
+    if labels.inferred_type != "string":
+        texts = [str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell) for cell in texts]
     if reading.options.date_format:
         return _read_with_format(texts, column, reading)
     try:
@@ -26,6 +29,9 @@ def read_dates(column: Column, reading: Reading) -> pd.DatetimeIndex:
     except pa.ArrowInvalid:
         pass  # Not plain ISO 8601.
 
+    if (starts := interval_starts(texts)) != texts:
+        reading.note(f"the periods in column {quoted(column.name)} are dated by their start.")
+        texts = starts
     days, seconds, offsets = zip(*map(split_clock, texts), strict=True)
     which, distinct = pd.factorize(np.array(days, dtype=object))
     readings = [day_readings(day) for day in distinct]
@@ -35,13 +41,28 @@ def read_dates(column: Column, reading: Reading) -> pd.DatetimeIndex:
         for order in ORDERS
     }
     unread = min((np.isnat(stamps) for stamps in choices.values()), key=np.sum)
-    if unread.any():
+    if unread.mean() > 0.5:
         raise reading.error(
-            f"{column.cite(unread[codes])}, which is not a date like the others. Correct it, "
-            "give the spelling with --date-format (such as '%d/%m/%Y'), or choose another --timestamp-column."
+            f"{column.cite(unread[codes])}, which is not a date in a known spelling. "
+            "Give the spelling in strptime's codes with --date-format."
         )
+    if unread.any():
+        raise reading.error(f"{column.cite(unread[codes])}, which is not a date like the others. Correct it.")
+    if lacks_year(texts):
+        raise reading.error(f"{column.cite(codes == 0)}, with no year. Add the year to each date.")
     possible = {order: stamps for order, stamps in choices.items() if not np.isnat(stamps).any()}
-    return _with_zone(_choose_order(possible, texts, column, reading), offsets, column, reading)
+    return with_offsets(_choose_order(possible, texts, column, reading), offsets, column, reading)
+
+
+def lacks_year(texts: list[str]) -> bool:
+    """Whether cells such as "Jan 15" count days. "Jan 15" is otherwise January 2015."""
+    cells = [re.fullmatch(r"([^\W\d]{3,})\W+(\d\d?)|(\d\d?)\W+([^\W\d]{3,})", text) for text in texts[:40]]
+    if not all(cells) or len(cells) < 4:
+        return False
+    days = np.array([int(cell[2] or cell[3]) for cell in cells if cell])
+    months = np.array([month_number(cell[1] or cell[4]) or 0 for cell in cells if cell])
+    same_month = months[1:] == months[:-1]
+    return bool(days.max() <= 31 and months.all() and same_month.mean() > 0.5 and not same_month.all())
 
 
 def _choose_order(
@@ -106,6 +127,10 @@ def _format_of(example: str, order: str) -> str:
 def _read_with_format(texts: list[str], column: Column, reading: Reading) -> pd.DatetimeIndex:
     """A format for the day alone also serves cells that go on to a time of day."""
     spelling = str(reading.options.date_format)
+    try:
+        datetime.strptime(texts[0], spelling)
+    except (ValueError, re.error):
+        texts = interval_starts(texts)
     stamps, offsets = [], []
     for code, text in enumerate(texts):
         try:
@@ -123,10 +148,10 @@ def _read_with_format(texts: list[str], column: Column, reading: Reading) -> pd.
             ) from None
         stamps.append(stamp.replace(tzinfo=None))
         offsets.append(offset)
-    return _with_zone(np.array(stamps, "datetime64[us]"), tuple(offsets), column, reading)
+    return with_offsets(np.array(stamps, "datetime64[us]"), tuple(offsets), column, reading)
 
 
-def _with_zone(
+def with_offsets(
     local: np.ndarray, offsets: tuple[int | None, ...], column: Column, reading: Reading
 ) -> pd.DatetimeIndex:
     minutes = np.array(offsets, float)
@@ -138,11 +163,19 @@ def _with_zone(
             "while other rows have one. Write them all one way."
         )
     zone = timezone(timedelta(minutes=minutes[np.argmax(local)]))
+    instants = pd.DatetimeIndex(local - minutes.astype("timedelta64[m]")).tz_localize("UTC")
     if np.ptp(minutes) and not reading.options.timezone:
-        if not np.ptp(local - local.astype("datetime64[D]")):
-            reading.note("the offset from UTC changes and the time of day does not, so dates are local.")
+        on_the_wall, in_utc = (
+            len(pd.unique(t.view(np.int64) % 86_400_000_000)) for t in (local, instants.values)
+        )
+        keeps_hours = on_the_wall < min(in_utc, len(local) / 3)
+        if keeps_hours and on_the_wall > 1 and (named := zone_with_offsets(local, instants)):
+            reading.note(f"the offset from UTC changes as in {named}. --timezone names another zone.")
+            return instants.tz_convert(named)
+        if keeps_hours or on_the_wall == 1:
+            reading.note("the offset from UTC changes and the times of day do not, so times are local.")
             return pd.DatetimeIndex(local)
         reading.note(
             f"the offset from UTC changes. Times are given in {zone}, unless --timezone names a zone."
         )
-    return pd.DatetimeIndex(local - minutes.astype("timedelta64[m]")).tz_localize("UTC").tz_convert(zone)
+    return instants.tz_convert(zone)

@@ -7,23 +7,29 @@ import pandas as pd
 
 from timeloom.errors import quoted
 from timeloom.series.options import Reading
-from timeloom.series.table import Column
+from timeloom.series.table import Column, first_rows
 from timeloom.series.values.dates import read_dates
 from timeloom.series.values.numbers import read_numbers
+from timeloom.series.values.weeks import week_starts
 
 STEP_NAME = re.compile(r"t|step|time.?(step|idx|index)|index|idx|row|seconds?|minutes?|hours?", re.I)
 _MONTH, _DAY = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
 _PACKED_DATE = rf"(1[6-9]|2[01])\d\d{_MONTH}{_DAY}?|(19|20)\d\d{_MONTH}{_DAY}([01]\d|2[0-4])([0-5]\d){{0,2}}"
 _DOTTED_MONTH = re.compile(rf"(1[6-9]|20)\d\d\.{_MONTH}|{_MONTH}\.(1[6-9]|20)\d\d")
+# The digits after the year, how many such periods a year has, and the names that say so.
+_PERIODS = {
+    "week": (2, 52, r"week|wk|ww|kw|^yw$|woche|semaine|semana"),
+    "quarter": (1, 4, r"quarter|qtr|y_?q$|trimestre"),
+    "day": (3, 365, r"doy|ddd|julian"),
+}
 _UNIX_UNITS = (("seconds", 1), ("milliseconds", 1e3), ("microseconds", 1e6), ("nanoseconds", 1e9))
 
 
 def read_numbered_times(column: Column, reading: Reading) -> pd.Index:
     """The date or step of each distinct cell, judged by the size of the numbers and the column's name."""
     codes, labels = column.coded
-    first_rows = np.zeros(len(labels), int)
-    first_rows[codes[::-1]] = np.arange(len(codes))[::-1]
-    numbers = read_numbers([Column(column.name, column.cells.iloc[first_rows])], reading)[column.name]
+    distinct = Column(column.name, column.cells.iloc[first_rows(codes, len(labels))])
+    numbers = read_numbers([distinct], reading)[column.name]
     if np.isnan(numbers).any():
         raise reading.error(f"{column.cite(np.isnan(numbers)[codes])}. Fill in its date, or delete the row.")
     whole, typical = not (numbers % 1).any(), np.median(abs(numbers))
@@ -37,10 +43,8 @@ def read_numbered_times(column: Column, reading: Reading) -> pd.Index:
 
     if STEP_NAME.fullmatch(name) and typical < 1e8:
         pass
-    elif "week" in name and like(r"(19|20)\d\d[0-5]\d"):
-        reading.note(f"the numbers in column {quoted(column.name)} are a year and an ISO week.")
-        weeks = pd.Series([f"{number // 100:.0f}-W{number % 100:.0f}" for number in numbers])
-        return read_dates(Column(column.name, weeks.iloc[codes].set_axis(column.cells.index)), reading)
+    elif whole and (periods := numbered_periods(numbers, column.name, reading)) is not None:
+        return periods
     elif like(_PACKED_DATE) or all(_DOTTED_MONTH.fullmatch(str(label)) for label in labels):
         reading.note(f"the numbers in column {quoted(column.name)} are dates.")
         return read_dates(column, reading)
@@ -57,6 +61,52 @@ def read_numbered_times(column: Column, reading: Reading) -> pd.Index:
     if (huge := abs(numbers) > 1e15).any():
         raise reading.error(f"{column.cite(huge[codes])}, which is no time step. Correct the row.")
     return pd.Index(numbers.astype(np.int64) if whole else numbers)
+
+
+def numbered_periods(numbers: np.ndarray, name: str, reading: Reading) -> pd.DatetimeIndex | None:
+    """Dates for a year run together with its week, quarter or day: 202405, 20241, 2024031.
+
+    The name must say so, or the numbers must start again with the next year.
+    """
+    for unit, (digits, most, names) in _PERIODS.items():
+        if not 1900 * 10**digits < numbers.min() <= numbers.max() < 2100 * 10**digits:
+            continue
+        year, count = np.divmod(numbers.astype(np.int64), 10**digits)
+        if (
+            count.max() > most + 1
+            or (count.min() == 0 and unit != "week")
+            or (unit, count.max()) == ("quarter", 5)
+        ):
+            continue
+        steps = np.diff(np.unique(year * most + count))
+        wraps = np.ptp(year) and np.mean(steps <= 1) > 0.8 and count.max() > (13 if unit == "week" else 3)
+        if not wraps and not re.search(names, name.lower()):
+            continue
+        reading.note(f"the numbers in column {quoted(name)} are a year and a {unit}.")
+        years = (year - 1970).astype("M8[Y]")
+        if unit == "week":
+            return pd.DatetimeIndex(week_starts(year, count, reading).astype("M8[us]"))
+        dates = (
+            years.astype("M8[M]") + 3 * (count - 1)
+            if unit == "quarter"
+            else years.astype("M8[D]") + count - 1
+        )
+        return pd.DatetimeIndex(dates.astype("M8[us]"))
+    return None
+
+
+def runs_through_calendar(numbers: np.ndarray, name: str, reading: Reading) -> bool:
+    """Whether numbers under any name are periods one after another, jumping where a year or month ends."""
+    distinct = np.unique(numbers)
+    if len(distinct) < 6 or np.isnan(distinct[-1]) or (distinct % 1).any():
+        return False
+    if numbered_periods(distinct, name, reading.trial()) is not None:
+        return True
+    gaps = np.diff(distinct)
+    steady = np.mean(gaps == gaps.min()) > 0.6 and (
+        gaps.max() > 50 or bool(re.search("mo|mm|ym|per", name, re.I))
+    )
+    return steady and all(re.fullmatch(_PACKED_DATE, f"{number:.0f}") for number in distinct[:400])
 
 
 def _since(origin: str, microseconds: np.ndarray, column: Column, reading: Reading) -> pd.DatetimeIndex:

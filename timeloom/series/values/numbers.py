@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -12,16 +13,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from timeloom.errors import listed, quoted
-from timeloom.series.options import Reading, counted
+from timeloom.series.options import Reading, counted, repeated_flag
 from timeloom.series.table import Column
+from timeloom.series.values.marks import could_be_label, is_letter_sign, is_missing, is_trace, split_marks
 
-_MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "nil", "missing", "\\n", "?", ".", ".."}
-    | {"...", "-", "--", "–", "—", "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv"}
-)
 _PLAIN_MISSING = ("NA", "null", "NULL")
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-_SENTINELS = (-999, -9999, -99999, -999.9)
+_SENTINELS = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, 999.9, 9999, 9999.9, 99999)
+_MAGNITUDES = {"k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9}
 
 _CURRENCY = r"[A-Z]{0,2}[$€£¥₹₩₽₺₪฿₫₱¢]|USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|INR|SEK|NOK|DKK|PLN|BRL|kr\.?|zł|Kč"
 _UNIT = r"[%‰円元]|°[CF]?|[kMG]?Wh?|[kmµ]?g|[kcm]m|ms|[kMGT]B|(?<= )(?:m|s|h|min|[lLV]|ml|Hz|units|pcs)"
@@ -37,6 +36,7 @@ _DIGITS = {
     ",": re.compile(r"(\d*|[1-9]\d{0,2}([.' ])(\d{3}\2)*\d{3})(,\d+)?"),
 }
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|nan|NaN", re.ASCII)
+_BARE = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 _SIMPLE = re.compile(r"-?\d+(?:([.,])(?:\d\d?|\d{4,}))?", re.ASCII)
 _THOUSANDS_OR_DECIMALS = re.compile(r"-?(\d{1,3}|[1-9]\d{0,2}\.\d{3})")
 
@@ -45,20 +45,32 @@ class _Cell(NamedTuple):
     with_point: float  # The value if the decimal mark is a point; NaN if it cannot be.
     with_comma: float
     unit: str = ""
-
-
-def is_missing(text: str) -> bool:
-    return text.lower() in _MISSING
+    mark: str = ""
 
 
 def looks_like_number(text: str) -> bool:
-    return _parse(text) is not None
+    if _BARE.fullmatch(text):
+        return True
+    cell = _parse(text)
+    return cell is not None and not (cell.mark and (could_be_label(text) or cell.mark in _MAGNITUDES))
 
 
 def _parse(text: str) -> _Cell | None:
     if simple := _SIMPLE.fullmatch(text):
         value = float(text.replace(",", "."))
         return _Cell(np.nan if simple[1] == "," else value, np.nan if simple[1] == "." else value)
+    # Normalising would turn a raised footnote into one more digit.
+    if (text.isascii() or not re.search("[¹²³⁰-⁹]", text)) and (cell := _parse_unmarked(text)):
+        return cell
+    if (marked := split_marks(text)) and (cell := _parse_unmarked(marked[0])):
+        return cell._replace(mark=marked[1])
+    if (short := re.fullmatch(r"(.*\d) ?([kKMB]|[mb]n)", text)) and not re.search("[¹²³⁰-⁹]", text):
+        cell = _parse_unmarked(f"{short[1]}e{_MAGNITUDES[short[2]]}")
+        return cell and cell._replace(mark=short[2])
+    return None
+
+
+def _parse_unmarked(text: str) -> _Cell | None:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(str.maketrans("−–’", "--'"))
     if text.lower().lstrip("+-") in ("inf", "infinity"):
@@ -96,7 +108,19 @@ def holds_numbers(column: Column, reading: Reading) -> bool:
     if not column.is_text:
         return column.cells.dtype.kind in "iuf"
     cells = [cell for cell in column.sample if not is_missing(cell) and cell not in reading.options.missing]
-    return 2 * sum(map(looks_like_number, cells[::2])) >= len(cells[::2])
+    if 2 * sum(map(looks_like_number, cells[::2])) >= len(cells[::2]):
+        return True
+    rest = {cell for cell in cells if not is_letter_sign(cell) and not is_trace(cell)}
+    return len(rest) > 2 and all(map(looks_like_number, rest))
+
+
+def mixes_words_and_codes(column: Column) -> bool:
+    """Whether a column holds a few categories, of which some are digits: 0, a, b."""
+    if not column.is_text or plain_numbers(column) is not None or len(labels := column.coded[1]) > 12:
+        return False
+    filled = [label for label in map(str, labels) if not is_missing(label)]
+    words = [label for label in filled if not _parse(label)]
+    return len(words) > 1 and all(label.isdigit() or label in words for label in filled)
 
 
 def plain_numbers(column: Column) -> np.ndarray | None:
@@ -122,6 +146,7 @@ def read_numbers(columns: Iterable[Column], reading: Reading) -> dict[str, np.nd
     numbers: dict[str, np.ndarray] = {}
     spelled: dict[Column, tuple[np.ndarray, np.ndarray]] = {}
     shown: dict[str, list[str]] = {".": [], ",": []}  # The columns that can only have this decimal mark.
+    found: dict[str, list[str]] = defaultdict(list)
     plains = {column: plain_numbers(column) for column in columns}
     for column, plain in sorted(plains.items(), key=lambda entry: entry[1] is not None):
         if plain is not None and not _may_have_thousands(column, bool(shown[","]), reading):
@@ -129,11 +154,14 @@ def read_numbers(columns: Iterable[Column], reading: Reading) -> dict[str, np.nd
             if column.is_text and not all(map(_THOUSANDS_OR_DECIMALS.fullmatch, column.sample)):
                 shown["."] += [column.name] * any("." in cell for cell in column.sample)
             continue
-        spelled[column] = point, comma = _both_readings(column, reading)
+        spelled[column] = point, comma = _both_readings(column, found, reading)
         for mark, other in ((".", comma), (",", point)):
             if (np.isnan(other) & ~np.isnan(np.fmax(point, comma))).any():
                 shown[mark].append(column.name)
 
+    for remark, names in list(found.items())[:20]:
+        more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
+        reading.note(f"in {listed(names[:3])}{more}, {remark}.")
     grouped = []
     for column, (point, comma) in spelled.items():
         mark = _decimal_mark(column, point, comma, shown, reading)
@@ -168,30 +196,52 @@ def _mixes_trimmed_and_padded(cells: Iterable[str]) -> bool:
     return bool(re.search(r"^\D*\d{3}\D*$", text, re.M) and re.search(r"[.,]\d\d0(?!\d)", text))
 
 
-def _both_readings(column: Column, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
-    """Each distinct cell with a decimal point and with a decimal comma, then a NaN for empty cells."""
+def _both_readings(
+    column: Column, found: dict[str, list[str]], reading: Reading
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each distinct cell with a decimal point and with a decimal comma, then a NaN for empty cells.
+
+    `found` gathers the columns that each remark is true of.
+    """
     codes, labels = column.coded
-    cells, markers = [], []
+    cells, markers, traces = [], [], []
     for code, label in enumerate(map(str, labels)):
-        if is_missing(label) or label in reading.options.missing:
+        if label not in reading.options.missing and (cell := _parse(label)):
+            cells.append(cell)
+        elif is_missing(label) or is_letter_sign(label) or label in reading.options.missing:
             markers.append(label)
             cells.append(_Cell(np.nan, np.nan))
-        elif cell := _parse(label):
-            cells.append(cell)
+        elif is_trace(label):
+            traces.append(label)
+            cells.append(_Cell(0, 0))
         else:
+            # A cell with a digit holds a value, which marking it as missing would lose.
+            advice = f", or pass {repeated_flag('--missing', [label[:60]])} if it marks a missing value"
             raise reading.error(
-                f"{column.cite(codes == code)}, which is not a number. Correct it, pass --missing "
-                f"{quoted(label)} if it marks a missing value, or --id-column if the column names series."
+                f"{column.cite(codes == code)}, which is not a number. "
+                f"Correct it{'' if re.search('[0-9]', label) else advice}."
             )
+    marks = dict.fromkeys(cell.mark for cell in cells if cell.mark)
     units = sorted({cell.unit for cell in cells if cell.unit})
-    bare = any(not cell.unit and abs(cell.with_point) > 0 for cell in cells)
-    if len(units) > 1 or (units == ["%"] and bare):
-        mixed = listed(units) if len(units) > 1 else "percentages and plain numbers"
+    bare = [cell for cell in cells if not cell.unit and abs(cell.with_point) > 0]
+    if "s" in units and bare:  # Not seconds, but a status.
+        units.remove("s")
+        marks["s"] = None
+    # Beside "£1.20" or "800 m", the letters of "50p" and "1.2 b" are units too.
+    units += sorted({cell.mark for cell in bare if units and cell.mark in ("p", "b", "c")})
+    if len(units) > 1 or (units == ["%"] and bare) or ("b" in marks and marks.keys() & _MAGNITUDES.keys()):
+        mixed = listed(units or list(marks)) if units != ["%"] else "percentages and plain numbers"
         raise reading.error(f"column {quoted(column.name)} mixes {mixed}. Convert it to one unit.")
     if units:
-        reading.note(f"column {quoted(column.name)} is in {units[0]}: 12 {units[0]} is read as 12.")
-    if unusual := [marker for marker in markers if marker.lower() not in ("na", "nan", "null")]:
-        reading.note(f"in column {quoted(column.name)}, {listed(unusual)} is read as missing.")
+        found[f"the unit is {units[0]}: 12 {units[0]} is read as 12"].append(column.name)
+    for mark in marks:
+        meaning = f"multiplies by {10 ** _MAGNITUDES[mark]:,}" if mark in _MAGNITUDES else "is left off"
+        found[f"the mark {quoted(mark)} on a number {meaning}"].append(column.name)
+    for marker in markers:
+        if marker.lower() not in ("na", "nan", "null"):
+            found[f"{quoted(marker)} is read as missing"].append(column.name)
+    for trace in traces:
+        found[f"{quoted(trace)} is a trace, and is read as 0"].append(column.name)
     both = np.array([*(cell[:2] for cell in cells), (np.nan, np.nan)], float)
     return both[:, 0], both[:, 1]
 
@@ -235,7 +285,9 @@ def _without_placeholders(values: np.ndarray, column: Column, reading: Reading) 
             f"{counted(int(infinite.sum()), 'infinite value')} read as missing: {column.cite(infinite)}."
         )
         values = np.where(infinite, np.nan, values)
-    lowest = np.fmin.reduce(values)
-    if lowest in _SENTINELS and not ((values > lowest) & (values < lowest / 5)).any():
-        reading.warn(f"{column.cite(values == lowest)}. If that marks a gap, pass --missing={lowest:g}.")
+    for extreme in {np.fmin.reduce(values), np.fmax.reduce(values)} & set(_SENTINELS):
+        if not ((values != extreme) & (values / extreme > 0.2)).any():
+            reading.warn(
+                f"{column.cite(values == extreme)}. If that marks a gap, pass --missing={extreme:g}."
+            )
     return values

@@ -1,0 +1,185 @@
+"""Which part of a date or time a column holds, or a name along the header: a year, a week, an hour."""
+
+import re
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from timeloom.series.table import UNNAMED, Column
+from timeloom.series.values.marks import split_marks
+from timeloom.series.values.spellings import (
+    first_year,
+    full_year,
+    interval_start,
+    interval_starts,
+    is_total,
+    month_number,
+    split_clock,
+    zone_minutes,
+)
+
+
+class _Role(NamedTuple):
+    low: int
+    high: int
+    names: str  # In the languages whose months are known.
+    hints: str = ""  # Names that other things go by too.
+    prefix: str = ""  # What may stand before the number in a cell: Q1, Week 7.
+
+
+_ROLES = {
+    "year": _Role(1500, 2200, "year|yr|yy|yyyy|fy|jahr|año|ano|anio|année|annee|anno|jaar|år|年", "y"),
+    "half": _Role(1, 2, "halfyear|semester|semestre", "half", "h|s"),
+    "quarter": _Role(1, 4, "quarter|qtr|quartal|trimestre|kwartaal", "q|qu", "q|qtr|quarter|t|k"),
+    "month": _Role(1, 12, "month(year)?|mo|mon|mth|mnth|monat|mes|mês|mois|mese|maand|月", "m|mm", "m|month"),
+    "week": _Role(
+        0, 53, "(epi)?week(year)?|wk|ww|woy|woche|semana|semaine|settimana", "w|kw", "w|wk|week|kw"
+    ),
+    "day": _Role(1, 31, "day(month)?|dy|dd|dom|tag|dia|día|jour|giorno|dag|日", "d|da|date", "d|day"),
+    "day of year": _Role(1, 366, "", "day(year)?|doy|ddd|jday|yday|jd|julian(day|date)?|yearday", "d|day"),
+    "weekday": _Role(0, 7, "", "weekday|dayweek|dow|wday|day"),
+    "hour": _Role(
+        0, 25, "hour(day|end|ending)?|hr|hh|stunde|hora|heure|ora|uur|時", "h|he|time", "he?|hr|hour"
+    ),
+    "minute": _Role(0, 59, "minute|minuto|分", "min|mn|mi|mm|m"),
+    "second": _Role(0, 59, "", "second|sec|ss|s"),
+    "slot": _Role(1, 300, "", "period|periodo|sp|slot|interval|halfhour|hh|tp|ptu|block", "p|sp|hh|period"),
+    "clock": _Role(0, 2400, "", "time|hhmm|hrmn|hour|hora|heure|zeit|uhrzeit"),  # Or spelled out: 14:30.
+    "zone": _Role(0, 0, "", "tz|zone|timezone"),
+}
+WHOLE_YEAR = 13  # The month, quarter or half of a row that sums up its year.
+_FILLER = "no|num|number|nr|name|id|code|of|the|iso|utc|local|calendar|fiscal|financial"
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_NUMBERED = re.compile(r"([a-z]*)[ _.-]?(\d{1,4})(?:\.0+|st|nd|rd|th|\.)? ?([a-z]*)")
+_COLUMNS_EXAMINED = 12  # For parts that show by their cells alone.
+
+
+class Part(NamedTuple):
+    role: str
+    column: Column
+    values: np.ndarray  # Of each distinct cell. A clock is in seconds, a zone in minutes, Monday is 1.
+    sure: bool  # False if only a short name, or one word of a longer one, suggests it.
+
+
+def find_parts(columns: Iterable[Column], any_name: bool = False) -> list[Part]:
+    """Every role that each column's name and cells allow, the surest first."""
+    parts = []
+    for position, column in enumerate(columns):
+        roles = dict(roles_in_name(column.name))
+        if (any_name or position < _COLUMNS_EXAMINED) and column.is_text and (role := _evident_role(column)):
+            roles = {role: roles.get(role, role == "month")} | roles
+        if any_name and not any(_values(role, column) is not None for role in roles):
+            roles = dict.fromkeys(_roles_by_size(column), False)
+        parts += [
+            Part(role, column, values, sure)
+            for role, sure in roles.items()
+            if (values := _values(role, column)) is not None
+        ]
+    return sorted(parts, key=lambda part: not part.sure)
+
+
+def _roles_by_size(column: Column) -> list[str]:
+    """With no name to go by, numbers up to 4 are not months, and those up to 12 are not weeks."""
+    largest = pd.to_numeric(column.coded[1], errors="coerce").max()
+    least = {"month": 5, "week": 13, "day of year": 54}
+    unfit = [role for role in least if largest < least[role]] + ["half", "weekday"] * bool(largest <= 4)
+    return [role for role in _ROLES if role not in unfit]
+
+
+@lru_cache(maxsize=1024)
+def roles_in_name(name: str) -> tuple[tuple[str, bool], ...]:
+    """The roles that a name suggests, and whether it says nothing else."""
+    spaced = re.sub(r"\(.*\)|\[.*\]|(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    words = [word for word in re.findall(r"[^\W_]+", spaced) if not re.fullmatch(_FILLER, word)]
+    whole = re.sub(r"^iso|of|num(ber)?$", "", "".join(words))
+    # "Order year" may be a year, while "sales per day" and "rain (mm)" are no parts.
+    ends = [word for word in (*words[:1], *words[-1:]) if len(word) > 1 and "per" not in words]
+    roles = []
+    for role in _ROLES:
+        names, hints = _patterns()[role]
+        if whole and names.fullmatch(whole):
+            roles.append((role, True))
+        elif (whole and hints.fullmatch(whole)) or any(
+            names.fullmatch(w) or hints.fullmatch(w) for w in ends
+        ):
+            roles.append((role, False))
+    return tuple(roles)
+
+
+@lru_cache(maxsize=1)
+def _patterns() -> dict[str, tuple[re.Pattern[str], re.Pattern[str]]]:
+    return {role: (re.compile(spec.names), re.compile(spec.hints)) for role, spec in _ROLES.items()}
+
+
+def _evident_role(column: Column) -> str | None:
+    """Months' names and clocks show under any name. M1 and W1 may as well be machines and warehouses."""
+    if not column.sample or not (spelled := spelled_part(column.sample[0])):
+        return None
+    role = spelled[0]
+    if role == "clock" or month_number(column.sample[0]) or set(column.sample) == {"Q1", "Q2", "Q3", "Q4"}:
+        return role
+    return role if UNNAMED.fullmatch(column.name) or re.search("period|time", column.name, re.I) else None
+
+
+def spelled_part(text: str) -> tuple[str, float] | None:
+    """The role and the value of a label that says what it is: "March", "Q1", "HE 7", "14:30"."""
+    if len(text) > 32:
+        return None
+    for role in ("month", "quarter", "week", "day", "day of year", "hour", "slot", "weekday", "clock"):
+        if not np.isnan(value := _value(role, text, bare=False)) and (role, value) != ("month", WHOLE_YEAR):
+            return None if is_total(text) else (role, value)
+    return None
+
+
+def _values(role: str, column: Column) -> np.ndarray | None:
+    """The value of each distinct cell, if all have one. A sample rules out most columns at little cost."""
+    if not column.sample or column.cells.dtype.kind in "bM":
+        return None
+    if any(np.isnan(_value(role, cell)) for cell in column.sample[::4]):
+        return None
+    labels = [str(label) for label in column.coded[1]]
+    values = np.array(
+        [_value(role, label) for label in (interval_starts(labels) if role == "clock" else labels)]
+    )
+    if np.isnan(values).any() or (role in ("half", "quarter", "month") and (values == WHOLE_YEAR).all()):
+        return None
+    if (
+        role == "clock"
+        and all(label.removesuffix(".0").isdigit() for label in labels)
+        and values.max() < 3600
+    ):
+        return None  # Small numbers count hours or periods, and are not 0030.
+    return values
+
+
+def _value(role: str, text: str, bare: bool = True) -> float:
+    spec, word = _ROLES[role], text.lower().rstrip(".")
+    if role == "zone":
+        return np.nan if (minutes := zone_minutes(word)) is None else minutes
+    if role == "year":
+        if year := first_year(text):
+            return year
+        if re.fullmatch(r"\d\d", text):
+            return full_year(text)
+    if role == "month" and (month := month_number(word) or month_number(re.sub(r"[ *(\[].*", "", word))):
+        return month if not re.search(r"\s[^(\[*]", word) else np.nan
+    if role in ("half", "quarter", "month") and (is_total(text) or word == "m13"):
+        return WHOLE_YEAR
+    if role == "weekday" and len(word) > 2 and word.isalpha():
+        return next((number for number, day in enumerate(_WEEKDAYS, 1) if day.startswith(word)), np.nan)
+    if role == "clock" and not word.removesuffix(".0").isdigit():
+        start = interval_start(text) or re.sub(r"^(\d\d?:\d\d)-\d\d?:\d\d$", r"\1", text)
+        moment = split_clock(start.removeprefix("0 days "))
+        return np.nan if moment.day or not word else moment.seconds
+    if role == "year" and (marked := split_marks(text)):
+        word = marked[0]
+    if not (match := _NUMBERED.fullmatch(word)) or not spec.low <= (number := int(match[2])) <= spec.high:
+        return np.nan
+    if affix := match[1] + match[3]:
+        return number if re.fullmatch(spec.prefix, affix) else np.nan
+    if role == "clock":
+        return 3600 * (number // 100) + 60 * (number % 100) if bare and number % 100 < 60 else np.nan
+    return number if bare else np.nan

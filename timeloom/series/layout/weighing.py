@@ -1,0 +1,142 @@
+"""Weigh the ways of reading a table against each other, and say what still looks wrong with the best.
+
+Each way is a choice of the time and the ids. Each doubt about it has a weight, and the lightest way wins.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from timeloom.errors import TimeloomError, listed, quoted
+from timeloom.series.axes.candidates import Candidate, refining, time_candidates
+from timeloom.series.axes.ids import count_pairs, find_id_columns, is_named_as_id
+from timeloom.series.axes.labels import settle_ids
+from timeloom.series.axes.parts import find_parts
+from timeloom.series.axes.times import DATE_NAME, Times
+from timeloom.series.layout.across import Across, find_across
+from timeloom.series.options import Reading, repeated_flag
+from timeloom.series.table import Column, Table, combinations
+
+# An id that takes exactly these values, beside years, months or days, may number their parts.
+_CALENDAR_COUNTS = (12, 24, 31, 48, 52, 53, 96, 365, 366)
+
+
+class Down(NamedTuple):
+    """A reading with a time step a row."""
+
+    times: Times | None
+    ids: list[Column]
+
+
+class _Doubt(NamedTuple):
+    weight: float
+    text: str = ""  # What to say if this way wins all the same.
+
+
+def choose_reading(table: Table, reading: Reading) -> Across | Down:
+    options = reading.options
+    if options.layout == "rows" or not (options.layout or options.timestamp_column or options.target):
+        trial = reading.trial()
+        if across := find_across(table, trial):
+            if across.sure or options.layout == "rows":
+                reading.adopt(trial)
+                return across
+            reading.warn(f"each column is read as a series. If {across.description}, pass --layout rows.")
+
+    best: tuple[float, Down, list[_Doubt], Reading] | None = None
+    for candidate in time_candidates(table, reading):
+        if best is None:
+            best = _weigh(candidate, table, reading, is_rival=False)  # Its faults are the user's to mend.
+        elif candidate.handicap < best[0]:
+            with suppress(TimeloomError):
+                best = min(best, _weigh(candidate, table, reading, is_rival=True), key=lambda way: way[0])
+        if not best[0]:
+            break
+    assert best is not None
+    _, (times, ids), doubts, trial = best
+    reading.adopt(trial)
+    for doubt in doubts:
+        if doubt.text:
+            reading.warn(doubt.text)
+    return Down(times, settle_ids(ids, times, reading))
+
+
+def _weigh(
+    candidate: Candidate, table: Table, reading: Reading, is_rival: bool
+) -> tuple[float, Down, list[_Doubt], Reading]:
+    trial = reading.trial()
+    times = candidate.read(trial)
+    ids = find_id_columns(table, times, trial)
+    if times is None:
+        doubts = [] if reading.options.timestamp_column else _unused_time(table, reading)
+    else:
+        doubts = _calendar_ids(ids, times, reading)
+        if not reading.options.timestamp_column:
+            doubts += _poor_fit(candidate, table, ids, times, is_rival)
+    return candidate.handicap + sum(doubt.weight for doubt in doubts), Down(times, ids), doubts, trial
+
+
+def _unused_time(table: Table, reading: Reading) -> list[_Doubt]:
+    free = [column for name, column in table.items() if name not in reading.options.target]
+    named = [column.name for column in free if DATE_NAME.fullmatch(column.name)]
+    if timely := list(dict.fromkeys(named + [part.column.name for part in find_parts(free) if part.sure])):
+        return [
+            _Doubt(0, f"no dates could be made of {listed(timely)}, so rows must be in order, with no gap.")
+        ]
+    return []
+
+
+def _calendar_ids(ids: list[Column], times: Times, reading: Reading) -> list[_Doubt]:
+    """A series for each month of the year, or each hour of the day, is seldom what a table means."""
+    if reading.options.id_column or not ids:
+        return []
+    parts = find_parts(ids)
+    if len(ids) == 1 and any(part.role == "zone" for part in parts):
+        return [_Doubt(1)]
+    if isinstance(times.distinct, pd.DatetimeIndex):
+        counting = [column for column in ids if _counts_like_a_calendar(column, times)]
+        chain = refining(times, parts) or refining(times, find_parts(counting, any_name=True))
+        if chain:
+            names = [part.column.name for part in chain]
+            flags = repeated_flag("--timestamp-column", [*times.columns, *names])
+            return [_Doubt(1, f"{listed(names)} names the series. If it is part of the time, pass {flags}")]
+        return []
+    return [
+        _Doubt(
+            1, f"there is a series for each {part.role} in {quoted(part.column.name)}, which may be a time."
+        )
+        for part in parts
+        if part.sure
+    ]
+
+
+def _counts_like_a_calendar(column: Column, times: Times) -> bool:
+    if len(column.coded[1]) not in _CALENDAR_COUNTS or is_named_as_id(column):
+        return False
+    return all(cell.isdigit() for cell in column.sample) and np.mean(np.diff(times.codes) == 0) > 0.5
+
+
+def _poor_fit(
+    candidate: Candidate, table: Table, ids: list[Column], times: Times, is_rival: bool
+) -> list[_Doubt]:
+    """Signs that the time is too coarse or too fine for the rows. Placing them says what matters of these."""
+    rows, stamps = len(times.codes), len(times.distinct)
+    series, pairs = (1, stamps) if not ids else count_pairs(ids, times)
+    doubts = []
+    if stamps == 1 < rows:
+        doubts.append(_Doubt(3))
+    if pairs < rows:
+        doubts.append(_Doubt(0.75))
+        if is_rival and refining(times, [part for part in find_parts(table.values()) if part.sure]):
+            doubts.append(_Doubt(1))
+    if is_rival and pairs < series * stamps / 2:
+        doubts.append(_Doubt(0.6))
+    if varied := [column for column in candidate.optional if len(column.coded[1]) > 1]:
+        coarser = [table[name] for name in times.columns if table[name] not in varied]
+        if combinations(ids + coarser, rows)[1] == rows:
+            doubts.append(_Doubt(2))  # The rows need no such part to tell them apart.
+        elif stamps > 2 and np.mean((gaps := np.diff(times.distinct.asi8)) < 1.15 * gaps.min()) < 0.3:
+            doubts.append(_Doubt(0.5))
+    return doubts
