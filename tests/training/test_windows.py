@@ -118,3 +118,18 @@ def test_validation_errors_are_those_that_evaluate_gives(standardize):
     errors = forecast_errors(model, windows.validation, most_windows=1000)
     [score] = evaluate(series, model, 10, split="100,0,50")
     assert (errors["mse"], errors["mae"]) == pytest.approx((score.mse, score.mae), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "before", [np.nan, 0.0, 1e-4 * np.sin(np.arange(105))], ids=["empty", "zero", "faint"]
+)
+def test_a_variate_that_starts_late_is_standardized_whatever_its_unit(before):
+    values = np.random.default_rng(0).normal(size=(1, 200))
+    values[:, :105] = before
+    stored = []
+    for unit, later in ((1e-3, 1), (1e3, 77)):
+        series = SeriesSet([Series(unit * values * np.where(np.arange(200) < 150, 1, later))], ("new",))
+        _, [validation] = cut_windows([series], WindowConfig(4, 2, split="100,50,50"))
+        stored.append(validation.timeline.values[:, 105:150])
+    np.testing.assert_allclose(*stored, rtol=1e-5)
+    assert 0.5 < stored[0].std() < 2

@@ -54,7 +54,7 @@ class Task:
     def windows(self) -> Iterator[Window]:
         for item, (values, plan) in enumerate(zip(self.panel.targets, self.plans, strict=True)):
             scored = values[self.scored].astype(float, copy=False)
-            deviation = mean_and_deviation(scored[:, : plan.training])[1][:, 0]
+            deviation = mean_and_deviation(scored[:, : plan.training], scored)[1][:, 0]
             scales = seasonal_scale(scored, plan.origins, self.panel.season or 1)
             for origin, scale in zip(plan.origins, scales, strict=True):
                 yield Window(item, origin, scored[:, origin : origin + self.horizon], deviation, scale)

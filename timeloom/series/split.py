@@ -84,11 +84,17 @@ class Split:
         return Parts(range(train), range(train, train + validation), range(train + validation, end))
 
 
-def mean_and_deviation(training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of each variate of (variates, time), as (variates, 1). A constant or empty one has a deviation of 1."""
+def mean_and_deviation(training: np.ndarray, *longer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each variate of (variates, time), as (variates, 1).
+
+    A variate that is constant or empty there has no unit yet, and takes that of the first of the `longer`
+    stretches in which it varies. If it never does, its deviation is 1.
+    """
     present = np.isfinite(training)
-    count = present.sum(1, keepdims=True).clip(1)
-    mean = np.where(present, training, 0).sum(1, keepdims=True) / count
-    deviation = np.sqrt(np.square(np.where(present, training - mean, 0)).sum(1, keepdims=True) / count)
-    # A constant such as 0.1 leaves a deviation of rounding errors.
-    return mean, np.where(deviation > 1e-14 * np.abs(mean), deviation, 1)
+    count = present.sum(1, keepdims=True)
+    mean = np.where(present, training, 0).sum(1, keepdims=True) / count.clip(1)
+    squares = np.square(np.where(present, training - mean, 0)).sum(1, keepdims=True)
+    deviation = np.sqrt(squares / count.clip(1))
+    varies = deviation > 1e-14 * np.abs(mean)  # A constant such as 0.1 leaves rounding errors.
+    later_mean, later_deviation = mean_and_deviation(*longer) if longer and not varies.all() else (0, 1)
+    return np.where(count > 0, mean, later_mean), np.where(varies, deviation, later_deviation)

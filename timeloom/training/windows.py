@@ -16,6 +16,8 @@ from timeloom.series.panel import Panel
 from timeloom.series.reading import as_series
 from timeloom.series.split import mean_and_deviation
 
+_AWAKENING = 10  # A variate whose deviation grows this much in the validation part would drown all others.
+
 
 @dataclass(frozen=True)
 class WindowConfig:
@@ -55,16 +57,29 @@ class WindowConfig:
 
 
 class Timeline:
-    """A file's items end to end in one array, with the statistics of the rows that each trains on."""
+    """A file's items end to end in one array, with the statistics of the rows that each trains on.
 
-    def __init__(self, series: SeriesSet, trained_rows: Sequence[range], standardize: bool) -> None:
+    A variate that has not yet begun to move in those, such as a new product, takes its unit from the rows
+    up to the item's entry in `validated`.
+    """
+
+    def __init__(
+        self,
+        series: SeriesSet,
+        trained_rows: Sequence[range],
+        standardize: bool,
+        validated: Sequence[int] | None = None,
+    ) -> None:
         self.name, self.panel = series.name, series.panel()
         self.starts = np.append(0, self.panel.lengths.cumsum())
         self.values = np.empty((len(series.variates), self.starts[-1]), "f4" if standardize else "f8")
         self.mean = np.empty((len(series.items), len(series.variates), 1))
         self.scale = np.empty_like(self.mean)
         for index, (item, rows) in enumerate(zip(series.items, trained_rows, strict=True)):
-            mean, scale = mean_and_deviation(item.values[:, rows.start : rows.stop])
+            stops = rows.stop, validated[index] if validated else rows.stop, item.length
+            stretches = [item.values[:, rows.start : stop] for stop in stops]
+            (mean, scale), (_, later) = mean_and_deviation(*stretches), mean_and_deviation(*stretches[1:])
+            scale = np.where(later > _AWAKENING * scale, later, scale)
             self.mean[index], self.scale[index] = mean, scale
             stored = (item.values - mean) / scale if standardize else item.values
             self.values[:, self.starts[index] : self.starts[index + 1]] = stored
@@ -178,13 +193,14 @@ def scored_rows(files: Sequence[SeriesSet], names: Sequence[str]) -> list[tuple[
 def _cut_file(
     series: SeriesSet, split: Split, scored: Sequence[int], config: WindowConfig
 ) -> tuple[WindowSet, WindowSet]:
-    rows, train, validation = [], [], []
+    rows, train, validation, validated = [], [], [], []
     for item in series.items:
         parts = split.parts(item.length, f"{series.name} ({item.id})" if item.id else series.name)
         origins = range(config.least_context, parts.train.stop - config.horizon + 1)
         origins = origins[len(origins) - math.ceil(config.train_fraction * len(origins)) :]
         rows.append(range(max(origins.start - config.context, 0) if origins else 0, parts.train.stop))
         train.append(origins[:: config.stride])
+        validated.append(parts.validation.stop)
         first = max(parts.validation.start, config.least_context)
         validation.append(range(first, parts.validation.stop - config.horizon + 1))
     if not any(train) or (split.validation and not any(validation)):
@@ -196,7 +212,7 @@ def _cut_file(
             TimeloomWarning,
             stacklevel=2,
         )
-    timeline = Timeline(series, rows, config.standardize)
+    timeline = Timeline(series, rows, config.standardize, validated)
     shape = config.context, config.horizon, scored
     return WindowSet(timeline, train, *shape), WindowSet(timeline, validation, *shape)
 
