@@ -18,6 +18,7 @@ from timeloom.training.checkpoint import check_output
 from timeloom.training.config import TrainingConfig
 from timeloom.training.fitting import Criterion, fit
 from timeloom.training.loop import TrainingResult
+from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
 from timeloom.training.windows import WindowConfig, cut_windows, read_files
 
@@ -79,6 +80,8 @@ def train_from_scratch(
             settings.model["architecture"],
             *map("{:,}".format, sizes),
         )
+    if output is not None:
+        Ranks().on_main(lambda: claim_run(output, "train"))
     return fit(
         model,
         windows,

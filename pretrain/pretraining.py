@@ -15,6 +15,7 @@ from pretrain.recipe import PretrainRecipe, load_pretrain_recipe
 from timeloom.recipes import RecipeSource
 from timeloom.training.checkpoint import check_output
 from timeloom.training.loop import TrainingResult, train
+from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import latest_save
 
@@ -40,6 +41,8 @@ def pretrain(
     with torch.device("meta"):
         periods = getattr(build(), "reads_periods", False)
     survey = ranks.on_main(lambda: survey_sources(resolved.data))  # All then read the same commits.
+    if output is not None:
+        ranks.on_main(lambda: claim_run(output, "pretrain"))
     return train(
         build,
         partial(CorpusStream, resolved.data, resolved.training.seed, periods=periods, survey=survey),

@@ -40,7 +40,7 @@ logger = logging.getLogger(__name__)
 FORMAT_VERSION = 2
 
 # These change how long a run is, what it costs or what it reports, and not what it is.
-_FREE_TO_CHANGE = re.compile(
+FREE_TO_CHANGE = re.compile(
     r"training\.(steps|time_limit|patience|validate_every|accumulation|compile|activation_checkpointing"
     r"|save_every|keep_saves|log_every|trackers|progress)\b"
 )
@@ -112,7 +112,7 @@ def check_same_recipe(save: Save, recipe: Mapping[str, Any], accept_changes: boo
     # A key that the save lacks has come with a later release, and may well leave the tensors as they are.
     if any(_FIXED.match(key) and old is not None for key, (old, _) in changes.items()):
         raise TimeloomError(f"{refusal}Its model and optimizer cannot change. Choose another output folder.")
-    if not accept_changes and not all(_FREE_TO_CHANGE.match(key) for key in changes):
+    if not accept_changes and not all(FREE_TO_CHANGE.match(key) for key in changes):
         raise TimeloomError(
             f"{refusal}Choose another output folder, or pass --accept-changes to go on from step "
             f"{save.progress.step} with the new recipe."
