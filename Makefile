@@ -15,6 +15,7 @@ $(VENV)/.installed: pyproject.toml
 	$(VENV)/bin/python -m pip install --quiet $(TORCH)
 	$(VENV)/bin/python -m pip install --quiet --editable '.[dev]'
 	$(VENV)/bin/python -m pip install --quiet --editable '.[deepspeed]' || echo "No DeepSpeed: training will use one process."
+	$(VENV)/bin/python -c "import timeloom; timeloom.Forecaster.from_pretrained(device='cpu')"
 	touch $@
 
 quickstart: install

@@ -22,6 +22,7 @@ from modeling.fusor.members import NETWORKS, NetworkMember, Predict
 from timeloom.errors import TimeloomError, TimeloomWarning, listed
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.checkpoint import Checkpoint
+from timeloom.forecasters.exported.bundled import Bundled
 from timeloom.forecasters.folders import BASELINES, BUNDLED_FOLDERS, find_folder
 from timeloom.forecasters.forecaster import as_forecaster
 from timeloom.forecasters.fused import MethodMember
@@ -109,7 +110,7 @@ def _name_of(model: Any) -> str:
 
 def _as_network(method: Any, context: int, seasons: list[int]) -> Any:
     """The method as a model that a checkpoint can carry, or None."""
-    if isinstance(method, Checkpoint) and method.model.config.model_type in NETWORKS:
+    if isinstance(method, Checkpoint | Bundled) and method.model.config.model_type in NETWORKS:
         return method.model
     if isinstance(method, SeasonalNaive | Naive):
         seasons = [1] if isinstance(method, Naive) else seasons

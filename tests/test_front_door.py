@@ -45,7 +45,9 @@ def test_the_command_runs_behind_other_packages(tmp_path):
     assert "--with-zoo" in result.stdout and not (tmp_path / "ran").exists()
 
 
-@pytest.mark.parametrize(("name", "use"), [("modeling", "Forecaster.from_pretrained()"), ("adapt", "fuse")])
+@pytest.mark.parametrize(
+    ("name", "use"), [("modeling", "Forecaster.from_pretrained('bundled-v1')"), ("adapt", "fuse")]
+)
 def test_a_namesake_that_the_user_imported_stays_theirs_and_is_named(name, use, tmp_path):
     (tmp_path / f"{name}.py").write_text("mine = 7")
     result = run(tmp_path, "-c", f"import timeloom, {name}; print({name}.mine); timeloom.{use}")

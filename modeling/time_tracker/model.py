@@ -112,6 +112,13 @@ class TimeTrackerModel(ForecastModel):
         offsets = block - block[..., middle]
         return block[..., middle] + torch.where(offsets.abs() > floor.abs(), offsets, floor)
 
+    def embed(self, past_values: Tensor) -> Tensor:
+        """(batch, variates, width): each variate's mean state, over the tokens since its first value."""
+        reading, tokens = Reading.of(self.sides_of(past_values)[0], self.config), self.config.context_tokens
+        hidden = self._decode(reading, graph=None, tokens=self.head.attended_tokens)
+        live = (reading.patches.count[:, -tokens:, None] > 0).float()
+        return ((hidden * live).sum(1) / live.sum(1)).unflatten(0, past_values.shape[:2])
+
     def hidden_states(self, series: Tensor) -> Tensor:
         """A state for every patch of (series, time), with no variate seeing another."""
         return self._decode(Reading.of(series, self.config), graph=None)

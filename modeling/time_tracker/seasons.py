@@ -74,7 +74,8 @@ def delays_of(values: Tensor, most: int) -> Callable[[int], Tensor]:
 def add_delayed(values: Tensor, earlier: Tensor, steps: int, factor: float = 1) -> Tensor:
     """Add `earlier` (..., time, series), `steps` later, to `values` in place."""
     if torch.jit.is_tracing():  # A trace loses what is written through a view.
-        return values + factor * functional.pad(earlier, (0, 0, steps, 0))[..., :-steps, :]
+        delayed = torch.cat([torch.zeros_like(earlier[..., :steps, :]), earlier[..., :-steps, :]], -2)
+        return values.add(delayed, alpha=factor)
     values[..., steps:, :].add_(earlier[..., :-steps, :], alpha=factor)
     return values
 

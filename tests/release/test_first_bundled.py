@@ -23,6 +23,7 @@ def new_weights(tmp_path, monkeypatch):
     small_time_tracker(num_hidden_layers=1).save_pretrained(tmp_path / "new")
     for name in ("bundled", "bundled-v1"):
         monkeypatch.setitem(folders.BUNDLED_FOLDERS, name, tmp_path / "old")
+    monkeypatch.setattr("timeloom.forecasters.choosing.load_bundled", lambda _: None)  # An export is slow.
     return lambda: monkeypatch.setitem(folders.BUNDLED_FOLDERS, "bundled", tmp_path / "new")
 
 

@@ -40,7 +40,7 @@ def test_an_install_forecasts_and_pretrains_outside_the_checkout(source, tmp_pat
         assert all((site / path.relative_to(REPOSITORY)).exists() for path in BUILT_IN.rglob("*.yaml"))
 
     pd.DataFrame({"sold": seasonal_series(96, noise=0.01)}).to_csv(tmp_path / "sales.csv", index=False)
-    environment = os.environ | {"PYTHONPATH": str(site)}
+    environment = os.environ | {"PYTHONPATH": str(site), "TIMELOOM_CACHE": str(tmp_path.parent / "cache")}
     run = subprocess.run(
         [sys.executable, "-c", USE], cwd=tmp_path, env=environment, capture_output=True, text=True
     )

@@ -54,6 +54,14 @@ class Checkpoint(Method):
         quantiles = forecast.quantiles.cpu().double().numpy()
         return Prediction(point, interpolate(quantiles, self.model.config.quantile_levels, request.levels))
 
+    @torch.no_grad()
+    def embed(self, batch: Panel) -> np.ndarray:
+        """By the Time Tracker, or by the first one inside a wrapper."""
+        for network in self.model.modules():
+            if type(network).__name__ == "TimeTrackerModel":  # Also if the checkpoint's own code built it.
+                return network.embed(torch.from_numpy(batch.past).to(network.device)).float().cpu().numpy()
+        raise TimeloomError(f"{self.name} has no embeddings: only a model that holds a Time Tracker has.")
+
 
 def _is_naive(model: Any) -> bool:
     """A naive baseline that `auto` kept is saved as a fusor of that one member."""

@@ -1,10 +1,14 @@
 """From a name, a folder or an object to the `Method` that runs it."""
 
+import os
+import shutil
 from pathlib import Path
 from typing import Any
 
 from timeloom.errors import TimeloomError
-from timeloom.forecasters.folders import find_folder, read_config
+from timeloom.forecasters.exported.bundled import load_bundled
+from timeloom.forecasters.exported.method import Exported
+from timeloom.forecasters.folders import BUNDLED, find_folder, read_config
 from timeloom.forecasters.foreign import Chronos, Predictor
 from timeloom.forecasters.method import Method
 from timeloom.forecasters.naive import Naive, SeasonalNaive
@@ -15,7 +19,7 @@ from timeloom.namesakes import require_own
 def load_method(
     name_or_path: str | Path | None, device: str | None, revision: str | None, trust_remote_code: bool
 ) -> Method:
-    """A baseline by its name, or else a checkpoint. Only a checkpoint imports torch."""
+    """A baseline by its name, an exported file, or a checkpoint. Only a checkpoint imports torch."""
     match name_or_path:
         case "seasonal-naive":
             return SeasonalNaive()
@@ -27,19 +31,38 @@ def load_method(
             raise TimeloomError(
                 "The linear model has to be fitted: use Forecaster.fit_linear(context, horizon)."
             )
+    if (file := Path(name_or_path or "").expanduser()).suffix.lower() == ".onnx" and not file.is_dir():
+        return _load_exported(file, device)
     folder = find_folder(name_or_path, revision, with_code=trust_remote_code)
     settings = read_config(folder)
+    device = device or _best_device()
+    if name_or_path in (None, BUNDLED) and str(device) == "cpu" and (method := load_bundled(folder)):
+        return method
 
     require_own("modeling")
-    import torch
-
     from timeloom.forecasters.loading import load_chronos, load_model
 
-    # Apple's GPUs have no float64, which the models normalise in.
-    device = device or ("cuda" if torch.cuda.is_available() else "cpu")
     if "format_version" not in settings and {"chronos_config", "chronos_pipeline_class"} & set(settings):
         return Chronos(load_chronos(folder, device))
     return as_method(load_model(folder, trust_remote_code=trust_remote_code).to(device))
+
+
+def _best_device() -> str:
+    """torch is asked only where a GPU's driver shows. Apple's GPUs lack the float64 that models scale in."""
+    has_driver = any(Path("/dev", name).exists() for name in ("nvidiactl", "kfd", "dxg", "nvhost-gpu"))
+    if not (has_driver or shutil.which("nvidia-smi")) or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return "cpu"
+    import torch
+
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def _load_exported(file: Path, device: str | None) -> Method:
+    if not file.is_file():
+        raise TimeloomError(f'There is no file "{file}". `timeloom export` writes one.')
+    if str(device or "cpu") != "cpu":
+        raise TimeloomError(f'{file} runs on the CPU. For "{device}", give the checkpoint\'s folder.')
+    return Exported(file)
 
 
 def as_method(model: Any) -> Method:

@@ -1,0 +1,1 @@
+"""Time Tracker as one ONNX file: writing it needs torch, and running it does not."""
