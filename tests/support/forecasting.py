@@ -46,3 +46,19 @@ class Level:
 
     def predict(self, context, prediction_length):
         return np.nanmean(context, -1, keepdims=True).repeat(prediction_length, -1)
+
+
+def promoted_shops(count, days=120, ahead=7):
+    """A long frame of shops that sell 30 more in a promotion, and the promotions ahead."""
+    import pandas as pd
+
+    random, dates = np.random.default_rng(0), pd.date_range("2024-01-01", periods=days + ahead)
+    ids = pd.MultiIndex.from_product([[f"shop {number}" for number in range(count)], dates])
+    frame = ids.to_frame(index=False, name=["item_id", "timestamp"])
+    frame["deal"] = random.choice(["no", "yes"], len(frame), p=[0.8, 0.2])
+    levels = np.repeat(random.uniform(50, 100, count), len(dates))
+    frame["target"] = levels + 30 * (frame.deal == "yes") + random.normal(0, 4, len(frame))
+    is_past = frame.timestamp < dates[days]
+    return frame[is_past].reset_index(drop=True), frame[~is_past].drop(columns="target").reset_index(
+        drop=True
+    )

@@ -8,7 +8,6 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.evaluation.metrics import ErrorSums, error_sums, seasonal_scale
@@ -19,6 +18,7 @@ from timeloom.forecasters.forecaster import shortest
 from timeloom.forecasters.naive import last_observed
 from timeloom.forecasters.quantiles import DECILES
 from timeloom.forecasters.running import NoForecastWarning
+from timeloom.progress import progress_bar
 from timeloom.series.panel import Panel
 from timeloom.series.split import mean_and_deviation
 
@@ -73,9 +73,7 @@ def score_forecaster(forecaster: Forecaster, task: Task) -> Score:
     windows = task.windows()
     sums, replaced = [], 0
     examples: list[Example] = []
-    with tqdm(
-        total=sum(counts), desc=forecaster.name, unit="window", delay=2, leave=False, disable=None
-    ) as bar:
+    with progress_bar(sum(counts), forecaster.name, "window") as bar:
         while chunk := list(islice(windows, size)):
             forecast = _forecast(forecaster, chunk, task)
             replaced += _replace_failures(forecast, chunk, task)

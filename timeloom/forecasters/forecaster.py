@@ -15,24 +15,25 @@ import numpy as np
 from timeloom.effects import Explained
 from timeloom.errors import TimeloomError, TimeloomWarning, listed
 from timeloom.forecasters.bounds import apply_bounds, check_bounds
+from timeloom.forecasters.calls import FrameCall
 from timeloom.forecasters.choosing import as_method, load_method
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import as_items, as_panel
 from timeloom.forecasters.folders import BUNDLED
 from timeloom.forecasters.frames import (
     Explanation,
-    check_future,
     check_names,
-    suit,
+    prepare,
+    rows_of,
     targets_of,
     to_explanation,
-    unread_columns,
-    warn_of_unread,
 )
 from timeloom.forecasters.holidays import as_events
 from timeloom.forecasters.linear import Linear
 from timeloom.forecasters.method import Prediction, Request
+from timeloom.forecasters.paths import LEVELS, draw_paths
 from timeloom.forecasters.quantiles import DECILES, check_levels
+from timeloom.forecasters.running import embed_panel
 from timeloom.forecasters.standing_in import forecast_panel
 from timeloom.series.limits import check_horizon
 from timeloom.series.panel import Panel
@@ -132,15 +133,55 @@ class Forecaster:
         require_steps(prediction_length=prediction_length, season=season)
         if not isinstance(context, Panel):
             context = as_panel(context, covariates, prediction_length, self.method, use_covariates)
-        panel = replace(
-            context, season=season or context.season, events=as_events(holidays), bounds=check_bounds(bounds)
-        )
+        panel = _with_options(context, season, holidays, bounds)
         return Prediction(*self._run(panel, prediction_length, quantile_levels, use_covariates)[:2])
+
+    def sample_paths(
+        self,
+        context: Any,
+        prediction_length: int,
+        samples: int = 200,
+        seed: int | None = 0,
+        *,
+        season: int | None = None,
+        covariates: Any = None,
+        holidays: Any = None,
+        bounds: Any = "auto",
+        use_covariates: bool | None = None,
+    ) -> np.ndarray:
+        """Possible futures, (batch, variates, prediction_length, samples), for totals and peaks.
+
+        Each step has the forecast's quantiles, and errors persist as they did in the series' own past.
+        `context` may also be what `read_series` returned. The options are those of `forecast`.
+        """
+        require_steps(prediction_length=prediction_length, samples=samples, season=season)
+        rows: Any = slice(None)
+        if hasattr(context, "panel"):
+            if covariates is not None:
+                raise TimeloomError("These series hold their own covariates. Give read_series their future.")
+            targets = targets_of(context, self.method, use_covariates)
+            suited, _ = prepare(context, self.method, prediction_length, use_covariates, holidays is not None)
+            context, rows = suited.panel(prediction_length), rows_of(targets, suited)
+        else:
+            context = as_panel(context, covariates, prediction_length, self.method, use_covariates)
+        panel = _with_options(context, season, holidays, bounds)
+
+        def quantiles(pasts: Panel, horizon: int) -> np.ndarray:
+            return self._run(pasts, horizon, LEVELS, use_covariates).quantiles
+
+        request = Request(prediction_length, season=self.season or panel.season)
+        return draw_paths(quantiles, panel, request, samples, seed)[:, rows]
+
+    def embed(self, context: Any) -> np.ndarray:
+        """A vector for each series, (batch, variates, width), which tells its shape and not its units."""
+        if hasattr(context, "panel"):
+            context = [item.values for item in context.items]
+        return embed_panel(self.method, Panel.of(as_items(context)), self.context_length)
 
     def predict_df(
         self,
-        df: "pd.DataFrame",
-        future_df: "pd.DataFrame | None" = None,
+        df: Any,
+        future_df: Any = None,
         *,
         prediction_length: int,
         quantile_levels: Sequence[float] = DECILES,
@@ -153,39 +194,45 @@ class Forecaster:
         bounds: Any = "auto",
         use_covariates: bool | None = None,
         **reading_options: Any,
-    ) -> "pd.DataFrame":
+    ) -> Any:
         """Forecast a long data frame, as Chronos-2 does. A column given as None is worked out from the frame.
 
         Every other column is a covariate, and those that `future_df` has too are known ahead. Returns the id
-        and timestamp columns, `target_name`, `predictions`, and a column for each level.
+        and timestamp columns, `target_name`, `predictions`, and a column for each level, in a frame of the
+        kind that was given: pandas, polars, Arrow or Spark.
         """
         columns = {"id_column": id_column, "timestamp_column": timestamp_column, "target": target}
-        series = _read_frames(df, future_df, freq=freq, **columns, **reading_options)
-        options = {"holidays": holidays, "bounds": bounds, "use_covariates": use_covariates}
-        return self._reading(context_length).predict_series(
-            series, prediction_length, quantile_levels, **options
+        require_steps(prediction_length=prediction_length)
+        call = FrameCall.of(
+            self._reading(context_length),
+            prediction_length,
+            quantile_levels,
+            {"holidays": holidays, "bounds": bounds, "use_covariates": use_covariates},
+            {"freq": freq, **columns, **reading_options},
         )
+        return call.on(df, future_df)
 
     def explain_df(
         self,
-        df: "pd.DataFrame",
-        future_df: "pd.DataFrame | None" = None,
+        df: Any,
+        future_df: Any = None,
         *,
         prediction_length: int,
         **options: Any,
-    ) -> "pd.DataFrame":
+    ) -> Any:
         """What each covariate added to each step of the forecast. The options are those of `predict_df`.
 
         Returns its columns up to `predictions`, then `baseline`, a column for each covariate and, if they
         were given, `holidays`. Those add up to `predictions`.
         """
+        require_steps(prediction_length=prediction_length)
         forecaster = self._reading(options.pop("context_length", None))
         own = {
             name: options.pop(name) for name in ("holidays", "bounds", "use_covariates") if name in options
         }
         levels = options.pop("quantile_levels", DECILES if self.has_quantiles else ())
-        series = _read_frames(df, future_df, **options)
-        return forecaster.explain_series(series, prediction_length, levels, **own).to_frame()
+        call = FrameCall.of(forecaster, prediction_length, levels, own, options)
+        return replace(call, explain=True).on(df, future_df)
 
     def predict_series(
         self,
@@ -252,11 +299,7 @@ class Forecaster:
         levels, events = tuple(dict.fromkeys(check_levels(levels))), as_events(holidays)
         check_names(series, levels)
         targets = targets_of(series, self.method, use_covariates)
-        unread = unread_columns(series, self.method, use_covariates)
-        unread += ["holidays"] * bool(events and not self.method.takes_effects)
-        warn_of_unread(series, self.method, unread)
-        suited = suit(series, self.method, use_covariates)
-        check_future(suited, self.method, horizon)
+        suited, unread = prepare(series, self.method, horizon, use_covariates, events is not None)
         panel = replace(suited.panel(horizon), events=events, bounds=check_bounds(bounds))
         result = self._run(panel, horizon, levels, use_covariates, explain)
         explanation = to_explanation(series, suited, targets, result, levels, events is not None)
@@ -294,13 +337,10 @@ class Forecaster:
         return result
 
 
-def _read_frames(df: Any, future_df: Any, freq: str | None = None, **options: Any) -> "SeriesSet":
-    from timeloom.series import read_series
-
-    for option in ("batch_size", "validate_inputs"):  # Chronos-2 takes these, and they change no forecast.
-        options.pop(option, None)
-    usual = {"id_column": "item_id", "timestamp_column": "timestamp", "target": "target", "frequency": freq}
-    return read_series(df, future=future_df, **usual | options)
+def _with_options(panel: Panel, season: int | None, holidays: Any, bounds: Any) -> Panel:
+    return replace(
+        panel, season=season or panel.season, events=as_events(holidays), bounds=check_bounds(bounds)
+    )
 
 
 def as_forecaster(model: Any) -> Forecaster:
@@ -322,7 +362,7 @@ def _integration(library: str) -> Any:
 
 def require_steps(**settings: int | None) -> None:
     for name, value in settings.items():
-        if value is None and name not in ("prediction_length", "horizon"):
+        if value is None and name not in ("prediction_length", "horizon", "samples"):
             continue
         if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
             raise TimeloomError(f"{name} must be a whole number of 1 or more, not {value!r}.")

@@ -58,18 +58,31 @@ class Chronos(Method):
     def forecast(self, batch: Panel, request: Request) -> Prediction:
         import torch
 
-        past = batch.past
-        inputs: Any = torch.from_numpy(past if self.mixes_variates else past[:, 0]).float()
-        if batch.covariates is not None:
-            inputs = _with_covariates(batch)
+        inputs = self._as_tensor(batch) if batch.covariates is None else _with_covariates(batch)
         with torch.no_grad():
             each, _ = self.pipeline.predict_quantiles(
                 inputs, prediction_length=request.horizon, quantile_levels=list(self.levels), **self.options
             )
         stacked = torch.stack(list(each)).cpu().double().numpy()
-        known = np.sort(stacked.reshape(*past.shape[:2], request.horizon, -1))
+        known = np.sort(stacked.reshape(len(batch), batch.variates, request.horizon, -1))
         median = interpolate(known, self.levels, [0.5])[..., 0]
         return Prediction(median, interpolate(known, self.levels, request.levels))
+
+    def embed(self, batch: Panel) -> np.ndarray:
+        """The mean of the encoder's last states."""
+        import torch
+
+        if not hasattr(self.pipeline, "embed"):
+            return super().embed(batch)
+        with torch.no_grad():
+            states, _ = self.pipeline.embed(self._as_tensor(batch))
+        means = torch.stack([each.mean(-2) for each in states])
+        return means.cpu().double().numpy().reshape(len(batch), batch.variates, -1)
+
+    def _as_tensor(self, batch: Panel) -> Any:
+        import torch
+
+        return torch.from_numpy(batch.past if self.mixes_variates else batch.past[:, 0]).float()
 
 
 def _with_covariates(batch: Panel) -> list[dict[str, Any]]:

@@ -54,6 +54,22 @@ def targets_of(series: "SeriesSet", method: Method, use_covariates: bool | None)
     return columns.targets_in(series) if columns else series.variates
 
 
+def prepare(
+    series: "SeriesSet", method: Method, horizon: int, use_covariates: bool | None, has_holidays: bool = False
+) -> tuple["SeriesSet", list[str]]:
+    """What `method` can take of `series`, and the names of what it cannot, of which the user is warned."""
+    unread = unread_columns(series, method, use_covariates)
+    unread += [HOLIDAYS] * (has_holidays and not method.takes_effects)
+    warn_of_unread(series, method, unread)
+    suited = suit(series, method, use_covariates)
+    check_future(suited, method, horizon)
+    return suited, unread
+
+
+def rows_of(targets: Sequence[str], suited: "SeriesSet") -> slice | list[int]:
+    return slice(None) if targets == suited.variates else [suited.variates.index(name) for name in targets]
+
+
 def suit(series: "SeriesSet", method: Method, use_covariates: bool | None) -> "SeriesSet":
     """`series` with the columns that `method` can take, in its order."""
     if columns := _columns(method, use_covariates):
@@ -113,7 +129,7 @@ def to_explanation(
     has_holidays: bool,
 ) -> Explanation:
     """The forecast of `suited`, in the terms of the `series` that the user gave."""
-    rows = slice(None) if targets == suited.variates else [suited.variates.index(name) for name in targets]
+    rows = rows_of(targets, suited)
     frame = replace(suited, variates=tuple(targets)).future_frame(result.point.shape[-1])
     frame["predictions"] = result.point[:, rows].ravel()
     for index, level in enumerate(levels):

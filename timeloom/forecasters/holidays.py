@@ -8,6 +8,7 @@ from typing import Any
 
 from timeloom.effects import Events
 from timeloom.errors import TimeloomError
+from timeloom.forecasters.libraries import to_pandas
 
 _CODE = re.compile(r"\s*[A-Za-z]{2,3}(-[^./\\]+)?\s*")
 _NAME_COLUMN = re.compile(r"name|holiday|event|label|description", re.IGNORECASE)
@@ -35,6 +36,7 @@ def _read(source: Any) -> Events:
     from timeloom.series.options import Reading, ReadOptions
     from timeloom.series.reading import load_table
 
+    source = to_pandas(source)
     is_file = isinstance(source, str | os.PathLike)
     if isinstance(source, Mapping):
         source = pd.DataFrame({"date": list(source), "name": list(source.values())})

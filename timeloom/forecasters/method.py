@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from timeloom.errors import TimeloomError
 from timeloom.forecasters.columns import Columns
 from timeloom.series.panel import Panel
 
@@ -57,3 +58,7 @@ class Method(ABC):
     @abstractmethod
     def forecast(self, batch: Panel, request: Request) -> Prediction:
         """Forecast `batch`, whose values are float64, with NaN for missing and no infinities."""
+
+    def embed(self, batch: Panel) -> np.ndarray:
+        """A vector for each series, (batch, variates, width)."""
+        raise TimeloomError(f"{self.name} has no embeddings. Use a Time Tracker, such as the bundled model.")

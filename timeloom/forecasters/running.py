@@ -3,11 +3,11 @@
 import warnings
 
 import numpy as np
-from tqdm import tqdm
 
 from timeloom.errors import TimeloomWarning
 from timeloom.forecasters.contexts import batches
 from timeloom.forecasters.method import Method, Prediction, Request
+from timeloom.progress import progress_bar
 from timeloom.series.panel import Panel
 
 
@@ -21,7 +21,7 @@ def run_method(method: Method, panel: Panel, request: Request, context_length: i
     point = np.full((*shape, request.horizon), np.nan)
     quantiles = np.full((*point.shape, len(request.levels)), np.nan)
     infinite, empty, failed = np.zeros((3, *shape), dtype=bool)
-    with tqdm(total=empty.size, desc=method.name, unit="series", delay=5, leave=False, disable=None) as bar:
+    with progress_bar(empty.size, method.name, "series") as bar:
         for past, place in batches(panel, method, context_length, request.horizon):
             finite = np.isfinite(past)
             if not finite.all():
@@ -45,6 +45,25 @@ def run_method(method: Method, panel: Panel, request: Request, context_length: i
     _warn(f"There is no value{where} to forecast from, so the forecast is NaN for {{}}.", empty, panel)
     _warn("The model gave no finite forecast, so it is NaN for {}.", failed & ~empty, panel)
     return Prediction(point, quantiles)
+
+
+def embed_panel(method: Method, panel: Panel, context_length: int | None) -> np.ndarray:
+    """(items, variates, width), with NaN for a series that has no value."""
+    vectors, empty = None, np.zeros((len(panel), panel.variates), bool)
+    with progress_bar(empty.size, method.name, "series") as bar:
+        for past, place in batches(panel, method, context_length, 0):
+            finite = np.isfinite(past)
+            empty[place] = ~finite.any(-1)
+            past = np.where(finite, past, np.where(empty[place][..., None], 0.0, np.nan))
+            batch = method.embed(panel[place[0][:, 0]].holding(past))
+            if vectors is None:
+                vectors = np.empty((*empty.shape, batch.shape[-1]))
+            vectors[place] = batch
+            bar.update(finite[..., 0].size)
+    assert vectors is not None
+    vectors[empty] = np.nan
+    _warn("There is no value to embed, so the vector is NaN for {}.", empty, panel, TimeloomWarning)
+    return vectors
 
 
 def _warn(message: str, which: np.ndarray, panel: Panel, kind: type[Warning] = NoForecastWarning) -> None:

@@ -1,0 +1,139 @@
+"""The lazy Spark frame of a forecast: series are dealt to groups by their ids, and each is one batch."""
+
+import re
+import uuid
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import pyarrow as pa
+from pyspark import cloudpickle
+from pyspark.sql import functions, types
+
+from timeloom.errors import TimeloomError, TimeloomWarning, listed, quoted, suggest
+from timeloom.forecasters.calls import FrameCall
+from timeloom.forecasters.frames import HOLIDAYS
+from timeloom.forecasters.libraries import is_spark, to_pandas
+from timeloom.integrations.spark.groups import AHEAD, Layout, forecast_group
+from timeloom.integrations.spark.reports import reporter
+from timeloom.series.options import ReadOptions
+
+GROUP_ROWS = 100_000  # On average. A group is held in a worker's memory, and is one call of the model.
+_NAME = "the Spark frame"
+_DATES = (types.DateType, types.TimestampType, types.TimestampNTZType)
+_CELLS = (types.NumericType, types.StringType, types.BooleanType, *_DATES)
+
+
+def forecast_lazily(call: FrameCall, past: Any, future: Any) -> Any:
+    """Only the schemas are read here: no job runs until the result is used."""
+    options = _checked_options(call, past, future)
+    session, ids, time = past.sparkSession, options.id_column, options.timestamp_column[0]
+    if future is not None and not is_spark(future):
+        future = session.createDataFrame(to_pandas(future))
+    _require(past, [*ids, time, *options.target], _NAME)
+    own = _cells(past, ids, [time, *options.target])
+    fields = [past.schema[name].dataType for name in ids]
+    rows = _select(past, ids, fields, own, is_ahead=False)
+    ahead = []
+    if future is not None:
+        _require(future, [*ids, time], "the future frame")
+        ahead = [name for name in own if name in future.columns and name not in options.target]
+        if len(ahead) == 1:
+            raise TimeloomError(
+                f"the future frame has none of the covariates of {_NAME}. Give both the same."
+            )
+        rows = rows.unionByName(_select(future, ids, fields, ahead, is_ahead=True), allowMissingColumns=True)
+
+    figures = ["predictions", *map(str, call.levels)]
+    if call.explain:
+        covariates = [name for name in own[1 + len(options.target) :] if not _is_date(past, name)]
+        holidays = [HOLIDAYS + "_" * (HOLIDAYS in covariates)] * (call.options["holidays"] is not None)
+        figures = ["predictions", "baseline", *covariates, *holidays]
+    names = [*ids, time, "target_name", *figures]
+    if clashes := [name for place, name in enumerate(names) if name in names[:place]]:
+        raise TimeloomError(f"{_NAME}: the result has its own column {quoted(clashes[0])}. Rename yours.")
+    in_spark, in_arrow = _time_types(past.schema[time].dataType)
+    fields += [in_spark, types.StringType(), *[types.DoubleType()] * len(figures)]
+    schema = types.StructType([types.StructField(f"c{place}", kind) for place, kind in enumerate(fields)])
+    zone = re.sub(r"^(GMT|UTC?)(?=[+-]\d\d:\d\d$)", "", session.conf.get("spark.sql.session.timeZone"))
+    layout = Layout(ids, own, ahead, options.target, figures, in_arrow, zone)
+
+    # The number of groups comes from the rows alone, so no partitioning or size of cluster changes a group.
+    count = past.select(functions.ceil(functions.count("*") / GROUP_ROWS)).scalar()
+    group = functions.pmod(functions.xxhash64(*layout.id_fields), functions.greatest(count, functions.lit(1)))
+    key, pickled, report = uuid.uuid4().hex, cloudpickle.dumps(call), reporter(session)
+    groups = rows.withColumn("group", group).groupBy("group")
+    return groups.applyInArrow(lambda rows: forecast_group(rows, layout, key, pickled, report), schema).toDF(
+        *names
+    )
+
+
+def _checked_options(call: FrameCall, past: Any, future: Any) -> ReadOptions:
+    if any(type(frame).__module__.startswith("pyspark.pandas") for frame in (past, future)):
+        raise TimeloomError("Give a pandas-on-Spark frame as frame.to_spark().")
+    if not hasattr(past, "scalar"):
+        raise TimeloomError("Forecasting a Spark frame needs pyspark 4 or later.")
+    options = ReadOptions.from_keywords(dict(call.reading))
+    if not (options.id_column and len(options.timestamp_column) == 1 and options.target):
+        raise TimeloomError(
+            f"{_NAME} is not read in advance, so name id_column, target and one timestamp_column."
+        )
+    if options.duplicates in ("first", "last"):
+        raise TimeloomError(f'{_NAME} has no order of rows. Merge duplicates by "mean" or "sum".')
+    return options
+
+
+def _require(frame: Any, names: Sequence[str], subject: str) -> None:
+    for name in names:
+        if name not in frame.columns:
+            raise TimeloomError(f"{subject} has no column {quoted(name)}. {suggest(name, frame.columns)}")
+        if names.count(name) > 1 or frame.columns.count(name) > 1:
+            raise TimeloomError(
+                f"{subject}: column {quoted(name)} is there twice, or has two roles. Keep one."
+            )
+        if not isinstance(kind := frame.schema[name].dataType, _CELLS):
+            raise TimeloomError(
+                f"{subject}: column {quoted(name)} holds {kind.simpleString()}. Give a row for each step."
+            )
+
+
+def _cells(frame: Any, ids: Sequence[str], first: list[str]) -> list[str]:
+    """The columns that are read besides the ids: `first`, and then the covariates."""
+    rest = [field for field in frame.schema if field.name not in (*ids, *first)]
+    if nested := [field.name for field in rest if not isinstance(field.dataType, _CELLS)]:
+        message = f"{_NAME}: left out {listed(nested)}, being neither numbers nor text."
+        warnings.warn(message, TimeloomWarning, stacklevel=5)
+    return first + [field.name for field in rest if field.name not in nested]
+
+
+def _select(frame: Any, ids: Sequence[str], id_types: list[Any], names: list[str], is_ahead: bool) -> Any:
+    """Under names of our own, since Spark reads a dot or a backtick in the user's as syntax."""
+    plain = frame.toDF(*(f"c{place}" for place in range(len(frame.columns))))
+
+    def column(name: str) -> Any:
+        cells = functions.col(f"c{frame.columns.index(name)}")
+        return cells.cast("double") if isinstance(frame.schema[name].dataType, types.DecimalType) else cells
+
+    keys = [column(name).cast(kind) for name, kind in zip(ids, id_types, strict=True)]
+    selected = plain.select(functions.lit(is_ahead), *keys, *map(column, names))
+    return selected.toDF(
+        AHEAD, *Layout.fields("id", ids), *Layout.fields("future" if is_ahead else "past", names)
+    )
+
+
+def _is_date(frame: Any, name: str) -> bool:
+    return isinstance(frame.schema[name].dataType, _DATES)
+
+
+def _time_types(given: Any) -> tuple[Any, pa.DataType]:
+    """Of the result's time column, in Spark and in Arrow. Text is taken for time stamps."""
+    match given:
+        case types.IntegralType():
+            return types.LongType(), pa.int64()
+        case types.NumericType():
+            return types.DoubleType(), pa.float64()
+        case types.DateType():
+            return given, pa.date32()
+        case types.TimestampNTZType():
+            return given, pa.timestamp("us")
+    return types.TimestampType(), pa.timestamp("us", "UTC")
