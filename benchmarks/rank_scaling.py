@@ -14,7 +14,7 @@ from benchmarks.measuring import markdown_row, markdown_table
 from timeloom.recipes import dump_recipe, override, read_recipe
 
 ONE_PROCESS = [str(Path(__file__).parents[1] / "pretrain" / "run.py")]
-TWO_RANKS = ["-m", "launch", "pretrain", "--zero-stage=2", "--processes=2"]
+TWO_RANKS = ["-m", "timeloom", "pretrain", "--zero-stage=2", "--processes=2"]
 
 
 def timed_recipe(name: str, seconds: float, batch_factor: int) -> dict[str, Any]:

@@ -50,7 +50,7 @@ def joined_namespaces() -> Iterator[None]:
 
 
 def timeloom(*words: str) -> str:
-    command = [sys.executable, "-m", "launch", *words]
+    command = [sys.executable, "-m", "timeloom", *words]
     one_thread = os.environ | {"OMP_NUM_THREADS": "1"}
     return subprocess.run(command, check=True, env=one_thread, stdout=subprocess.PIPE, text=True).stdout
 

@@ -1,6 +1,7 @@
 """Measured memory a rank under each ZeRO stage, against the dry run. Needs Linux."""
 
 import argparse
+import itertools
 import json
 import re
 import subprocess
@@ -13,14 +14,13 @@ from torch import Tensor
 
 from benchmarks.measuring import markdown_row, markdown_table
 from launch.processes import launch_config
-from pretrain.corpus import CorpusStream
+from pretrain.corpus import CorpusStream, validation_batches
 from pretrain.plan import LAYOUT_NAMES, plan_run
 from pretrain.recipe import PretrainRecipe, load_pretrain_recipe
 from timeloom.training.loop import train
 from timeloom.training.ranks import Ranks
 
-PROCESSES = 2
-STEPS = 3
+STEPS = 2
 
 
 def recipe_for(model: str) -> PretrainRecipe:
@@ -28,7 +28,7 @@ def recipe_for(model: str) -> PretrainRecipe:
     return load_pretrain_recipe(
         {
             "model": model,
-            "data": {"windows": windows, "sources": [{"kind": "synthetic"}]},
+            "data": {"windows": windows, "sources": [{"kind": "synthetic"}], "validation_batches": 1},
             "training": {"steps": STEPS, "trackers": [], "progress": False},
         }
     )
@@ -62,7 +62,8 @@ def measure_this_rank(model: str, folder: Path) -> None:
     def run(recipe: PretrainRecipe, output: Path) -> None:
         stream = WatchedStream(recipe.data, 0, ranks.rank, ranks.count)
         stream.peaks = peaks
-        train(recipe.initial_model(), lambda *_: stream, recipe.training, output=output)
+        validation = validation_batches(recipe.data)
+        train(recipe.initial_model, lambda *_: stream, recipe.training, output=output, validation=validation)
 
     # A first run loads every library. It must not leave the allocator set for a small model.
     with mock.patch("timeloom.training.learner.tune_allocator"):
@@ -71,16 +72,17 @@ def measure_this_rank(model: str, folder: Path) -> None:
     peaks.clear()
     libraries = resident_bytes("VmRSS")
     run(recipe_for(model), folder / "run")
-    measured = {"steps": max(peaks[1:]) - libraries, "run": max(*peaks, take_peak()) - libraries}
-    (folder / f"rank{ranks.rank}.json").write_text(json.dumps(measured))
+    measured = {"set-up": peaks[0], "steps": max(peaks[1:]), "end": take_peak()}
+    above_libraries = {name: peak - libraries for name, peak in measured.items()}
+    (folder / f"rank{ranks.rank}.json").write_text(json.dumps(above_libraries))
     ranks.leave()
 
 
-def measure(model: str, stage: int) -> dict[str, int]:
+def measure(model: str, stage: int, processes: int) -> dict[str, int]:
     """The worst rank's peaks."""
     with tempfile.TemporaryDirectory() as folder:
         launcher = [sys.executable, "-m", "accelerate.commands.launch", "--main_process_port=0"]
-        launcher += [f"--config_file={launch_config(stage, offload=False)}", f"--num_processes={PROCESSES}"]
+        launcher += [f"--config_file={launch_config(stage, offload=False)}", f"--num_processes={processes}"]
         worker = ["-m", "benchmarks.zero_memory", f"--model={model}", f"--rank-folder={folder}"]
         subprocess.run([*launcher, *worker], check=True, stdout=sys.stderr)
         ranks = [json.loads(path.read_text()) for path in Path(folder).glob("rank*.json")]
@@ -91,20 +93,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="time-tracker-base", help="a model recipe")
     parser.add_argument("--stages", type=int, nargs="+", default=[1, 2, 3], choices=range(4))
+    parser.add_argument("--processes", type=int, nargs="+", default=[2, 4])
     parser.add_argument("--rank-folder", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.rank_folder:
         measure_this_rank(arguments.model, arguments.rank_folder)
         return
-    plan = plan_run(recipe_for(arguments.model), PROCESSES)
-    print(f"{arguments.model}, {plan.parameters:,} parameters, {PROCESSES} ranks\n")
     measured = ["measured, steps", "measured over dry run", "measured, with set-up and saving"]
-    print(markdown_table(["layout", "dry run", *measured], []))
-    for stage in arguments.stages:
-        planned, peaks = plan.memory(stage), measure(arguments.model, stage)
-        cells = [f"{size / 1e9:.2f} GB" for size in (planned, peaks["steps"], peaks["run"])]
+    print(markdown_table(["layout", "ranks", "dry run", *measured], []))
+    for stage, processes in itertools.product(arguments.stages, arguments.processes):
+        planned = plan_run(recipe_for(arguments.model), processes).memory(stage)
+        peaks = measure(arguments.model, stage, processes)
+        print(peaks, file=sys.stderr)
+        cells = [f"{size / 1e9:.2f} GB" for size in (planned, peaks["steps"], max(peaks.values()))]
         cells.insert(2, f"{peaks['steps'] / planned:.2f}×")
-        print(markdown_row([LAYOUT_NAMES[stage], *cells]), flush=True)
+        print(markdown_row([LAYOUT_NAMES[stage], processes, *cells]), flush=True)
 
 
 if __name__ == "__main__":

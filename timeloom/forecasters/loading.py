@@ -39,6 +39,7 @@ def load_model(
             config=config,
             dtype=torch.float32,
             use_safetensors=True,
+            use_kernels=False,  # Else transformers may fetch kernels from the Hub once the model is on a GPU.
             trust_remote_code=not isinstance(config, ForecastConfig),
             ignore_mismatched_sizes=True,  # So that they are reported below, by name.
             output_loading_info=True,
