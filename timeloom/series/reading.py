@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from timeloom.series.axes.implied import with_periods_spelled_out
 from timeloom.series.cells import formats
 from timeloom.series.cells.delimited import read_delimited
 from timeloom.series.containers import SeriesSet
@@ -101,7 +102,7 @@ def load_table(source: Source, reading: Reading) -> Table | SeriesSet:
         if packed.is_packed(frame, lists):
             return packed.series_from_lists(frame, lists, reading)
         frame = packed.unfolded(frame, lists, reading)
-    return to_table(frame, reading)
+    return with_periods_spelled_out(to_table(frame, reading), reading)
 
 
 def _read(source: Source, known: set[str], reading: Reading) -> SeriesSet:

@@ -72,7 +72,7 @@ def time_candidates(table: Table, reading: Reading) -> Iterator[Candidate]:
 def _unnamed_parts(columns: list[Column], named: list[Part]) -> list[Part]:
     """Years under no known name, beside months' names or with the nameless columns that count within them."""
     for at, column in enumerate(columns[:3]):
-        if column.sample and all(re.fullmatch(r"(1[89]|20)\d\d", cell) for cell in column.sample):
+        if column.sample and all(re.fullmatch(r"(1[6-9]|20)\d\d", cell) for cell in column.sample):
             following = list(takewhile(_counts_on, columns[at + 1 : at + 5]))
             if following or any(part.role in ("month", "quarter") for part in named):
                 return [
@@ -114,9 +114,11 @@ def _without(parts: list[Part], column: Column) -> list[Part]:
 
 
 def _usable(chain: list[Part]) -> list[Part]:
-    """Periods that do not count up to a whole day have no known length, and one weekday adds nothing."""
+    """Periods that do not fill a day or an hour have no known length, and one weekday adds nothing."""
 
     def is_usable(part: Part) -> bool:
+        if part.role == "slot" and any(other.role == "hour" for other in chain):
+            return part.values.min() == 1 and part.values.max() == len(part.values) in (2, 4, 6, 12)
         if part.role == "slot":
             return bool(joining.slots_in_day(part.values))
         return part.role != "weekday" or len(part.values) > 1

@@ -19,7 +19,7 @@ _FINER = {
     "day of year": _TIME_OF_DAY,
     "weekday": _TIME_OF_DAY,
     "weekly date": ("weekday", *_TIME_OF_DAY),
-    "hour": ("minute",),
+    "hour": ("minute", "slot"),
     "minute": ("second",),
 }
 _DEPTH = {"half": 1, "quarter": 2, "month": 3, "week": 4, "day": 6, "day of year": 5, "weekday": 5}
@@ -93,14 +93,16 @@ def _seconds(parts: dict[str, np.ndarray]) -> tuple[np.ndarray, bool]:
         counted = parts["hour"].min() == 1 and parts["hour"].max() >= 24 and "minute" not in parts
         seconds += 3600 * (parts["hour"] - counted)
     if "slot" in parts:
-        counted = True
-        seconds += 86_400 / slots_in_day(parts["slot"]) * (parts["slot"] - 1)
+        slots = parts["slot"] + (parts["slot"].min() == 0)
+        counted |= "hour" not in parts
+        seconds += (3600 / slots.max() if "hour" in parts else 86_400 / slots_in_day(slots)) * (slots - 1)
     return seconds + 60 * parts.get("minute", 0) + parts.get("second", 0), counted
 
 
 def slots_in_day(slots: np.ndarray) -> int:
     """24, 48, 96, 144 or 288 if `slots` count up to that, or to an hour more. Otherwise 0."""
-    return next((count for count in (24, 48, 96, 144, 288) if slots.max() in (count, count * 25 // 24)), 0)
+    last = slots.max() + (slots.min() == 0)
+    return next((count for count in (24, 48, 96, 144, 288) if last in (count, count * 25 // 24)), 0)
 
 
 def _follows_changes(days: pd.DatetimeIndex, seconds: np.ndarray, zone: str) -> bool:

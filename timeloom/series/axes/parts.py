@@ -17,6 +17,7 @@ from timeloom.series.values.spellings import (
     interval_starts,
     is_total,
     month_number,
+    roman_number,
     split_clock,
     zone_minutes,
 )
@@ -34,7 +35,9 @@ _ROLES = {
     "year": _Role(1500, 2200, "year|yr|yy|yyyy|fy|jahr|año|ano|anio|année|annee|anno|jaar|år|年", "y"),
     "half": _Role(1, 2, "halfyear|semester|semestre", "half", "h|s"),
     "quarter": _Role(1, 4, "quarter|qtr|quartal|trimestre|kwartaal", "q|qu", "q|qtr|quarter|t|k"),
-    "month": _Role(1, 12, "month(year)?|mo|mon|mth|mnth|monat|mes|mês|mois|mese|maand|月", "m|mm", "m|month"),
+    "month": _Role(
+        1, 12, "month(year)?|mo|mon|mth|mnth|monat|mes|mês|mois|mese|maand|月", "m|mm|mn", "m|month"
+    ),
     "week": _Role(
         0, 53, "(epi)?week(year)?|wk|ww|woy|woche|semana|semaine|settimana", "w|kw", "w|wk|week|kw"
     ),
@@ -42,17 +45,19 @@ _ROLES = {
     "day of year": _Role(1, 366, "", "day(year)?|doy|ddd|jday|yday|jd|julian(day|date)?|yearday", "d|day"),
     "weekday": _Role(0, 7, "", "weekday|dayweek|dow|wday|day"),
     "hour": _Role(
-        0, 25, "hour(day|end|ending)?|hr|hh|stunde|hora|heure|ora|uur|時", "h|he|time", "he?|hr|hour"
+        0, 25, "hour(day|end|ending)?|hr|hh|stunde|hora|heure|ora|uur|時", "h|he|time|hours", "he?|hr|hour"
     ),
     "minute": _Role(0, 59, "minute|minuto|分", "min|mn|mi|mm|m"),
     "second": _Role(0, 59, "", "second|sec|ss|s"),
-    "slot": _Role(1, 300, "", "period|periodo|sp|slot|interval|halfhour|hh|tp|ptu|block", "p|sp|hh|period"),
+    "slot": _Role(0, 300, "", "period|periodo|sp|slot|interval|halfhour|hh|tp|ptu|block", "p|sp|hh|period"),
     "clock": _Role(0, 2400, "", "time|hhmm|hrmn|hour|hora|heure|zeit|uhrzeit"),  # Or spelled out: 14:30.
     "zone": _Role(0, 0, "", "tz|zone|timezone"),
 }
 WHOLE_YEAR = 13  # The month, quarter or half of a row that sums up its year.
 _FILLER = "no|num|number|nr|name|id|code|of|the|iso|utc|local|calendar|fiscal|financial"
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+# Three months by their initials, which are dated by the middle one.
+_SEASONS = {"djfmamjjasondj"[month - 1 : month + 2]: month for month in range(1, 13)}
 _NUMBERED = re.compile(r"([a-z]*)[ _.-]?(\d{1,4})(?:\.0+|st|nd|rd|th|\.)? ?([a-z]*)")
 _COLUMNS_EXAMINED = 12  # For parts that show by their cells alone.
 
@@ -78,6 +83,8 @@ def find_parts(columns: Iterable[Column], any_name: bool = False) -> list[Part]:
             for role, sure in roles.items()
             if (values := _values(role, column)) is not None
         ]
+    if any(part.role == "month" and len(part.values) > 2 for part in parts):
+        parts = [part for part in parts if part.role != "week" or part.values.max() > 6]  # Weeks of a month.
     return sorted(parts, key=lambda part: not part.sure)
 
 
@@ -116,6 +123,8 @@ def _patterns() -> dict[str, tuple[re.Pattern[str], re.Pattern[str]]]:
 
 def _evident_role(column: Column) -> str | None:
     """Months' names and clocks show under any name. M1 and W1 may as well be machines and warehouses."""
+    if len(set(column.sample)) > 3 and all(cell.lower() in _SEASONS for cell in column.sample):
+        return "month"
     if not column.sample or not (spelled := spelled_part(column.sample[0])):
         return None
     role = spelled[0]
@@ -156,24 +165,10 @@ def _values(role: str, column: Column) -> np.ndarray | None:
 
 
 def _value(role: str, text: str, bare: bool = True) -> float:
+    """NaN if `text` is no such part. Unless `bare`, it must say so itself: "Q1", and not "1" or "I"."""
     spec, word = _ROLES[role], text.lower().rstrip(".")
-    if role == "zone":
-        return np.nan if (minutes := zone_minutes(word)) is None else minutes
-    if role == "year":
-        if year := first_year(text):
-            return year
-        if re.fullmatch(r"\d\d", text):
-            return full_year(text)
-    if role == "month" and (month := month_number(word) or month_number(re.sub(r"[ *(\[].*", "", word))):
-        return month if not re.search(r"\s[^(\[*]", word) else np.nan
-    if role in ("half", "quarter", "month") and (is_total(text) or word == "m13"):
-        return WHOLE_YEAR
-    if role == "weekday" and len(word) > 2 and word.isalpha():
-        return next((number for number, day in enumerate(_WEEKDAYS, 1) if day.startswith(word)), np.nan)
-    if role == "clock" and not word.removesuffix(".0").isdigit():
-        start = interval_start(text) or re.sub(r"^(\d\d?:\d\d)-\d\d?:\d\d$", r"\1", text)
-        moment = split_clock(start.removeprefix("0 days "))
-        return np.nan if moment.day or not word else moment.seconds
+    if (value := _in_words(role, text, word, bare)) is not None:
+        return value
     if role == "year" and (marked := split_marks(text)):
         word = marked[0]
     if not (match := _NUMBERED.fullmatch(word)) or not spec.low <= (number := int(match[2])) <= spec.high:
@@ -183,3 +178,30 @@ def _value(role: str, text: str, bare: bool = True) -> float:
     if role == "clock":
         return 3600 * (number // 100) + 60 * (number % 100) if bare and number % 100 < 60 else np.nan
     return number if bare else np.nan
+
+
+def _in_words(role: str, text: str, word: str, bare: bool) -> float | None:
+    """The value of a part that is spelled in a way of its own, and not as a number."""
+    if role in ("half", "quarter", "month") and (is_total(text) or word == "m13"):
+        return WHOLE_YEAR
+    match role:
+        case "year":
+            return full_year(text) if re.fullmatch(r"\d\d", text) else first_year(text)
+        case "quarter" if months := re.fullmatch(r"(\w+) ?(?:[-–]|to) ?(\w+)", word):
+            first, last = (month_number(name) or 0 for name in months.groups())
+            return last // 3 if last % 3 == 0 and last - first == 2 else None
+        case "quarter" | "half" if bare:
+            return roman_number(word)
+        case "month" if not re.search(r"\s[^(\[*]", word):
+            return month_number(re.sub(r"[ *(\[].*", "", word)) or (_SEASONS.get(word) if bare else None)
+        case "weekday" if len(word) > 2 and word.isalpha():
+            return next((number for number, day in enumerate(_WEEKDAYS, 1) if day.startswith(word)), None)
+        case "hour" if hours := re.fullmatch(r"(\d\d?) ?[-–] ?(\d\d?) ?h?", word):
+            return int(hours[1]) if int(hours[1]) < 24 and (int(hours[2]) - int(hours[1])) % 24 == 1 else None
+        case "clock" if word and not word.removesuffix(".0").isdigit():
+            start = interval_start(text) or re.sub(r"^(\d\d?:\d\d)-\d\d?:\d\d$", r"\1", text)
+            moment = split_clock(start.removeprefix("0 days "))
+            return None if moment.day else moment.seconds
+        case "zone":
+            return np.nan if (minutes := zone_minutes(word)) is None else minutes
+    return None

@@ -11,7 +11,12 @@ from timeloom.series.axes.parts import roles_in_name
 from timeloom.series.options import Reading
 from timeloom.series.table import UNNAMED, Column, first_rows
 from timeloom.series.values.dates import read_dates
-from timeloom.series.values.numbered import STEP_NAME, read_numbered_times, runs_through_calendar
+from timeloom.series.values.numbered import (
+    STEP_NAME,
+    punctuated_periods,
+    read_numbered_times,
+    runs_through_calendar,
+)
 from timeloom.series.values.numbers import holds_numbers, looks_like_number, plain_numbers, read_numbers
 from timeloom.series.values.spellings import looks_like_date, period_length, split_clock
 
@@ -72,12 +77,12 @@ def read_times(column: Column, reading: Reading) -> Times:
     if (codes < 0).any():
         raise reading.error(f"{column.cite(codes < 0)}. Fill in its date, or delete the row.")
     stamps: pd.Index
-    if (spelled := _years_among_months(column)) is not None:
-        column, (codes, labels) = spelled, spelled.coded
     if isinstance(labels, pd.PeriodIndex) or isinstance(labels[0], pd.Period):
         stamps = pd.PeriodIndex(labels).to_timestamp().as_unit("us")
     elif reading.options.date_format:
         stamps = read_dates(column, reading)
+    elif (periods := punctuated_periods(column, reading)) is not None:
+        return Times.of(codes, periods, column.names)
     elif isinstance(labels[0], pd.Timedelta):
         stamps = pd.Index(pd.TimedeltaIndex(labels).total_seconds())
     elif holds_numbers(column, reading) and not holds_dates(column):
@@ -96,28 +101,6 @@ def read_times(column: Column, reading: Reading) -> Times:
     return times
 
 
-def _years_among_months(column: Column) -> Column | None:
-    """Spell out numbers such as 202412 if whole years stand among them, as 2024 or as a month 13."""
-    if not column.sample or not all(
-        re.fullmatch(r"(19|20)\d\d(0\d|1[0-3])?", cell) for cell in column.sample
-    ):
-        return None
-    texts = [str(label) for label in column.coded[1]]
-    yearly = ("", "13") if re.search("month|mm", column.name, re.I) else ("",)
-    ends = {text[4:] for text in texts}
-    if (
-        column.coded[0].min() < 0
-        or ends.isdisjoint(yearly)
-        or len(ends) < 3
-        or not ends <= {*yearly, *(f"{n:02}" for n in range(1, 13))}
-    ):
-        return None
-    spelled = np.array(
-        [text[:4] if text[4:] in yearly else f"{text[:4]}-{text[4:]}" for text in texts], object
-    )
-    return Column(column.name, pd.Series(spelled[column.coded[0]], column.cells.index))
-
-
 def _period_lengths(labels: pd.Index) -> np.ndarray:
     """Labels that differ only in their digits are periods of one length."""
     zeros = str.maketrans("123456789", "0" * 9)
@@ -129,8 +112,8 @@ def is_time_axis(column: Column, position: int, reading: Reading) -> bool:
     """Whether a column that does not spell out dates still orders the rows: years, steps, Unix times."""
     if not column.sample:
         return False
-    if _years_among_months(column):
-        return True
+    if len(column.sample) > 5 and punctuated_periods(column, reading.trial()) is not None:
+        return position == 0 or len(column.coded[1]) > 5
     if all(re.fullmatch(r"(19|20)\d{3,10}(\.0)?", cell) for cell in column.sample):
         numbers = plain_numbers(column)
         if numbers is not None and runs_through_calendar(numbers, column.name, reading):

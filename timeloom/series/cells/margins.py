@@ -6,7 +6,7 @@ import pandas as pd
 from timeloom.errors import listed
 from timeloom.series.cells.shape import COLUMNS_EXAMINED, cell_kind
 from timeloom.series.options import Reading, counted
-from timeloom.series.values.spellings import is_total
+from timeloom.series.values.spellings import is_total, looks_like_date
 
 MOST_FOOTNOTES = 200
 
@@ -32,15 +32,34 @@ def drop_margins(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
             frame = frame[~repeats & ~titles]
 
     footnotes: list[str] = []
+    set_apart = _count_set_apart(frame)
     while len(frame) > 1 and len(footnotes) < MOST_FOOTNOTES:
         cells = frame.iloc[-1, :COLUMNS_EXAMINED].fillna("").tolist()
-        if not _is_footnote(cells, frame):
+        is_stub = footnotes and len(cells) > 4 and not any(cells[1:]) and not looks_like_date(cells[0])
+        if not (
+            len(footnotes) < set_apart
+            or _is_footnote(cells, frame)
+            or (is_stub and cell_kind(cells[0]) != "text")
+        ):
             break
         footnotes.insert(0, " ".join(cells).strip())
         frame = frame.iloc[:-1]
     if footnotes:
         reading.skip(f"skipped {counted(len(footnotes), 'line')} below the data: {listed(footnotes)}.")
     return frame
+
+
+def _count_set_apart(frame: pd.DataFrame) -> int:
+    """How many rows follow an empty line and hold no values: a key to signs, or numbered notes."""
+    numbers = frame.index[-MOST_FOOTNOTES:]
+    after_blank = len(numbers) - 1 - np.flatnonzero(np.diff(numbers) > 1)
+    for count in range(len(numbers) if len(after_blank) else 0):
+        kinds = list(map(cell_kind, frame.iloc[-1 - count, :COLUMNS_EXAMINED].fillna("")))
+        if "number" in kinds[1:]:
+            return int(after_blank[after_blank <= count].max(initial=0))
+        if "date" in kinds or (kinds[0] == "number" and "text" not in kinds):
+            break
+    return 0
 
 
 def _is_footnote(cells: list[str], frame: pd.DataFrame) -> bool:
@@ -57,5 +76,7 @@ def _is_footnote(cells: list[str], frame: pd.DataFrame) -> bool:
     dated = any(cell_kind(str(cell)) == "date" for cell in frame.iloc[0, :COLUMNS_EXAMINED])
     among_ids = not dated and cell_kind(str(column.iloc[0])) == "text"
     worded = " " in cells[at].strip() or (len(cells) > 1 and not among_ids)
+    if at == 0 and not among_ids and kinds.count("text") > 2 * kinds.count("number") + 1:
+        return True  # A sentence that spaces have cut into cells.
     is_numbered = at == 1 and cells[1].count(" ") > 1 and cell_kind(str(frame.iloc[0, 1])) != "text"
     return "number" not in kinds[is_numbered:] and worded

@@ -154,7 +154,8 @@ class Shape:
 
     def _is_key(self, row: int) -> bool:
         first = self.rows[row][0].strip()
-        return len(first) > 1 and first.endswith(":")
+        is_span_of_years = len(self.rows[row]) == 2 < self.width / 2 and all(map(is_year, self.rows[row]))
+        return is_span_of_years or (len(first) > 1 and first.endswith(":"))
 
     def _is_surely_data(self, row: int) -> bool:
         if count_filled(self.rows[row]) < min(3, self.width) or self._is_key(row):

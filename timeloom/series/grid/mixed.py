@@ -9,6 +9,7 @@ from timeloom.series.grid.frequency import named_grid
 from timeloom.series.options import Reading, counted
 
 _PERIODS = {1: ("month", "MS"), 3: ("quarter", "QS"), 6: ("half-year", "6MS"), 12: ("year", "YS")}
+_FEWEST_GAPS = 8
 _NO_GAP = np.iinfo(np.int64).max // 2
 
 
@@ -58,7 +59,7 @@ def frequency_groups(
     finest = least[settled].min()
     by_luck = -even * np.log(np.maximum(least / finest, 1))
     regular &= (settled & (least < 1.5 * finest)) | (
-        (least >= 1.5 * finest) & (by_luck < -np.log(100 * len(firsts)))
+        (least >= 1.5 * finest) & (by_luck < -np.log(20 * len(firsts)))
     )
     steps = np.unique(least[regular])
     steps = steps[np.append(True, steps[1:] > 1.5 * steps[:-1])]
@@ -68,6 +69,17 @@ def frequency_groups(
     usual = int(np.argmax(np.bincount(groups[regular], sizes[regular])))
     groups = np.where(regular, groups, np.where(1.15 * least >= steps[usual], usual, 0))
     return np.where(groups == usual, 0, np.where(groups == 0, usual, groups))
+
+
+def coarser_stretch(positions: np.ndarray) -> tuple[int, int] | None:
+    """The first and last position of a stretch, at either end of a series, with a longer step of its own."""
+    for ordered in (positions[::-1], positions):
+        gaps = np.abs(np.diff(ordered))
+        if len(gaps) > _FEWEST_GAPS and gaps[0] > 1:
+            run = int(np.argmax((gaps < 0.85 * gaps[0]) | (gaps > 1.15 * gaps[0])))
+            if run >= _FEWEST_GAPS and np.median(gaps[run:]) == 1:
+                return min(ordered[[0, run]]), max(ordered[[0, run]])
+    return None
 
 
 def coarser_lines(block: np.ndarray) -> list[int]:

@@ -11,7 +11,7 @@ from timeloom.series import limits
 from timeloom.series.axes.ids import Items
 from timeloom.series.axes.times import Times, in_zone, skipped_by_clocks
 from timeloom.series.grid.calendars import Grid
-from timeloom.series.grid.mixed import frequency_groups, rows_of_one_period
+from timeloom.series.grid.mixed import coarser_stretch, frequency_groups, rows_of_one_period
 from timeloom.series.grid.positions import Located, locate
 from timeloom.series.grid.repeats import MERGE, repeats_error, zone_of_repeats
 from timeloom.series.grid.rollup import finished_periods
@@ -98,6 +98,12 @@ def place_rows(
         reading.warn(f"left out the series with no values: {listed(empty)}.")
     if gaps_are_zero and len({replace(each, phase=0) for each in located.grids}) == 1:
         ends = np.full_like(ends, span[1] if span else ends.max())
+    elif stretch := coarser_stretch(positions[: firsts[1] if len(firsts) > 1 else None]):
+        first, last = located.grids[located.which[0]].stamps(np.array(stretch))
+        reading.warn(
+            f"rows come less often from {first} to {last} than elsewhere, and the steps of {grid} between "
+            "them are read as missing. To use one of the two frequencies alone, delete the other's rows."
+        )
 
     lengths = ends - starts + 1
     _check_size(lengths, len(positions), width, grid, times, reading)

@@ -59,7 +59,8 @@ def _advice(keys: np.ndarray, repeated: np.ndarray, items: Items, times: Times, 
             flags = repeated_flag("--id-column", [*items.columns, column.name])
             return f"Column {quoted(column.name)} tells them apart. If it names series, pass {flags}"
     if not items.columns and _are_stacked(times, repeated):
-        return "Time starts again part of the way down, as in stacked tables. Give each its own file or id."
+        cyclic = "" if dated else " If it only counts within a year or a day, pass --timestamp-column none."
+        return f"Time starts again further down. Give each stacked table its own file or id.{cyclic}"
     gaps = np.diff(times.distinct.asi8) if dated else np.zeros(0)
     is_log = len(gaps) > 5 and not times.distinct.is_normalized and np.mean(gaps == most_common(gaps)) < 0.2
     numbered = "" if dated else " If this is not the time, pass --timestamp-column none."

@@ -16,10 +16,13 @@ from timeloom.series.axes.parts import Part, find_parts, spelled_part
 from timeloom.series.axes.times import Times, holds_dates, read_times
 from timeloom.series.options import Reading
 from timeloom.series.table import UNNAMED, Column, Table, combinations
+from timeloom.series.values.numbered import YEAR_AND_COUNT
 from timeloom.series.values.numbers import holds_numbers, read_numbers
 from timeloom.series.values.spellings import first_year, is_total, looks_like_date, month_number
 
 _STEP_NAME = re.compile(r"(?P<word>[vdftwm]|day|week|month|period|step|column)?[ _]?(\d+)", re.I)
+_NUMBERED_STEP = re.compile(rf"{UNNAMED.pattern}|(d|t|day|step)[ _]?\d{{4}}", re.I)  # d_1914 is no year.
+_INITIALS = ["J", "F", "M", "A", "M_2", "J_2", "J_3", "A_2", "S", "O", "N", "D"]
 # How many different columns it takes: three called M1, M2 and M3 are not months.
 _FEWEST = {"month": 12, "quarter": 4, "week": 52, "day": 28, "day of year": 365, "weekday": 5}
 _FEWEST |= {"hour": 23, "slot": 48, "clock": 4}
@@ -60,7 +63,7 @@ def _split_names(table: Table, parse: Callable[[str], Any], reading: Reading) ->
         for cut in re.finditer(r"[ _.]+|(?<=[A-Za-z])(?=\d)", name):
             before, after = name[: cut.start()], name[cut.end() :]
             for stem, label in ((before, after), (after, before)):
-                if stem and parse(label) and not UNNAMED.fullmatch(name) and not is_total(stem):
+                if stem and parse(label) and not _NUMBERED_STEP.fullmatch(name) and not is_total(stem):
                     return stem, label
         return None
 
@@ -75,7 +78,7 @@ def _split_names(table: Table, parse: Callable[[str], Any], reading: Reading) ->
     return {
         name: parts
         for name, parts in found.items()
-        if sizes[parts[0]] > 2 and holds_numbers(table[name], reading)
+        if sizes[parts[0]] > (2 if len(sizes) > 1 else 1) and holds_numbers(table[name], reading)
     }
 
 
@@ -110,7 +113,10 @@ def _is_date(text: str) -> bool:
     """Sensors numbered 1001 or 2417 are not years."""
     if text.isdigit():
         return 1700 <= int(text[:4]) <= 2100 and (len(text) == 6 or looks_like_date(text))
-    return looks_like_date(text) or bool(_in_fiscal_year(text))
+    is_week = (
+        "." not in text and YEAR_AND_COUNT.fullmatch(text) and int(min(re.split(r"\D", text), key=len)) < 54
+    )
+    return looks_like_date(text) or bool(is_week or _in_fiscal_year(text))
 
 
 def _in_fiscal_year(text: str) -> str | None:
@@ -231,8 +237,8 @@ def _parts_across(table: Table, reading: Reading) -> Across | None:
             values[0] == 0 and role not in ("hour", "slot")
         ):
             return None
-        values = values + (role == "slot" and values[0] == 0)
-        sure = _runs_on([table[name] for name in found], values[0] == 1 and role != "quarter", reading)
+        likely = role != "quarter" and not UNNAMED.fullmatch(next(iter(found)))
+        sure = _runs_on([table[name] for name in found], likely, reading)
     elif within and not joining.refines(role, within):
         return None
     if role == "clock":
@@ -285,7 +291,11 @@ def _spelled_parts(
 
 def _numbered_parts(table: Table, reading: Reading) -> tuple[dict[str, tuple[str, str]], np.ndarray]:
     found = {name: ("", name) for name in table if name.isascii() and name.isdigit() and len(name) < 4}
-    values = np.array([int(name) for name in found], float)
+    if all(initial in table for initial in _INITIALS):
+        found = {name: ("", str(month)) for month, name in enumerate(_INITIALS, 1)}
+    elif len(table) == 13 and all(map(UNNAMED.fullmatch, table)):
+        found = {name: ("", str(month)) for month, name in enumerate(list(table)[1:], 1)}
+    values = np.array([int(label) for _, label in found.values()], float)
     counts = len(values) > 3 and values[0] <= 1 and (np.diff(values) == 1).all()
     return (found, values) if counts else ({}, values)
 

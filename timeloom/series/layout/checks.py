@@ -52,7 +52,7 @@ def measured(values: dict[str, np.ndarray], items: Items, times: Times, reading:
         ):
             kind, is_named = "constant", bool(re.search(_SETTING, words))
         elif _counts_rows(column, items):
-            kind, is_named = "a row number", bool(re.fullmatch(_COUNTER, name, re.I))
+            kind, is_named = "a row number", bool(re.fullmatch(_COUNTER, name, re.I) or roles_in_name(name))
         elif re.fullmatch(r"(order|invoice|receipt|ticket|transaction|customer) (no|nr|num|number) ?", words):
             kind, is_named = "a code", True
         elif any(sure for _, sure in roles_in_name(name)) and not (some % 1).any():

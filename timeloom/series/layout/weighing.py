@@ -3,6 +3,7 @@
 Each way is a choice of the time and the ids. Each doubt about it has a weight, and the lightest way wins.
 """
 
+import re
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -13,14 +14,17 @@ from timeloom.errors import TimeloomError, listed, quoted
 from timeloom.series.axes.candidates import Candidate, refining, time_candidates
 from timeloom.series.axes.ids import count_pairs, find_id_columns, is_named_as_id
 from timeloom.series.axes.labels import settle_ids
-from timeloom.series.axes.parts import find_parts
+from timeloom.series.axes.parts import find_parts, roles_in_name
 from timeloom.series.axes.times import DATE_NAME, Times
 from timeloom.series.layout.across import Across, find_across
 from timeloom.series.options import Reading, repeated_flag
 from timeloom.series.table import Column, Table, combinations
+from timeloom.series.values.numbers import looks_like_number
 
 # An id that takes exactly these values, beside years, months or days, may number their parts.
 _CALENDAR_COUNTS = (12, 24, 31, 48, 52, 53, 96, 365, 366)
+_TIME_WORD = re.compile(r"date|time|year|yr|month|week|wk|quarter|qtr|period", re.I)
+_DATE_INSIDE = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)|\d\d?[-./]\d\d?[-./]\d\d|\d:\d\d")
 
 
 class Down(NamedTuple):
@@ -80,12 +84,23 @@ def _weigh(
 
 def _unused_time(table: Table, reading: Reading) -> list[_Doubt]:
     free = [column for name, column in table.items() if name not in reading.options.target]
-    named = [column.name for column in free if DATE_NAME.fullmatch(column.name)]
+    named = [column.name for column in free if _looks_like_time(column)]
     if timely := list(dict.fromkeys(named + [part.column.name for part in find_parts(free) if part.sure])):
         return [
             _Doubt(0, f"no dates could be made of {listed(timely)}, so rows must be in order, with no gap.")
         ]
     return []
+
+
+def _looks_like_time(column: Column) -> bool:
+    """By its name alone, by a word in the name of whole numbers that rise, or by the dates in its text."""
+    if DATE_NAME.fullmatch(column.name):
+        return True
+    if len(cells := column.sample) < 3 or len(set(cells)) < 3:
+        return False
+    if all(cell.isdecimal() and len(cell) < 20 for cell in cells):
+        return bool(_TIME_WORD.search(column.name)) and sorted(cells, key=int) in (cells, cells[::-1])
+    return all(_DATE_INSIDE.search(cell) and not looks_like_number(cell) for cell in cells)
 
 
 def _calendar_ids(ids: list[Column], times: Times, reading: Reading) -> list[_Doubt]:
@@ -102,13 +117,12 @@ def _calendar_ids(ids: list[Column], times: Times, reading: Reading) -> list[_Do
             names = [part.column.name for part in chain]
             flags = repeated_flag("--timestamp-column", [*times.columns, *names])
             return [_Doubt(1, f"{listed(names)} names the series. If it is part of the time, pass {flags}")]
-        return []
+    named = [column for column in ids if any(sure for _, sure in roles_in_name(column.name))]
+    timely = dict.fromkeys(named + [part.column for part in parts if part.sure])
     return [
-        _Doubt(
-            1, f"there is a series for each {part.role} in {quoted(part.column.name)}, which may be a time."
-        )
-        for part in parts
-        if part.sure
+        _Doubt(1, f"there is a series for each {quoted(column.name)}, which may be part of the time instead.")
+        for column in timely
+        if len(column.coded[1]) > 1
     ]
 
 

@@ -4,20 +4,21 @@ import re
 
 _MISSING_WORDS = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "nat", "<na>", "null", "none", "nil", "missing", "\\n", "?", "/"}
-    | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "n/e", "n/d", "n.d.", "s/d"}
-    | {"k.a.", "n.p.", "no data", "not available", "not applicable", "suppressed", "confidential", "withheld"}
+    | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "s/d", "s.o.", "na."}
+    | {"k.a.", "no data", "not available", "not applicable", "suppressed", "confidential", "withheld"}
+    | {form.format(letter) for letter in "cdeprv" for form in ("n/{}", "n.{}.")}
 )
-_MISSING_SIGN = re.compile(r"[-–—.…·*]+|[.]( [.])+|(:|\.\.+) ?@?[a-z]{0,3}|[(\[]([a-z]{1,2}|low)[)\]]")
+_MISSING_SIGN = re.compile(r"[-–—.…·*#_]+|[.]( [.])+|(:|\.\.+) ?@?[a-z]{0,3}|[(\[]([a-z]{1,2}|low)[)\]]")
 # These could as well be a sex, a size or a grade, so they mean "missing" only among numbers.
 _LETTER_SIGN = re.compile(r"[xcfmsuwz×]|mm|n[cdmprs]", re.I)
-_TRACE = ("t", "tr", "trace")
+_TRACE = ("t", "tr", "trace", "<lod", "<loq", "<dl", "bdl")
 
 _BOUND = r"(?:[<>]=?|[≤≥~≈]) ?"
-_FOOTNOTE = r"[*†‡§#¹²³⁰-⁹ᵃ-ᶻ⁽⁾]+|\([A-Za-z\d, ]{1,12}\)|\[[^\]]{1,20}\]|(?<= )\d\d?[)/]"
-_STATUS = r"[bcdefinprsuvz]{1,3}|[ACDEFPRSU]"
+_FOOTNOTE = r"[*†‡§#^¹²³⁰-⁹ᵃ-ᶻ⁽⁾]+|\([A-Za-z\d, ]{1,12}\)|\[[^\]]{1,20}\]|(?<= )\d\d?[)/]"
+_STATUS = r"(?:est|prov|prel|rev)\.?|[a-fijn-su-z]{1,3}|[AC-FINO-SUX]"
 _MARKED = re.compile(
     rf"(?P<before>{_BOUND}|[*†‡] ?|(?:\(?[eprEPR]\)|[eprEPR] ) ?)?(?P<number>[^a-z]*?\d(?: ?%)?)"
-    rf"(?P<after>(?:,? ?(?:{_FOOTNOTE})| +(?:{_STATUS})\b|(?P<attached>[befprsuEPR]\b))*)"
+    rf"(?P<after>(?:,? ?(?:{_FOOTNOTE})|(?:,? +|(?<=[a-z]),)(?:{_STATUS})(?!\w)|[befprsuEPR]\b|\+$)*)"
 )
 
 
@@ -44,4 +45,4 @@ def split_marks(text: str) -> tuple[str, str] | None:
 
 def could_be_label(text: str) -> bool:
     """Whether a marked number is as likely the name of a bus route, a flat or a grade: 12E, 7 A."""
-    return bool(re.fullmatch(r"\d{1,3} ?[A-Z]|\d+[a-z]|[A-Z] \d+", text))
+    return bool(re.fullmatch(r"\d{1,3} ?[A-Z]|\d+[a-z+]|[A-Z] \d+", text))

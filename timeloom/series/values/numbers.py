@@ -221,6 +221,7 @@ def _both_readings(
                 f"{column.cite(codes == code)}, which is not a number. "
                 f"Correct it{'' if re.search('[0-9]', label) else advice}."
             )
+    cells = _without_false_magnitudes(cells)
     marks = dict.fromkeys(cell.mark for cell in cells if cell.mark)
     units = sorted({cell.unit for cell in cells if cell.unit})
     bare = [cell for cell in cells if not cell.unit and abs(cell.with_point) > 0]
@@ -244,6 +245,22 @@ def _both_readings(
         found[f"{quoted(trace)} is a trace, and is read as 0"].append(column.name)
     both = np.array([*(cell[:2] for cell in cells), (np.nan, np.nan)], float)
     return both[:, 0], both[:, 1]
+
+
+def _without_false_magnitudes(cells: list[_Cell]) -> list[_Cell]:
+    """Among numbers near 5, the B of "5.5 B" is a status, and no billion."""
+    letters = {cell.mark for cell in cells} & _MAGNITUDES.keys()
+    if len(letters) != 1 or (letter := letters.pop()) not in ("B", "M"):
+        return cells
+    sizes = np.abs(np.fmax(*np.array([cell[:2] for cell in cells]).T))
+    marked, factor = np.array([cell.mark == letter for cell in cells]), 10 ** _MAGNITUDES[letter]
+    others = sizes[~marked & (sizes > 0)]
+    if not len(others) or np.median(sizes[marked]) < np.median(others) * factor**0.5:
+        return cells
+    return [
+        _Cell(cell.with_point / factor, cell.with_comma / factor, cell.unit, f" {letter}") if own else cell
+        for cell, own in zip(cells, marked, strict=True)
+    ]
 
 
 def _decimal_mark(

@@ -43,14 +43,19 @@ _ISO = re.compile(
     r"[12]\d{3}-(0[1-9]|1[0-2])-(0[1-9]|1\d|2[0-8])([ T]([01]\d|2[0-3])(:[0-5]\d){1,2}Z?)?", re.ASCII
 )
 _DAY_THEN_CLOCK = re.compile(r"([0-9/.-]{6,10})[ T]([0-9]{1,2}:.*)")
-_COMPACT = re.compile(r"^(\d{8})[t _]?(\d\d)(\d\d)?(\d\d)?(z?)$")
+_COMPACT = re.compile(r"^(\d{8})[t _:]?(\d\d)(\d\d)?(\d\d)?(z?)$")
 _DOTTED_CLOCK = re.compile(r"(?:(?<=\d{4} )|(?<=-\d\d[ t]))(\d\d)[.-](\d\d)[.-](\d\d)$")
 _PERIOD_WORDS = dict.fromkeys(("quarter", "qtr", "quartal", "trimestre", "trim", "t", "k"), "q")
 _PERIOD_WORDS |= {"week": "w", "wk": "w", "kw": "w", "mm": "m", "month": "m", "s": "h", "half": "h"}
 _ROMAN = {"i": "1", "ii": "2", "iii": "3", "iv": "4"}
 _DATE_MARK = re.compile(r"(?: ?(?:\([a-z\d, ]{1,12}\)|\[[^\]]*\])|(?<=\d{4}) ?[pre]|(?<=\w\w\w) [pre])+$")
+_LEAD_IN = re.compile(
+    r"^((week|month|quarter|year) (of|end\w*|begin\w*|start\w*|commencing)|w/[bce]|as (of|at))\W+"
+)
+_BRACKETED = re.compile(r'[(\[]"?(\d{4}-[^,"]+)"?, ?"?(\d{4}-[^,"]+)"?[)\]]')
 _INTERVAL = re.compile(
     r"(?<=\S) (?:[-–—/~]|to|bis) (?=\S)|(?<=\d)[–—](?=\d)|(?<=\d\d[-:]\d\d)(?:\.\d+)?Z?/(?=\d{4}-)"
+    r"|(?<=[./]\d{4})-(?=\d\d?[./])|(?<=^\d{4}-\d\d-\d\d)[-_](?=\d{4}-)"
     r"|(?<=^\d{8})-(?=\d{8}$)|(?<=^[A-Za-z]{3})-(?=[A-Za-z]{3} \d{4}$)"
 )
 _TOTAL = re.compile(
@@ -105,8 +110,7 @@ def _split_clock(text: str) -> Moment:
 @lru_cache(maxsize=4096)
 def day_readings(day: str) -> dict[str, date]:
     """The date that `day` means in each order of day, month and year that can read it."""
-    words = re.findall(r"[0-9]+|[^\W\d_]+", _DATE_MARK.sub("", day))
-    words = [word for word in words if not _FILLER.fullmatch(word)]
+    words = _words(day)
     if not 1 <= len(words) <= 4 or ":" in day:
         return {}
     readings = {}
@@ -118,6 +122,11 @@ def day_readings(day: str) -> dict[str, date]:
     return readings
 
 
+def _words(day: str) -> list[str]:
+    words = re.findall(r"[0-9]+|[^\W\d_]+", _DATE_MARK.sub("", _LEAD_IN.sub("", day)))
+    return [word for word in words if not _FILLER.fullmatch(word)]
+
+
 def _read_day(words: list[str], order: str) -> date:
     text = _as_period(words)
     if match := re.fullmatch(r"((?:19|20)\d\d) (?:h ([12])|(?:d )?(\d{3}))", text):
@@ -126,7 +135,9 @@ def _read_day(words: list[str], order: str) -> date:
         return day.replace(year=year.year if day.year == year.year else 0)
     if match := re.fullmatch(r"(\d{4}) w (\d\d?)(?: (\d))?", text):
         return date.fromisocalendar(int(match[1]), int(match[2]), int(match[3] or 1))
-    if match := re.fullmatch(r"(?P<y>\d{4}) q 0?(?P<q>\d)|(?:q (\d)|(\d) q) (\d{4}|\d\d)", text):
+    if match := re.fullmatch(
+        r"(?P<y>\d{4}|\d\d(?= q \d$)) q 0?(?P<q>\d)|(?:q (\d)|(\d) q) (\d{4}|\d\d)", text
+    ):
         quarter = int(match["q"] or match[3] or match[4])
         return date(full_year(match["y"] or match[5]), 3 * quarter - 2, 1)
     if match := re.fullmatch(r"(\d{4})(?:(?: m | )?(\d\d)(\d\d)?| (?:m )?(\d))?", text):
@@ -165,8 +176,7 @@ def _as_period(words: list[str]) -> str:
 
 def period_length(text: str) -> int:
     """How many months a date's spelling covers: 12 for "2024", 3 for "2024 Q1", and 1 for any other."""
-    words = re.findall(r"[0-9]+|[^\W\d_]+", _DATE_MARK.sub("", split_clock(text).day))
-    period = _as_period([word for word in words if not _FILLER.fullmatch(word)])
+    period = _as_period(_words(split_clock(text).day))
     if len(period) == 4:
         return 12
     return 3 if "q" in period.split() else 6 if "h" in period.split() else 1
@@ -181,6 +191,8 @@ def first_year(text: str) -> int | None:
 
 def interval_start(text: str) -> str | None:
     """The start of an interval such as "01.01.2024 00:00 - 01:00" or "Jan 1 - Jan 7, 2024"."""
+    if bracketed := _BRACKETED.fullmatch(text):
+        return bracketed[1]
     if len(halves := _INTERVAL.split(text)) != 2:
         return None
     start, end = (re.sub(r" ?\([A-Z]{3,4}\)", "", half) for half in halves)
@@ -226,6 +238,10 @@ def full_year(digits: str) -> int:
         raise ValueError(digits)
     latest = date.today().year + 10
     return int(digits) if len(digits) == 4 else latest - (latest - int(digits)) % 100
+
+
+def roman_number(text: str) -> int | None:
+    return int(_ROMAN[text]) if text in _ROMAN else None
 
 
 def month_number(name: str) -> int | None:
