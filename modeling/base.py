@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from transformers import PretrainedConfig, PreTrainedModel
 from transformers.utils import ModelOutput
@@ -16,6 +17,7 @@ from modeling.portable import export_code
 FORMAT_VERSION = 2
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 TARGET_LIMIT = 30.0  # In deviations. A series that wakes after a flat start must not swamp a batch.
+MOST_REHEARSED_STEPS = 512
 
 
 @dataclass
@@ -24,6 +26,13 @@ class Forecast(ModelOutput):
 
     point: Tensor
     quantiles: Tensor | None = None
+
+
+class Rehearsal(NamedTuple):
+    """Forecasts from several origins of one window. Their last axis of time holds them all, end to end."""
+
+    forecast: Forecast
+    times: Tensor  # Where each forecast step lies in the past and the future, joined.
 
 
 @dataclass
@@ -81,12 +90,30 @@ class ForecastModel(PreTrainedModel):
         """Whether it takes `periods` (batch, 4): the steps in an hour, a day, a week and a year."""
         return False
 
+    @property
+    def reads_phases(self) -> bool:
+        """Whether it takes `phases` (batch, 4): how much of each of those has passed at the first step."""
+        return False
+
+    @property
+    def reads_covariates(self) -> bool:
+        """Whether it takes `covariates` (batch, covariates, time + horizon), NaN where not known."""
+        return False
+
     def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
         raise NotImplementedError
 
     def forecast(self, past_values: Tensor, prediction_length: int) -> Forecast:
         """Forecast any number of steps. Gradients reach `past_values`."""
         raise NotImplementedError
+
+    def rehearse(self, past_values: Tensor, prediction_length: int, **inputs: Any) -> Rehearsal:
+        """Forecast for training, also from the tokens of the last `rehearsed_steps` if the model is causal.
+
+        No forecast may depend on what comes after its origin. One that is not worth scoring is NaN.
+        """
+        times = past_values.shape[-1] + torch.arange(prediction_length, device=past_values.device)
+        return Rehearsal(self.forecast(past_values, prediction_length, **inputs), times)
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
         """Update what gradients do not, once after each optimizer step, and return figures to log."""
@@ -109,9 +136,19 @@ class ForecastModel(PreTrainedModel):
             )
 
 
+def rehearsed_steps(length: int) -> int:
+    """How far before the end of a past a rehearsal's first origin may lie."""
+    return min(length // 2, MOST_REHEARSED_STEPS)
+
+
+def with_inputs(model: Any, **offered: Tensor | None) -> dict[str, Tensor]:
+    """Those of `periods`, `phases` and `covariates` that `model` reads, as its keywords."""
+    given = {name: values for name, values in offered.items() if values is not None}
+    return {name: values for name, values in given.items() if getattr(model, f"reads_{name}", False)}
+
+
 def with_periods(model: Any, periods: Tensor | None) -> dict[str, Tensor]:
-    """`periods` as a keyword for `model`, or no keyword if it does not read them."""
-    return {"periods": periods} if periods is not None and getattr(model, "reads_periods", False) else {}
+    return with_inputs(model, periods=periods)
 
 
 @contextmanager

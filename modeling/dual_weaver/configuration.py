@@ -7,7 +7,10 @@ from modeling.base import ForecastConfig
 
 
 class DualWeaverConfig(ForecastConfig):
-    """`mean` and `scale` are the training part's. Without them, each window is standardised by its own."""
+    """`mean` and `scale` are the training part's. Without them, each window is standardised by its own.
+
+    `blocks` and `causal` shape the CNN, which if `causal` reads no later step.
+    """
 
     model_type = "dual_weaver"
 
@@ -22,6 +25,8 @@ class DualWeaverConfig(ForecastConfig):
         dropout: float = 0.1,
         bound_weight: float = 1.0,
         surrogates: int = 2,
+        blocks: int = 1,
+        causal: bool = False,
         **kwargs: Any,
     ) -> None:
         self.backbone = backbone or {}
@@ -32,8 +37,9 @@ class DualWeaverConfig(ForecastConfig):
         self.dropout = dropout
         self.bound_weight = bound_weight
         self.surrogates = surrogates
+        self.blocks, self.causal = blocks, causal
         super().__init__(**kwargs)
-        self.require_at_least(1, "variates", "hidden_size")
+        self.require_at_least(1, "variates", "hidden_size", "blocks")
         if fusion not in ("mlp", "cnn") or surrogates not in (1, 2):
             raise ValueError('fusion must be "mlp" or "cnn", and surrogates 1 or 2.')
         if (len(self.mean), len(self.scale)) not in ((0, 0), (variates, variates)):

@@ -71,9 +71,15 @@ class DirectModel(ForecastModel):
         """From `context_length` steps, predict up to `prediction_length`."""
         raise NotImplementedError
 
-    def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
+    def forward(
+        self,
+        past_values: Tensor,
+        future_values: Tensor,
+        periods: Tensor | None = None,
+        phases: Tensor | None = None,
+    ) -> TrainingOutput:
         """Errors are in each window's deviations with `relative_loss`, and else in the units given."""
-        config, window = self.config, self._read(past_values)
+        config, window = self.config, self._read(past_values, phases)
         future = future_values[..., : config.prediction_length]
         steps = future.shape[-1]
         point, gaps, penalty = self.predict_scaled(window, steps)
@@ -92,7 +98,13 @@ class DirectModel(ForecastModel):
         losses = (errors * scored).sum((1, 2)) / scored.sum((1, 2)).clamp(min=1)
         return TrainingOutput(losses.mean() + penalty)
 
-    def forecast(self, past_values: Tensor, prediction_length: int) -> Forecast:
+    def forecast(
+        self,
+        past_values: Tensor,
+        prediction_length: int,
+        periods: Tensor | None = None,
+        phases: Tensor | None = None,
+    ) -> Forecast:
         """Past the trained horizon, the point forecast is fed back as if observed."""
         self._check_request(past_values, prediction_length)
         config, past = self.config, past_values
@@ -100,7 +112,9 @@ class DirectModel(ForecastModel):
         offsets: list[Tensor] = []
         for done in range(0, prediction_length, config.prediction_length):
             steps = min(config.prediction_length, prediction_length - done)
-            window = self._read(past)
+            window = self._read(past, phases)
+            if phases is not None:
+                phases = None if periods is None else phases + steps / periods
             point, gaps, _ = self.predict_scaled(window, steps)
             points.append(window.restore(point[..., :steps]))
             past = torch.cat([past[..., -config.context_length :].to(points[-1].dtype), points[-1]], -1)
@@ -114,10 +128,11 @@ class DirectModel(ForecastModel):
         quantiles = (point[..., None] + torch.cat(offsets, 2)).to(dtype) if offsets else None
         return Forecast(point=point.to(dtype), quantiles=quantiles)
 
-    def _read(self, past: Tensor) -> Scaled:
+    def _read(self, past: Tensor, phases: Tensor | None = None) -> Scaled:
         length = self.config.context_length
         window = scale_windows(past[..., -length:])
         window.values = functional.pad(window.values, (length - window.values.shape[-1], 0)).to(self.dtype)
+        window.phases = phases
         return window
 
     def _offsets(self, gaps: Tensor) -> Tensor:

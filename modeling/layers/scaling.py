@@ -12,6 +12,7 @@ class Scaled:
     present: Tensor  # (batch, variates), whether the window has any value
     mean: Tensor  # (batch, variates, 1)
     deviation: Tensor  # (batch, variates, 1), zero for a constant or empty window
+    phases: Tensor | None = None  # (batch, 4), where in the calendar the next step lies
 
     def restore(self, scores: Tensor) -> Tensor:
         """Take (batch, variates, time) back to the user's units, NaN for an empty window."""

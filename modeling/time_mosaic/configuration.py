@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from modeling.layers.direct import DirectConfig
+from modeling.time_mosaic.calendar import CYCLES
 
 
 class TimeMosaicConfig(DirectConfig):
@@ -24,6 +25,7 @@ class TimeMosaicConfig(DirectConfig):
         seasonal_periods: Sequence[int] = (24,),
         normalization: str = "z-score",
         revin_variates: int = 1,
+        calendar: Sequence[str] = (),
         **kwargs: Any,
     ) -> None:
         self.patch_sizes = list(patch_sizes)
@@ -39,6 +41,7 @@ class TimeMosaicConfig(DirectConfig):
         self.seasonal_periods = list(seasonal_periods)
         self.normalization = normalization
         self.revin_variates = revin_variates
+        self.calendar = list(calendar)
         super().__init__(**kwargs)
         self._check()
 
@@ -58,6 +61,10 @@ class TimeMosaicConfig(DirectConfig):
     def segment_steps(self) -> int:
         """With no `segment_length`, the horizon is cut in three."""
         return self.segment_length or -(-self.prediction_length // 3)
+
+    @property
+    def reads_stamps(self) -> bool:
+        return bool(self.calendar) and self.channel_strategy in ("CI+", "CD-P", "CD-A")
 
     def segments_for(self, steps: int) -> int:
         return -(-steps // self.segment_steps)
@@ -82,5 +89,8 @@ class TimeMosaicConfig(DirectConfig):
             raise ValueError("budget_shares must give each of the patch_sizes a share, and add up to 1.")
         if self.gumbel_temperature <= 0 or self.budget_weight < 0:
             raise ValueError("gumbel_temperature must be above 0, and budget_weight 0 or more.")
-        if self.channel_strategy in ("CD-P", "CD-A") and min(self.seasonal_periods, default=0) < 2:
+        if not set(self.calendar) <= set(CYCLES):
+            raise ValueError(f"calendar must list some of {', '.join(CYCLES)}, not {self.calendar}.")
+        needs_periods = self.channel_strategy in ("CD-P", "CD-A") and not self.calendar
+        if needs_periods and min(self.seasonal_periods, default=0) < 2:
             raise ValueError(f"{self.channel_strategy} needs seasonal_periods, each of 2 or more steps.")

@@ -59,11 +59,20 @@ class TimeMosaicModel(DirectModel):
     def mixes_variates(self) -> bool:
         return self.channels.is_shared or (self.revin is not None and self.revin.variates > 1)
 
+    @property
+    def reads_phases(self) -> bool:
+        return self.config.reads_stamps
+
+    @property
+    def reads_periods(self) -> bool:
+        """To move the phases on, when a forecast is fed back."""
+        return self.config.reads_stamps
+
     def predict_scaled(self, window: Scaled, steps: int) -> Prediction:
         config, values = self.config, self._inputs(window)
         segments = config.segments_for(steps)
         tokens, choices = self.embedding(values.flatten(0, 1))
-        own, shared = self.channels(values, window.present)
+        own, shared = self.channels(values, window.present, window.phases)
         if own is not None:
             tokens = torch.cat([own.flatten(0, 1)[:, None], tokens], 1)
         visible = window.present if config.channel_strategy == "CD-P" else None

@@ -40,7 +40,7 @@ class AdaptivePatchEmbedding(nn.Module):
         if self.classifier is None:
             return torch.ones_like(regions[..., :1])
         logits = self.classifier(regions).float()
-        if self.training:
+        if self.training and self.classifier[0].weight.requires_grad:  # A frozen one has nothing to explore.
             return functional.gumbel_softmax(logits, self.config.gumbel_temperature, hard=True).to(
                 regions.dtype
             )

@@ -41,6 +41,7 @@ class TimeTrackerConfig(ForecastConfig):
         graph_length: int | None = None,
         graph_variates: int = 0,
         known_graph: bool = False,
+        lagged_graph: bool = False,
         head: str = "patches",
         head_layers: int = 2,
         step_size: int = 64,
@@ -74,6 +75,7 @@ class TimeTrackerConfig(ForecastConfig):
         self.graph_length = graph_length
         self.graph_variates = graph_variates
         self.known_graph = known_graph
+        self.lagged_graph = lagged_graph
         self.head = head
         self.head_layers = head_layers
         self.step_size = step_size
@@ -113,6 +115,8 @@ class TimeTrackerConfig(ForecastConfig):
             raise ValueError('attended_length needs head: "steps".')
         if self.known_graph and not self.graph_variates:
             raise ValueError("known_graph needs graph_variates.")
+        if self.lagged_graph and not (self.graph_variates and self.mixed_layers and self.gated_mixing):
+            raise ValueError("lagged_graph needs graph_variates, mixed_layers and gated_mixing.")
         if self.hidden_size % (2 * self.num_attention_heads):
             raise ValueError("hidden_size must be a multiple of twice num_attention_heads.")
         if 0 < self.private_experts < self.experts_per_token:

@@ -1,4 +1,4 @@
-"""The frequency graph: variates with like spectra attend to each other."""
+"""The graph: variates attend to those with like spectra, and to those that lead them."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ from modeling.time_tracker.patches import Patches
 
 # Weights that start at zero must travel far in a short finetuning run, so they count this many times over.
 FRESH_GAIN = 10.0
+LEAD_WEIGHT = 8.0  # What a lagged correlation of 1 adds to a logit.
 MANY_VARIATES = 32
 
 
@@ -20,15 +21,31 @@ class Graph:
     neighbors: Tensor
     edges: Tensor  # 1 or 0
     identities: Tensor | None = None  # (batch * variates, 1, width), added before the mixed layers
+    leads: tuple[Tensor, Tensor] | None = None  # By how many steps each leads, and with what correlation
+
+    @property
+    def other_rows(self) -> Tensor:
+        """Where each series' other neighbours are among all of the batch, (series, neighbors - 1)."""
+        batch, variates, _ = self.neighbors.shape
+        firsts = variates * torch.arange(batch, device=self.neighbors.device)[:, None, None]
+        return (self.neighbors + firsts).flatten(0, 1)[:, 1:]
+
+    @property
+    def other_leads(self) -> tuple[Tensor, Tensor]:
+        assert self.leads is not None
+        lags, strengths = (each.flatten(0, 1)[:, 1:] for each in self.leads)
+        return lags, strengths
 
 
 class FrequencyGraph(nn.Module):
     """With `graph_variates`, it also learns who each variate is, and which pairs to link anyway.
 
-    Spectra alone cannot tell a leader from its follower, and never link the two least alike.
+    Spectra cannot tell a leader from its follower, so `lagged_graph` adds the leads of the training part.
     """
 
     known: Tensor | None
+    lags: Tensor | None
+    strengths: Tensor | None
 
     def __init__(self, config: TimeTrackerConfig) -> None:
         super().__init__()
@@ -41,6 +58,8 @@ class FrequencyGraph(nn.Module):
         self.identities = nn.Parameter(torch.zeros(count, config.hidden_size)) if count else None
         self.pair_bias = nn.Parameter(torch.zeros(count, count)) if count and not config.known_graph else None
         self.register_buffer("known", torch.zeros(count, count) if config.known_graph else None)
+        self.register_buffer("strengths", torch.zeros(count, count) if config.lagged_graph else None)
+        self.register_buffer("lags", torch.zeros(count, count).long() if config.lagged_graph else None)
 
     def edge_probabilities(self, patches: Patches, variates: int) -> Tensor:
         """(batch, variates, variates), from the weighted distance between amplitude spectra."""
@@ -50,11 +69,16 @@ class FrequencyGraph(nn.Module):
         amplitudes = torch.fft.rfft(window, n=self.length).abs() * self.log_weights.float().exp()
         amplitudes = amplitudes.unflatten(0, (-1, variates))
         distances = _distances(amplitudes)
-        likeness = 1 - distances / distances.amax((1, 2), keepdim=True).clamp(min=1e-12)
-        probabilities = self.ceiling * likeness
+        if self.strengths is None:
+            farthest = distances.amax((1, 2), keepdim=True)
+        else:  # Against the farthest pair, two variates could never be linked.
+            farthest = amplitudes.sum(-1)[..., None] + amplitudes.sum(-1)[:, None]
+        probabilities = self.ceiling * (1 - distances / farthest.clamp(min=1e-12))
         if self.pair_bias is not None:
             # Halfway to an even chance, every edge is drawn often enough to be learned.
             logits = torch.logit(0.25 + probabilities / 2) + FRESH_GAIN * self.pair_bias.float()
+            if self.strengths is not None:
+                logits = logits + LEAD_WEIGHT * self.strengths.abs()
             probabilities = logits.sigmoid().clamp(max=1 - 1e-4)
         return torch.where(torch.eye(variates, dtype=torch.bool, device=window.device), 1, probabilities)
 
@@ -69,6 +93,9 @@ class FrequencyGraph(nn.Module):
             graph = Graph(neighbors.expand(batch, -1, -1), (weights > 0).float().expand(batch, -1, -1))
         if self.identities is not None:
             graph.identities = FRESH_GAIN * self.identities.repeat(batch, 1)[:, None]
+        if self.lags is not None and self.strengths is not None:
+            own = torch.arange(variates, device=self.lags.device)[:, None]
+            graph.leads = self.lags[own, graph.neighbors], self.strengths[own, graph.neighbors].float()
         return graph
 
     def _draw(self, probabilities: Tensor, neighbors: Tensor) -> Graph:

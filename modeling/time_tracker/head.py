@@ -53,6 +53,15 @@ class PatchHead(nn.Module):
         quantiles = self(hidden, ahead, reading.patches, reading.seasons).quantiles
         return quantiles.transpose(3, 4).flatten(1, 3)[:, :steps]
 
+    def rehearse(
+        self, hidden: Tensor, reading: Reading, calendar: Tensor, horizon: int
+    ) -> tuple[Tensor, Tensor]:
+        """Quantiles (series, origins, steps, levels) from each token of `hidden`, and which steps they are."""
+        steps = torch.arange(1, horizon + 1, device=hidden.device).expand(hidden.shape[1], -1)
+        ahead = (steps[:, :: self.patch_length] - 1) // self.patch_length
+        quantiles = self(hidden, ahead, reading.patches, reading.seasons).quantiles
+        return quantiles.transpose(3, 4).flatten(2, 3)[:, :, :horizon], steps
+
     def loss(self, hidden: Tensor, reading: Reading, calendar: Tensor, future: Tensor) -> Tensor:
         """Pinball loss (squared error with no levels), averaged within each series and then over series."""
         reach = -(-min(self.config.reach, future.shape[1]) // self.patch_length)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from modeling.base import Forecast, ForecastModel, TrainingOutput
+from modeling.base import Forecast, ForecastModel, Rehearsal, TrainingOutput, rehearsed_steps
 from modeling.time_tracker.attention import AnyVariateAttention, Positions
 from modeling.time_tracker.cache import LayerCache
 from modeling.time_tracker.configuration import TimeTrackerConfig
@@ -13,6 +13,7 @@ from modeling.time_tracker.experts import PrivateExperts
 from modeling.time_tracker.graph import FrequencyGraph, Graph
 from modeling.time_tracker.head import PatchHead
 from modeling.time_tracker.layer import DecoderLayer
+from modeling.time_tracker.neighbors import LeadAttention, NeighborPatches, ShutLinear
 from modeling.time_tracker.patches import Patches, cut_into_patches
 from modeling.time_tracker.reading import PatchEmbedding, Reading, calendar_of
 from modeling.time_tracker.step_head import StepHead
@@ -32,6 +33,8 @@ class TimeTrackerModel(ForecastModel):
         )
         self.norm = nn.RMSNorm(config.hidden_size, eps=1e-6) if config.pre_norm else nn.Identity()
         self.head = StepHead(config) if config.head == "steps" else PatchHead(config)
+        self.neighbor_patches = NeighborPatches(config) if config.lagged_graph else None
+        self.lead_attention = LeadAttention(config) if config.lagged_graph else None
         # Set while the univariate layers are frozen, to recall their output for a window seen before.
         self.memo: Callable[[Tensor, Callable[[], Tensor]], Tensor] | None = None
         self.post_init()
@@ -54,13 +57,14 @@ class TimeTrackerModel(ForecastModel):
     ) -> TrainingOutput:
         """Score each token of the past on what comes after it.
 
-        With mixed layers only the last token is scored, since the graph has seen the whole past.
+        With mixed layers, only the tokens that come after all that the graph has seen are scored.
         """
         reading = Reading.of(past_values.flatten(0, 1), self.config)
-        graph = self._link(reading.patches, past_values.shape[1])
+        origins = self._origins(past_values.shape[2]) if self.config.lagged_graph else 1
+        graph = self._link(reading.patches, past_values.shape[1], origins)
         hidden = self._decode(reading, graph, tokens=self.head.attended_tokens)
         if self.mixes_variates:
-            hidden = hidden[:, -1:]
+            hidden = hidden[:, -origins:]
         calendar = calendar_of(past_values, periods if self.reads_periods else None)
         return TrainingOutput(self.head.loss(hidden, reading, calendar, future_values.flatten(0, 1)))
 
@@ -80,6 +84,30 @@ class TimeTrackerModel(ForecastModel):
         quantiles = self.join_sides(sides).unflatten(0, past_values.shape[:2])
         quantiles = quantiles.to(torch.promote_types(past_values.dtype, torch.float32))
         return Forecast(quantiles[..., self.median], quantiles if self.config.quantile_levels else None)
+
+    def rehearse(
+        self, past_values: Tensor, prediction_length: int, periods: Tensor | None = None, **_: Tensor
+    ) -> Rehearsal:
+        config, (batch, variates, length) = self.config, past_values.shape
+        series = past_values[..., -config.context_length :].flatten(0, 1)
+        calendar = calendar_of(past_values, periods if self.reads_periods else None)
+        origins, horizon, sides = self._origins(series.shape[1]), min(prediction_length, config.reach), []
+        for side in [series, -series] if config.flips else [series]:
+            reading = Reading.of(side, config)
+            graph = self._link(reading.patches, variates, origins)
+            hidden = self._decode(reading, graph, tokens=self.head.attended_tokens)[:, -origins:]
+            quantiles, steps = self.head.rehearse(hidden, reading, calendar, horizon)
+            quantiles = self._follow_leads(quantiles, steps, hidden, reading.patches, graph)
+            sides.append(reading.patches.restore_each(quantiles).flatten(1, 2))
+        # A token that has seen far less than the last is no example of the forecasts that will be asked for.
+        counts = reading.patches.count[:, -origins:, None]
+        is_scored = (4 * counts > counts[:, -1:]).expand(-1, -1, steps.shape[1]).flatten(1)
+        quantiles = self.join_sides(sides).where(is_scored[..., None], torch.nan)
+        quantiles = quantiles.unflatten(0, (batch, variates))
+        quantiles = quantiles.to(torch.promote_types(past_values.dtype, torch.float32))
+        ends = length - 1 + config.patch_length * torch.arange(1 - origins, 1, device=steps.device)
+        forecast = Forecast(quantiles[..., self.median], quantiles if config.quantile_levels else None)
+        return Rehearsal(forecast, (ends[:, None] + steps).flatten())
 
     def sides_of(self, past_values: Tensor) -> list[Tensor]:
         """The (series, time) to forecast from: the past, and with `flip_average` the past upside down."""
@@ -103,7 +131,11 @@ class TimeTrackerModel(ForecastModel):
         """Quantiles (series, steps, levels) of up to `config.reach` steps, in the units of `series`."""
         reading = Reading.of(series, self.config)
         hidden = self._decode(reading, graph, caches, self.head.attended_tokens, only_last=True)
-        return reading.patches.restore(self.head.forecast(hidden, reading, calendar, steps))
+        quantiles = self.head.forecast(hidden, reading, calendar, steps)
+        if graph is not None:
+            ahead = torch.arange(1, steps + 1, device=series.device)[None]
+            quantiles = self._follow_leads(quantiles[:, None], ahead, hidden, reading.patches, graph)[:, 0]
+        return reading.patches.restore(quantiles)
 
     def keep_width(self, block: Tensor, earlier: Tensor) -> Tensor:
         """A median looks easy to forecast, so intervals are kept at least as wide as in the patch before."""
@@ -149,9 +181,25 @@ class TimeTrackerModel(ForecastModel):
         for module in (*self.layers, *([self.head] if self.config.head == "patches" else [])):
             module.compile(dynamic=False)
 
-    def _link(self, patches: Patches, variates: int) -> Graph | None:
-        is_lone = variates == 1 and self.config.gated_mixing
-        return None if self.graph is None or is_lone else self.graph(patches, variates)
+    def _origins(self, length: int) -> int:
+        """How many of the last tokens are scored."""
+        attended = self.config.context_tokens * self.config.patch_length
+        return rehearsed_steps(min(length, attended)) // self.config.patch_length + 1
+
+    def _link(self, patches: Patches, variates: int, origins: int = 1) -> Graph | None:
+        """The graph as the first of the last `origins` tokens would draw it."""
+        if self.graph is None or (variates == 1 and self.config.gated_mixing):
+            return None
+        return self.graph(patches.during(slice(1 - origins or None)), variates)
+
+    def _follow_leads(
+        self, quantiles: Tensor, steps: Tensor, hidden: Tensor, patches: Patches, graph: Graph | None
+    ) -> Tensor:
+        """`quantiles` is (series, origins, steps, levels)."""
+        if graph is None or self.lead_attention is None:
+            return quantiles
+        moves = self.lead_attention(hidden, quantiles[..., self.median], steps, patches, graph)
+        return quantiles + moves[..., None]
 
     def _decode(
         self,
@@ -185,6 +233,8 @@ class TimeTrackerModel(ForecastModel):
             hidden = self.memo(torch.cat([patches.values, patches.observed], 1), univariate)
         if graph is not None and graph.identities is not None:
             hidden = hidden + graph.identities.to(hidden.dtype)
+        if graph is not None and self.neighbor_patches is not None:
+            hidden = hidden + self.neighbor_patches(hidden, patches, graph)
         hidden = self.norm(through(hidden, range(first_mixed, len(self.layers))))
         return hidden[:, -1:] if only_last else hidden
 
@@ -207,7 +257,10 @@ class TimeTrackerModel(ForecastModel):
         return torch.cat(blocks, 1)
 
     def _init_weights(self, module: nn.Module) -> None:
-        if isinstance(module, nn.Linear):
+        if isinstance(module, FrequencyGraph | ShutLinear):
+            for weights in module.parameters():
+                nn.init.zeros_(weights)
+        elif isinstance(module, nn.Linear):
             # The head starts near the seasonal templates' blend.
             gain = 0.05 if module in self.head.outputs else 0.6
             nn.init.normal_(module.weight, std=gain * module.in_features**-0.5)
@@ -221,9 +274,6 @@ class TimeTrackerModel(ForecastModel):
             nn.init.normal_(module.weight, std=0.1)
         elif isinstance(module, nn.RMSNorm) and module.elementwise_affine:
             nn.init.ones_(module.weight)
-        elif isinstance(module, FrequencyGraph):
-            for weights in module.parameters():
-                nn.init.zeros_(weights)
         elif isinstance(module, AnyVariateAttention) and module.mixed:
             for weights in module.parameters(recurse=False):
                 nn.init.zeros_(weights)

@@ -31,8 +31,11 @@ class Patches:
         return torch.where(self.scale > 0, self.scale, 1)
 
     def last(self, tokens: int) -> "Patches":
+        return self.during(slice(-tokens, None))
+
+    def during(self, tokens: slice) -> "Patches":
         per_token = ("values", "observed", "mean", "scale", "count")
-        return replace(self, **{name: getattr(self, name)[:, -tokens:] for name in per_token})
+        return replace(self, **{name: getattr(self, name)[:, tokens] for name in per_token})
 
     def normalize(self, values: Tensor) -> Tensor:
         """Put (series, tokens, n) in the units of each token."""
@@ -42,6 +45,12 @@ class Patches:
         """Take (series, time, n) from the last token's units back to the user's, NaN for an empty series."""
         mean = torch.where(self.count[:, -1:] > 0, self.origin + self.unit * self.mean[:, -1:], torch.nan)
         return mean[..., None] + (self.unit * self.scale[:, -1:])[..., None] * normalized
+
+    def restore_each(self, normalized: Tensor) -> Tensor:
+        """Take (series, tokens, time, n) from the units of each of the last tokens back to the user's."""
+        mean, scale = (each[:, -normalized.shape[1] :] for each in (self.mean, self.scale))
+        mean, scale = self.origin + self.unit * mean, self.unit * scale
+        return mean[..., None, None] + scale[..., None, None] * normalized
 
 
 def widest_float(device: torch.device) -> torch.dtype:

@@ -13,7 +13,7 @@ from modeling.time_tracker.levels import LONG_SPANS, History, fit_lines, summari
 from modeling.time_tracker.patches import Patches
 from modeling.time_tracker.periods import FACTS_PER_SLOT, SLOTS
 from modeling.time_tracker.reading import Reading
-from modeling.time_tracker.targets import choose_scored_steps, gather_steps
+from modeling.time_tracker.targets import choose_scored_steps, gather_steps, share_out_steps
 from modeling.time_tracker.templates import (
     RECENT_POINTS,
     SPREAD_POINTS,
@@ -118,6 +118,13 @@ class StepHead(nn.Module):
         """(series, steps, levels) in the units of the last token, whose state is `hidden`."""
         ahead = torch.arange(1, steps + 1, device=hidden.device)[None]
         return self(hidden, ahead, reading.patches, calendar).quantiles.squeeze(1)
+
+    def rehearse(
+        self, hidden: Tensor, reading: Reading, calendar: Tensor, horizon: int
+    ) -> tuple[Tensor, Tensor]:
+        """Quantiles (series, origins, steps, levels) from each token of `hidden`, and which steps they are."""
+        steps = share_out_steps(hidden.shape[1], horizon, self.config.scored_steps, hidden.device)
+        return self(hidden, steps, reading.patches, calendar).quantiles, steps
 
     def loss(self, hidden: Tensor, reading: Reading, calendar: Tensor, future: Tensor) -> Tensor:
         """Pinball loss (squared error with no levels), averaged within each series and then over series."""

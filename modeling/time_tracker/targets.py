@@ -35,6 +35,14 @@ def choose_scored_steps(tokens: int, reach: int, scored: int, device: torch.devi
     return (NEAR_STEPS * ((1 + reach / NEAR_STEPS) ** position - 1)).long().clamp(max=reach - 1) + 1
 
 
+def share_out_steps(tokens: int, horizon: int, scored: int, device: torch.device) -> Tensor:
+    """(tokens, steps), from 1 to `horizon`. Tokens take turns, so that every step is scored about equally."""
+    stride = min(-(-horizon // scored), tokens)
+    count = -(-horizon // stride)
+    turns = torch.arange(tokens, device=device)[:, None] % stride
+    return (turns + stride * torch.arange(count, device=device)) % horizon + 1
+
+
 def gather_targets(patches: Patches, future: Tensor, ahead: Tensor) -> Tensor:
     """What follows the last len(ahead) tokens, in their units: (series, tokens, patches, patch), or NaN."""
     patch = patches.values.shape[2]
