@@ -3,33 +3,35 @@
 import copy
 import itertools
 import logging
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from adapt.contest import Contest
 from adapt.correlation import describe_correlation
-from adapt.graph import check_graph_base, draw_graph, read_adjacency
-from adapt.inputs import assign_roles, fit_sizes, load_network, split_of
-from adapt.recipe import SURROGATES, AdaptRecipe, gather_changes, load_settings
+from adapt.first_format import first_format_defaults
+from adapt.graph import draw_graph, read_adjacency
+from adapt.inputs import assign_roles, check_method, fit_sizes, holding_inputs, load_network, split_of
+from adapt.periods import Period, rolling_periods
+from adapt.recipe import AdaptRecipe, gather_changes, load_settings, training_keys
 from adapt.regression import fit_regression
-from adapt.report import AdaptResult, Stage, Trial
-from adapt.samples import Sample, calibrate, draw_samples, predict, score
-from adapt.search import Search
+from adapt.report import AdaptResult, Trial
+from adapt.search import Choice, Search, digest_weights
 from modeling.adapted.model import AdaptedModel
-from modeling.foreign.model import ForeignModel
 from timeloom.errors import TimeloomError, listed
 from timeloom.evaluation.plots import save_figure
 from timeloom.forecasters.folders import as_when_started
 from timeloom.recipes import RecipeSource
-from timeloom.series import SeriesSet
+from timeloom.series import SeriesSet, Split
+from timeloom.series.digests import digest_series, mark_of
 from timeloom.series.reading import as_series
 from timeloom.training.checkpoint import check_output, write_checkpoint
+from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import holding
-from timeloom.training.windows import cut_windows
 
 logger = logging.getLogger(__name__)
 
@@ -54,16 +56,17 @@ def adapt(
 
     `known` names the covariates that are known in advance. Settings come from the method's defaults, then
     `recipe`, then the dotted keys of `overrides`, then the arguments. `output` ends as a checkpoint, and the
-    same call resumes it. The test part is never read, and a model given in memory is not changed.
+    same call resumes it. A test part is never read. Without one, what is kept is trained again, up to the
+    latest row. A model given in memory is not changed.
     """
     named: dict[str, Any] = {"method": method, "data.horizon": horizon, "data.context": context}
     named |= {"data.split": split, "regression.known": [known] if isinstance(known, str) else known}
     if model is not None:
         named["model"] = str(model) if isinstance(model, str | Path) else type(model).__name__
     given = {key: value for key, value in named.items() if value is not None}
-    changes = gather_changes(recipe, {**(overrides or {}), **given})
-    settings, ranks = load_settings(changes), Ranks()
-    folder = None if output is None else Path(output)
+    folder, ranks = None if output is None else Path(output), Ranks()
+    changes = first_format_defaults(folder) | gather_changes(recipe, {**(overrides or {}), **given})
+    settings = load_settings(changes)
     if folder:
         ranks.on_main(lambda: _check_folder(folder, settings.model))
     if model is None or isinstance(model, str):
@@ -71,93 +74,105 @@ def adapt(
         settings = replace(settings, model=model)
     series = assign_roles(as_series(data), settings)
     network = copy.deepcopy(load_network(model)).to(ranks.device).eval()
-    settings = fit_sizes(settings, changes, series, network.config.context_length, ranks.count)
+    check_method(settings, network)
+    settings = fit_sizes(settings, changes, series, network, ranks.count)
     settings = replace(settings, regression=replace(settings.regression, known=series.known_covariates))
-    if settings.method == "graph":
-        check_graph_base(network)
-    if settings.loss == "own" and settings.method not in SURROGATES and isinstance(network, ForeignModel):
-        raise TimeloomError("timeloom does not have this model's own loss. Pass --set loss=forecast.")
     adjacency = settings.graph.adjacency
     known_graph = read_adjacency(adjacency, series.variates) if adjacency else None
-    samples = draw_samples(series, settings.data)
+    periods = rolling_periods(series, settings.data, split_of(settings), settings.periods)
+    contest = Contest(holding_inputs(network, series, settings), periods, settings)
     if ranks.is_main:
         _describe_task(series, settings)
 
-    frozen = AdaptedModel.around(network, context_length=settings.data.context)
-    contest = _Contest(frozen, samples[1], settings)
-    folders = (folder and folder / TRIALS / str(number) for number in itertools.count(1))
-    search = Search(series, settings, known_graph, folders, accept_changes)
     with ExitStack() as stack:
         if folder:
             stack.enter_context(holding(folder, ranks))
-        trials: list[Trial] = []
-        for name, rates in settings.stages:
-            trained, tried = search.run(contest.model.network, name, rates)
-            trials += tried
-            if trained is not None:
-                contest.enter(name, trained, _describe_best(tried))
-        if series.covariates or settings.regression.leaders:
-            _add_regression(contest, series, samples, settings)
-        contest.calibrate()
-        result = AdaptResult(contest.model, settings.criterion, contest.stages, trials)
+            run = training_keys(settings) | {"weights": digest_weights(network)}
+            run |= {"periods": settings.periods, "retrain": settings.retrain, "file": digest_series(series)}
+            fixed = ("method", "weights")
+            ranks.on_main(lambda: claim_run(folder, "adapt", run, fixed=fixed, accept_changes=accept_changes))
+        folders = (folder and folder / TRIALS / str(number) for number in itertools.count(1))
+        search = Search(
+            series, settings, known_graph, folders, _seconds_a_run(settings, periods), accept_changes
+        )
+        result, last = _adapt(contest, search, periods[0])
         if folder:
             ranks.on_main(
                 lambda: write_checkpoint(result.model, folder, recipe=settings, metrics=result.metrics())
             )
-            if settings.method == "graph" and trained is not None and len(series.variates) > 1:
-                shown = trained.network, result.model.regression, samples[1].past, series.variates
+            if settings.method == "graph" and last is not None and len(series.variates) > 1:
+                past, _ = next(periods[0].validation.batches(last.model))
+                shown = last.model.network, result.model.regression, past, series.variates
                 ranks.on_main(lambda: save_figure(draw_graph(*shown), folder / "graph.png"))
     return result
 
 
-class _Contest:
-    """Holds the best model so far, which a newcomer must beat by `min_gain` on the validation part."""
+def _adapt(contest: Contest, search: Search, latest: Period) -> tuple[AdaptResult, Choice | None]:
+    """The result, and the last method's best run, whether it was kept or not."""
+    settings, series, frozen = search.settings, search.series, contest.model
+    trials: list[Trial] = []
+    kept, choice = [], None
+    for name, rates in settings.stages:
+        choice, tried = search.run(contest.model.network, name, rates)
+        trials += tried
+        if choice and contest.enter(
+            name, choice.model, partial(_repeat, search, choice), _describe(choice, tried)
+        ):
+            kept.append(choice)
+    regress = partial(fit_regression, settings=settings)
+    unread = series.covariates and not frozen.reads_covariates
+    if unread or (settings.regression.leaders and len(series.variates) > 1):
+        if (model := regress(contest.model, latest)) and model.regression:
+            corrected = (
+                f"corrects {int(model.regression.weights.any(1).sum())} of {len(series.variates)} variates"
+            )
+            contest.enter("regression", model, regress, corrected)
+        if unread and not contest.model.reads_covariates and Ranks().is_main:
+            logger.info("The effects of the covariates will be fitted at each forecast.")
+    contest.calibrate()
 
-    def __init__(self, frozen: AdaptedModel, validation: Sample, settings: AdaptRecipe) -> None:
-        self._validation, self._settings = validation, settings
-        self._levels = frozen.config.quantile_levels
-        self.model, self._forecast = frozen, predict(frozen, validation)
-        self._figures = score(self._forecast, validation, self._levels)
-        if not math.isfinite(self._figures.mse):
-            raise TimeloomError("the validation part holds no value that can be scored. Change --split.")
-        self.stages = [Stage("frozen", self._figures, kept=True)]
-
-    def enter(self, name: str, model: AdaptedModel, detail: str) -> None:
-        forecast, criterion = predict(model, self._validation), self._settings.criterion
-        figures = score(forecast, self._validation, self._levels)
-        wins = getattr(figures, criterion) < (1 - self._settings.min_gain) * getattr(self._figures, criterion)
-        self.stages.append(Stage(name, figures, wins, detail))
-        if wins:
-            self.model, self._forecast, self._figures = model, forecast, figures
-
-    def calibrate(self) -> None:
-        """Fit the intervals' width, unless the model is still the frozen one. No point forecast moves."""
-        if len(self._levels) > 1 and any(stage.kept for stage in self.stages[1:]):
-            config = self.model.config
-            config.spread = calibrate(self._forecast, self._validation, self._levels, bool(config.variates))
-            figures = score(predict(self.model, self._validation), self._validation, self._levels)
-            self.stages.append(Stage("calibrated", figures, kept=True))
+    catch_up = partial(_up_to_date, contest.model, frozen, kept, search)
+    model = catch_up(latest.through) if settings.retrain and not latest.split.test else contest.model
+    to_the_end = partial(catch_up, Split(1, 0, 0))
+    return AdaptResult(model, settings.criterion, contest.stages, trials, to_the_end), choice
 
 
-def _add_regression(
-    contest: _Contest, series: SeriesSet, samples: Sequence[Sample], settings: AdaptRecipe
-) -> None:
-    if not series.covariates and len(series.variates) == 1:
-        return
-    timeline = cut_windows([series], settings.data).train[0].timeline
-    if model := fit_regression(contest.model, series, samples, timeline, settings):
-        assert model.regression is not None
-        corrected = int(model.regression.weights.any(1).sum())
-        contest.enter("regression", model, f"corrects {corrected} of {len(series.variates)} variates")
-    if series.covariates and not contest.model.config.covariates and Ranks().is_main:
-        logger.info("The covariates did not lower the validation error, so the model will not read them.")
+def _repeat(search: Search, choice: Choice, base: AdaptedModel, period: Period) -> AdaptedModel | None:
+    if Ranks().is_main:
+        logger.info("Training it again, to be scored on an earlier period.")
+    return search.repeat(base.network, choice, period.before)
+
+
+def _up_to_date(
+    best: AdaptedModel, frozen: AdaptedModel, kept: Sequence[Choice], search: Search, split: Split
+) -> AdaptedModel:
+    """`best` with a network that is trained again by `split`. The rest stays as it was fitted."""
+    if not kept:
+        return best
+    if Ranks().is_main:
+        logger.info("Training it again, up to the latest row.")
+    network = frozen.network
+    for choice in kept:
+        if (model := search.repeat(network, choice, split)) is None:
+            return best
+        network = model.network
+    latest = copy.deepcopy(best)
+    latest.hold(network)
+    latest.config.trained_on = mark_of(search.series, split)
+    return latest
+
+
+def _seconds_a_run(settings: AdaptRecipe, periods: Sequence[Period]) -> float | None:
+    """The time limit, shared by every run that there may be."""
+    repeats = len(periods) - 1 + (settings.retrain and not periods[0].split.test)
+    runs = sum(len(rates) + repeats for _, rates in settings.stages)
+    return settings.training.time_limit and settings.training.time_limit / max(runs, 1)
 
 
 def _check_folder(folder: Path, model: str) -> None:
     check_output(folder)
-    is_other_run = (folder / "config.json").exists() and not (folder / TRIALS).is_dir()
-    if is_other_run or (Path(model).is_dir() and folder.resolve() == Path(model).resolve()):
-        raise TimeloomError(f"{folder} holds a model that adapting would replace. Choose another --output.")
+    if Path(model).is_dir() and folder.resolve() == Path(model).resolve():
+        raise TimeloomError(f"{folder} holds the model that adapting would replace. Choose another --output.")
 
 
 def _describe_task(series: SeriesSet, settings: AdaptRecipe) -> None:
@@ -170,8 +185,7 @@ def _describe_task(series: SeriesSet, settings: AdaptRecipe) -> None:
         )
 
 
-def _describe_best(trials: Sequence[Trial]) -> str:
-    best = min(trials, key=lambda trial: math.inf if trial.validation_loss is None else trial.validation_loss)
-    seconds = sum(trial.seconds for trial in trials)
+def _describe(choice: Choice, trials: Sequence[Trial]) -> str:
+    best, seconds = choice.trial, sum(trial.seconds for trial in trials)
     chosen = f"rate {best.learning_rate:g}, step {best.best_step}"
     return f"{best.parameters:,} parameters, {chosen}, {seconds:,.0f} s"

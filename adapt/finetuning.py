@@ -1,4 +1,4 @@
-"""The baselines: train every weight, the head alone, or low-rank updates."""
+"""The baselines: train every weight, the head, the prompts, or low-rank updates."""
 
 from torch import nn
 
@@ -6,7 +6,7 @@ from adapt.recipe import LoraSettings
 from modeling.base import ForecastModel
 from timeloom.errors import TimeloomError
 
-# What timeloom's models, Chronos-Bolt and TimesFM call their last modules.
+# What timeloom's models, Chronos and TimesFM call their last modules.
 _HEADS = {"head", "spread_head", "output_patch_embedding", "horizon_ff_layer"}
 
 
@@ -16,6 +16,12 @@ def unfreeze_head(network: ForecastModel) -> None:
         raise TimeloomError(f'{type(network).__name__} has no module called "head". Choose another --method.')
     for head in heads:
         head.requires_grad_(True)
+
+
+def unfreeze_prompts(network: ForecastModel) -> None:
+    """TimeMosaic's section 4.4: each segment's prompt and head, on a frozen encoder."""
+    network.prompts.requires_grad_(True)
+    unfreeze_head(network)
 
 
 def add_lora(network: ForecastModel, settings: LoraSettings) -> None:

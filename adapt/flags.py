@@ -3,19 +3,23 @@
 import argparse
 from typing import Any
 
-from timeloom.commands import SPLIT_HELP, add_accept_changes_flag, add_set_flag
+from timeloom.commands import add_accept_changes_flag, add_set_flag
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags
 
-METHODS = ("dualweaver", "graph", "lora", "head", "full", "singleweaver", "regression")
+METHODS = ("dualweaver", "graph", "lora", "head", "full", "prompts", "singleweaver", "regression")
 
 # Each key is a recipe's.
 _SHORTHANDS: dict[str, tuple[str, dict[str, Any], str]] = {
-    "method": ("--method", {"choices": METHODS}, "what to train"),
+    "method": ("--method", {"choices": METHODS}, "what to train (default: lora, for the pinball loss)"),
     "data.horizon": ("--horizon", {"type": int, "metavar": "STEPS"}, "how far ahead to forecast"),
     "model": ("--model", {}, "a checkpoint's folder or Hub id (default: bundled)"),
-    "data.context": ("--context", {"type": int, "metavar": "STEPS"}, "the past to read (default: up to 512)"),
-    "data.split": ("--split", {"metavar": "A,B,C"}, SPLIT_HELP),
+    "data.context": ("--context", {"type": int, "metavar": "STEPS"}, "the past to train on and to read"),
+    "data.split": (
+        "--split",
+        {"metavar": "A,B,C"},
+        "the training, validation and test parts, in rows or fractions (default 0.85,0.15,0)",
+    ),
     "regression.known": (
         "--known",
         {"action": "append", "metavar": "COLUMN"},
@@ -38,7 +42,7 @@ _SHORTHANDS: dict[str, tuple[str, dict[str, Any], str]] = {
     "training.time_limit": (
         "--time-limit",
         {"type": float, "metavar": "SECONDS"},
-        "of training, shared by all the rates (default 480)",
+        "of training, shared by all the runs (default 480)",
     ),
     "training.seed": ("--seed", {"type": int, "metavar": "N"}, "of the new weights and the windows' order"),
 }

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from adapt.leads import Leads
 from adapt.recipe import GraphSettings
 from modeling.adapted.regression import LaggedRegression
 from modeling.backbones import describe
@@ -22,16 +23,13 @@ if TYPE_CHECKING:
 MOST_LABELS = 40
 
 
-def check_graph_base(network: ForecastModel) -> None:
-    if not isinstance(network, TimeTrackerModel) or network.mixes_variates:
-        raise TimeloomError(
-            "--method graph needs a Time Tracker that forecasts each variate alone. Choose another "
-            "--model, or --method dualweaver, which takes any."
-        )
-
-
 def add_graph(
-    network: ForecastModel, settings: GraphSettings, variates: int, context: int, known: np.ndarray | None
+    network: ForecastModel,
+    settings: GraphSettings,
+    variates: int,
+    context: int,
+    known: np.ndarray | None,
+    leads: Leads | None = None,
 ) -> TimeTrackerModel:
     """A copy that forecasts exactly as `network` does, with the mixed layers and the head trainable."""
     mixed = min(settings.mixed_layers, network.config.num_hidden_layers)
@@ -42,9 +40,12 @@ def add_graph(
         "graph_length": context,
         "graph_variates": variates,
         "known_graph": known is not None,
+        "lagged_graph": leads is not None,
     }
     model = TimeTrackerModel(TimeTrackerConfig.from_dict(describe(network) | changes))
     given = {} if known is None else {"graph.known": torch.from_numpy(known)}
+    if leads is not None:
+        given |= {f"graph.{name}": torch.from_numpy(each) for name, each in leads._asdict().items()}
     model.load_state_dict(model.state_dict() | network.state_dict() | given)
     for module in (model.embedding, *model.layers[:-mixed]):
         module.requires_grad_(False)
@@ -99,11 +100,14 @@ def draw_graph(
         axes = figure.add_subplot()
         image = axes.imshow(shares.fill_diagonal_(torch.nan).cpu().numpy(), cmap="Blues", vmin=0, vmax=1)
         figure.colorbar(image, label="share of windows", format=ticker.PercentFormatter(1), shrink=0.8)
-        kind = "known" if network.config.known_graph else "frequency"
+        kind = "known" if network.config.known_graph else "learned"
         axes.set(title=f"The {kind} graph", ylabel="this variate", xlabel="attends to this one")
-        if leads := [] if regression is None else regression.leads():
+        leads = [] if regression is None else regression.leads()
+        if network.graph is not None and network.graph.lags is not None:
+            leads += map(tuple, ((network.graph.lags > 0) & (shares > 0.5)).nonzero().tolist())
+        if leads:
             followers, leaders = zip(*leads, strict=True)
-            size, label = min(80, 800 / len(variates)), "leads it, in the regression"
+            size, label = min(80, 800 / len(variates)), "leads it"
             axes.scatter(leaders, followers, size, COLORS[1], label=label)
             figure.legend(loc="outside lower left")
         if len(variates) <= MOST_LABELS:

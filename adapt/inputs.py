@@ -8,34 +8,39 @@ from typing import Any
 
 import numpy as np
 
-from adapt.recipe import AdaptRecipe
+from adapt.recipe import SURROGATES, AdaptRecipe
 from modeling.adapted.model import AdaptedModel
 from modeling.base import ForecastModel
-from modeling.foreign.model import FAMILIES, ForeignModel
+from modeling.foreign.configuration import FAMILIES
+from modeling.foreign.model import ForeignModel
 from modeling.fusor.model import FusorModel
+from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.columns import Columns, with_known
 from timeloom.forecasters.folders import find_folder, read_config
-from timeloom.forecasters.loading import load_chronos, load_model, load_timesfm
+from timeloom.forecasters.networks import load_checkpoint, load_chronos, load_timesfm
 from timeloom.series import SeriesSet, Split
+from timeloom.series.split import mean_and_deviation
 
 logger = logging.getLogger(__name__)
 
 DEFAULT_CONTEXT = 512
+STEP_HEAD_CONTEXT = 2048  # It finds its seasons in the past, and needs several of the long ones.
 MOST_CATEGORIES = 32
-SERIES_IN_A_STEP = 512
-SERIES_TO_VALIDATE_ON = 4096
+POINTS_IN_A_STEP = 2**16
+MOST_SERIES_IN_A_STEP = 256
+SERIES_TO_VALIDATE_ON = 1024
 
 
 def load_network(model: Any) -> ForecastModel:
-    """From a name, a folder, one of timeloom's models, Chronos-Bolt or its pipeline, or TimesFM."""
+    """From a name, a folder, one of timeloom's models, Chronos or its pipeline, or TimesFM."""
     if isinstance(model, str | Path):
         folder = find_folder(model)
         settings = read_config(folder)
         if "chronos_config" in settings:
             model = load_chronos(folder, "cpu")
         else:
-            model = load_timesfm(folder) if settings["model_type"] == "timesfm" else load_model(folder)
+            model = load_timesfm(folder) if settings["model_type"] == "timesfm" else load_checkpoint(folder)
     if isinstance(model, FusorModel):
         raise TimeloomError("--model is a fusion of several. Adapt its members, and fuse them afterwards.")
     if isinstance(model, AdaptedModel):
@@ -50,9 +55,47 @@ def load_network(model: Any) -> ForecastModel:
         if type(inner).__name__ in FAMILIES:
             return ForeignModel.around(inner)
     raise TimeloomError(
-        f"a {type(model).__name__} cannot be adapted. Give a timeloom checkpoint, Chronos-Bolt, TimesFM or "
+        f"a {type(model).__name__} cannot be adapted. Give a timeloom checkpoint, Chronos, TimesFM or "
         "a subclass of modeling.ForecastModel."
     )
+
+
+def check_method(settings: AdaptRecipe, network: ForecastModel) -> None:
+    if settings.method == "graph" and (not isinstance(network, TimeTrackerModel) or network.mixes_variates):
+        raise TimeloomError(
+            "--method graph needs a Time Tracker that forecasts each variate alone. Choose another "
+            "--model, or --method dualweaver, which takes any."
+        )
+    if settings.method == "prompts" and getattr(network, "prompts", None) is None:
+        raise TimeloomError("--method prompts needs a TimeMosaic with prompts. Choose another --model.")
+    if settings.loss == "own" and settings.method not in SURROGATES and isinstance(network, ForeignModel):
+        raise TimeloomError("timeloom does not have this model's own loss. Pass --set loss=forecast.")
+
+
+def holding_inputs(
+    network: ForecastModel, series: SeriesSet, settings: AdaptRecipe, is_trained: bool = False, **others: Any
+) -> AdaptedModel:
+    """`network` as an adapted model, tied to the file's columns if it reads or has learned any by place."""
+    covariates = describe_covariates(series, split_of(settings)) if network.reads_covariates else []
+    if isinstance(network, ForeignModel):
+        network.config.categories = [len(entry.get("categories", ())) for entry in covariates]
+    is_tied = covariates or (is_trained and network.mixes_variates and not isinstance(network, ForeignModel))
+    inputs = {"variates": series.variates if is_tied else (), "covariates": covariates}
+    return AdaptedModel.around(network, context_length=settings.reading(network), **inputs, **others)
+
+
+def describe_covariates(series: SeriesSet, split: Split) -> list[dict[str, Any]]:
+    """As an adapted model's config lists them."""
+    described = []
+    for row, name in enumerate(series.covariates):
+        entry: dict[str, Any] = {"name": name, "known": name in series.known_covariates}
+        if name in series.categories:
+            entry["categories"] = list(series.categories[name])
+        else:
+            mean, deviation = mean_and_deviation(_training_values(series, row, split)[None])
+            entry |= {"mean": mean.item(), "scale": deviation.item()}
+        described.append(entry)
+    return described
 
 
 def assign_roles(series: SeriesSet, settings: AdaptRecipe) -> SeriesSet:
@@ -70,41 +113,54 @@ def split_of(settings: AdaptRecipe) -> Split:
     split = Split.parse(given[0] if isinstance(given, tuple) and len(given) == 1 else given)  # type: ignore[arg-type]
     if not split.validation:
         raise TimeloomError(
-            f"--split {split} has no validation part, which is where adapting is judged. Try 0.8,0.2,0."
+            f"--split {split} has no validation part, which is where adapting is judged. Try 0.85,0.15,0."
         )
     return split
 
 
 def fit_sizes(
-    settings: AdaptRecipe, given: Collection[str], series: SeriesSet, longest: int, processes: int
+    settings: AdaptRecipe, given: Collection[str], series: SeriesSet, network: ForecastModel, processes: int
 ) -> AdaptRecipe:
-    """Choose the context, and fewer windows at once for many variates, unless they are among `given`."""
-    data, variates = settings.data, settings.data.sampled_variates(len(series.variates))
+    """Choose the context, and how much a step holds, unless they are among `given`."""
+    data, longest = settings.data, network.config.context_length
+    has_step_head = isinstance(network, TimeTrackerModel) and network.config.head == "steps"
+    if settings.whole_past is None:
+        settings = replace(settings, whole_past=has_step_head and "data.context" not in given)
     if "data.context" not in given:
         length = int(np.median([item.length for item in series.items]))
         rows = len(split_of(settings).parts(length, series.name).train)
-        data = replace(data, context=max(min(DEFAULT_CONTEXT, longest, (rows - data.horizon) // 2), 1))
-        logger.info("The model will read %d steps of past. --context sets it.", data.context)
+        usual = STEP_HEAD_CONTEXT if has_step_head else DEFAULT_CONTEXT
+        data = replace(data, context=max(min(usual, longest, (rows - data.horizon) // 2), 1))
+        if has_step_head and "data.min_context" not in given:
+            data = replace(data, min_context=-(-data.context // 3))
+        logger.info("The model will train on %d steps of past. --context sets it.", data.context)
     elif data.context > longest:
         raise TimeloomError(
             f"--context is {data.context:,}, and the model reads at most {longest:,}. Lower it."
         )
     if "data.batch_size" not in given:
-        fitting = 2 ** (max(SERIES_IN_A_STEP // variates, 2).bit_length() - 1)
-        data = replace(data, batch_size=-(-min(data.batch_size, fitting) // processes) * processes)
+        room = min(POINTS_IN_A_STEP // data.context, MOST_SERIES_IN_A_STEP)
+        mixes = network.mixes_variates or settings.method in (*SURROGATES, "graph")
+        if not mixes and "data.max_variates" not in given and len(series.variates) > room // 4:
+            data = replace(data, max_variates=max(room // 4, 1))  # More windows teach more than more columns.
+        fitting = max(room // data.sampled_variates(len(series.variates)), 2)
+        data = replace(data, batch_size=-(-fitting // processes) * processes)
     if "data.validation_windows" not in given:
-        affordable = max(SERIES_TO_VALIDATE_ON // len(series.variates), 32)
+        affordable = max(SERIES_TO_VALIDATE_ON // len(series.variates), 16)
         data = replace(data, validation_windows=min(data.validation_windows, affordable))
     return replace(settings, data=data)
 
 
 def _commonest(series: SeriesSet, name: str, split: Split) -> tuple[str, ...]:
-    row, labels = series.covariates.index(name), series.categories[name]
-    counts = np.zeros(len(labels))
-    for item in series.items:
-        assert item.covariates is not None
-        codes = item.covariates[row, : split.parts(item.length, series.name).train.stop]
-        counts += np.bincount(codes[np.isfinite(codes)].astype(int), minlength=len(labels))
+    codes, labels = _training_values(series, series.covariates.index(name), split), series.categories[name]
+    counts = np.bincount(codes[np.isfinite(codes)].astype(int), minlength=len(labels))
     return tuple(
         labels[code] for code in np.argsort(-counts, kind="stable")[:MOST_CATEGORIES] if counts[code]
     )
+
+
+def _training_values(series: SeriesSet, row: int, split: Split) -> np.ndarray:
+    """Of one covariate, over all the items."""
+    stops = [split.parts(item.length, series.name).train.stop for item in series.items]
+    parts = zip(series.items, stops, strict=True)
+    return np.concatenate([item.covariates_ahead(0)[row, :stop] for item, stop in parts])

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from adapt.flags import METHODS
+from modeling.base import ForecastModel
 from timeloom.errors import TimeloomError, suggest
-from timeloom.recipes import BUILT_IN, RecipeSource, dotted_keys, load_recipe, read_recipe
+from timeloom.recipes import BUILT_IN, RecipeSource, dotted_keys, load_recipe, plain, read_recipe
 from timeloom.training.config import TrainingConfig
 from timeloom.training.fitting import Criterion
 from timeloom.training.windows import WindowConfig
@@ -20,12 +21,15 @@ class WeaverSettings:
     hidden_size: int | None = None
     dropout: float = 0.1
     bound_weight: float = 1.0
+    blocks: int = 1  # Of the CNN.
+    causal: bool = False  # The CNN reads no later step, so that every token can be scored.
 
 
 @dataclass(frozen=True)
 class GraphSettings:
     mixed_layers: int = 2
     max_neighbors: int = 8
+    lagged: bool = False  # Link variates by their leads too, and carry the neighbours' own patches.
     adjacency: str | None = None  # A CSV file, to use in place of the learned graph.
 
 
@@ -55,6 +59,9 @@ class AdaptRecipe:
     loss: Literal["forecast", "own"] = "forecast"
     criterion: Criterion = "mse"
     min_gain: float = 0.005
+    periods: int = 3  # Of validation, at most.
+    retrain: bool = True  # Up to the latest row, if there is no test part.
+    whole_past: bool | None = None  # Forecast from all that the network can read, whatever `data.context`.
     cache_megabytes: int = 1024  # For what frozen weights computed.
     data: WindowConfig = field(default_factory=WindowConfig)
     training: TrainingConfig = field(default_factory=TrainingConfig)
@@ -70,6 +77,8 @@ class AdaptRecipe:
             "each of first_stage_rates": min(self.first_stage_rates, default=1),
             "graph.mixed_layers": graph.mixed_layers,
             "graph.max_neighbors": graph.max_neighbors,
+            "periods": self.periods,
+            "dualweaver.blocks": self.dualweaver.blocks,
             "lora.rank": self.lora.rank,
             "regression.sources": self.regression.sources,
             "dualweaver.hidden_size": self.dualweaver.hidden_size or 1,
@@ -83,9 +92,9 @@ class AdaptRecipe:
                 raise TimeloomError(f"{name} must be from 0 to under 1, not {value}.")
         if graph.adjacency and self.method != "graph":
             raise TimeloomError("--graph needs --method graph.")
-        if self.method in SURROGATES and (self.data.scored or self.loss != "own"):
+        if self.method in SURROGATES and self.data.scored and self.loss == "own":
             raise TimeloomError(
-                f"{self.method} trains on surrogates of every variate. Remove data.scored and loss."
+                f"{self.method}'s own loss is on surrogates of every variate. Remove data.scored or loss."
             )
         if self.first_stage and not mixes:
             raise TimeloomError("--first-stage needs --method dualweaver, singleweaver or graph.")
@@ -94,6 +103,10 @@ class AdaptRecipe:
                 f"{self.method} has weights for each variate, so every step needs them all. "
                 "Remove data.variate_fraction and data.max_variates."
             )
+
+    def reading(self, network: ForecastModel) -> int:
+        """The steps of past that the adapted model forecasts from."""
+        return network.config.context_length if self.whole_past else self.data.context
 
     @property
     def stages(self) -> list[tuple[str, tuple[float, ...]]]:
@@ -111,17 +124,30 @@ def gather_changes(recipe: RecipeSource | None, overrides: Mapping[str, Any]) ->
     if "training.learning_rate" in overrides or "learning_rates" not in changes:
         rate = (changes | dict(overrides)).get("training.learning_rate")
         changes |= {} if rate is None else {"learning_rates": [rate]}
-    return changes | dict(overrides)
+    changes |= overrides
+    return changes if "method" in changes else dotted_keys(_defaults("default")) | changes
 
 
 def load_settings(changes: Mapping[str, Any]) -> AdaptRecipe:
     if (method := changes.get("method")) not in METHODS:
-        problem = "--method is missing" if method is None else f'"{method}" is no method'
-        raise TimeloomError(f"{problem}. {suggest(str(method), METHODS)}")
+        raise TimeloomError(f'"{method}" is no method. {suggest(str(method), METHODS)}')
     if "data.horizon" not in changes:
         raise TimeloomError("--horizon is missing. Say how many steps ahead the model is to forecast.")
     settings = load_recipe(AdaptRecipe, _defaults(str(method)), "adapt", changes)
     return replace(settings, training=replace(settings.training, keep_best=True))
+
+
+def training_keys(settings: AdaptRecipe) -> dict[str, Any]:
+    """What defines one run of training. A key that format version 1 lacked is there only if it is in use."""
+    keys = plain(settings)
+    for name in ("model", "learning_rates", "first_stage_rates", "periods", "retrain"):
+        del keys[name]
+    unused = [(keys, "whole_past", False), (keys["graph"], "lagged", False)]
+    unused += [(keys["dualweaver"], "blocks", 1), (keys["dualweaver"], "causal", False)]
+    for section, name, value in unused:
+        if section[name] == value:
+            del section[name]
+    return keys
 
 
 def _defaults(method: str) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Fit the regression of a network's errors on lagged covariates and leading variates, in closed form."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from adapt.inputs import describe_covariates
+from adapt.periods import Period
 from adapt.recipe import AdaptRecipe
 from adapt.samples import Sample
 from modeling.adapted.model import AdaptedModel
 from modeling.adapted.regression import gather_terms
-from modeling.base import with_periods
-from timeloom.series import SeriesSet
 from timeloom.training.windows import Timeline
 
 PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)  # Relative to each term's own mean square.
@@ -31,10 +30,9 @@ class Evidence:
     @classmethod
     def of(cls, model: AdaptedModel, sample: Sample) -> Self:
         points, signals, scales = [], [], []
-        for past, covariates, periods in sample.batches(model):
-            extras = with_periods(model.network, periods)
-            points.append(model.network.forecast(past, sample.future.shape[-1], **extras).point)
-            values, known, units = model.signals(past, points[-1], covariates, periods)
+        for past, inputs in sample.batches(model):
+            points.append(model.uncorrected(past, sample.future.shape[-1], **inputs).point)
+            values, known, units = model.signals(past, points[-1], **inputs)
             signals.append(values.cpu())
             scales.append(units.scale.expand(*past.shape[:2], 1).cpu())
         scale = torch.cat(scales)
@@ -51,26 +49,21 @@ class Evidence:
 
 
 @torch.no_grad()
-def fit_regression(
-    base: AdaptedModel,
-    series: SeriesSet,
-    samples: Sequence[Sample],
-    timeline: Timeline,
-    settings: AdaptRecipe,
-) -> AdaptedModel | None:
-    """`base` with a regression fitted on the first sample, or None if it helps no variate on the second."""
+def fit_regression(base: AdaptedModel, period: Period, settings: AdaptRecipe) -> AdaptedModel | None:
+    """`base` with a regression fitted on the training part, or None if it helps no variate after it."""
+    series = period.series
     data, options, count = settings.data, settings.regression, len(series.variates)
     longest = min(data.context - 1, max(2 * data.horizon, min(series.season, 4 * data.horizon), 32))
     model = AdaptedModel.around(
         base.network,
         context_length=data.context,
         variates=series.variates,
-        covariates=_describe_covariates(series, samples[0].covariates),
+        covariates=describe_covariates(series, period.split),
         regression_terms=2 + _TERMS_OF_A_SOURCE * options.sources,
         longest_lag=longest,
-        **statistics_of(timeline),
+        **statistics_of(period.validation.windows.timeline),
     )
-    training, validation = (Evidence.of(model, sample) for sample in samples)
+    training, validation = (Evidence.of(model, sample) for sample in period.samples)
     sources = (training.signals.shape[1] - len(training.known)) // 2
     strengths, best_lags = _screen(training, sources)
     is_lead = (strengths[:, :count] >= LEAST_LEAD) & options.leaders
@@ -103,20 +96,6 @@ def statistics_of(timeline: Timeline) -> dict[str, list[float]]:
     if len(timeline.mean) > 1:
         return {}
     return {"mean": timeline.mean.ravel().tolist(), "scale": timeline.scale.ravel().tolist()}
-
-
-def _describe_covariates(series: SeriesSet, windows: Tensor) -> list[dict[str, Any]]:
-    described = []
-    for name, values in zip(series.covariates, windows.unbind(1), strict=True):
-        entry: dict[str, Any] = {"name": name, "known": name in series.known_covariates}
-        seen = values[values.isfinite()]
-        if name in series.categories:
-            entry["categories"] = list(series.categories[name])
-        else:
-            varies = len(seen) > 1 and bool(seen.max() > seen.min())
-            entry |= {"mean": float(seen.mean().nan_to_num()), "scale": float(seen.std()) if varies else 1.0}
-        described.append(entry)
-    return described
 
 
 def _screen(evidence: Evidence, sources: int) -> tuple[Tensor, Tensor]:

@@ -1,8 +1,10 @@
 """What an adaptation run found."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any
 
 from adapt.samples import Figures
@@ -24,12 +26,13 @@ class Trial:
 
 @dataclass(frozen=True)
 class Stage:
-    """One change to the model, scored on the validation part, on top of the stages kept before it."""
+    """One change to the model, on top of the stages kept before it, scored on the latest period."""
 
     name: str
     figures: Figures
     kept: bool
     detail: str = ""
+    ratios: tuple[float, ...] = ()  # Its error over that before it, on each period from the latest back.
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class AdaptResult:
     criterion: str
     stages: Sequence[Stage]
     trials: Sequence[Trial]
+    trained_to_the_end: Callable[[], AdaptedModel] | None = field(default=None, repr=False, compare=False)
 
     @property
     def frozen(self) -> Figures:
@@ -60,17 +64,24 @@ class AdaptResult:
         return {"helped": self.helped, **flat, **details}
 
     def summary(self, output: str | Path = "The model") -> str:
-        lines = [f"{'validation part':<16}{'MSE':>9}{'MAE':>9}{'80% coverage':>14}"]
+        lines = [f"{'validation part':<16}{'MSE':>10}{'MAE':>10}{'pinball':>10}{'80% coverage':>14}"]
         for stage in self.stages:
             figures = stage.figures
+            errors = "".join(f" {_short(each):>9}" for each in (figures.mse, figures.mae, figures.pinball))
             coverage = "-" if figures.coverage is None else f"{figures.coverage:.0%}"
-            notes = "; ".join(filter(None, [stage.detail, "" if stage.kept else "not kept"]))
-            lines.append(
-                f"{stage.name:<16}{figures.mse:>9.4f}{figures.mae:>9.4f}{coverage:>14}  {notes}".rstrip()
-            )
+            earlier = ", ".join(f"{ratio - 1:+.1%}" for ratio in stage.ratios[1:])
+            notes = [stage.detail, earlier and f"earlier periods {earlier}", "" if stage.kept else "not kept"]
+            lines.append(f"{stage.name:<16}{errors}{coverage:>14}  {'; '.join(filter(None, notes))}".rstrip())
         if not self.helped:
             return "\n".join([*lines, f"Adapting did not help. {output} forecasts as the frozen model does."])
-        gain = 1 - getattr(self.adapted, self.criterion) / getattr(self.frozen, self.criterion)
+        gain = 1 - math.prod(geometric_mean(each.ratios) for each in self.stages if each.kept and each.ratios)
         name = "pinball loss" if self.criterion == "pinball" else self.criterion.upper()
-        verdict = f"{output} is adapted: its {name} is {gain:.1%} lower on the part that it was chosen on."
-        return "\n".join([*lines, verdict, "Score it on the test part with `timeloom evaluate --split`."])
+        verdict = f"{output} is adapted: its {name} is {gain:.1%} lower on the rows that it was chosen on."
+        advice = "If --split has a test part, `timeloom evaluate --split` scores it there."
+        if self.model.config.trained_on:
+            advice = "It was then trained up to the latest row. To keep rows to score it on, pass --split."
+        return "\n".join([*lines, verdict, advice])
+
+
+def _short(figure: float) -> str:
+    return f"{figure:.4f}" if abs(figure) < 1000 else f"{figure:.3g}"

@@ -1,6 +1,7 @@
-"""Windows with their covariates, in the user's units, and how a model does on them."""
+"""Windows in the user's units, and how a model does on them."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,45 +12,48 @@ from torch import Tensor
 from modeling.adapted.model import AdaptedModel
 from modeling.base import Forecast
 from modeling.layers.quantiles import pinball_loss
+from timeloom.errors import TimeloomWarning
+from timeloom.forecasters import Forecaster
 from timeloom.series import SeriesSet
+from timeloom.series.panel import Panel
 from timeloom.training.windows import WindowConfig, WindowSet, cut_windows
 
-SERIES_AT_ONCE = 512
-SERIES_TO_REGRESS_ON = 16_384
+SERIES_AT_ONCE = 256
+SERIES_TO_REGRESS_ON = 8192
 MOST_REGRESSION_POINTS = 2**17  # For one variate.
 SPREAD_LIMITS = (0.02, 5.0)
 
 
 @dataclass(frozen=True)
 class Sample:
-    past: Tensor  # (windows, variates, context)
+    windows: WindowSet
+    numbers: np.ndarray
     future: Tensor  # (windows, variates, horizon), NaN where it cannot be scored
-    covariates: Tensor  # (windows, covariates, context + horizon)
     deviations: Tensor  # (windows, variates, 1), of the training part
-    periods: Tensor  # (windows, 4)
 
     @classmethod
     def of(cls, windows: WindowSet, most: int) -> Self:
         numbers = windows.spread(most)
         past, future = windows.take(numbers).values()
         scored = future.isfinite() & past.isfinite().any(-1, keepdim=True)
-        beside = torch.from_numpy(windows.panel(numbers).beside(windows.context, windows.horizon))
-        return cls(
-            past,
-            future.where(scored, torch.nan),
-            beside,
-            windows.deviations(numbers),
-            windows.periods(numbers),
-        )
+        return cls(windows, numbers, future.where(scored, torch.nan), windows.deviations(numbers))
 
-    def batches(self, model: AdaptedModel) -> Iterator[tuple[Tensor, Tensor | None, Tensor]]:
-        """Pasts, the covariates if `model` reads any, and periods, on its device."""
-        size = max(SERIES_AT_ONCE // (self.past.shape[1] + self.covariates.shape[1]), 1)
-        for parts in zip(
-            *(each.split(size) for each in (self.past, self.covariates, self.periods)), strict=True
-        ):
-            past, covariates, periods = (part.to(model.device) for part in parts)
-            yield past, covariates if model.config.covariates else None, periods
+    @property
+    def panel(self) -> Panel:
+        """Each window's whole past, from the first row that is trained on."""
+        timeline, (items, origins) = self.windows.timeline, self.windows.locate(self.numbers)
+        firsts = np.array([rows.start for rows in timeline.trained_rows])
+        return replace(timeline.panel.windows(items, origins), start=firsts[items])
+
+    def batches(self, model: AdaptedModel) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
+        """Pasts, and all else that `model` reads, on its device."""
+        size = max(SERIES_AT_ONCE // (self.windows.variates + len(model.config.covariates)), 1)
+        for start in range(0, len(self.numbers), size):
+            numbers = self.numbers[start : start + size]
+            inputs = {
+                name: each.to(model.device) for name, each in self.windows.inputs(numbers, model).items()
+            }
+            yield self.windows.take(numbers)["past_values"].to(model.device), inputs
 
 
 @dataclass(frozen=True)
@@ -64,18 +68,18 @@ class Figures:
 
 def draw_samples(series: SeriesSet, data: WindowConfig) -> tuple[Sample, Sample]:
     """Evenly spaced training windows, and the validation windows that training stops on."""
-    with_futures = replace(series, known_covariates=series.covariates)  # The model hides what is not known.
-    [train], [validation] = cut_windows([with_futures], replace(data, standardize=False))
+    [train], [validation] = cut_windows([series], replace(data, standardize=False))
     rows = len(series.variates + series.covariates)
     most = max(min(SERIES_TO_REGRESS_ON // rows, MOST_REGRESSION_POINTS // data.horizon), 32)
     return Sample.of(train, min(most, 2048)), Sample.of(validation, data.validation_windows)
 
 
-@torch.no_grad()
 def predict(model: AdaptedModel, sample: Sample) -> Forecast:
-    horizon = sample.future.shape[-1]
-    parts = [model.forecast(past, horizon, *beside) for past, *beside in sample.batches(model)]
-    return Forecast(**{name: torch.cat([part[name].cpu() for part in parts]) for name in parts[0]})
+    """As a user would, with the effects that are fitted in context."""
+    levels = model.config.quantile_levels if len(model.config.quantile_levels) > 1 else ()
+    with warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+        point, quantiles = Forecaster(model).forecast(sample.panel, sample.future.shape[-1], levels)
+    return Forecast(torch.from_numpy(point), torch.from_numpy(quantiles) if levels else None)
 
 
 def score(forecast: Forecast, sample: Sample, levels: list[float]) -> Figures:
@@ -90,14 +94,15 @@ def score(forecast: Forecast, sample: Sample, levels: list[float]) -> Figures:
     return Figures(float(errors.square().mean()), float(errors.abs().mean()), float(pinball.mean()), coverage)
 
 
-def calibrate(forecast: Forecast, sample: Sample, levels: list[float], each_variate: bool) -> list[float]:
-    """The factors on the spread with which the 80% interval holds 80% of the sample (split conformal)."""
-    if forecast.quantiles is None:
-        return [1.0]
+def calibrate(
+    forecasts: Sequence[Forecast], samples: Sequence[Sample], levels: list[float], each_variate: bool
+) -> list[float]:
+    """The factors on the spread with which the 80% interval holds 80% of the samples (split conformal)."""
     low, high = _interval(levels)
-    errors = sample.future - forecast.point
-    edge = torch.where(errors > 0, forecast.quantiles[..., high], forecast.quantiles[..., low])
-    needed = (errors / (edge - forecast.point)).abs().transpose(0, 1).numpy()
+    point, quantiles = (torch.cat([each[name] for each in forecasts]) for name in ("point", "quantiles"))
+    errors = torch.cat([sample.future for sample in samples]) - point
+    edge = torch.where(errors > 0, quantiles[..., high], quantiles[..., low])
+    needed = (errors / (edge - point)).abs().transpose(0, 1).numpy()
     factors = []
     for group in needed if each_variate else [needed]:
         finite = group[np.isfinite(group)]

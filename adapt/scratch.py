@@ -6,11 +6,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from modeling.base import DECILES, ForecastModel
+from modeling.time_mosaic.calendar import CYCLES
 from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError, listed, suggest
-from timeloom.forecasters.folders import as_when_started
-from timeloom.forecasters.loading import load_model
+from timeloom.forecasters.folders import as_when_started, begun_by_version_1
+from timeloom.forecasters.networks import load_checkpoint
 from timeloom.recipes import BUILT_IN, RecipeSource, built_in_names, dotted_keys, load_recipe, read_recipe
 from timeloom.series import SeriesSet
 from timeloom.training.architectures import build_model, resolve_model
@@ -23,6 +26,8 @@ from timeloom.training.ranks import Ranks
 from timeloom.training.windows import WindowConfig, cut_windows, read_files
 
 logger = logging.getLogger(__name__)
+
+LEAST_CYCLES = 6
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,12 @@ def train_from_scratch(
     windows = cut_windows(series, settings.data)
 
     encoder = _load_encoder(settings, output)
+    if (
+        output is not None
+        and settings.model["architecture"] == "time-mosaic"
+        and begun_by_version_1(Path(output))
+    ):
+        settings = replace(settings, model={"calendar": []} | settings.model)
     settings = replace(settings, model=_shape_model(settings, series, encoder))
     model = build_model(settings.model, settings.training.seed)
     if encoder is not None:
@@ -129,6 +140,7 @@ def _shape_model(
     suited: dict[str, Any] = {}
     if seasons := sorted({each.season for each in series if 1 < each.season <= data.context // 2}):
         suited["seasonal_periods"] = seasons
+    suited["calendar"] = _calendar_of(series)
     if "output_patches" in keys:
         suited["output_patches"] = -(-data.horizon // keys["patch_length"])
     derived = {key: value for key, value in suited.items() if key not in settings.model} | fixed
@@ -144,10 +156,21 @@ def _shape_model(
     return resolve_model(keys | {key: value for key, value in derived.items() if key in keys})
 
 
+def _calendar_of(series: Sequence[SeriesSet]) -> list[str]:
+    """The cycles that every file's steps tell apart, and that its typical series has been through often."""
+    cycles = set(CYCLES)
+    for each in series:
+        length, periods = np.median([item.length for item in each.items]), each.panel().periods.min(0)
+        cycles &= {
+            name for name, steps in zip(CYCLES, periods, strict=True) if 2 <= steps <= length / LEAST_CYCLES
+        }
+    return [name for name in CYCLES if name in cycles]
+
+
 def _load_encoder(settings: ScratchRecipe, output: str | Path | None) -> TimeTrackerModel | None:
     if settings.frozen_encoder is None:
         return None
-    encoder = load_model(as_when_started(settings.frozen_encoder, output))
+    encoder = load_checkpoint(as_when_started(settings.frozen_encoder, output))
     if settings.model["architecture"] != "gateformer" or not isinstance(encoder, TimeTrackerModel):
         raise TimeloomError(
             "frozen_encoder takes a Time Tracker checkpoint, and needs --architecture gateformer."

@@ -1,82 +1,72 @@
-"""Train one method at each learning rate, and keep the run that does best on the validation part."""
+"""Train one method at each learning rate, and train the best run again on other rows."""
 
 import copy
 import hashlib
 import logging
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
-from adapt.finetuning import add_lora, merge_lora, unfreeze_head
+from adapt.finetuning import add_lora, merge_lora, unfreeze_head, unfreeze_prompts
 from adapt.graph import add_graph
+from adapt.inputs import holding_inputs
+from adapt.leads import find_leads
 from adapt.memo import Memo
-from adapt.recipe import SURROGATES, AdaptRecipe
+from adapt.recipe import SURROGATES, AdaptRecipe, training_keys
 from adapt.regression import statistics_of
 from adapt.report import Trial
 from modeling.adapted.model import AdaptedModel
 from modeling.base import ForecastModel
 from modeling.dual_weaver.model import DualWeaverModel
+from timeloom.errors import TimeloomWarning
 from timeloom.recipes import plain
-from timeloom.series import SeriesSet
+from timeloom.series import SeriesSet, Split
 from timeloom.training.fitting import fit, forecast_errors
 from timeloom.training.layouts import launched_with_deepspeed
-from timeloom.training.loop import TrainingDiverged
+from timeloom.training.loop import TrainingDiverged, TrainingResult
 from timeloom.training.ranks import Ranks
-from timeloom.training.windows import FileWindows, Timeline, cut_windows
+from timeloom.training.windows import FileWindows, Timeline, WindowConfig, cut_windows
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
+class Choice:
+    """The run that validated best."""
+
+    model: AdaptedModel
+    trial: Trial
+    is_halfway: bool
+
+
+@dataclass(frozen=True)
 class Search:
-    """`folders` gives each trial its own, to resume from, or None."""
+    """`folders` gives each run its own, to resume from, or None. `seconds` is each run's time limit."""
 
     series: SeriesSet
     settings: AdaptRecipe
     known_graph: np.ndarray | None
     folders: Iterator[Path | None]
+    seconds: float | None
     accept_changes: bool
 
     def run(
         self, network: ForecastModel, method: str, rates: Sequence[float]
-    ) -> tuple[AdaptedModel | None, list[Trial]]:
-        """The best model, unless every rate diverged, and what each rate gave. `network` is not changed."""
-        settings, ranks = self.settings, Ranks()
-        # With one item, DualWeaver holds the statistics itself, and so it takes the user's units.
-        data = replace(settings.data, standardize=method not in SURROGATES or len(self.series.items) > 1)
-        windows = cut_windows([self.series], data)
-        start = self._untrained(network, method, windows.train[0].timeline)
+    ) -> tuple[Choice | None, list[Trial]]:
+        """The best run, unless every rate diverged, and what each rate gave. `network` is not changed."""
+        data, windows, start = self._prepare(network, method)
         parameters = start.num_parameters(only_trainable=True)
-        limit = settings.training.time_limit
-        share = limit and limit / sum(len(each) for _, each in settings.stages)
-        recipe = plain(settings) | {
-            "model": _digest(start),
-            "method": method,
-            "columns": self.series.variates,
-        }
-        del recipe["learning_rates"], recipe["first_stage_rates"]
-
         best, least, trials = None, math.inf, []
         for rate in rates:
-            if ranks.is_main:
+            if Ranks().is_main:
                 logger.info("Training %s parameters by %s, at a rate of %g.", f"{parameters:,}", method, rate)
-            try:
-                result = fit(
-                    copy.deepcopy(start),
-                    windows,
-                    data,
-                    replace(settings.training, learning_rate=rate, time_limit=share),
-                    criterion=settings.criterion,
-                    output=next(self.folders),
-                    recipe=recipe,
-                    accept_changes=self.accept_changes,
-                )
-            except TrainingDiverged:
-                logger.info("That rate diverged, and is passed over.")
+            if (result := self._fit(start, method, windows, data, learning_rate=rate)) is None:
                 trials.append(Trial(method, rate, parameters))
                 continue
             progress, loss = result.progress, result.progress.best_validation_loss
@@ -84,59 +74,114 @@ class Search:
                 Trial(method, rate, parameters, loss, progress.best_step, progress.step, progress.seconds)
             )
             if loss is not None and loss < least:
-                best, least = result.model, loss
-        if best is not None:
-            best = self._pulled_back(best, start, least, windows)
-            if hasattr(best.network, "memo"):
-                best.network.memo = None
-            if method == "lora":
-                merge_lora(best.network)
-        return best, trials
+                best, least = (result.model, trials[-1]), loss
+        if best is None:
+            return None, trials
+        halfway = _halfway(best[0], start)
+        errors = forecast_errors(halfway, windows.validation, data.validation_windows)
+        is_halfway = errors[self.settings.criterion] < least
+        return Choice(_finished(halfway if is_halfway else best[0], method), best[1], is_halfway), trials
 
-    def _pulled_back(
-        self, trained: AdaptedModel, start: AdaptedModel, loss: float, windows: FileWindows
-    ) -> AdaptedModel:
-        """Halfway back to the starting weights, if that validates better (Wortsman et al., 2022)."""
-        halfway = copy.deepcopy(trained)
-        with torch.no_grad():
-            for weights, first in zip(halfway.parameters(), start.parameters(), strict=True):
-                if first.requires_grad:
-                    weights.lerp_(first.to(weights.device), 0.5)
-        errors = forecast_errors(halfway, windows.validation, self.settings.data.validation_windows)
-        return halfway if errors[self.settings.criterion] < loss else trained
+    def repeat(self, network: ForecastModel, choice: Choice, split: Split) -> AdaptedModel | None:
+        """Train as `choice` was, on the training part of `split`, with nothing to validate on."""
+        trial = choice.trial
+        with warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+            data, windows, start = self._prepare(network, trial.method, split=str(split), epochs=None)
+        # The rate now falls to zero, so twice the steps go about as far as the best step had.
+        steps = min(2 * (trial.best_step or 1), trial.steps)
+        result = self._fit(start, trial.method, windows, data, learning_rate=trial.learning_rate, steps=steps)
+        if result is None:
+            return None
+        return _finished(_halfway(result.model, start) if choice.is_halfway else result.model, trial.method)
+
+    def _prepare(
+        self, network: ForecastModel, method: str, **changes: Any
+    ) -> tuple[WindowConfig, FileWindows, AdaptedModel]:
+        # With one item, DualWeaver holds the statistics itself, and so it takes the user's units.
+        standardize = method not in SURROGATES or len(self.series.items) > 1
+        data = replace(self.settings.data, standardize=standardize, **changes)
+        windows = cut_windows([self.series], data)
+        return data, windows, self._untrained(network, method, windows.train[0].timeline)
+
+    def _fit(
+        self, start: AdaptedModel, method: str, windows: FileWindows, data: WindowConfig, **changes: Any
+    ) -> TrainingResult | None:
+        settings = self.settings
+        own = {"model": digest_weights(start), "method": method, "columns": self.series.variates}
+        try:
+            return fit(
+                copy.deepcopy(start),
+                windows,
+                data,
+                replace(settings.training, time_limit=self.seconds, **changes),
+                criterion=settings.criterion,
+                output=next(self.folders),
+                recipe=training_keys(settings) | own,
+                accept_changes=self.accept_changes,
+            )
+        except TrainingDiverged:
+            logger.info("That rate diverged, and is passed over.")
+            return None
 
     def _untrained(self, network: ForecastModel, method: str, timeline: Timeline) -> AdaptedModel:
         """A copy of `network` in which only what `method` trains requires a gradient."""
-        settings, variates, context = self.settings, self.series.variates, self.settings.data.context
+        settings, series, context = self.settings, self.series, self.settings.data.context
         torch.manual_seed(settings.training.seed)
         if method in SURROGATES:
-            shape = {"variates": len(variates), "surrogates": SURROGATES[method], "context_length": context}
+            shape = {"variates": len(series.variates), "surrogates": SURROGATES[method]}
+            shape["context_length"] = settings.reading(network)
             trainee = DualWeaverModel.around(
                 network, **shape, **statistics_of(timeline), **plain(settings.dualweaver)
             )
         elif method == "graph":
-            trainee = add_graph(network, settings.graph, len(variates), context, self.known_graph)
+            rows = zip(series.items, timeline.trained_rows, strict=True)
+            trained = [item.values[:, each.start : each.stop] for item, each in rows]
+            leads = find_leads(trained, series.season, context) if settings.graph.lagged else None
+            trainee = add_graph(
+                network, settings.graph, len(series.variates), context, self.known_graph, leads
+            )
         else:
             trainee = copy.deepcopy(network).requires_grad_(method == "full")
             if method == "head":
                 unfreeze_head(trainee)
+            elif method == "prompts":
+                unfreeze_prompts(trainee)
             elif method == "lora":
                 add_lora(trainee, settings.lora)
         # Under ZeRO every rank must run the same layers, and one might remember what another does not.
         if method in (*SURROGATES, "graph") and settings.cache_megabytes and not launched_with_deepspeed():
             trainee.memo = Memo(settings.cache_megabytes)
-        return AdaptedModel.around(
+        return holding_inputs(
             trainee,
-            context_length=context,
-            variates=variates if trainee.mixes_variates else (),
+            series,
+            settings,
+            is_trained=True,
             squared_loss=settings.criterion == "mse",
             own_loss=settings.loss == "own" and method == settings.method,
         )
 
 
-def _digest(model: AdaptedModel) -> str:
-    """Of the weights that a trial starts from, so that it does not resume as another model."""
+def digest_weights(model: ForecastModel) -> str:
+    """Of the weights that a run starts from, so that it does not resume as another model."""
     digest = hashlib.sha256()
     for tensor in model.state_dict().values():
         digest.update(tensor.cpu().float().contiguous().numpy().data)
     return digest.hexdigest()[:16]
+
+
+@torch.no_grad()
+def _halfway(trained: AdaptedModel, start: AdaptedModel) -> AdaptedModel:
+    """Halfway back to the starting weights, which often validates better (Wortsman et al., 2022)."""
+    halfway = copy.deepcopy(trained)
+    for weights, first in zip(halfway.parameters(), start.parameters(), strict=True):
+        if first.requires_grad:
+            weights.lerp_(first.to(weights.device), 0.5)
+    return halfway
+
+
+def _finished(model: AdaptedModel, method: str) -> AdaptedModel:
+    if hasattr(model.network, "memo"):
+        model.network.memo = None
+    if method == "lora":
+        merge_lora(model.network)
+    return model

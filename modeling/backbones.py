@@ -23,7 +23,8 @@ def describe(model: ForecastModel) -> dict[str, Any]:
 def build_described(settings: dict[str, Any], *others: type[ForecastModel]) -> ForecastModel:
     """One of timeloom's models, one of `others`, or any `ForecastModel` registered with the Auto classes."""
     kind = settings.get("model_type")
-    for model in (*PORTABLE, ForeignModel, *others):
+    known: tuple[Any, ...] = (*PORTABLE, ForeignModel, *others)
+    for model in known:
         if model.config_class.model_type == kind:
             return model(model.config_class.from_dict(dict(settings)))
     if kind not in CONFIG_MAPPING or not issubclass(CONFIG_MAPPING[kind], ForecastConfig):

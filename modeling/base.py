@@ -147,10 +147,6 @@ def with_inputs(model: Any, **offered: Tensor | None) -> dict[str, Tensor]:
     return {name: values for name, values in given.items() if getattr(model, f"reads_{name}", False)}
 
 
-def with_periods(model: Any, periods: Tensor | None) -> dict[str, Tensor]:
-    return with_inputs(model, periods=periods)
-
-
 @contextmanager
 def _without_loading_deepspeed() -> Iterator[None]:
     """accelerate imports DeepSpeed to see if it wraps the model, and a broken one would stop the save."""

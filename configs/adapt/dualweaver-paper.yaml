@@ -5,7 +5,11 @@ first_stage: full
 first_stage_rates: [5e-5, 1e-5, 5e-6, 1e-6]
 learning_rates: [1e-1, 1e-2, 1e-3, 1e-4]
 loss: own
+periods: 1
+dualweaver:
+  causal: false
 data:
+  split: 0.7,0.1,0.2
   batch_size: 32
   epochs: 10
   validation_windows: 4096

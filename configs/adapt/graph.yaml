@@ -2,18 +2,18 @@
 format_version: 2
 method: graph
 learning_rates: [2e-4, 2e-3]
-regression:
-  leaders: true
+graph:
+  lagged: true
 data:
-  batch_size: 16
+  split: 0.85,0.15,0
   validation_windows: 256
 training:
-  steps: 600
+  steps: 300
   time_limit: 480
   warmup_steps: 10
   weight_decay: 1e-3
-  average_decay: 0.97
-  validate_every: 50
+  average_decay: 0.95
+  validate_every: 40
   patience: 2
   save_every: 100
   keep_saves: 1

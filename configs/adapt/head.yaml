@@ -3,15 +3,15 @@ format_version: 2
 method: head
 learning_rates: [3e-4, 2e-3]
 data:
-  batch_size: 16
+  split: 0.85,0.15,0
   validation_windows: 256
 training:
-  steps: 600
+  steps: 300
   time_limit: 480
   warmup_steps: 10
   weight_decay: 1e-3
-  average_decay: 0.97
-  validate_every: 50
+  average_decay: 0.95
+  validate_every: 40
   patience: 2
   save_every: 100
   keep_saves: 1

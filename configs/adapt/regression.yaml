@@ -4,4 +4,5 @@ method: regression
 regression:
   leaders: true
 data:
+  split: 0.85,0.15,0
   validation_windows: 256

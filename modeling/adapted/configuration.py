@@ -10,7 +10,8 @@ class AdaptedConfig(ForecastConfig):
     """`variates` names the rows of `past_values`, and is empty if the model takes any series.
 
     Each of `covariates` has a `name`, says whether it is `known` in advance, and has either `categories` or
-    a `mean` and a `scale`. `spread` widens the intervals: one factor, or one for each variate.
+    a `mean` and a `scale`. `spread` widens the intervals: one factor, or one for each variate. `trained_on`
+    lets a backtest recognise a file that was trained on to its end: a `column`, `rows` and a `sha256`.
     """
 
     model_type = "adapted_forecaster"
@@ -27,6 +28,7 @@ class AdaptedConfig(ForecastConfig):
         spread: Sequence[float] = (1.0,),
         squared_loss: bool = True,
         own_loss: bool = False,
+        trained_on: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> None:
         self.network = network or {}
@@ -37,6 +39,7 @@ class AdaptedConfig(ForecastConfig):
         self.longest_lag = longest_lag
         self.spread = list(spread)
         self.squared_loss, self.own_loss = squared_loss, own_loss
+        self.trained_on = trained_on
         super().__init__(**kwargs)
         self.require_at_least(0, "regression_terms", "longest_lag")
         if len(self.spread) not in (1, len(self.variates)) or min(self.spread, default=0) <= 0:

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from modeling.adapted.configuration import AdaptedConfig
 from modeling.adapted.regression import LaggedRegression, Signals, read_signals
 from modeling.backbones import build_described, describe
-from modeling.base import Forecast, ForecastModel, TrainingOutput, with_periods
+from modeling.base import Forecast, ForecastModel, TrainingOutput, with_inputs
 from modeling.dual_weaver.model import DualWeaverModel, squared_errors, window_means
 from modeling.layers.quantiles import pinball_loss
 
@@ -32,36 +33,49 @@ class AdaptedModel(ForecastModel):
         model.network = network
         return model.to(network.device).eval()
 
+    def hold(self, network: ForecastModel) -> None:
+        """Take `network` in the place of one of its shape."""
+        self.network, self.config.network = network, describe(network)
+
     @property
     def mixes_variates(self) -> bool:
         return bool(self.config.variates) or self.network.mixes_variates
 
     @property
     def reads_periods(self) -> bool:
-        return getattr(self.network, "reads_periods", False)
+        return self.network.reads_periods
 
-    def forward(
-        self, past_values: Tensor, future_values: Tensor, periods: Tensor | None = None
-    ) -> TrainingOutput:
-        """The network's own loss, or else that of its forecast, which needs standardised values."""
-        extras = with_periods(self.network, periods)
+    @property
+    def reads_phases(self) -> bool:
+        return self.network.reads_phases
+
+    @property
+    def reads_covariates(self) -> bool:
+        return bool(self.config.covariates)
+
+    def forward(self, past_values: Tensor, future_values: Tensor, **inputs: Tensor) -> TrainingOutput:
+        """The network's own loss, or else that of the forecasts that it rehearses, in standardised units."""
+        horizon = future_values.shape[-1]
+        inputs = self._for_network(past_values, horizon, **inputs)
         if self.config.own_loss:
-            return self.network(past_values, future_values, **extras)
-        forecast = self.network.forecast(past_values, future_values.shape[-1], **extras)
-        errors = squared_errors(forecast.point, future_values)
+            return self.network(past_values, future_values, **inputs)
+        forecast, times = self.network.rehearse(past_values, horizon, **inputs)
+        truth = torch.cat([past_values, future_values], -1)[..., times]
+        truth = truth.where(future_values.isfinite().any(-1, keepdim=True), torch.nan)
+        quantiles = forecast.point[..., None] if forecast.quantiles is None else forecast.quantiles
+        # A network that holds the training part's statistics takes the user's units.
+        unit = truth.new_tensor(getattr(self.network.config, "scale", None) or [1.0])[:, None]
+        errors = squared_errors(forecast.point / unit, truth / unit).float()
         if forecast.quantiles is None and self.config.squared_loss:
             return TrainingOutput(window_means(errors).mean())
-        quantiles = forecast.point[..., None] if forecast.quantiles is None else forecast.quantiles
-        shortfall = (future_values[..., None] - quantiles).nan_to_num()
-        pinball = pinball_loss(shortfall, self.config.quantile_levels or [0.5])
+        shortfall = ((truth[..., None] - quantiles) / unit[..., None]).float().nan_to_num()
+        pinball = pinball_loss(
+            shortfall, [0.5] if forecast.quantiles is None else self.config.quantile_levels
+        )
         return TrainingOutput(window_means(pinball + self.config.squared_loss * errors).mean())
 
     def forecast(
-        self,
-        past_values: Tensor,
-        prediction_length: int,
-        covariates: Tensor | None = None,
-        periods: Tensor | None = None,
+        self, past_values: Tensor, prediction_length: int, covariates: Tensor | None = None, **inputs: Tensor
     ) -> Forecast:
         """`covariates` is (batch, covariates, time + prediction_length), in the order of the config's.
 
@@ -69,30 +83,33 @@ class AdaptedModel(ForecastModel):
         """
         self._check(past_values, prediction_length, covariates)
         past = past_values[..., -self.config.context_length :]
-        forecast = self.network.forecast(past, prediction_length, **with_periods(self.network, periods))
+        forecast = self.uncorrected(past, prediction_length, covariates, **inputs)
         point, quantiles = forecast.point, forecast.quantiles
         if self.regression is not None:
-            signals = self.signals(past, point, covariates, periods)
+            signals = self.signals(past, point, covariates, **inputs)
             point = point + self.regression(signals, prediction_length).to(point)
         if quantiles is not None and (self.regression is not None or self.config.spread != [1]):
             spread = quantiles.new_tensor(self.config.spread)[:, None, None]
             quantiles = point[..., None] + spread * (quantiles - forecast.point[..., None])
         return Forecast(point=point, quantiles=quantiles)
 
+    def uncorrected(
+        self, past: Tensor, horizon: int, covariates: Tensor | None = None, **inputs: Tensor
+    ) -> Forecast:
+        """The network's forecast, before the regression and the calibration."""
+        return self.network.forecast(past, horizon, **self._for_network(past, horizon, covariates, **inputs))
+
     def signals(
-        self, past: Tensor, point: Tensor, covariates: Tensor | None = None, periods: Tensor | None = None
+        self, past: Tensor, point: Tensor, covariates: Tensor | None = None, **inputs: Tensor
     ) -> Signals:
         """What the regression reads, given the network's forecast."""
         horizon = point.shape[-1]
         alone = self.network.backbone if isinstance(self.network, DualWeaverModel) else self.network
 
         def forecast_alone(series: Tensor) -> Tensor:
-            extras = with_periods(
-                alone, None if periods is None else periods.repeat_interleave(series.shape[1], 0)
-            )
-            return alone.forecast(series.flatten(0, 1)[:, None], horizon, **extras).point.reshape(
-                *series.shape[:2], -1
-            )
+            each = {name: values.repeat_interleave(series.shape[1], 0) for name, values in inputs.items()}
+            forecast = alone.forecast(series.flatten(0, 1)[:, None], horizon, **with_inputs(alone, **each))
+            return forecast.point.reshape(*series.shape[:2], -1)
 
         if covariates is not None:
             covariates = functional.pad(covariates, (past.shape[-1] + horizon - covariates.shape[-1], 0))
@@ -100,6 +117,15 @@ class AdaptedModel(ForecastModel):
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
         return self.network.finish_step(sum_over_ranks)
+
+    def _for_network(
+        self, past: Tensor, horizon: int, covariates: Tensor | None = None, **inputs: Tensor
+    ) -> dict[str, Tensor]:
+        if covariates is not None and self.network.reads_covariates:
+            covariates = covariates[..., -past.shape[-1] - horizon :].clone()
+            hidden = [row for row, entry in enumerate(self.config.covariates) if not entry["known"]]
+            covariates[:, hidden, -horizon:] = torch.nan
+        return with_inputs(self.network, covariates=covariates, **inputs)
 
     def _check(self, past: Tensor, horizon: int, covariates: Tensor | None) -> None:
         variates, names = self.config.variates, [covariate["name"] for covariate in self.config.covariates]

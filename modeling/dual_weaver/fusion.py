@@ -22,21 +22,26 @@ class MLPFusion(nn.Module):
 
 
 class CNNFusion(nn.Module):
-    """Mixes the variates over a few steps on either side (appendix C)."""
+    """Mixes the variates over a few steps (appendix C)."""
 
     def __init__(self, config: DualWeaverConfig) -> None:
         super().__init__()
-        self.expand = _convolution(config.variates, config.hidden_size)
-        self.norm = nn.LayerNorm(config.hidden_size)
+        width, further = config.hidden_size, range(config.blocks - 1)
+        self.padding = (KERNEL_SIZE - 1, 0) if config.causal else (KERNEL_SIZE // 2,) * 2
+        self.expand = nn.Conv1d(config.variates, width, KERNEL_SIZE)
+        self.norm = nn.LayerNorm(width)
         self.dropout = nn.Dropout(config.dropout)
-        self.project = _zeroed(_convolution(config.hidden_size, config.variates))
+        self.project = _zeroed(nn.Conv1d(width, config.variates, KERNEL_SIZE))
+        self.deeper = nn.ModuleList(nn.Conv1d(width, width, KERNEL_SIZE) for _ in further)
+        self.deeper_norms = nn.ModuleList(nn.LayerNorm(width) for _ in further)
 
     def forward(self, values: Tensor) -> Tensor:
-        return self.project(self.dropout(functional.silu(self.norm(self.expand(values).mT))).mT)
+        for convolve, norm in [(self.expand, self.norm), *zip(self.deeper, self.deeper_norms, strict=True)]:
+            values = self.dropout(functional.silu(norm(convolve(self._padded(values)).mT))).mT
+        return self.project(self._padded(values))
 
-
-def _convolution(inputs: int, outputs: int) -> nn.Conv1d:
-    return nn.Conv1d(inputs, outputs, KERNEL_SIZE, padding=KERNEL_SIZE // 2, padding_mode="replicate")
+    def _padded(self, values: Tensor) -> Tensor:
+        return functional.pad(values, self.padding, mode="replicate")
 
 
 def _zeroed(layer: nn.Module) -> nn.Module:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from modeling.backbones import build_described, describe
-from modeling.base import Forecast, ForecastModel, TrainingOutput, with_periods
+from modeling.base import Forecast, ForecastModel, Rehearsal, TrainingOutput, with_inputs
 from modeling.dual_weaver.configuration import DualWeaverConfig
 from modeling.dual_weaver.fusion import FUSIONS
 from modeling.dual_weaver.units import Units
@@ -55,26 +55,32 @@ class DualWeaverModel(ForecastModel):
 
     @property
     def reads_periods(self) -> bool:
-        return getattr(self.backbone, "reads_periods", False)
+        return self.backbone.reads_periods
+
+    @property
+    def reads_phases(self) -> bool:
+        return self.backbone.reads_phases
+
+    @property
+    def reads_covariates(self) -> bool:
+        return self.backbone.reads_covariates
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
         self.backbone.eval()
         return self
 
-    def forward(
-        self, past_values: Tensor, future_values: Tensor, periods: Tensor | None = None
-    ) -> TrainingOutput:
+    def forward(self, past_values: Tensor, future_values: Tensor, **inputs: Tensor) -> TrainingOutput:
         """Eq. 18, with the bound taken for each window, so that parts of a batch add up to the whole."""
         past, units = self._read(past_values)
         future, horizon = units.standardize(future_values), future_values.shape[-1]
 
         @torch.no_grad()
         def frozen_error() -> Tensor:
-            return window_means(squared_errors(self._frozen(past, horizon, periods).point, future))
+            return window_means(squared_errors(self._frozen(past, horizon, inputs).point, future))
 
         frozen = self.memo(torch.cat([past, future], -1), frozen_error) if self.memo else frozen_error()
-        forecasts = self._frozen(self.weave(past).flatten(0, 1), horizon, periods).point
+        forecasts = self._frozen(self.weave(past).flatten(0, 1), horizon, inputs).point
         errors = window_means(squared_errors(forecasts.unflatten(0, (-1, len(past))), self.weave(future)))
         bound = len(errors) * errors.sum(0) / self._weight_sum()[:, 0].square()
         losses = errors.mean(0) + self.config.bound_weight * torch.maximum(bound, frozen)
@@ -82,26 +88,34 @@ class DualWeaverModel(ForecastModel):
             losses = losses * units.scale[..., 0].float().square()
         return TrainingOutput(losses.mean())
 
-    def forecast(
-        self, past_values: Tensor, prediction_length: int, periods: Tensor | None = None
-    ) -> Forecast:
+    def forecast(self, past_values: Tensor, prediction_length: int, **inputs: Tensor) -> Forecast:
         """Quantiles do not subtract, so they keep the frozen model's spread around the new point."""
         past, units = self._read(past_values)
         is_single, count = self.config.surrogates == 1, len(past)
         needs_frozen = is_single or bool(self.config.quantile_levels)
         series = self.weave(past).flatten(0, 1)
-        every = self._frozen(
-            torch.cat([series, past]) if needs_frozen else series, prediction_length, periods
-        )
-        plus, frozen = every.point[:count], every.point[-count:]
-        # With no second surrogate to cancel them, the future's features are taken from the frozen forecast.
-        minus = self._fuse(frozen) if is_single else every.point[count : 2 * count]
-        point = units.mean + units.scale * (plus - minus) / self._weight_sum()
+        every = self._frozen(torch.cat([series, past]) if needs_frozen else series, prediction_length, inputs)
+        point, frozen = self._recover(every.point, units, count), every.point[-count:]
         dtype = torch.promote_types(past_values.dtype, torch.float32)
         if every.quantiles is None:
             return Forecast(point=point.to(dtype))
         spread = units.scale[..., None] * (every.quantiles[-count:] - frozen[..., None])
         return Forecast(point=point.to(dtype), quantiles=(point[..., None] + spread).to(dtype))
+
+    def rehearse(self, past_values: Tensor, prediction_length: int, **inputs: Tensor) -> Rehearsal:
+        """The recovered point forecast, from every token that the backbone can unless that would leak."""
+        config, (past, units) = self.config, self._read(past_values)
+        series = self.weave(past).flatten(0, 1)
+        series = torch.cat([series, past]) if config.surrogates == 1 else series
+        # A window's own statistics, and a convolution about a step, would tell early tokens of later ones.
+        is_causal = config.mean and (config.fusion == "mlp" or (config.causal and config.surrogates == 2))
+        rehearse = type(self.backbone).rehearse if is_causal else ForecastModel.rehearse
+        every, times = rehearse(
+            self.backbone, series, prediction_length, **self._repeated(inputs, len(series))
+        )
+        unscored = every.point.isnan().unflatten(0, (2, -1)).any(0)
+        point = self._recover(every.point.nan_to_num(), units, len(past)).masked_fill(unscored, torch.nan)
+        return Rehearsal(Forecast(point=point), times + past_values.shape[-1] - past.shape[-1])
 
     def weave(self, values: Tensor) -> Tensor:
         """Eq. 1 and 2: standardised values to (surrogates, batch, variates, time), with the same gaps."""
@@ -109,10 +123,20 @@ class DualWeaverModel(ForecastModel):
         surrogates = self._fuse(values) + (signs * self.surrogate_weights)[:, None] * values.nan_to_num()
         return surrogates.where(~values.isnan(), torch.nan)
 
-    def _frozen(self, series: Tensor, horizon: int, periods: Tensor | None) -> Forecast:
+    def _recover(self, forecasts: Tensor, units: Units, count: int) -> Tensor:
+        """From the forecasts of `count` windows of each surrogate, end to end, to the user's units."""
+        plus, second = forecasts[:count], forecasts[count : 2 * count]
+        # With no second surrogate to cancel them, the future's features are taken from the frozen forecast.
+        minus = self._fuse(second) if self.config.surrogates == 1 else second
+        return units.mean + units.scale * (plus - minus) / self._weight_sum()
+
+    def _frozen(self, series: Tensor, horizon: int, inputs: dict[str, Tensor]) -> Forecast:
         """The backbone's forecast of `series`, which holds the batch once or several times over."""
-        repeated = None if periods is None else periods.repeat(len(series) // len(periods), 1)
-        return self.backbone.forecast(series, horizon, **with_periods(self.backbone, repeated))
+        return self.backbone.forecast(series, horizon, **self._repeated(inputs, len(series)))
+
+    def _repeated(self, inputs: dict[str, Tensor], count: int) -> dict[str, Tensor]:
+        read = with_inputs(self.backbone, **inputs)
+        return {name: torch.cat([values] * (count // len(values))) for name, values in read.items()}
 
     def _fuse(self, values: Tensor) -> Tensor:
         return self.fusion(values.nan_to_num().to(self.surrogate_weights.dtype)).float()

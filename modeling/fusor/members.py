@@ -1,6 +1,7 @@
 """Build the networks of a fused checkpoint, and run a member whose failure must harm no other."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -8,12 +9,12 @@ from torch import Tensor
 
 from modeling.adapted.model import AdaptedModel
 from modeling.backbones import PORTABLE
-from modeling.base import DECILES, Forecast, with_periods
+from modeling.base import DECILES, Forecast, with_inputs
 from modeling.dual_weaver.model import DualWeaverModel
 from modeling.fusor.baselines import LinearModel, SeasonalNaiveModel
 
 # From `past_values` and a prediction length to a forecast whose quantiles, if any, are the deciles.
-# One whose `reads_periods` is true is also given `periods`.
+# It is also given `periods` and `phases` if it says that it reads them.
 Predict = Callable[..., Forecast]
 
 # Imported by name, since a checkpoint's code is found by following its imports.
@@ -31,36 +32,38 @@ class Attempt(NamedTuple):
     fault: str = ""
 
 
-class NetworkMember(NamedTuple):
+@dataclass(frozen=True)
+class NetworkMember:
     network: Any
     context_length: int
-    reads_periods: bool = True
+    reads_periods = reads_phases = True
 
-    def __call__(
-        self, past_values: Tensor, prediction_length: int, periods: Tensor | None = None
-    ) -> Forecast:
+    def __call__(self, past_values: Tensor, prediction_length: int, **inputs: Tensor) -> Forecast:
         device = next(self.network.parameters(), past_values).device
         past = past_values[..., -self.context_length :].to(device)
-        extras = with_periods(self.network, None if periods is None else periods.to(device))
-        forecast = self.network.forecast(past, prediction_length, **extras)
+        inputs = {name: each.to(device) for name, each in with_inputs(self.network, **inputs).items()}
+        forecast = self.network.forecast(past, prediction_length, **inputs)
         levels = self.network.config.quantile_levels
         if forecast.quantiles is None or len(levels) < 2:
             return Forecast(point=forecast.point)
         return Forecast(point=forecast.point, quantiles=_as_deciles(forecast.quantiles, levels))
 
 
-def attempt(predict: Predict, past: Tensor, horizon: int, periods: Tensor | None = None) -> Attempt:
+def attempt(predict: Predict, past: Tensor, horizon: int, **inputs: Tensor) -> Attempt:
     """Where the member raises, the batch is halved until the windows at fault stand alone."""
     shape = (*past.shape[:2], horizon)
     try:
-        forecast = predict(past, horizon, **with_periods(predict, periods))
+        forecast = predict(past, horizon, **with_inputs(predict, **inputs))
         if forecast.point.shape != shape:
             raise ValueError(f"its forecast has shape {tuple(forecast.point.shape)}, not {shape}")
     except Exception as error:  # A member may be anybody's code.
         if len(past) == 1:
             return Attempt(past.new_full(shape, torch.nan), None, f"{type(error).__name__}: {error}")
-        halves = zip(past.chunk(2), (None, None) if periods is None else periods.chunk(2), strict=True)
-        return _joined([attempt(predict, half, horizon, its) for half, its in halves])
+        halves = slice(len(past) // 2), slice(len(past) // 2, None)
+        cut = [{name: values[half] for name, values in inputs.items()} for half in halves]
+        return _joined(
+            [attempt(predict, past[half], horizon, **its) for half, its in zip(halves, cut, strict=True)]
+        )
     point = forecast.point.to(past)
     offsets = None if forecast.quantiles is None else forecast.quantiles.to(past) - point[..., None]
     return screen(past, point, offsets)

@@ -40,6 +40,10 @@ class FusorModel(ForecastModel):
         return True  # A window's weights depend on all of its variates.
 
     @property
+    def reads_phases(self) -> bool:
+        return any(getattr(network, "reads_phases", False) for network in self.networks)
+
+    @property
     def reads_periods(self) -> bool:
         return any(
             getattr(member, "reads_periods", False) for member in (*self.networks, *self.attached.values())
@@ -68,24 +72,20 @@ class FusorModel(ForecastModel):
         everyone = torch.ones_like(self.gate.bias, dtype=torch.bool)
         return self.gate.weigh(self._features(past_values), everyone[None])
 
-    def forward(
-        self, past_values: Tensor, future_values: Tensor, periods: Tensor | None = None
-    ) -> TrainingOutput:
+    def forward(self, past_values: Tensor, future_values: Tensor, **inputs: Tensor) -> TrainingOutput:
         """The Huber loss in each window's own deviations. Gradients reach the gate alone."""
         with torch.no_grad():
-            attempts = self._run_members(past_values, future_values.shape[-1], periods)
+            attempts = self._run_members(past_values, future_values.shape[-1], inputs)
         window = scale_windows(past_values[..., -self.config.context_length :])
         unit = window.deviation.where(window.deviation > 0, 1)
         forecasts = torch.stack([(each.point - window.mean) / unit for each in attempts], 1)
         targets = ((future_values - window.mean) / unit).where(window.deviation > 0, torch.nan)
         return self.gate(self._features(past_values), forecasts.float(), targets.float())
 
-    def forecast(
-        self, past_values: Tensor, prediction_length: int, periods: Tensor | None = None
-    ) -> Forecast:
+    def forecast(self, past_values: Tensor, prediction_length: int, **inputs: Tensor) -> Forecast:
         """Quantiles lie around the fused point, at the blended distances of the members that give any."""
         self._check_request(past_values, prediction_length)
-        attempts = self._run_members(past_values, prediction_length, periods)
+        attempts = self._run_members(past_values, prediction_length, inputs)
         features = self._features(past_values)
         points = torch.stack([each.point for each in attempts], 1)
         available = ~points[:, :, 0, 0].isnan()
@@ -113,7 +113,7 @@ class FusorModel(ForecastModel):
         features = variate_features(window, unit_free=True)
         return features if self.config.each_variate else pooled(features)
 
-    def _run_members(self, past_values: Tensor, horizon: int, periods: Tensor | None) -> list[Attempt]:
+    def _run_members(self, past_values: Tensor, horizon: int, inputs: dict[str, Tensor]) -> list[Attempt]:
         self.require_members()
         config, past = self.config, past_values[..., -self.config.context_length :].double()
         members: dict[str, Predict | None] = {
@@ -124,7 +124,7 @@ class FusorModel(ForecastModel):
         nothing, attempts = past.new_full((*past.shape[:2], horizon), torch.nan), []
         for name in config.member_names:
             predict = members.get(name)
-            result = attempt(predict, past, horizon, periods) if predict else Attempt(nothing, None)
+            result = attempt(predict, past, horizon, **inputs) if predict else Attempt(nothing, None)
             attempts.append(result)
             if name not in members:
                 _warn_of_dropping(name, _WHY_ABSENT[config.members[name]["kind"]])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -43,7 +44,7 @@ class GateformerModel(DirectModel):
     def mixes_variates(self) -> bool:
         return self.config.variate_layers > 0
 
-    def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
+    def forward(self, past_values: Tensor, future_values: Tensor, *_: Any, **__: Any) -> TrainingOutput:
         """A corpus has one variate a window. Grouped, they teach attention to ignore unrelated series."""
         if past_values.shape[1] == 1:
             group = math.gcd(self.config.pretraining_group, len(past_values))

@@ -56,7 +56,7 @@ class PatchHead(nn.Module):
     def rehearse(
         self, hidden: Tensor, reading: Reading, calendar: Tensor, horizon: int
     ) -> tuple[Tensor, Tensor]:
-        """Quantiles (series, origins, steps, levels) from each token of `hidden`, and which steps they are."""
+        """Quantiles (series, origins, steps, levels) from each token of `hidden`, and their steps."""
         steps = torch.arange(1, horizon + 1, device=hidden.device).expand(hidden.shape[1], -1)
         ahead = (steps[:, :: self.patch_length] - 1) // self.patch_length
         quantiles = self(hidden, ahead, reading.patches, reading.seasons).quantiles

@@ -122,9 +122,8 @@ def _score_lags(differences: Tensor, pairs: Tensor, span: Tensor) -> tuple[Tenso
     kept = 2 * last // 3 + 2
     lags = lags[:kept]
     multiples = [(lags * multiple).clamp(max=last + 1) for multiple in range(1, MULTIPLES + 1)]
-    dip = sum(dips[..., each] for each in multiples) / sum(valid[..., each] for each in multiples).clamp(
-        min=1
-    )
+    counted = torch.stack([valid[..., each] for each in multiples]).sum(0)
+    dip = sum(dips[..., each] for each in multiples) / counted.clamp(min=1)
     # A series that wanders has few independent pairs, and so deep dips by chance.
     within = totals[..., 1 : kept + 1] / counts[..., 1 : kept + 1].clamp(min=1)
     wandering = (1 - within / around[..., :kept]).clamp(min=0)

@@ -122,7 +122,7 @@ class StepHead(nn.Module):
     def rehearse(
         self, hidden: Tensor, reading: Reading, calendar: Tensor, horizon: int
     ) -> tuple[Tensor, Tensor]:
-        """Quantiles (series, origins, steps, levels) from each token of `hidden`, and which steps they are."""
+        """Quantiles (series, origins, steps, levels) from each token of `hidden`, and their steps."""
         steps = share_out_steps(hidden.shape[1], horizon, self.config.scored_steps, hidden.device)
         return self(hidden, steps, reading.patches, calendar).quantiles, steps
 

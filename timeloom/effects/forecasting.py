@@ -57,14 +57,16 @@ def fit_history(
     share: bool = True,
     calendar: bool = True,
     leads: bool = True,
+    siblings: bool = True,
     explain: bool = False,
 ) -> Fitted:
     """Without `share` each item stands alone, without `calendar` nothing is drawn from the stamps but
-    `history.events`, and without `leads` nothing from past-only covariates or other variates.
+    `history.events`, without `leads` nothing from past-only covariates or other variates, and without
+    `siblings` nothing from the latter.
     """
     _check_count(history, horizon)
     scores = np.array([NormalDist().inv_cdf(level) for level in levels])
-    run = _Run(base, history, scores, calendar, leads, explain)
+    run = _Run(base, history, scores, calendar, leads, siblings, explain)
     shortest = run.shortest_past()
     panels = panels_of(history, horizon, share, shortest) if shortest else ()
     adjustments = [adjustment for panel in panels if (adjustment := run.adjust(panel))]
@@ -111,18 +113,23 @@ class _Run:
     scores: np.ndarray
     calendar: bool
     leads: bool
+    siblings: bool
     explain: bool
     remainders: dict[int, np.ndarray] = field(default_factory=dict)  # By item.
     used: set[int] = field(default_factory=set)
     remarked: dict[Remark, np.ndarray] = field(default_factory=dict)  # (covariates,): for how many rows.
     usable: np.ndarray | bool = False  # (covariates,): whether any row could use each.
 
+    @property
+    def _searches_siblings(self) -> bool:
+        return self.leads and self.siblings and 1 < len(self.history.targets[0]) <= leads.MAX_VARIATES
+
     def shortest_past(self) -> int | None:
         """The fewest steps from which anything could be fitted. None if nothing could."""
         history = self.history
         needs = [
             (history.covariate_count or dates.has_events(history), MIN_VALUES),
-            (self.leads and 1 < len(history.targets[0]) <= leads.MAX_VARIATES, leads.MIN_STEPS),
+            (self._searches_siblings, leads.MIN_STEPS),
             (self.calendar and clock.may_change(history), 2 * round(history.steps_a_day)),
             (self.calendar and dates.is_daily(history), dates.MIN_DAYS),
         ]
@@ -142,7 +149,8 @@ class _Run:
         if self.calendar and dates.is_daily(history) and length >= dates.MIN_DAYS:
             drivers += dates.recurrence_drivers(panel, target)
         if self.leads:
-            drivers += leads.leading_drivers(panel, covariates, partial(self._foretell, panel))
+            foretell = partial(self._foretell, panel)
+            drivers += leads.leading_drivers(panel, covariates, foretell, self._searches_siblings)
         fit = fit_effects(panel, target, drivers) if drivers else None
         shifts = clock.clock_shifts(panel) if self.calendar and clock.may_change(history) else None
 
@@ -174,7 +182,7 @@ class _Run:
         )
 
     def pasts(self) -> Arrays:
-        """The targets, with remainders in place of those that have an effect, in the form that they came in."""
+        """The targets in the form that they came in, with remainders for those that have an effect."""
         targets = self.history.targets
         if not self.remainders:
             return targets

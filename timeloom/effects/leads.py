@@ -21,7 +21,9 @@ WORTH = 0.04  # The share of the horizon's surprises that a leader must foretell
 Foretell = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def leading_drivers(panel: Panel, covariates: Covariates | None, foretell: Foretell) -> Iterator[Driver]:
+def leading_drivers(
+    panel: Panel, covariates: Covariates | None, foretell: Foretell, among_targets: bool
+) -> Iterator[Driver]:
     """Each leader, delayed. Where the horizon is longer than its lead, its own forecast carries it on."""
     if panel.length < MIN_STEPS:
         return
@@ -33,7 +35,7 @@ def leading_drivers(panel: Panel, covariates: Covariates | None, foretell: Foret
         for index in np.flatnonzero(delays.any(0)).tolist():
             values, known = covariates.numbers[:, index], covariates.known[:, index]
             yield _delayed(index, values, known, delays[:, index], panel, foretell)
-    if 1 < len(panel.history.targets[0]) <= MAX_VARIATES:
+    if among_targets:
         siblings, item = panel.siblings()
         known = np.zeros((len(rows), siblings.shape[1]), bool)
         delays, worth = _delays(target, _spectra(siblings, panel)[item], known, panel)
@@ -70,7 +72,7 @@ def _spectra(values: np.ndarray, panel: Panel) -> np.ndarray:
 def _delays(
     target: np.ndarray, leaders: np.ndarray, known: np.ndarray, panel: Panel
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(rows, leaders) each: by how many steps each leads, or 0, and how much of the horizon that foretells."""
+    """(rows, leaders) each: by how many steps each leads, or 0, and the share of the horizon foretold."""
     steps, peers = (~np.isnan(panel.target[:, -SEARCHED_STEPS:])).sum(-1)[:, None], panel.peers
     reach = min(min(panel.length, SEARCHED_STEPS) // 4 - 1, MAX_DELAY)
     own = np.fft.irfft(target * leaders.conj())[..., np.r_[-reach : reach + 1]]

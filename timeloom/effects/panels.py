@@ -92,7 +92,7 @@ class Panel:
         return stamps
 
     def siblings(self) -> tuple[np.ndarray, np.ndarray]:
-        """All the targets of the panel's items, (items, variates, length), and each row's place among them."""
+        """All the targets of its items, (items, variates, length), and each row's place among them."""
         items, place = np.unique(self.items, return_inverse=True)
         return _aligned([self.history.targets[item] for item in items.tolist()], self.length), place
 

@@ -107,11 +107,11 @@ def _links(target: np.ndarray, seen: np.ndarray, peers: Peers) -> Links:
 def _proven(weights: np.ndarray, peers: Peers) -> np.ndarray:
     """(rows,): whether a row has an effect already, or a good part of its group has."""
     own = weights.any((1, 2, 3))
-    return own | (peers.mean(1.0 * own) > 0.5)
+    return own | (peers.mean(np.where(own, 1.0, 0.0)) > 0.5)
 
 
 def _proof(weights: np.ndarray, peers: Peers) -> np.ndarray:
-    return np.where(peers.mean(1.0 * weights.any((1, 2, 3))) > 0.5, FURTHER_PROOF, FIRST_PROOF)
+    return np.where(peers.mean(np.where(weights.any((1, 2, 3)), 1.0, 0.0)) > 0.5, FURTHER_PROOF, FIRST_PROOF)
 
 
 def _strength(effects: np.ndarray) -> np.ndarray:

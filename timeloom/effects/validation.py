@@ -51,7 +51,7 @@ class Evidence(NamedTuple):
 class Folds:
     """A regression whose steps are dealt to folds, in blocks of time.
 
-    Its weights are (rows, folds + 1, columns, links): those fitted without each fold, then those fitted on all.
+    Its weights are (rows, folds + 1, columns, links): fitted without each fold, and then on all.
     """
 
     columns: np.ndarray  # (rows, folds, columns, steps)

@@ -99,6 +99,16 @@ def _score(forecaster: Forecaster | None, task: Task, series: "SeriesSet") -> Sc
     if task.options["bounds"] == "auto" and isinstance(forecaster.method, SeasonalNaive | Naive | Linear):
         # Published scores are given relative to these, as they are without bounds.
         task = replace(task, options={**task.options, "bounds": None})
+    if (mark := forecaster.method.trained_on) and (origins := task.plans[0].origins):
+        from timeloom.series.digests import marked_rows
+
+        if marked_rows(series, mark) > origins.start:
+            warnings.warn(
+                f"{series.name}: {forecaster.name} was trained on rows that are scored here, so its score "
+                "flatters it. Adapt it with a --split that has a test part, and score that.",
+                TimeloomWarning,
+                stacklevel=4,
+            )
     if (columns := forecaster.columns) is None:
         return score_forecaster(forecaster, task)
     in_file = {columns.variates.index(series.variates[variate]): variate for variate in task.scored}

@@ -120,7 +120,7 @@ class SeriesSet:
                 gaps = np.pad(
                     ~np.isfinite(given), ((0, 0), (0, horizon - given.shape[1])), constant_values=True
                 )
-                names = listed([self.covariates[rows[row]] for row in gaps.any(1).nonzero()[0]])
+                names = listed([self.covariates[rows[row]] for row in np.flatnonzero(gaps.any(1))])
                 where, step = f' of series "{item.id}"' if item.id else "", int(gaps.any(0).argmax())
                 return (
                     f"the model needs the next {horizon:,} values of {names}{where}, and has none for "
@@ -154,6 +154,7 @@ class SeriesSet:
 
 def grid_periods(grid: Grid) -> tuple[float, ...]:
     """The steps in an hour, a day, a week and a year. Zeros without dates."""
+    periods: np.ndarray
     match grid.calendar:
         case Clock():
             periods = calendar_periods(np.timedelta64(grid.step, "us"))

@@ -45,7 +45,8 @@ class Panel:
         stop = lengths_of(targets)
         start, undated = np.zeros_like(stop), np.broadcast_to(np.float32(0), (len(stop), 4))
         whole = {"grid": start, "number": np.arange(len(stop)), "origin": stop, "periods": undated}
-        return cls(targets, np.arange(len(stop)), start, stop, **whole | parts)
+        parts = whole | parts
+        return cls(targets, np.arange(len(stop)), start, stop, **parts)
 
     def __len__(self) -> int:
         return len(self.source)

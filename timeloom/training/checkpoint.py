@@ -52,10 +52,16 @@ def write_checkpoint(
 
     `weights` stands in for the model's state dict, and is read a tensor at a time.
     """
-    folder = Path(folder)
+    with publishing(Path(folder)) as stage:
+        write_model_files(model, stage, recipe, metrics or {}, weights or model.state_dict().items())
+
+
+@contextmanager
+def publishing(folder: Path) -> Iterator[Path]:
+    """An empty folder whose files, once the block has written them all, replace those of `folder`."""
     claim_output(folder)
     with staging(folder) as stage:
-        write_model_files(model, stage, recipe, metrics or {}, weights or model.state_dict().items())
+        yield stage
         settle(stage)
         # The config goes last, since it is what makes a folder look like a checkpoint.
         for path in sorted(stage.iterdir(), key=lambda path: path.name == "config.json"):

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from modeling.base import with_periods
 from modeling.layers.quantiles import pinball_loss
 from timeloom.errors import TimeloomError
 from timeloom.recipes import plain
@@ -56,7 +55,7 @@ def fit(
             data,
             training.seed,
             scored_only=not model.mixes_variates,
-            periods=getattr(model, "reads_periods", False),
+            reader=model,
         ),
         _fitted_to(windows, data, training),
         output=output,
@@ -70,7 +69,7 @@ class WindowStream:
     """Files take turns, a step each, and each is gone through in a new order every epoch.
 
     A step's windows and variates depend on its number alone, whatever the number of ranks. With
-    `scored_only`, a batch leaves out the variates that do not count.
+    `scored_only`, a batch leaves out the variates that do not count. It holds all that `reader` reads.
     """
 
     def __init__(
@@ -81,7 +80,7 @@ class WindowStream:
         rank: int = 0,
         world_size: int = 1,
         scored_only: bool = False,
-        periods: bool = False,
+        reader: Any = None,
     ) -> None:
         if config.batch_size % world_size:
             raise TimeloomError(
@@ -91,7 +90,7 @@ class WindowStream:
         self._files, self._config, self._seed, self._scored_only = files, config, seed, scored_only
         self._rank, self._share = rank, config.batch_size // world_size
         self._orders: dict[int, tuple[int, np.ndarray]] = {}
-        self._step, self._periods = 0, periods
+        self._step, self._reader = 0, reader
 
     def __next__(self) -> dict[str, Tensor]:
         turn, file = divmod(self._step, len(self._files))
@@ -105,8 +104,9 @@ class WindowStream:
             generator = np.random.default_rng([self._seed, 1, self._step])
             variates = np.sort(generator.choice(windows.variates, sampled, replace=False))
         self._step += 1
-        batch = windows.take(np.concatenate(numbers), variates)
-        return batch | {"periods": windows.periods(np.concatenate(numbers))} if self._periods else batch
+        chosen = np.concatenate(numbers)
+        batch = windows.take(chosen, variates)
+        return batch if self._reader is None else batch | windows.inputs(chosen, self._reader)
 
     def state_dict(self) -> dict[str, Any]:
         return {"step": self._step}
@@ -147,7 +147,7 @@ def _summed_errors(model: Any, windows: WindowSet, numbers: np.ndarray, device: 
     """The sums of the squared, absolute and pinball errors, and how many values they are over."""
     batch, deviations = windows.take(numbers), windows.deviations(numbers)
     past, future = batch["past_values"], batch["future_values"]
-    extras = with_periods(model, windows.periods(numbers).to(device))
+    extras = {name: each.to(device) for name, each in windows.inputs(numbers, model).items()}
     forecast = model.forecast(past.to(device), windows.horizon, **extras)
     scored = future.isfinite() & past.isfinite().any(-1, keepdim=True)
     errors = ((future - forecast.point.cpu()) / deviations)[scored]

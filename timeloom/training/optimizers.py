@@ -41,7 +41,9 @@ class Optimizer(torch.optim.AdamW):
         named = {name: weights for name, weights in model.named_parameters() if weights.requires_grad}
         self._config, self._ranks = config, ranks
         self._matrices = {weights for name, weights in named.items() if _is_matrix(name, weights)}
-        self._takes_muon = {weights: takes_muon(name, weights, config) for name, weights in named.items()}
+        self._takes_muon: dict[Tensor, bool] = {
+            weights: takes_muon(name, weights, config) for name, weights in named.items()
+        }
         self._orthogonalisers: dict[Tensor, Orthogonaliser] = {}
         groups: dict[bool, dict[str, Any]] = {}
         for weights, muon in self._takes_muon.items():

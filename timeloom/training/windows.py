@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from timeloom.errors import TimeloomError, TimeloomWarning, suggest
+from timeloom.forecasters.phases import calendar_inputs
 from timeloom.series import SeriesSet, Split
 from timeloom.series.panel import Panel
 from timeloom.series.reading import as_series
@@ -71,6 +72,7 @@ class Timeline:
         validated: Sequence[int] | None = None,
     ) -> None:
         self.name, self.panel = series.name, series.panel()
+        self.trained_rows = trained_rows
         self.starts = np.append(0, self.panel.lengths.cumsum())
         self.values = np.empty((len(series.variates), self.starts[-1]), "f4" if standardize else "f8")
         self.mean = np.empty((len(series.items), len(series.variates), 1))
@@ -133,9 +135,13 @@ class WindowSet:
         past, future = torch.from_numpy(values).split([self.context, self.horizon], -1)
         return {"past_values": past, "future_values": future}
 
-    def periods(self, numbers: np.ndarray) -> Tensor:
-        """The steps in an hour, a day, a week and a year, (windows, 4)."""
-        return torch.from_numpy(self.timeline.panel.periods[self.locate(numbers)[0]])
+    def inputs(self, numbers: np.ndarray, model: Any) -> dict[str, Tensor]:
+        """What `model` reads of these windows besides their values, as its keywords."""
+        panel = self.panel(numbers)
+        inputs = calendar_inputs(panel, model)
+        if getattr(model, "reads_covariates", False) and panel.covariates is not None:
+            inputs["covariates"] = torch.from_numpy(panel.beside(self.context, self.horizon))
+        return inputs
 
     def deviations(self, numbers: np.ndarray) -> Tensor:
         """What divides an error on these windows to standardise it, (windows, variates, 1)."""

@@ -212,7 +212,8 @@ def _named_times(table: Table, reading: Reading) -> Times | None:
         parts = [part for part in parts if part.column in columns]
         if len(columns) == 1:
             return read_times(columns[0], reading)
-    for start in [*dated_columns(columns)[:1], *years, *columns[:1]]:
+    starts: list[Column | Part] = [*dated_columns(columns)[:1], *years, *columns[:1]]
+    for start in starts:
         if isinstance(start, Part):
             chain = _usable(joining.finer_parts("year", _without(parts, start.column)))
         else:

@@ -137,7 +137,7 @@ def _sorted_rows(
     own, given, kept = items, times, None
     skipped = skipped_by_clocks(times, reading)
     if times.months is not None or skipped is not None:
-        filled = ~np.isnan(targets).all(axis=0)
+        filled = np.asarray(~np.isnan(targets).all(axis=0))
         kept = (
             filled | ~skipped
             if skipped is not None

@@ -36,7 +36,7 @@ def without_totals(table: Table, reading: Reading) -> Table:
         np.isin(codes, [at for at in words if is_total(labels[at])]) if words else np.zeros(len(codes), bool)
     )
     blank = codes < 0
-    if len(headings := np.flatnonzero(np.isin(codes, words) & ~totals) if words else []) in range(1, 1000):
+    if words and len(headings := np.flatnonzero(np.isin(codes, words) & ~totals)) in range(1, 1000):
         others = [column.cells.iloc[headings] for column in columns if column is not keys[0]]
         totals[headings] = bool(others) and np.all([cells.isna() for cells in others], axis=0)
     if 0 < blank.mean() < 0.45:

@@ -26,7 +26,7 @@ def week_starts(year: np.ndarray, week: np.ndarray, reading: Reading) -> np.ndar
 
     def faults(count: str) -> tuple[int, int]:
         days = np.unique(starts(count)).astype(np.int64)
-        return weeks - len(days), np.ptp(days) // 7 + 1 - len(days)
+        return weeks - len(days), int(np.ptp(days)) // 7 + 1 - len(days)
 
     counts = list(_COUNTS)
     # Only a week 0 or 53 shows the count. Tables of 52 weeks a year are as ISO as any.

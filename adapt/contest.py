@@ -1,0 +1,91 @@
+"""Keep a change to the model only if it wins on the validation periods."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from statistics import geometric_mean
+
+from adapt.periods import Period
+from adapt.recipe import AdaptRecipe
+from adapt.report import Stage
+from adapt.samples import Figures, calibrate, predict, score
+from modeling.adapted.model import AdaptedModel
+from modeling.base import Forecast
+from timeloom.errors import TimeloomError, TimeloomWarning
+
+# Outside these ratios of errors on the latest period, the earlier ones would not change the verdict.
+CLEAR_WIN, CLEAR_LOSS = 0.85, 1.1
+CALIBRATION_COST = 0.01  # The share of pinball loss that right coverage is worth.
+
+# Makes the same change to a model, from an earlier period's training part. None if it fails there.
+Repeat = Callable[[AdaptedModel, Period], AdaptedModel | None]
+
+
+@dataclass(frozen=True)
+class _Standing:
+    period: Period
+    model: AdaptedModel
+    forecast: Forecast
+    figures: Figures
+
+    @classmethod
+    def of(cls, model: AdaptedModel, period: Period) -> "_Standing":
+        forecast = predict(model, period.validation)
+        return cls(period, model, forecast, score(forecast, period.validation, model.config.quantile_levels))
+
+
+class Contest:
+    """Holds the best model of each period, none of which has trained on that period or a later one."""
+
+    def __init__(self, frozen: AdaptedModel, periods: Sequence[Period], settings: AdaptRecipe) -> None:
+        self._settings, self._frozen, self._unscored = settings, frozen, list(periods[1:])
+        self._best = [_Standing.of(frozen, periods[0])]
+        if not math.isfinite(self._best[0].figures.mse):
+            raise TimeloomError("the validation part holds no value that can be scored. Change --split.")
+        self.stages = [Stage("frozen", self._best[0].figures, kept=True)]
+
+    @property
+    def model(self) -> AdaptedModel:
+        return self._best[0].model
+
+    def enter(self, name: str, model: AdaptedModel, repeat: Repeat, detail: str) -> bool:
+        """`model` is the change on the latest period. It must win by `min_gain`, and in half of them."""
+        rivals = [_Standing.of(model, self._best[0].period)]
+        if CLEAR_WIN < self._ratio(rivals[0], self._best[0]) < CLEAR_LOSS:
+            with warnings.catch_warnings(action="ignore", category=TimeloomWarning):  # The latest said it.
+                for best in self._earlier():
+                    repeated = repeat(best.model, best.period)
+                    rivals.append(best if repeated is None else _Standing.of(repeated, best.period))
+        ratios = [self._ratio(*pair) for pair in zip(rivals, self._best, strict=False)]
+        wins = geometric_mean(ratios) < 1 - self._settings.min_gain
+        wins &= 2 * sum(ratio < 1 for ratio in ratios) >= len(ratios)
+        self.stages.append(Stage(name, rivals[0].figures, wins, detail, tuple(ratios)))
+        if wins:
+            self._best, self._unscored = rivals, []
+        return wins
+
+    def calibrate(self) -> None:
+        """Fit the intervals' width, unless the model is still the frozen one. No point forecast moves."""
+        config = self.model.config
+        if len(config.quantile_levels) < 2 or not any(stage.kept for stage in self.stages[1:]):
+            return
+        forecasts, samples = [each.forecast for each in self._best], [e.period.validation for e in self._best]
+        spread = calibrate(forecasts, samples, config.quantile_levels, bool(config.variates))
+        for best in self._best:
+            best.model.config.spread = spread if best.model.config.variates or len(spread) == 1 else [1.0]
+        after = [_Standing.of(best.model, best.period) for best in self._best]
+        losses = [sum(each.figures.pinball for each in side) for side in (after, self._best)]
+        kept = losses[0] <= (1 + CALIBRATION_COST) * losses[1]
+        config.spread = spread if kept else [1.0]
+        self.stages.append(Stage("calibrated", after[0].figures, kept))
+
+    def _earlier(self) -> list[_Standing]:
+        standings = [_Standing.of(self._frozen, period) for period in self._unscored]
+        self._best += [each for each in standings if math.isfinite(each.figures.mse)]
+        self._unscored = []
+        return self._best[1:]
+
+    def _ratio(self, rival: _Standing, best: _Standing) -> float:
+        new, old = (getattr(each.figures, self._settings.criterion) for each in (rival, best))
+        return (new + 1e-30) / (old + 1e-30) if math.isfinite(new) else 1e30

@@ -1,0 +1,23 @@
+"""A run that format version 1 began goes on with the defaults that it had then."""
+
+from pathlib import Path
+from typing import Any
+
+from timeloom.forecasters.folders import begun_by_version_1
+from timeloom.recipes import dotted_keys, read_recipe
+
+# Whatever the run recorded is added to these.
+_DEFAULTS = {"periods": 1, "retrain": False, "whole_past": False, "graph.lagged": False}
+_DEFAULTS |= {"dualweaver.blocks": 1, "dualweaver.causal": False}
+_RECORDED = ("data.", "loss", "criterion", "regression.leaders", "training.steps")
+
+
+def first_format_defaults(folder: Path | None) -> dict[str, Any]:
+    """As dotted keys. Empty for any other folder."""
+    if folder is None or not begun_by_version_1(folder):
+        return {}
+    places = [folder, folder / "trials" / "1", *sorted(folder.glob("trials/1/saves/step-*"))]
+    files = [place / "recipe.yaml" for place in places if (place / "recipe.yaml").is_file()]
+    recorded = dotted_keys(read_recipe(files[0], "adapt")) if files else {}
+    recorded.pop("data.standardize", None)  # Each trial sets its own.
+    return _DEFAULTS | {key: value for key, value in recorded.items() if key.startswith(_RECORDED)}
