@@ -6,7 +6,7 @@ SOURCE = modeling timeloom pretrain adapt fuse launch benchmarks
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: install quickstart test lint corpus bundled
+.PHONY: install quickstart test lint corpus bundled fused
 
 install: $(VENV)/.installed
 
@@ -36,3 +36,11 @@ corpus: install
 bundled: corpus
 	$(VENV)/bin/python pretrain/run.py --config bundled --output runs/bundled
 	cp runs/bundled/config.json runs/bundled/model.safetensors timeloom/bundled/
+
+fused: install
+	$(VENV)/bin/python -m pretrain.unseen --config bundled data/unseen
+	for name in fused fused-large; do \
+		$(VENV)/bin/python fuse/run.py data/unseen --config $$name --output runs/$$name && \
+		mkdir -p timeloom/fusors/$$name && \
+		cp $$(printf "runs/$$name/%s " config.json model.safetensors README.md metrics.json) timeloom/fusors/$$name/ || exit 1; \
+	done

@@ -38,10 +38,10 @@ class OnDevice(Tensor):
         return tensor
 
     @classmethod
-    def __torch_dispatch__(cls, operation: Any, *_: Any, **__: Any) -> Any:
+    def __torch_dispatch__(cls, operation: Any, *_: Any, **__: Any) -> Any:  # type: ignore[override]
         raise RuntimeError(f"{operation} ran outside the simulated device's block, or in another thread.")
 
-    @property  # type: ignore[override]
+    @property
     def data(self) -> Tensor:
         return OnDevice(self.held)
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from fuse.gated.sources import is_gated, load_gated_fusor
 from fuse.members import Member, as_member
 from modeling.base import DECILES
 from modeling.fusor.configuration import FusorConfig
@@ -12,8 +13,9 @@ from modeling.fusor.model import FusorModel
 from timeloom.errors import TimeloomError
 from timeloom.files import write_text
 from timeloom.forecasters import Forecaster
+from timeloom.forecasters.forecaster import as_forecaster
 from timeloom.forecasters.fused import attach_built_ins
-from timeloom.forecasters.loading import load_model
+from timeloom.forecasters.networks import load_checkpoint
 from timeloom.training.checkpoint import write_checkpoint
 
 _NEEDS = {
@@ -26,6 +28,12 @@ _NEEDS = {
 
 def load_fused(name_or_path: str | Path, members: Mapping[str, Any] | None = None) -> Forecaster:
     """A fused checkpoint, with `members` supplied or replaced by name. With None, it goes without one."""
+    if is_gated(name_or_path):
+        supplied = {
+            name: None if each is None else as_forecaster(each).method
+            for name, each in (members or {}).items()
+        }
+        return Forecaster(load_gated_fusor(name_or_path, supplied=supplied), name=str(name_or_path))
     model = load_fusor(name_or_path)
     given = {name: None if member is None else as_member(member) for name, member in (members or {}).items()}
     try:
@@ -37,7 +45,7 @@ def load_fused(name_or_path: str | Path, members: Mapping[str, Any] | None = Non
 
 
 def load_fusor(name_or_path: str | Path) -> FusorModel:
-    model = load_model(name_or_path)
+    model = load_checkpoint(name_or_path)
     if not isinstance(model, FusorModel):
         raise TimeloomError(
             f"{name_or_path} is not a fused checkpoint. Give the --output of `timeloom fuse`."

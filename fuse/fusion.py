@@ -10,8 +10,11 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from fuse.checkpoint import assemble, load_fusor, write_fused
-from fuse.comparison import FUSOR, Comparison, compare
-from fuse.members import Member, make_member, name_members
+from fuse.comparison import FUSOR, compare
+from fuse.gated.saving import write_gated
+from fuse.gated.sources import as_source, is_gated, load_gated_fusor
+from fuse.gated.tuning import tune
+from fuse.members import Member, fit_linear, make_member, name_members
 from fuse.metaset import MetaSet, collect
 from fuse.plots import save_plots
 from fuse.recipe import FuseRecipe, ZooEntry, load_fuse_recipe
@@ -22,8 +25,10 @@ from fuse.zoo import train_member
 from modeling.fusor.model import FusorModel
 from timeloom.errors import TimeloomError, TimeloomWarning
 from timeloom.forecasters.columns import with_known
-from timeloom.forecasters.folders import BUNDLED, FIRST_BUNDLED, read_config
+from timeloom.forecasters.folders import BUNDLED, FIRST_BUNDLED
 from timeloom.recipes import RecipeSource
+from timeloom.series import SeriesSet
+from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import holding
 from timeloom.training.windows import read_files
@@ -36,8 +41,8 @@ Trainer = Callable[[ZooEntry, Sequence[Task], Path], Any]
 
 @dataclass(frozen=True)
 class FusionResult:
-    model: FusorModel
-    comparisons: list[Comparison]  # One for each file. Printing one gives its table.
+    model: Any  # A `FusorModel`, or what a gated fusor was tuned to. `Forecaster` takes either.
+    comparisons: list[Any]  # One for each file, or one for a gated fusor. Printing one gives its table.
 
 
 def fuse(
@@ -62,7 +67,8 @@ def fuse(
     `models` is a list, or a mapping by name, of whatever a `Forecaster` can be made from, "linear", tables of
     saved forecasts and names in the recipe's zoo. With none, or `with_zoo`, the recipe's members are taken.
     Those of the zoo are trained first, by `trainer` if one is given. `fusor` names a fused checkpoint whose
-    gate is used as it is. `output` ends as a checkpoint, and the same call repeats no finished forecast.
+    gate is used as it is, or a gated one such as "fused", which is tuned and gains `models`.
+    `output` ends as a checkpoint, and the same call repeats no finished forecast.
 
     `known` names the covariates that are known in advance, whose effects every member then gets.
     """
@@ -73,6 +79,10 @@ def fuse(
         raise TimeloomError("fusing runs in one process. Start it with python, and not with a launcher.")
     if fusor is not None and ablation:
         raise TimeloomError("--ablation trains fusors, and --fusor takes a trained one. Give one of the two.")
+    if fusor is not None and is_gated(fusor):
+        series = [with_known(each, known) for each in read_files(files, "fuse")]
+        wanted = name_members(list(settings.members) if with_zoo else []) | name_members(models or [])
+        return _tune_gated(fusor, series, wanted, settings, output, store, trainer or train_member)
     trained = None if fusor is None else load_fusor(fusor)
     if trained is not None:
         settings = replace(
@@ -86,13 +96,7 @@ def fuse(
     tasks = plan_tasks([with_known(each, known) for each in read_files(files, "fuse")], settings.data)
 
     with ExitStack() as stack:
-        scratch = Path(stack.enter_context(TemporaryDirectory(prefix="timeloom-")))
-        folder = scratch if output is None else Path(output)
-        if (folder / "config.json").exists() and read_config(folder)["model_type"] != "fusor":
-            raise TimeloomError(
-                f"{folder} holds another model, which would be lost. Choose another --output."
-            )
-        stack.enter_context(holding(folder, ranks))
+        folder = _enter_folder(stack, output, tasks)
         members = _make_members(wanted, settings, tasks, trainer or train_member, folder / "zoo")
         forecasts = Store(Path(store) if store else folder / "store")
         each_variate = settings.fusor.each_variate
@@ -130,6 +134,42 @@ def fuse(
             write_fused(model, folder, resolved, {**metrics, "files": [c.to_dict() for c in comparisons]})
             save_plots(comparisons, model.gate.weight.detach().numpy(), folder)
     return FusionResult(model, comparisons)
+
+
+def _enter_folder(stack: ExitStack, output: str | Path | None, tasks: Sequence[Task]) -> Path:
+    """A folder belongs to one task. Its members may change and its files may grow."""
+    folder = Path(stack.enter_context(TemporaryDirectory(prefix="timeloom-")) if output is None else output)
+    stack.enter_context(holding(folder, Ranks()))
+    task = {"horizon": [each.horizon for each in tasks], "columns": [each.series.variates for each in tasks]}
+    claim_run(folder, "fuse", task)
+    return folder
+
+
+def _tune_gated(
+    fusor: str | Path,
+    files: Sequence[SeriesSet],
+    wanted: Mapping[str, Any],
+    settings: FuseRecipe,
+    output: str | Path | None,
+    store: str | Path | None,
+    trainer: Trainer,
+) -> FusionResult:
+    device = Ranks().device
+    start, tasks = load_gated_fusor(fusor, device), plan_tasks(files, settings.data)
+    with ExitStack() as stack:
+        folder, added = _enter_folder(stack, output, tasks), {}
+        for name, model in wanted.items():
+            if isinstance(model, str) and model in settings.zoo:
+                model = trainer(settings.zoo[model], tasks, folder / "zoo")
+            elif isinstance(model, str) and model == "linear":
+                model = fit_linear(tasks)
+            if model is not None:
+                added[name] = as_source(model, device)
+        tuned = tune(start, tasks, added, Store(Path(store or folder / "store")))
+        if output is not None:
+            metrics = {"shares": tuned.shares, "tuned": any(tuned.kept), "test": tuned.scores}
+            write_gated(tuned.model, folder, "A pretrained fusor, tuned to its user's files.", metrics)
+    return FusionResult(tuned.model, [tuned])
 
 
 def _wanted_members(

@@ -56,6 +56,16 @@ def name_members(models: Any) -> dict[str, Any]:
     return dict(zip(names, models, strict=True))
 
 
+def named_by_flags(flags: Sequence[str]) -> dict[str, str]:
+    """From each `--model [NAME=]M`."""
+    pairs: list[tuple[str, str]] = []
+    for flag in flags:
+        name, equals, model = flag.partition("=")
+        pairs += [(name, model)] if equals and not Path(flag).exists() else name_members(flag).items()
+    require_distinct([name for name, _ in pairs])
+    return dict(pairs)
+
+
 def require_distinct(names: Sequence[str]) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise TimeloomError(
@@ -64,10 +74,10 @@ def require_distinct(names: Sequence[str]) -> None:
 
 
 def make_member(name: str, model: Any, tasks: Sequence[Task]) -> Member:
+    predict: Predict
     context, fingerprint = tasks[0].context, getattr(model, "fingerprint", None)
     if isinstance(model, str | Path) and model == "linear":
-        training = [values[task.counted] for task in tasks for values in task.training]
-        model = Forecaster(Linear.fit(training, max(task.horizon for task in tasks), context))
+        model = fit_linear(tasks)
     elif isinstance(model, str | Path) and model not in (*BUNDLED_FOLDERS, *BASELINES):
         if Path(model).is_file():
             saved = SavedForecasts(Path(model), len(tasks))
@@ -78,7 +88,7 @@ def make_member(name: str, model: Any, tasks: Sequence[Task]) -> Member:
     method, limit = forecaster.method, min(forecaster.context_length or context, context)
     seasons = [forecaster.season] if forecaster.season else [task.series.season for task in tasks]
 
-    if (network := _as_network(method, limit, sorted(set(seasons)))) is not None:
+    if (network := as_network(method, limit, sorted(set(seasons)))) is not None:
         _require_columns(name, network.config, tasks)
         return _network_member(name, network, limit)
     if isinstance(method, Statistical):
@@ -95,6 +105,11 @@ def make_member(name: str, model: Any, tasks: Sequence[Task]) -> Member:
     return Member(name, {"kind": "object"}, identity, predict, forecaster.has_quantiles, outsider=forecaster)
 
 
+def fit_linear(tasks: Sequence[Task]) -> Forecaster:
+    training = [values[task.counted] for task in tasks for values in task.training]
+    return Forecaster(Linear.fit(training, max(task.horizon for task in tasks), tasks[0].context))
+
+
 def as_member(model: Any, quantiles: bool = True) -> Predict:
     """For a fusor to call: a `Forecaster`, or whatever one can be made from."""
     model = as_forecaster(model)
@@ -108,7 +123,7 @@ def _name_of(model: Any) -> str:
     return _name_of(model.name) if isinstance(model, Forecaster) else Forecaster(model).name
 
 
-def _as_network(method: Any, context: int, seasons: list[int]) -> Any:
+def as_network(method: Any, context: int, seasons: list[int]) -> Any:
     """The method as a model that a checkpoint can carry, or None."""
     if isinstance(method, Checkpoint | Bundled) and method.model.config.model_type in NETWORKS:
         return method.model
@@ -145,12 +160,17 @@ def _network_member(name: str, network: Any, context: int) -> Member:
     settings = json.loads(network.config.to_json_string())
     settings = {key: value for key, value in settings.items() if key not in _INCIDENTAL_SETTINGS}
     entry = {"kind": "network", "config": settings, "context_length": context}
-    digest = hashlib.sha256(json.dumps(entry, sort_keys=True).encode())
-    for weights in network.state_dict().values():
-        digest.update(weights.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
+    digest = network_digest(network, json.dumps(entry, sort_keys=True))
     has_quantiles = len(network.config.quantile_levels) > 1
     predict = NetworkMember(network.eval(), context)
-    return Member(name, entry, digest.hexdigest(), predict, has_quantiles, network)
+    return Member(name, entry, digest, predict, has_quantiles, network)
+
+
+def network_digest(network: Any, settings: str) -> str:
+    digest = hashlib.sha256(settings.encode())
+    for weights in network.state_dict().values():
+        digest.update(weights.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
+    return digest.hexdigest()
 
 
 def _commonest_season(name: str, seasons: Sequence[int]) -> int:

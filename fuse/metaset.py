@@ -153,13 +153,16 @@ class _MemberRun:
         if isinstance(self.source, SavedForecasts):
             result = screen(past_values, torch.tensor(look_up(self.saved, self.part.windows, numbers)))
         else:
-            run = partial(self._attempt, self.source, self.part.windows.periods(numbers))
+            run = partial(self._attempt, self.source, self.part.windows.inputs(numbers, self.source))
             result = screen(past_values, _with_effects(run, self.part.windows, numbers, past_values))
         # What float32 cannot hold would be stored as infinite.
         return screen(past_values, self.part.standardize(numbers, result.point).float()).point
 
-    def _attempt(self, member: Predict, periods: Tensor, places: np.ndarray, past: Tensor) -> Tensor:
-        result = attempt(member, past, self.part.windows.horizon, periods[places])
+    def _attempt(
+        self, member: Predict, inputs: dict[str, Tensor], places: np.ndarray, past: Tensor
+    ) -> Tensor:
+        own = {name: values[places] for name, values in inputs.items()}
+        result = attempt(member, past, self.part.windows.horizon, **own)
         self.fault = self.fault or result.fault
         return result.point
 

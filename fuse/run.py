@@ -1,10 +1,11 @@
-"""Blend several models into one checkpoint. `timeloom fuse` takes the same flags."""
+"""Blend several models into one checkpoint, on files or across a folder of data sets."""
 
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
 from timeloom.commands import add_files_flags, add_set_flag, run_script
+from timeloom.errors import TimeloomError
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags, reading_options
 
@@ -26,22 +27,30 @@ def add_fusing_flags(parser: argparse.ArgumentParser) -> None:
     add("--stride", type=int, metavar="N", help="take every Nth validation and test window")
     add("--score", action="append", metavar="COLUMN", help="count only this target's errors; may be repeated")
     add("--known", action="append", metavar="COLUMN", help="a covariate known in advance; may be repeated")
-    add("--fusor", metavar="DIR", help="take this fused checkpoint's gate, and train none")
+    add(
+        "--fusor",
+        metavar="DIR",
+        help="tune `fused` or `fused-large`, or take another fused checkpoint's gate",
+    )
     add("--ablation", action="store_true", help="also score a fusor without each group of features")
     add("--store", metavar="DIR", help="where the members' forecasts are kept (default: store in --output)")
-    add("--config", metavar="F", help=f"a recipe's path or name: {', '.join(built_in_names('fuse'))}")
+    recipes = (", ".join(built_in_names(kind)) for kind in ("fuse", "fusors"))
+    add("--config", metavar="F", help="a recipe's path or name: {}; for a folder, {}".format(*recipes))
     add_set_flag(parser, "zoo.gateformer.steps=2000")
     add_reading_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if len(arguments.files) == 1 and Path(arguments.files[0]).is_dir():
+        return _run_on_corpus(arguments)
     from fuse.fusion import fuse
+    from fuse.members import named_by_flags
     from timeloom.series import read_series
 
     shorthands = {"data.stride": arguments.stride, "data.scored": arguments.score}
     result = fuse(
         [read_series(file, **reading_options(arguments)) for file in arguments.files],
-        _named_models(arguments.model),
+        named_by_flags(arguments.model),
         horizon=arguments.horizon,
         context=arguments.context,
         split=arguments.split,
@@ -55,18 +64,36 @@ def run(arguments: argparse.Namespace) -> None:
         overrides=parse_overrides(arguments.set) | {k: v for k, v in shorthands.items() if v is not None},
     )
     print(*result.comparisons, sep="\n\n")
-    print(f"\n{arguments.output}: the checkpoint, metrics.json, weights.png, features.png and ensembles.png")
+    plots = ", weights.png, features.png, ensembles.png" * hasattr(result.model, "config")
+    print(f"\n{arguments.output}: the checkpoint{plots} and metrics.json")
 
 
-def _named_models(flags: Sequence[str]) -> dict[str, str]:
-    from fuse.members import name_members, require_distinct
+def _run_on_corpus(arguments: argparse.Namespace) -> None:
+    for flag in (
+        "horizon",
+        "context",
+        "model",
+        "with_zoo",
+        "stride",
+        "score",
+        "known",
+        "fusor",
+        "ablation",
+        "split",
+    ):
+        if getattr(arguments, flag):
+            raise TimeloomError(
+                f"{arguments.files[0]} is a folder, so it is read as a corpus, which takes no "
+                f"--{flag.replace('_', '-')}. Give files, or use --config and --set."
+            )
+    from fuse.gated.across import fuse_corpus
+    from timeloom.training.ranks import Ranks
 
-    pairs: list[tuple[str, str]] = []
-    for flag in flags:
-        name, equals, model = flag.partition("=")
-        pairs += [(name, model)] if equals and not Path(flag).exists() else name_members(flag).items()
-    require_distinct([name for name, _ in pairs])
-    return dict(pairs)
+    recipe, overrides, ranks = arguments.config or "fused", parse_overrides(arguments.set), Ranks()
+    result = fuse_corpus(arguments.files[0], arguments.output, recipe, overrides, store=arguments.store)
+    ranks.leave()
+    if ranks.is_main:
+        print(result)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

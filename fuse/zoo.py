@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from adapt import adapt, train_from_scratch
-from adapt.recipe import SURROGATES
 from fuse.recipe import ZooEntry
 from fuse.store import digest_files
 from fuse.tasks import Task
@@ -27,13 +26,12 @@ def train_member(entry: ZooEntry, tasks: Sequence[Task], zoo: Path) -> Path | No
         return folder
     files, splits = [task.series for task in tasks], [str(task.split) for task in tasks]
     context, horizon = tasks[0].context, max(task.horizon for task in tasks)
-    overrides = {"training.trackers": [], "training.keep_saves": 1}
-    if entry.method not in SURROGATES:
-        overrides["data.scored"] = _scored(tasks)
+    overrides = {"training.trackers": [], "training.keep_saves": 1, "data.scored": _scored(tasks)}
     overrides |= ({"training.steps": entry.steps} if entry.steps else {}) | entry.overrides
     shared: dict[str, Any] = {"context": context, "horizon": horizon, "output": folder}
     if entry.method:
-        overrides["regression.covariates"] = False
+        # The gate learns from the validation part, so no member may have trained on it.
+        overrides |= {"regression.covariates": False, "periods": 1, "retrain": False}
         adapt(files[0], entry.method, model=entry.base, split=splits[0], overrides=overrides, **shared)
     else:
         train_from_scratch(

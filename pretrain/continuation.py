@@ -15,7 +15,7 @@ from modeling.layers.direct import DirectConfig
 from modeling.time_tracker.experts import PrivateExperts
 from timeloom.errors import TimeloomError, listed
 from timeloom.forecasters.folders import find_folder
-from timeloom.forecasters.loading import _build_config
+from timeloom.forecasters.networks import build_config
 from timeloom.training.architectures import typed_settings
 from timeloom.training.weights_file import read_weights, stored_shapes
 
@@ -66,7 +66,7 @@ class Continuation:
 def continuation_of(checkpoint: str, changes: Mapping[str, Any]) -> Continuation:
     """`changes` are keys of the network's config. Raises whatever stands in the way, and reads no weights."""
     folder = find_folder(checkpoint)
-    settings, prefix, notes = _build_config(folder, trust_remote_code=False).to_dict(), "", []
+    settings, prefix, notes = build_config(folder, trust_remote_code=False).to_dict(), "", []
     while part := _WRAPPED.get(settings["model_type"]):
         settings, prefix = dict(settings[part]), f"{prefix}{part}."
     if prefix:
@@ -103,7 +103,7 @@ def continuation_of(checkpoint: str, changes: Mapping[str, Any]) -> Continuation
 
 def model_of_save(folder: Path, changes: Mapping[str, Any]) -> ForecastModel:
     """The model that a save describes, with random weights. The run's checkpoint may be gone by now."""
-    config = _build_config(folder, trust_remote_code=False)
+    config = build_config(folder, trust_remote_code=False)
     return AutoModel.from_config(_changed(type(config), config.to_dict(), changes), trust_remote_code=False)
 
 

@@ -4,7 +4,8 @@ plan                        how the file is divided, and how much of it there is
 baselines, trained, blends  the models that are tried
 contest, clock              run each against the time limit, and score it
 choice                      which one is kept
-running, result, report     the whole run, and what it leaves
+running                     the whole run
+result, keeping, report     what it leaves
 """
 
 from fuse.auto.running import auto

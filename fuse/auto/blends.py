@@ -1,103 +1,78 @@
-"""The candidates that blend others: a mean with fixed weights, and a fusor that learns its weights."""
+"""The candidates that blend others: the fusor that ships, and that fusor tuned to the file."""
 
-import copy
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from fuse.auto.baselines import STATISTICAL
 from fuse.auto.contest import Candidate, Contest
-from fuse.auto.plan import Plan
-from fuse.auto.trained import COVARIATES, FINETUNED
-from fuse.checkpoint import assemble
-from fuse.comparison import Comparison
-from fuse.fusion import FusionResult, fuse
-from fuse.members import as_member, make_member
+from fuse.auto.trained import FINETUNED, GRAPH, SCRATCH
+from fuse.gated.sources import as_source
+from fuse.gated.tuning import MOST_FORECASTS, Tuned, tune
+from fuse.store import Store
 from fuse.tasks import Task
-from modeling.fusor.gate import FusorGate
-from modeling.fusor.model import FusorModel
 from timeloom import Forecaster
-from timeloom.forecasters.folders import BUNDLED
+from timeloom.forecasters.folders import FUSED
+from timeloom.forecasters.gated.method import Gated, Source
+from timeloom.series import Split
 
-MEAN, FUSED, HEDGED = "mean", "fused", "hedged"
-LEAST_WINDOWS_TO_FUSE = 30
-
-
-def enter_blends(contest: Contest) -> Comparison | None:
-    """Members are picked by kind and not by score, since the scores come from the backtest.
-
-    Returns what the fusor did on the validation part, if one was trained.
-    """
-    plan, comparisons = contest.plan, []
-    scored = {name: each.candidate for name, each in contest.entries.items() if each.candidate}
-    members = {name: each for name, each in scored.items() if "naive" not in name and name != COVARIATES}
-
-    def fused() -> Candidate:
-        forecasters = {name: member.forecaster for name, member in members.items()}
-        result = _fuse(plan, forecasters)
-        comparisons.extend(result.comparisons)
-        names, related = result.model.config.member_names, _related_weight(result.comparisons[0], members)
-        about = f"TimeFuse: blends {_listed(names)}, with weights that follow the data."
-        return _blend(result.model, members, about, related >= 0.5)
-
-    if plan.forecasts_in(plan.split.validation) >= LEAST_WINDOWS_TO_FUSE and len(members) > 1:
-        contest.enter(FUSED, fused)
-    if (free := contest.candidate(FUSED)) and not free.builds_on_bundled and BUNDLED in free.members:
-        contest.enter(HEDGED, partial(_hedged, free.model, members, _related_weight(comparisons[0], members)))
-    network = FINETUNED if FINETUNED in members else BUNDLED
-    averaged = {name: members[name] for name in (network, *STATISTICAL) if name in members}
-    if len(averaged) > 1 and network in averaged:
-        contest.enter(MEAN, partial(_mean, plan, averaged))
-    return comparisons[0] if comparisons and contest.candidate(FUSED) else None
+TUNED = "tuned"
+SHARE_TO_POLL = 0.25  # Of the time left, for the forecasts that the gate learns from.
+LEAST_FORECASTS = 16
 
 
-def as_checkpoint(plan: Plan, members: dict[str, Candidate]) -> FusorModel:
-    """Their plain mean. Of one baseline, it is that baseline in the form of a checkpoint."""
-    task = Task(plan.sample, plan.split, plan.context, plan.horizon)
-    made = [make_member(name, member.forecaster, [task]) for name, member in members.items()]
-    return assemble(FusorGate(len(made)), made, plan.context)
+def enter_fused(contest: Contest, fusor: Gated) -> None:
+    about = "The bundled model under several views, blended with classical methods by a pretrained gate."
+    contest.enter(FUSED, partial(Candidate, Forecaster(fusor), about, fusor, builds_on_bundled=True), 0.5)
 
 
-def _mean(plan: Plan, members: dict[str, Candidate]) -> Candidate:
-    """The first member is the network. The statistical methods err alike, so they share one half."""
-    model, (network, *statistical) = as_checkpoint(plan, members), members
-    model.gate.bias.data[0] = math.log(len(statistical))
-    return _blend(model, members, f"Half {network}, and half {_listed(statistical)}.", True)
+def enter_tuned(contest: Contest, fusor: Gated, given: Mapping[str, Source]) -> Tuned | None:
+    """Members are picked by kind and not by score, since the scores come from the backtest."""
+    plan, results = contest.plan, []
+    members = {name: each for name in (FINETUNED, GRAPH, SCRATCH) if (each := contest.candidate(name))}
+    given = {name: each for name, each in given.items() if plan.can_train and contest.candidate(name)}
+    cost = sum(contest.entries[name].cost for name in (FUSED, *members, *given))
+    most = min(int(SHARE_TO_POLL * contest.left / max(cost, 1e-6)), MOST_FORECASTS)
+    if not contest.candidate(FUSED) or most < LEAST_FORECASTS:
+        contest.skip(TUNED, "there was no time left")
+        return None
+    before = replace(plan.sample, items=[item.until(-int(plan.split.test)) for item in plan.sample.items])
+    split = replace(plan.split, test=0) if plan.can_train else Split(1, 0, 0)
+
+    def tuned() -> Candidate | str:
+        start, added = _around(fusor, members), {**_sources(members), **given}
+        with TemporaryDirectory(prefix="timeloom-") as scratch:
+            task, store = Task(before, split, plan.context, plan.horizon), Store(Path(scratch))
+            result = tune(
+                start, [task], added, store, has_trained=bool(members), most=most, **contest.options
+            )
+        if not (members or given or any(result.kept)):
+            return "tuning the gate did not help"
+        results.append(result)
+        return _blend(result.model, members, given)
+
+    contest.enter(TUNED, tuned, 0.7)
+    return results[0] if contest.candidate(TUNED) else None
 
 
-def _related_weight(fusion: Comparison, members: dict[str, Candidate]) -> float:
-    """The mean weight of the bundled model and its adapted forms."""
-    return float(
-        fusion.weights.mean(0) @ [members[name].builds_on_bundled for name in fusion.validation.members]
-    )
+def _blend(fusor: Gated, members: Mapping[str, Candidate], given: Mapping[str, Source]) -> Candidate:
+    def retrain() -> Candidate:
+        latest = {name: each.retrain() if each.retrain else each for name, each in members.items()}
+        others = {**fusor.others, **_sources(latest)}
+        return _blend(Gated(_around(fusor, latest).model, fusor.gates, others), latest, given)
+
+    about = f"As {FUSED}, with a gate that is tuned to this file"
+    about += f", around {FINETUNED}" * (FINETUNED in members)
+    about += f", and with {', '.join(fusor.others)}." if fusor.others else "."
+    return Candidate(Forecaster(fusor), about, fusor, True, retrain if members else None)
 
 
-def _hedged(fusor: FusorModel, members: dict[str, Candidate], related: float) -> Candidate:
-    """For when the fusor leads, but not by enough to leave the bundled model behind."""
-    model = copy.deepcopy(fusor, {id(fusor.attached): {}})
-    for row, name in enumerate(model.config.member_names):
-        if members[name].builds_on_bundled:
-            model.gate.bias.data[row] += math.log((1 - related) / max(related, 1e-6))
-    return _blend(model, members, f"As {FUSED}, with about half the weight on forms of {BUNDLED}.", True)
+def _around(fusor: Gated, members: Mapping[str, Candidate]) -> Gated:
+    """The finetuned model errs much as the bundled one does, so it takes its place under the same gate."""
+    base = members.get(FINETUNED)
+    return replace(fusor, model=as_source(base.model)) if base else fusor
 
 
-def _fuse(plan: Plan, forecasters: dict[str, Forecaster]) -> FusionResult:
-    series = plan.sample
-    before = replace(series, items=[item.until(-int(plan.split.test)) for item in series.items])
-    # So small a threshold makes the Huber loss the absolute error, which MASE counts.
-    settings = {"data.stride": plan.stride, "fusor.huber_delta": 0.05, "training.steps": 200}
-    split = str(replace(plan.split, test=0))
-    return fuse(
-        before, forecasters, horizon=plan.horizon, context=plan.context, split=split, overrides=settings
-    )
-
-
-def _blend(model: FusorModel, members: dict[str, Candidate], about: str, related: bool) -> Candidate:
-    names = model.config.member_names
-    model.attach({name: as_member(members[name].forecaster) for name in names if name in STATISTICAL})
-    return Candidate(Forecaster(model), about, model, tuple(names), related)
-
-
-def _listed(names: Sequence[str]) -> str:
-    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+def _sources(members: Mapping[str, Candidate]) -> dict[str, Source]:
+    return {name: as_source(each.model) for name, each in members.items() if name != FINETUNED}

@@ -1,19 +1,20 @@
-"""Keep the bundled model, unless the backtest supports another."""
+"""Keep the default model, unless the backtest supports another."""
 
 from collections.abc import Container, Sequence
 
 from fuse.auto.contest import Entry
 from timeloom.evaluation.scores import Score, format_figure
 from timeloom.evaluation.uncertainty import mase_gap_interval
+from timeloom.forecasters.folders import BUNDLED
 
 # One-sided. What builds on the bundled model stays near it, so it risks less by winning by chance.
 CONFIDENCE_IF_RELATED = 0.7
 CONFIDENCE_OTHERWISE = 0.975
 
 
-def choose(bundled: Entry, rivals: Sequence[Entry], too_slow: Container[str] = ()) -> tuple[Entry, str]:
+def choose(default: Entry, rivals: Sequence[Entry], too_slow: Container[str] = ()) -> tuple[Entry, str]:
     """The entry to keep, and a sentence that says why. All have scores."""
-    reference = _score(bundled)
+    reference, name = _score(default), "the bundled model" if default.name == BUNDLED else default.name
     ahead = sorted(
         (entry for entry in rivals if _score(entry).mase < reference.mase), key=lambda e: _score(e).mase
     )
@@ -25,12 +26,12 @@ def choose(bundled: Entry, rivals: Sequence[Entry], too_slow: Container[str] = (
             gain = 1 - _score(entry).mase / reference.mase
             return entry, (
                 f"Kept: {entry.name}. Its backtest MASE is {format_figure(_score(entry).mase)}, "
-                f"{gain:.1%} below the bundled model's, a lead that is {strength}."
+                f"{gain:.1%} below that of {name}, a lead that is {strength}."
             )
     if ahead:
         doubt = "it is too slow for the time left" if ahead[0].name in too_slow else "that could be chance"
-        return bundled, f"Kept: the bundled model. {ahead[0].name} scored lower, but {doubt}."
-    return bundled, "Kept: the bundled model. Nothing that was tried had a lower MASE in the backtest."
+        return default, f"Kept: {name}. {ahead[0].name} scored lower, but {doubt}."
+    return default, f"Kept: {name}. Nothing that was tried had a lower MASE in the backtest."
 
 
 def _confidence(entry: Entry) -> float:

@@ -22,8 +22,8 @@ class Candidate:
     forecaster: Forecaster
     about: str
     model: Any = None  # Its checkpoint. A baseline has none.
-    members: tuple[str, ...] = ()  # What it blends.
-    builds_on_bundled: bool = False  # For half of its weight or more.
+    builds_on_bundled: bool = False
+    retrain: Callable[[], "Candidate"] | None = None  # In the same way, up to the latest row.
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,6 @@ class Contest:
         candidate.forecaster.name = name
         score = self.backtest(candidate.forecaster)
         cost = (time.monotonic() - began) / plan.forecasts_in(plan.split.test)
-        # A blend recalls what its slow members forecast, which it cannot do for the last forecast.
-        cost = max(cost, sum(self.entries[member].cost for member in candidate.members))
         return Entry(name, candidate.about, candidate=candidate, score=score, cost=cost)
 
 

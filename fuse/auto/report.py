@@ -7,13 +7,12 @@ import torch
 
 from adapt.graph import add_graph, draw_graph
 from adapt.recipe import GraphSettings
-from fuse.auto.blends import MEAN
+from fuse.auto.blends import TUNED
 from fuse.auto.contest import Contest, quietly
 from fuse.auto.plan import Plan
 from fuse.auto.result import AutoResult
 from fuse.auto.trained import GRAPH, MOST_GRAPH_VARIATES
-from fuse.comparison import Comparison
-from fuse.plots import draw_weights
+from fuse.gated.tuning import Tuned
 from timeloom.errors import listed
 from timeloom.evaluation.page import Section, paragraph, picture, table, write_page
 from timeloom.evaluation.plots import draw_panels, forecast_panels
@@ -25,13 +24,13 @@ from timeloom.evaluation.report import (
 )
 from timeloom.evaluation.scores import format_figure
 from timeloom.forecasters.folders import BUNDLED
-from timeloom.forecasters.loading import load_model
+from timeloom.forecasters.networks import load_checkpoint
 from timeloom.series import SeriesSet
 from timeloom.training.windows import Timeline, WindowSet
 
 
 def write_report(
-    path: Path, series: SeriesSet, result: AutoResult, contest: Contest | None, fusion: Comparison | None
+    path: Path, series: SeriesSet, result: AutoResult, contest: Contest | None, tuned: Tuned | None
 ) -> None:
     sections = [_forecast_section(series, result)]
     if series.covariates or result.explanation.has_holidays or result.explanation.added.any():
@@ -48,7 +47,8 @@ def write_report(
         ]
         if 1 < len(contest.plan.sample.variates) <= MOST_GRAPH_VARIATES:
             sections.append(_graph_section(contest))
-        sections.append(_weights_section(contest, fusion))
+        if tuned:
+            sections.append(_weights_section(tuned))
     if contest:
         sections.append(_search_section(series, contest))
     write_page(path, f"Forecast of {series.name}", result.verdict, [*sections, assumptions_section(series)])
@@ -113,13 +113,15 @@ def _effects_section(series: SeriesSet, result: AutoResult) -> Section:
 
 def _graph_section(contest: Contest) -> Section:
     variates, graph = contest.plan.sample.variates, contest.candidate(GRAPH)
-    context = graph.model.config.context_length if graph else min(contest.plan.context, 512)
+    context = min(contest.plan.context, 512)
     caption = "Columns whose cycles are alike are joined. "
     if graph and graph.model.network.mixes_variates:
         network = graph.model.network
-        caption += f"The model called {GRAPH} learned which cycles count, and reads along these edges."
+        caption += (
+            f"The model called {GRAPH} learned which cycles and leads count, and reads along these edges."
+        )
     else:
-        network = add_graph(load_model(), GraphSettings(), len(variates), context, None)
+        network = add_graph(load_checkpoint(), GraphSettings(), len(variates), context, None)
         caption += "No model here reads along these edges, so every cycle counts equally."
     past = _recent_pasts(contest.plan, context, max(256 // len(variates), 2))
     figure = draw_graph(network, graph.model.regression if graph else None, past, variates)
@@ -128,18 +130,12 @@ def _graph_section(contest: Contest) -> Section:
     )
 
 
-def _weights_section(contest: Contest, fusion: Comparison | None) -> Section:
-    pieces = []
-    if fusion:
-        weights = zip(fusion.validation.members, fusion.weights.mean(0), strict=True)
-        rows = [[name, f"{weight:.0%}"] for name, weight in sorted(weights, key=lambda pair: -pair[1])]
-        pieces += [
-            table(["Member of fused", "Mean weight"], rows),
-            picture(draw_weights([fusion]), "Weights"),
-        ]
-    if mean := contest.candidate(MEAN):
-        pieces.append(paragraph(f"The model called {MEAN} has fixed weights. {mean.about}"))
-    return Section("Fusion weights", pieces or [paragraph("No blend was scored.")])
+def _weights_section(tuned: Tuned) -> Section:
+    rows = [[name, f"{share:.0%}"] for name, share in tuned.shares.items() if share >= 0.005]
+    caption = "The weights differ for each series and each step ahead. The model as it is goes by plain."
+    return Section(
+        "Fusion weights", [table([f"Member of {TUNED}", "Mean weight"], rows), paragraph(caption, aside=True)]
+    )
 
 
 def _search_section(series: SeriesSet, contest: Contest) -> Section:

@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--horizon", type=int, required=True, metavar="STEPS", help="how far to forecast")
     add("--output", type=Path, required=True, metavar="DIR", help="gets forecast.csv, report.html and model/")
     add("--time-limit", type=float, default=300.0, metavar="SECONDS", help="for all of it (default 300)")
+    add("--model", action="append", default=[], metavar="[NAME=]M", help="another candidate; may be repeated")
     add_effect_flags(parser)
     add_reading_flags(parser)
 
@@ -32,7 +33,12 @@ def run(arguments: argparse.Namespace) -> None:
 
     from fuse.auto.clock import Clock
     from fuse.auto.running import run_against
+    from fuse.members import named_by_flags
 
     output, clock = arguments.output, Clock(arguments.time_limit, started)
-    print(run_against(clock, series, arguments.horizon, output, **options).summary())
+    print(
+        run_against(
+            clock, series, arguments.horizon, output, named_by_flags(arguments.model), **options
+        ).summary()
+    )
     print(f"\nThe forecast is {output / 'forecast.csv'}, and {output / 'report.html'} explains it.")

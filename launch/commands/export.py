@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     read_config(folder)  # Before the slow imports.
 
     from timeloom.forecasters.exported.writing import write_onnx
-    from timeloom.forecasters.loading import load_model
+    from timeloom.forecasters.networks import load_checkpoint
 
-    write_onnx(load_model(folder), arguments.output)
+    write_onnx(load_checkpoint(folder), arguments.output)
     logger.info("Wrote the model to %s (%.1f MB)", arguments.output, arguments.output.stat().st_size / 1e6)

@@ -38,7 +38,8 @@ def find_overlap(
     if not targets:
         raise TimeloomError("The scored data holds no series. Check its path.")
     index = SeedIndex([each.values for each in targets])
-    rows, count, points = [], 0, 0
+    rows: list[Any] = []
+    count = points = 0
     with tqdm(desc="corpus", unit="points", unit_scale=True, delay=2, leave=False, disable=None) as bar:
         for batch in _batches(corpus_series(corpus)):
             rows += _copies(batch, targets, index)

@@ -12,9 +12,9 @@ from timeloom.series.panel import Bounds, Panel
 
 def check_bounds(bounds: Any) -> Bounds:
     if bounds is None or (isinstance(bounds, str) and bounds == "auto"):
-        return bounds
+        return None if bounds is None else "auto"
     try:
-        low, high = () if isinstance(bounds, str) else bounds
+        low, high = [bounds] if isinstance(bounds, str) else bounds
         low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
     except (TypeError, ValueError):
         raise TimeloomError(

@@ -40,7 +40,7 @@ class FrameCall:
     ) -> Self:
         """What can be checked without the data is checked now."""
         check_horizon(horizon)
-        checked = {"holidays": as_events(options.get("holidays"))}
+        checked: dict[str, Any] = {"holidays": as_events(options.get("holidays"))}
         checked |= {"bounds": check_bounds(options.get("bounds", "auto"))}
         given = {name: value for name, value in reading.items() if name not in _NOT_FOR_READING}
         given = _USUAL_COLUMNS | {"frequency": reading.get("freq")} | given

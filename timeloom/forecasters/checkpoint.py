@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from modeling.base import with_periods
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.method import Method, Prediction, Request
+from timeloom.forecasters.phases import calendar_inputs
 from timeloom.forecasters.quantiles import interpolate
 from timeloom.series.panel import Panel
 
@@ -25,6 +25,7 @@ class Checkpoint(Method):
         self.patch_length = _patch_length(model)
         self.columns = Columns.of(model.config)
         self.reads_covariates = bool(self.columns and self.columns.covariates)
+        self.trained_on = getattr(model.config, "trained_on", None)
         self.takes_effects = not _is_naive(model)
         self.takes_calendar = getattr(model.config, "format_version", 1) > 1
 
@@ -35,7 +36,7 @@ class Checkpoint(Method):
             self.model.eval()
         device = self.model.device
         past = torch.from_numpy(batch.past).to(device)
-        extras = with_periods(self.model, torch.tensor(batch.periods, device=device))
+        extras = {name: each.to(device) for name, each in calendar_inputs(batch, self.model).items()}
         if self.columns and self.reads_covariates:
             unknown = len(past), len(self.columns.covariates), past.shape[-1] + request.horizon
             beside = np.full(unknown, np.nan) if batch.covariates is None else batch.covariates

@@ -8,8 +8,9 @@ from typing import Any
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.exported.bundled import load_bundled
 from timeloom.forecasters.exported.method import Exported
-from timeloom.forecasters.folders import BUNDLED, find_folder, read_config
+from timeloom.forecasters.folders import BUNDLED, GATED, find_folder, read_config
 from timeloom.forecasters.foreign import Chronos, Predictor
+from timeloom.forecasters.gated.folder import load_gated
 from timeloom.forecasters.method import Method
 from timeloom.forecasters.naive import Naive, SeasonalNaive
 from timeloom.forecasters.statistical import Statistical
@@ -35,16 +36,18 @@ def load_method(
         return _load_exported(file, device)
     folder = find_folder(name_or_path, revision, with_code=trust_remote_code)
     settings = read_config(folder)
+    if settings["model_type"] == GATED:
+        return load_gated(folder, lambda member: load_method(member, device, None, trust_remote_code))
     device = device or _best_device()
     if name_or_path in (None, BUNDLED) and str(device) == "cpu" and (method := load_bundled(folder)):
         return method
 
     require_own("modeling")
-    from timeloom.forecasters.loading import load_chronos, load_model
+    from timeloom.forecasters.networks import load_checkpoint, load_chronos
 
     if "format_version" not in settings and {"chronos_config", "chronos_pipeline_class"} & set(settings):
         return Chronos(load_chronos(folder, device))
-    return as_method(load_model(folder, trust_remote_code=trust_remote_code).to(device))
+    return as_method(load_checkpoint(folder, trust_remote_code=trust_remote_code).to(device))
 
 
 def _best_device() -> str:
@@ -69,6 +72,8 @@ def as_method(model: Any) -> Method:
     """Tell a model's kind without importing torch or chronos to ask."""
     if isinstance(model, Method):
         return model
+    if isinstance(getattr(model, "gated", None), Method):
+        return model.gated
     if hasattr(model, "forecast") and hasattr(model, "mixes_variates"):
         from timeloom.forecasters.checkpoint import Checkpoint
 

@@ -14,6 +14,8 @@ BUNDLED_FOLDERS = {
     BUNDLED: Path(__file__).parents[1] / "bundled",
     FIRST_BUNDLED: Path(__file__).parents[1] / "bundled",  # What version 1 files mean by "bundled".
 }
+FUSED, FUSED_LARGE, GATED = "fused", "fused-large", "gated_fusor"  # The last is their `model_type`.
+FUSORS = {name: Path(__file__).parents[1] / "fusors" / name for name in (FUSED, FUSED_LARGE)}
 _VERSION_1 = re.compile(rb'^  "format_version": 1\b', re.MULTILINE)  # Not that of a model inside it.
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
@@ -28,25 +30,31 @@ def find_folder(
     path = Path(name).expanduser()
     if name and path.is_dir():
         return path
+    if name_or_path in FUSORS:
+        return FUSORS[name]
     if path.is_file():
         raise TimeloomError(f"{name} is a file. Give the checkpoint's folder, which holds config.json.")
     # runs/tniy is a slip of the finger, and no reason to go online, when runs/ is here.
     if isinstance(name_or_path, str) and _HUB_ID.fullmatch(name) and not path.parent.is_dir():
         return _download(name, revision, with_code)
     if path.name == name:
-        hint = suggest(name, [*BUNDLED_FOLDERS, *BASELINES])
+        hint = suggest(name, [*BUNDLED_FOLDERS, *FUSORS, *BASELINES])
         raise TimeloomError(f'"{name}" is neither a folder nor a built-in model. {hint}')
     raise TimeloomError(f'There is no folder "{name}". Give a checkpoint\'s folder, or a Hub id.')
 
 
 def as_when_started(name: str, output: str | Path | None) -> str:
     """A run in `output` that version 1 started from the bundled model goes on from that release's weights."""
-    if name != BUNDLED or output is None or not Path(output, ".timeloom-run").exists():
-        return name
-    marker = Path(output, f".{FIRST_BUNDLED}")  # Later saves have a later version.
-    if any(_VERSION_1.search(path.read_bytes()) for path in Path(output).rglob("config.json")):
+    return FIRST_BUNDLED if name == BUNDLED and output and begun_by_version_1(Path(output)) else name
+
+
+def begun_by_version_1(output: Path) -> bool:
+    if not (output / ".timeloom-run").exists():
+        return False
+    marker = output / f".{FIRST_BUNDLED}"  # Later saves have a later version.
+    if any(_VERSION_1.search(path.read_bytes()) for path in output.rglob("config.json")):
         marker.touch()
-    return FIRST_BUNDLED if marker.exists() else name
+    return marker.exists()
 
 
 def read_config(folder: Path) -> dict[str, Any]:
@@ -79,6 +87,7 @@ def _download(repository: str, revision: str | None, with_code: bool) -> Path:
             super().__init__(*args, **kwargs | {"delay": 1})
 
     patterns = ["config.json", "model*.safetensors*", *(["*.py"] if with_code else [])]
+    patterns += ["members/*/config.json", "members/*/model*.safetensors*"]  # Of a gated fusor.
     try:
         return Path(
             snapshot_download(repository, revision=revision, allow_patterns=patterns, tqdm_class=LateBar)

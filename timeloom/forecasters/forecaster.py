@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from numbers import Integral
@@ -28,6 +29,7 @@ from timeloom.forecasters.frames import (
     targets_of,
     to_explanation,
 )
+from timeloom.forecasters.gated.method import Gated
 from timeloom.forecasters.holidays import as_events
 from timeloom.forecasters.linear import Linear
 from timeloom.forecasters.method import Prediction, Request
@@ -83,7 +85,7 @@ class Forecaster:
         revision: str | None = None,
         trust_remote_code: bool = False,
     ) -> Self:
-        """The bundled model, a checkpoint's folder or Hub id, "seasonal-naive", "naive", "ets" or "theta"."""
+        """The bundled model, "fused", "fused-large", a checkpoint's folder or Hub id, or a baseline."""
         method = load_method(name_or_path, device, revision, trust_remote_code)
         return cls(method, name=str(name_or_path or BUNDLED), context_length=context_length, season=season)
 
@@ -227,7 +229,7 @@ class Forecaster:
         """
         require_steps(prediction_length=prediction_length)
         forecaster = self._reading(options.pop("context_length", None))
-        own = {
+        own: dict[str, Any] = {
             name: options.pop(name) for name in ("holidays", "bounds", "use_covariates") if name in options
         }
         levels = options.pop("quantile_levels", DECILES if self.has_quantiles else ())
@@ -326,7 +328,12 @@ class Forecaster:
         rising = tuple(sorted(set(levels))) if self.has_quantiles else ()
         request = Request(int(horizon), rising, self.season or panel.season)
         offered = panel.windows(slice(None), panel.lengths, self._offered)
-        result = forecast_panel(self.method, offered, request, self.context_length, use, explain)
+        road = (
+            self.method.forecast_panel
+            if isinstance(self.method, Gated)
+            else partial(forecast_panel, self.method)
+        )
+        result = road(offered, request, self.context_length, use, explain)
         apply_bounds(panel, result.point, result.quantiles)
         if levels and not self.has_quantiles:
             message = f"{self.name} gives a point forecast alone: each quantile repeats it, with no interval."

@@ -1,8 +1,8 @@
 """Let a fused checkpoint call the members that it cannot hold: statistical models and other people's."""
 
 import warnings
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,12 +16,13 @@ from timeloom.forecasters.statistical import STATISTICAL, Statistical
 from timeloom.series.panel import Panel
 
 
-class MethodMember(NamedTuple):
+@dataclass(frozen=True)
+class MethodMember:
     method: Method
     season: int | None
     context_length: int | None
     quantiles: bool = True
-    reads_periods: bool = True
+    reads_periods = True
 
     def __call__(
         self, past_values: Tensor, prediction_length: int, periods: Tensor | None = None

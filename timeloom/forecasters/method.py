@@ -3,7 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,7 @@ class Method(ABC):
     takes_calendar = True  # If not, it gets the calendar and the series that lead only when asked.
     patch_length = 1  # It pads the past to a multiple of this anyway, so nearby lengths can share a batch.
     columns: Columns | None = None  # Set if it is tied to the columns of the file that it was adapted to.
+    trained_on: dict[str, Any] | None = None  # The mark of a file that it was trained on to the end.
 
     @abstractmethod
     def forecast(self, batch: Panel, request: Request) -> Prediction:

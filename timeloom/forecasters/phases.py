@@ -1,8 +1,21 @@
-"""Where in the calendar a forecast starts."""
+"""What a network is told of the calendar: how long its cycles are, and where in them a forecast starts."""
+
+from typing import Any
 
 import numpy as np
+import torch
 
 from timeloom.series.panel import Panel
+
+
+def calendar_inputs(panel: Panel, model: Any) -> dict[str, torch.Tensor]:
+    """Those of `periods` and `phases` that `model` reads, as its keywords."""
+    inputs = {}
+    if getattr(model, "reads_periods", False):
+        inputs["periods"] = torch.tensor(panel.periods)
+    if getattr(model, "reads_phases", False):
+        inputs["phases"] = torch.from_numpy(calendar_phases(panel))
+    return inputs
 
 
 def calendar_phases(panel: Panel) -> np.ndarray:

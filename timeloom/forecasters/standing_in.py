@@ -8,12 +8,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from timeloom.effects import MAX_COVARIATES, SOURCES, Explained, History, fit_history
 from timeloom.errors import TimeloomError, TimeloomWarning, listed
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.running import run_method
+from timeloom.progress import progress_bar
 from timeloom.series.panel import Arrays, Panel
 
 _CHUNK_POINTS = 2**22  # Of the pasts whose effects are held at once.
@@ -38,7 +38,8 @@ def forecast_panel(
     panel, allowed = readable(method, panel, request, use_covariates)
     run = partial(run_method, method, request=request, context_length=context_length)
     unasked = allowed and not method.reads_covariates and bool(use_covariates or method.takes_calendar)
-    result = with_effects(run, panel, request, unasked, not method.reads_covariates, explain)
+    siblings = not (method.columns and method.mixes_variates)  # It has learned which leads which.
+    result = with_effects(run, panel, request, unasked, not method.reads_covariates, explain, siblings)
     if method.reads_covariates and panel.covariates is not None:
         result.used[: len(panel.names)] = True
         if result.contributions is not None:
@@ -79,10 +80,11 @@ def with_effects(
     calendar: bool,
     covariates: bool = True,
     explain: bool = False,
+    siblings: bool = True,
 ) -> Explained:
     """`run` forecasts what remains of the past once the effects are taken out.
 
-    With `calendar` come the series that lead: the other targets, and covariates that are not known ahead.
+    With `calendar` come the series that lead: past-only covariates and, if `siblings`, the other targets.
     """
     covariates = _reads(panel, calendar, covariates)
     if not (covariates or panel.events or (calendar and (panel.variates > 1 or panel.periods.any()))):
@@ -91,7 +93,7 @@ def with_effects(
             np.zeros((len(panel), panel.variates, len(used), request.horizon)) if explain else None
         )
         return Explained(*run(panel), contributions, used, {})
-    fitted = each_fitted(run, panel, request, calendar, covariates, explain)
+    fitted = each_fitted(run, panel, request, calendar, covariates, explain, siblings=siblings)
     return gathered(
         ((each.items, each.restore(run(each.remainder))) for each in fitted), panel, request, explain
     )
@@ -105,6 +107,7 @@ def each_fitted(
     covariates: bool = True,
     explain: bool = False,
     held: int = 0,
+    siblings: bool = True,
 ) -> Iterator[FittedItems]:
     """The first half of `with_effects`, for a bounded number of items of one time step at a time.
 
@@ -122,6 +125,7 @@ def each_fitted(
             request.levels,
             calendar=calendar,
             leads=calendar,
+            siblings=siblings,
             explain=explain,
         )
         restore = partial(_restore, fitted.restore, 0 if covariates else len(panel.names))
@@ -133,11 +137,12 @@ def gathered(
 ) -> Explained:
     """One result for `panel`, from those for some of its items."""
     shape = (len(panel), panel.variates)
-    used, remarks = np.zeros(len(panel.names) + len(SOURCES), bool), {}
+    used = np.zeros(len(panel.names) + len(SOURCES), bool)
+    remarks: dict[int, str] = {}
     contributions = np.zeros((*shape, len(used), request.horizon)) if explain else None
     point = np.empty((*shape, request.horizon))
     quantiles = np.empty((*point.shape, len(request.levels)))
-    with tqdm(total=len(panel), desc="forecast", unit="series", delay=5, leave=False, disable=None) as bar:
+    with progress_bar(len(panel), "forecast", "series") as bar:
         for items, result in parts:
             point[items], quantiles[items] = result.point, result.quantiles
             used |= result.used

@@ -49,7 +49,8 @@ class FolderTask:
     def score(self, entrant: Entrant) -> dict[str, Any]:
         forecaster, groups = entrant.forecaster, alike_windows(self._cut())
         # A pretrained model has only the time stamps to go by. A baseline is defined by its season.
-        options = ({"season": self.season} if entrant.name in BASELINES else {}) | dict(entrant.options)
+        options: dict[str, Any] = {"season": self.season} if entrant.name in BASELINES else {}
+        options |= entrant.options
         forecasts: list[tuple[Window, np.ndarray]] = []
         seconds = cpu_seconds = 0.0
         for windows in groups:

@@ -29,6 +29,14 @@ class Window:
     def truth(self) -> np.ndarray:
         return self.item.target[:, self.ahead]
 
+    @property
+    def can_be_scored(self) -> bool:
+        return bool(
+            np.isfinite(self.past).sum(axis=-1).min() >= FEWEST_VALUES
+            and np.isfinite(self.truth).any()
+            and np.isfinite(self.item.known[:, self.ahead]).all()
+        )
+
 
 def cut_windows(item: Item, horizon: int, count: int, skipped: int = 0) -> Iterator[Window]:
     """The item's last `count` windows before its last `skipped`, less those that cannot be scored."""
@@ -36,12 +44,7 @@ def cut_windows(item: Item, horizon: int, count: int, skipped: int = 0) -> Itera
     for back in range(min(count + skipped, item.length // horizon), skipped, -1):
         origin = item.length - back * horizon
         given, ahead = slice(max(0, origin - LONGEST_PAST), origin), slice(origin, origin + horizon)
-        window = Window(item, timestamps, given, ahead)
-        if (
-            np.isfinite(window.past).sum(axis=-1).min() >= FEWEST_VALUES
-            and np.isfinite(window.truth).any()
-            and np.isfinite(item.known[:, ahead]).all()
-        ):
+        if (window := Window(item, timestamps, given, ahead)).can_be_scored:
             yield window
 
 

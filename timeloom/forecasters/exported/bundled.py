@@ -36,9 +36,9 @@ class Bundled(Exported):
     def model(self) -> Any:
         """A copy of the network in torch, for what needs more than its forecasts."""
         require_own("modeling")
-        from timeloom.forecasters.loading import load_model
+        from timeloom.forecasters.networks import load_checkpoint
 
-        return load_model(BUNDLED)
+        return load_checkpoint(BUNDLED)
 
 
 def load_bundled(folder: Path) -> Bundled | None:
@@ -113,7 +113,7 @@ def _export_apart(folder: Path, path: Path) -> str | None:
     if not sys.executable or getattr(sys, "frozen", False):
         return "This program has no Python to start."
     command = [sys.executable, "-P", "-m", f"{__package__}.writing", str(folder), str(path)]
-    search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in (*sys.path, _ROOT))
+    search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in (*sys.path, str(_ROOT)))
     try:
         result = subprocess.run(
             command,

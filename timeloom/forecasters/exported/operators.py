@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from onnx.helper import np_dtype_to_tensor_dtype
 
 OPSET = 17
 
-Graph = Value = Any
+Graph: TypeAlias = Any
+Value: TypeAlias = Any
 _TRANSLATIONS: dict[str, Callable[..., Value]] = {}
 
 

@@ -32,7 +32,7 @@ def trace(model: TimeTrackerModel) -> onnx.ModelProto:
             experts._dispatch = partial(_run_every_expert, experts)
     past = torch.randn(2, 3, 5 * model.config.patch_length + 1, generator=torch.Generator()).double()
     levels, width = len(model.config.quantile_levels) or 1, model.config.hidden_size
-    outputs = {
+    outputs: dict[str, tuple[int, list[str | int]]] = {
         "point": (TensorProto.DOUBLE, ["batch", "variates", "horizon"]),
         "quantiles": (TensorProto.DOUBLE, ["batch", "variates", "horizon", levels]),
         "embedding": (TensorProto.FLOAT, ["batch", "variates", width]),
@@ -75,7 +75,7 @@ def _trace_roll_out(model: TimeTrackerModel, weights: Weights, past: Tensor) -> 
 
     start = stage(_start, {"past_values": past, "periods": periods}, "series", "calendar", "blank")
     given = {"series": series, "calendar": calendar, "earlier": so_far, "prediction_length": horizon + 7}
-    carried, flag = (TensorProto.DOUBLE, [None, None, blank.shape[-1]]), (TensorProto.BOOL, [])
+    carried, flag = (TensorProto.DOUBLE, [None, None, blank.shape[-1]]), (TensorProto.BOOL, ())
     body = helper.make_graph(
         stage(_extend, given, "longer", "goes_on"),
         "round",
@@ -146,7 +146,7 @@ def _trace(
         torch.onnx.export(
             _Stage(model, run).eval(),
             tuple(inputs.values()),
-            file,
+            file,  # type: ignore[arg-type]
             input_names=list(inputs),
             output_names=list(outputs),
             dynamic_axes=axes,

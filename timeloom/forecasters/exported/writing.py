@@ -16,13 +16,13 @@ from timeloom.files import replacing
 from timeloom.forecasters.exported.method import FORMAT_VERSION, SETTINGS_KEY, VERSION_KEY
 from timeloom.forecasters.exported.runtime import Optimization, open_session
 from timeloom.forecasters.exported.tracing import trace
-from timeloom.forecasters.loading import load_model
+from timeloom.forecasters.networks import load_checkpoint
 
 TOLERANCE = 1e-3  # Of a series' deviation. Rounding gives about a thousandth of this.
 
 
 def write_onnx(model: Any, path: Path, optimization: Optimization = "standard") -> None:
-    """`model` is on the CPU, in float32 and evaluation mode, as `load_model` gives it."""
+    """`model` is on the CPU, in float32 and evaluation mode, as `load_checkpoint` gives it."""
     if not isinstance(model, TimeTrackerModel):
         raise TimeloomError(
             f'Only Time Tracker can be exported, and this checkpoint holds a "{model.config.model_type}" '
@@ -57,4 +57,4 @@ def _require_same_forecast(model: TimeTrackerModel, session: Any) -> None:
 
 
 if __name__ == "__main__":
-    write_onnx(load_model(Path(sys.argv[1])), Path(sys.argv[2]), "fused")
+    write_onnx(load_checkpoint(Path(sys.argv[1])), Path(sys.argv[2]), "fused")

@@ -1,0 +1,94 @@
+"""What a gate knows at each step ahead. No feature depends on a series' unit. What is undefined is NaN."""
+
+import numpy as np
+
+from timeloom.forecasters.gated.views import Rows
+from timeloom.periods import DAY
+
+DESCRIBED_STEPS = 512
+TRAITS = (
+    *("length", "frequency", "season", "cycles", "zeros", "missing", "positive", "repeats"),
+    *("variation", "skewness", "kurtosis", "autocorrelation", "change_autocorrelation", "shocks"),
+    *("seasonality", "trend", "recent_level", "recent_volatility", "last_change"),
+    *("step", "step_of_length", "step_of_season", "spread", "lean", "from_last", "from_level", "from_season"),
+)
+MEMBER_FEATURES = ("gap", "distance", "width", "present")
+
+
+def typical_change(past: np.ndarray, season: int) -> np.ndarray:
+    """MASE's scale for each of (rows, time): over a season, or over a step if no season was seen whole."""
+    seasonal = _mean(np.abs(past[:, season:] - past[:, :-season]))
+    return np.where(np.isnan(seasonal), _mean(np.abs(np.diff(past))), seasonal)[:, 0]
+
+
+def describe(rows: Rows, scale: np.ndarray) -> np.ndarray:
+    """The `TRAITS` of each series and of its plain forecast, (rows, horizon, traits)."""
+    past, season, lengths = rows.filled[:, -DESCRIBED_STEPS:], rows.season, rows.lengths[:, None]
+    mean = _mean(past)
+    deviation = np.sqrt(_mean(np.square(past - mean)))
+    scores, seen = (past - mean) / deviation, ~np.isnan(past)
+    changes, squares = np.diff(scores), scores * scores
+    sizes, span = np.abs(changes), max(season, 8)
+    time = np.where(seen, np.arange(past.shape[-1]), np.nan)
+    time -= _mean(time)
+    changes_square = _mean(changes * changes)
+    traits = {
+        "length": np.log(lengths),
+        "frequency": np.log(rows.periods[DAY] or np.nan),
+        "season": np.log(season),
+        "cycles": np.log(lengths / season),
+        "zeros": _share(past == 0, seen),
+        "missing": _share(np.isnan(rows.past[:, -DESCRIBED_STEPS:]), seen),
+        "positive": ~(past < 0).any(-1, keepdims=True),
+        "repeats": _share(changes == 0, seen[:, :-1]),
+        "variation": np.log(deviation / _mean(np.abs(past))),
+        "skewness": np.arcsinh(_mean(squares * scores)),
+        "kurtosis": np.log(_mean(squares * squares)),
+        "autocorrelation": np.log(changes_square),
+        "change_autocorrelation": _mean(changes[:, 1:] * changes[:, :-1]) / changes_square,
+        "shocks": np.log(changes_square) / 2 - np.log(_mean(sizes)),
+        "seasonality": np.log(scale[:, None] / deviation / _mean(sizes)),
+        "trend": _mean(time * scores) / np.sqrt(_mean(time * time)),
+        "recent_level": np.arcsinh(_mean(scores[:, -span:])),
+        "recent_volatility": np.log(_mean(sizes[:, -span:]) / _mean(sizes) + 0.05),
+        "last_change": np.arcsinh(_mean(changes[:, -1:]) / _mean(sizes)),
+    }
+
+    steps = np.arange(1, rows.horizon + 1)
+    low, median, high = np.moveaxis(rows.plain[..., ::4], -1, 0)
+    unit = high - low + 0.1 * scale[:, None]
+    last_season = np.pad(
+        rows.filled[:, -season:], ((0, 0), (max(season - rows.past.shape[-1], 0), 0)), constant_values=np.nan
+    )
+    traits |= {
+        "step": np.log(steps),
+        "step_of_length": np.sqrt(steps / lengths),
+        "step_of_season": np.log1p(steps / season),
+        "spread": np.log(unit / scale[:, None]),
+        "lean": (high + low - 2 * median) / unit,
+        "from_last": np.arcsinh(3 * (median - past[:, -1:]) / unit),
+        "from_level": np.arcsinh(3 * (median - _mean(past[:, -span:])) / unit),
+        "from_season": np.arcsinh(3 * (median - last_season[:, (steps - 1) % season]) / unit),
+    }
+    return np.stack([np.broadcast_to(traits[name], median.shape) for name in TRAITS], -1, dtype=np.float32)
+
+
+def disagreement(deciles: np.ndarray) -> np.ndarray:
+    """Each of `MEMBER_FEATURES` for each member in turn, from (..., members, deciles) in the gate's units."""
+    gap, width = deciles[..., 4], deciles[..., -1] - deciles[..., 0]
+    each = [np.arcsinh(5 * gap), np.log(np.abs(gap) + 0.03), np.log(width + 0.1), ~np.isnan(gap)]
+    return np.concatenate(each, -1, dtype=np.float32)
+
+
+def feature_names(members: int) -> list[str]:
+    return [*TRAITS, *(name for name in MEMBER_FEATURES for _ in range(members))]
+
+
+def _mean(values: np.ndarray) -> np.ndarray:
+    """Of those that are not NaN, without `nanmean`'s warning if there is none."""
+    seen = ~np.isnan(values)
+    return values.sum(-1, keepdims=True, where=seen) / np.count_nonzero(seen, -1, keepdims=True)
+
+
+def _share(which: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    return np.count_nonzero(which & seen, -1, keepdims=True) / np.count_nonzero(seen, -1, keepdims=True)
