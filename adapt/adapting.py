@@ -132,6 +132,7 @@ def _adapt(contest: Contest, search: Search, latest: Period) -> tuple[AdaptResul
     contest.calibrate()
 
     catch_up = partial(_up_to_date, contest.model, frozen, kept, search)
+    contest.model.config.known = list(series.known_covariates)
     model = catch_up(latest.through) if settings.retrain and not latest.split.test else contest.model
     to_the_end = partial(catch_up, Split(1, 0, 0))
     return AdaptResult(model, settings.criterion, contest.stages, trials, to_the_end), choice
@@ -140,7 +141,7 @@ def _adapt(contest: Contest, search: Search, latest: Period) -> tuple[AdaptResul
 def _repeat(search: Search, choice: Choice, base: AdaptedModel, period: Period) -> AdaptedModel | None:
     if Ranks().is_main:
         logger.info("Training it again, to be scored on an earlier period.")
-    return search.repeat(base.network, choice, period.before)
+    return search.repeat(base.network, choice, period.split)
 
 
 def _up_to_date(

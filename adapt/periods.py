@@ -31,11 +31,6 @@ class Period:
         return self.samples[1]
 
     @property
-    def before(self) -> Split:
-        """The training part alone."""
-        return replace(self.split, validation=0, test=self.split.validation + self.split.test)
-
-    @property
     def through(self) -> Split:
         """The training and validation parts as one, if there is no test part."""
         split = self.split
@@ -50,7 +45,9 @@ def rolling_periods(series: SeriesSet, data: WindowConfig, split: Split, most: i
         parts, whole = later.parts(length), len(split.parts(length).train)
         if len(parts.train) - len(parts.validation) < LEAST_TRAINING_SHARE * whole:
             break
-        earlier = Split(later.train - split.validation, split.validation, later.test + split.validation)
+        earlier = Split(
+            round(later.train - split.validation, 12), split.validation, later.test + split.validation
+        )
         try:
             with warnings.catch_warnings(action="ignore", category=TimeloomWarning):
                 cut_windows([series], replace(data, split=str(earlier)))

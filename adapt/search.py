@@ -87,6 +87,7 @@ class Search:
         trial = choice.trial
         with warnings.catch_warnings(action="ignore", category=TimeloomWarning):
             data, windows, start = self._prepare(network, trial.method, split=str(split), epochs=None)
+        windows = FileWindows(windows.train, [])
         # The rate now falls to zero, so twice the steps go about as far as the best step had.
         steps = min(2 * (trial.best_step or 1), trial.steps)
         result = self._fit(start, trial.method, windows, data, learning_rate=trial.learning_rate, steps=steps)

@@ -1,248 +1,224 @@
-"""What adapting gains over the frozen model, on the test part. A second call resumes the first.
+"""What adapting gains on the test part of eight multivariate sets. A second call resumes the first.
 
-python -m benchmarks.adaptation DATA --output runs/adaptation
+python -m benchmarks.adaptation DATA SUITE --output runs/adaptation [--seeds 3] [--tables default ...]
 """
 
 import argparse
 import hashlib
 import json
-import multiprocessing
-import statistics
 import time
+import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import product
+from dataclasses import asdict, dataclass, replace
+from functools import cache
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
-import torch
+from scipy import stats
 from scipy.signal import lfilter
 
 from adapt.adapting import adapt
-from adapt.flags import METHODS
-from adapt.graph import add_graph
-from adapt.recipe import GraphSettings
-from benchmarks.measuring import in_turns, markdown_table, peak_bytes
-from timeloom import Forecaster, evaluate, read_series
-from timeloom.errors import reported_to_user
+from adapt.inputs import load_network
+from adapt.periods import Period
+from adapt.samples import predict, score
+from adapt.search import digest_weights
+from benchmarks.measuring import markdown_table
+from modeling import AdaptedModel, DualWeaverModel
+from timeloom import read_series
+from timeloom.errors import TimeloomWarning, reported_to_user
+from timeloom.evaluation.suites.folder import folder_tasks
+from timeloom.evaluation.suites.layout import read_items
+from timeloom.evaluation.suites.windows import Window, to_frames
 from timeloom.files import write_json
-from timeloom.forecasters.folders import find_folder
-from timeloom.forecasters.loading import load_model
 from timeloom.recipes import parse_overrides
-from timeloom.series import Series, SeriesSet
+from timeloom.series import Series, SeriesSet, Split
+from timeloom.training.windows import WindowConfig
 
-ETT = ("ETTh1", "ETTh2")
-MARKETS = ("NP", "PJM", "BE")
-NOISE_VARIATES = 7
-ATTENTION_ALONE = {"regression.leaders": False}
-VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
-    **{method: (method, {}) for method in ("head", "lora", "full", "graph", "singleweaver", "dualweaver")},
-    "full, then dualweaver": ("dualweaver", {"first_stage": "full"}),
-}
+ETT, ROADS = ("ETTh1", "ETTh2"), "Los-loop"
+SETS = (*ETT, ROADS, "appliances_energy", "chicago_l", "google_cluster", "nyc_airport_weather", "steel_plant")
+TEST_FORECASTS = 2048
+FROZEN, UNTRAINED = {"method": "frozen"}, {"method": "untrained"}
+NO_REGRESSION = {"regression.sources": 1, "regression.min_gain": 0.999}
 
-Row = Sequence[object]
+Changes = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Case:
     series: SeriesSet
     horizon: int
-    context: int
     split: str = "0.7,0.1,0.2"
     scored: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Bench:
     data: Path
+    suite: Path
     output: Path
     model: str
-    stride: int
-    overrides: dict[str, Any]
-    ett_horizon: int = 96
+    sets: Sequence[str]
+    seeds: int
+    earlier: bool
+    overrides: Changes
 
+    @cache  # noqa: B019
     def case(self, name: str) -> Case:
-        file, _, context = name.partition(" at ")
-        if file in ETT:
-            series = read_series(self.data / f"{file}.csv")
-            return Case(series, self.ett_horizon, int(context or 512), "8640,2880,2880")
-        if name in MARKETS:
-            series = read_series(self.data / "epf" / f"{name}.csv", target="OT")
-            return Case(replace(series, known_covariates=series.covariates), 24, 168)
-        if name == "Los-loop":
-            return Case(read_series(self.data / "los_speed.csv"), 12, 288)
-        rng = np.random.default_rng(0)
+        case = self._whole(name)
+        if not self.earlier:
+            return case
+        split = Split.parse(case.split)
+        items = [item.until(split.parts(item.length).test.start) for item in case.series.items]
+        return replace(case, series=replace(case.series, items=items), split="0.7,0.1,0.2")
+
+    def _whole(self, name: str) -> Case:
+        if name in ETT:
+            return Case(read_series(self.data / f"{name}.csv"), 96, "8640,2880,2880")
+        if name == ROADS:
+            return Case(read_series(self.data / "los_speed.csv"), 12)
         if name == "follower":
-            leader = lfilter([1], [1, -0.8], rng.normal(size=6024))
-            values = np.stack([leader[24:], leader[:-24] + 0.1 * rng.normal(size=6000)])
-            return Case(SeriesSet([Series(values)], ("leader", "follower")), 24, 96, scored=("follower",))
-        plain = self.case(name.removeprefix("noisy "))
-        [item], names = plain.series.items, plain.series.variates
-        noisy = replace(item, values=np.vstack([item.values, rng.normal(size=(NOISE_VARIATES, item.length))]))
-        variates = (*names, *(f"noise {number}" for number in range(NOISE_VARIATES)))
-        return replace(plain, series=replace(plain.series, items=[noisy], variates=variates), scored=names)
-
-    def run(self, name: str, method: str, changes: dict[str, Any] | None = None) -> dict[str, Any]:
-        """The test scores of one method, of "frozen" or of "linear", with what the run cost."""
-        overrides = self.overrides | (changes or {})
-        weights = b"".join(
-            path.read_bytes() for path in sorted(find_folder(self.model).glob("*.safetensors"))
-        )
-        key = hashlib.sha256(weights + json.dumps([overrides, self.stride], sort_keys=True).encode())
-        folder = self.output / f"{name}-{method}-{key.hexdigest()[:8]}"
-        if (saved := folder.with_name(f"{folder.name}.json")).exists():
-            return json.loads(saved.read_text(encoding="utf-8"))
-        case = self.case(name)
-        model: Any = self.model if method == "frozen" else method
-        costs = {"parameters": 0, "seconds": 0.0}
-        if method in METHODS:
-            shape: dict[str, Any] = {"horizon": case.horizon, "context": case.context, "split": case.split}
-            started = time.monotonic()
-            result = adapt(case.series, method, model=self.model, output=folder, overrides=overrides, **shape)
-            # A resumed run was timed in part by an earlier call.
-            seconds = max(time.monotonic() - started, sum(trial.seconds for trial in result.trials))
-            parameters = sum({trial.method: trial.parameters for trial in result.trials}.values())
-            model, costs = result.model, {"parameters": parameters, "seconds": seconds}
-        [score] = evaluate(
-            case.series,
-            model,
-            case.horizon,
-            split=case.split,
-            stride=self.stride,
-            context_length=case.context,
-            scored=case.scored,
-        )
-        write_json(saved, score.to_dict() | costs)
-        return score.to_dict() | costs
-
-    def compare(self, names: Sequence[str], variants: dict[str, tuple[str, dict[str, Any]]]) -> str:
-        frozen = statistics.mean(self.run(name, "frozen")["mse"] for name in names)
-        rows: list[Row] = []
-        for label, (method, changes) in {
-            "frozen": ("frozen", {}),
-            "linear": ("linear", {}),
-            **variants,
-        }.items():
-            runs = [self.run(name, method, changes) for name in names]
-            rows.append(
-                [
-                    label,
-                    *(f"{run['mse']:.3f}" for run in runs),
-                    f"{statistics.mean(run['mse'] for run in runs) / frozen - 1:+.1%}",
-                    ", ".join("-" if run["coverage"] is None else f"{run['coverage']:.0%}" for run in runs),
-                    f"{runs[0]['parameters']:,}",
-                    f"{runs[0]['seconds']:.0f} s",
-                ]
+            random = np.random.default_rng(0)
+            leader, other = lfilter([1], [1, -0.8], random.normal(size=(2, 6024)))
+            values = np.stack([leader[24:], leader[:-24] + 0.1 * random.normal(size=6000), other[24:]])
+            return Case(
+                SeriesSet([Series(values)], ("leader", "follower", "other")), 24, scored=("follower",)
             )
-        header = ["method", *(f"{name} MSE" for name in names), "against frozen", "80% coverage"]
-        return markdown_table([*header, "trainable parameters", f"time on {names[0]}"], rows)
+        [task] = [each for each in folder_tasks(self.suite) if each.name == name]
+        items = read_items(task.file)
+        past, _ = to_frames(
+            [Window(item, item.timestamps(), slice(0, item.length), slice(0, 0)) for item in items], True
+        )
+        series = read_series(
+            past, id_column="item_id", timestamp_column="timestamp", target=items[0].target_names
+        )
+        known = [each.removesuffix(":cat") for each in items[0].known_names]
+        return Case(
+            replace(series, known_covariates=tuple(n for n in series.covariates if n in known)), task.horizon
+        )
+
+    def run(self, name: str, changes: Changes, seed: int = 0) -> dict[str, Any]:
+        """The test part's figures, with what the run cost."""
+        is_trained = changes not in (FROZEN, UNTRAINED)
+        settings = self.overrides | changes | {"training.seed": seed} if is_trained else changes
+        network, case = load_network(self.model), self.case(name)
+        key = json.dumps([digest_weights(network), settings, self.earlier], sort_keys=True)
+        saved = self.output / f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:8]}.json"
+        if saved.exists():
+            return json.loads(saved.read_text(encoding="utf-8"))
+        began, series, split = time.monotonic(), case.series, Split.parse(case.split)
+        if is_trained:
+            result = adapt(series, horizon=case.horizon, split=case.split, model=network, overrides=settings)
+            model, notes = result.model, result.summary()
+        else:
+            network = (
+                DualWeaverModel.around(network, variates=len(series.variates))
+                if changes == UNTRAINED
+                else network
+            )
+            model, notes = AdaptedModel.around(network, context_length=network.config.context_length), ""
+        seconds = time.monotonic() - began
+        windows = max(TEST_FORECASTS // len(series.variates), 32)
+        data = WindowConfig(64, case.horizon, scored=case.scored, validation_windows=windows)
+        test = Period(series, data, Split(split.train + split.validation, split.test, 0)).validation
+        if case.scored:  # The effects would find its leader too.
+            model.config.format_version = 1
+        record = asdict(score(predict(model, test), test, model.config.quantile_levels))
+        write_json(saved, record := record | {"seconds": seconds, "settings": settings, "notes": notes})
+        return record
+
+    def ratios(
+        self, figure: str, columns: dict[str, tuple[Changes, Changes]], sets: Sequence[str] = ()
+    ) -> str:
+        """For each column, the first run's `figure` over the second's, with a 95% interval over the seeds."""
+        sets, seeds = sets or self.sets, range(self.seeds)
+        found = np.array(
+            [
+                [
+                    [
+                        self.run(name, ours, seed)[figure] / self.run(name, base, seed)[figure]
+                        for seed in seeds
+                    ]
+                    for name in sets
+                ]
+                for ours, base in columns.values()
+            ]
+        )
+        rows = [[name, *map(_with_interval, found[:, row])] for row, name in enumerate(sets)]
+        if len(sets) > 1:
+            rows.append(["geometric mean", *map(_with_interval, np.exp(np.log(found).mean(1)))])
+        return markdown_table([figure, *columns], rows)
 
 
-def methods(bench: Bench) -> str:
-    """At a context of 512. Targets: dualweaver and graph 4% lower, and 75 to 85% coverage."""
-    return bench.compare(ETT, VARIANTS)
+def _with_interval(ratios: np.ndarray) -> str:
+    if len(ratios) == 1:
+        return f"{ratios[0]:.3f}"
+    return f"{geometric_mean(ratios):.3f} ± {stats.t.ppf(0.975, len(ratios) - 1) * stats.sem(ratios):.3f}"
 
 
-def short_context(bench: Bench) -> str:
-    """The same at 96, the context of most published tables."""
-    variants = {name: VARIANTS[name] for name in ("full", "graph", "dualweaver")}
-    variants["dualweaver, CNN"] = ("dualweaver", {"dualweaver.fusion": "cnn"})
-    return bench.compare([f"{name} at 96" for name in ETT], variants)
+def default(bench: Bench) -> str:
+    """Targets: 0.95 on average, and no set over 1.01."""
+    return bench.ratios("pinball", {"the default method over frozen": ({}, FROZEN)})
 
 
-def chronos(bench: Bench) -> str:
-    """Chronos-Bolt tiny's published weights, at a context of 512 and its own horizon of 64."""
-    variants = {name: VARIANTS[name] for name in ("dualweaver", "lora")}
-    variants["dualweaver, untrained"] = ("dualweaver", {"training.steps": 1, "learning_rates": [1e-12]})
-    return replace(bench, model="amazon/chronos-bolt-tiny", ett_horizon=64).compare(ETT, variants)
+def few_shot(bench: Bench) -> str:
+    """Target: never over 1.01."""
+    shares = {
+        f"{share:.0%} of the training part": ({"data.train_fraction": share}, FROZEN) for share in (0.05, 0.2)
+    }
+    return bench.ratios("pinball", shares)
 
 
-def roads(bench: Bench) -> str:
-    """Target: graph 10% lower."""
-    known = {"graph.adjacency": str(bench.data / "los_adj.csv")}
-    variants = {name: VARIANTS[name] for name in ("full", "graph")}
-    return bench.compare(["Los-loop"], variants | {"graph, the road map": ("graph", known)})
+def dualweaver(bench: Bench) -> str:
+    """Targets: 0.97 on average over the untrained adapter, and no set over 1.01."""
+    ours = {"method": "dualweaver"} | NO_REGRESSION
+    return bench.ratios(
+        "mse", {"over the untrained adapter": (ours, UNTRAINED), "over frozen": (ours, FROZEN)}
+    )
+
+
+def graph(bench: Bench) -> str:
+    """Targets: 0.97 on Los-loop over `full`, and no set over 1.01."""
+    ours, full = ({"method": name} | NO_REGRESSION for name in ("graph", "full"))
+    return bench.ratios("mse", {"over `full`": (ours, full), "over frozen": (ours, FROZEN)})
 
 
 def follower(bench: Bench) -> str:
-    """Target: graph 50% lower."""
-    variants = {
-        "full": ("full", {}),
-        "graph": ("graph", {}),
-        "graph, attention alone": ("graph", ATTENTION_ALONE),
-    }
-    return bench.compare(["follower"], variants)
-
-
-def covariates(bench: Bench) -> str:
-    """Target: mean MAE 8% lower with them."""
-    runs: dict[str, tuple[str, dict[str, Any]]] = {
-        "frozen": ("frozen", {}),
-        "lora": ("lora", {"regression.covariates": False, "criterion": "mae"}),
-        "lora with covariates": ("lora", {"criterion": "mae"}),
-        "regression on them alone": ("regression", {"criterion": "mae"}),
-    }
-    errors = {label: [bench.run(name, *run)["mae"] for name in MARKETS] for label, run in runs.items()}
-    rows = [
-        [label, *(f"{mae:.3f}" for mae in maes), f"{sum(maes) / sum(errors['lora']) - 1:+.1%}"]
-        for label, maes in errors.items()
-    ]
-    return markdown_table(["MAE", *MARKETS, "against lora"], rows)
-
-
-def noise(bench: Bench) -> str:
-    """Target: MSE within 1%."""
-    rows = []
-    for name, method in product(("ETTh1", "ETTh1 at 96"), ("dualweaver", "graph")):
-        clean, noisy = (bench.run(each, method)["mse"] for each in (name, f"noisy {name}"))
-        rows.append([f"{method}, {name}", f"{clean:.3f}", f"{noisy:.3f}", f"{noisy / clean - 1:+.1%}"])
-    return markdown_table(["MSE", "alone", f"beside {NOISE_VARIATES} noise variates", "change"], rows)
-
-
-def scaling(bench: Bench) -> str:
-    """Targets: under 4 GB, and at most 15 times as long."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as child:
-        few, many, gigabytes = child.submit(inference_costs, bench.model).result()
-    row = [f"{few:.2f} s", f"{many:.2f} s", f"{many / few:.1f}×", f"{gigabytes:.2f} GB"]
-    return markdown_table(["graph inference, 86 variates", "862 variates", "ratio", "peak memory"], [row])
-
-
-def inference_costs(model: str, rounds: int = 5) -> tuple[float, float, float]:
-    """The CPU seconds of one forecast for 86 and for 862 variates, taken in turns, and the process's peak."""
-    torch.set_num_threads(1)
-    frozen, rng = load_model(model), np.random.default_rng(0)
-    jobs = []
-    for count in (86, 862):
-        forecaster = Forecaster(add_graph(frozen, GraphSettings(), count, 512, None))
-        jobs.append(partial(forecaster.predict_quantiles, rng.normal(size=(1, count, 512)), 96))
-    few, many = in_turns(jobs, rounds, clock=time.process_time)
-    return few, many, peak_bytes() / 1e9
+    """A series that repeats another 24 steps later, beside an unrelated one, with no effects. Target: 0.15."""
+    return bench.ratios(
+        "mse", {"`graph` over the follower alone": ({"method": "graph"}, FROZEN)}, ["follower"]
+    )
 
 
 TABLES: dict[str, Callable[[Bench], str]] = {
-    table.__name__: table
-    for table in (methods, short_context, chronos, roads, follower, covariates, noise, scaling)
+    table.__name__: table for table in (default, few_shot, dualweaver, graph, follower)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("data", type=Path, help="the data folder, which holds benchmarks/")
-    parser.add_argument("--output", type=Path, required=True, help="a folder to save to and resume from")
-    parser.add_argument("--model", default="bundled")
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    parser.add_argument("--stride", type=int, default=1, help="score every Nth test window, for a rough look")
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="of every recipe")
-    arguments = parser.parse_args()
-    with reported_to_user():
-        overrides = parse_overrides(arguments.set)
+    add = parser.add_argument
+    add("data", type=Path, help="the data folder, which holds benchmarks/")
+    add("suite", type=Path, help="the wide suite's folder")
+    add("--output", type=Path, required=True, help="a folder to save to and resume from")
+    add("--model", default="bundled")
+    add("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    add("--sets", nargs="+", choices=SETS, default=SETS)
+    add("--seeds", type=int, default=3)
+    add(
+        "--earlier",
+        action="store_true",
+        help="leave the test part out and split the rest, to choose settings",
+    )
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="of every recipe")
+    given = parser.parse_args()
+    with reported_to_user(), warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+        places = given.data / "benchmarks", given.suite, given.output
         bench = Bench(
-            arguments.data / "benchmarks", arguments.output, arguments.model, arguments.stride, overrides
+            *places, given.model, given.sets, given.seeds, given.earlier, parse_overrides(given.set)
         )
-        for name in arguments.tables:
+        for name in given.tables:
             print(f"\n### {name}\n\n{TABLES[name].__doc__}\n\n{TABLES[name](bench)}", flush=True)
 
 

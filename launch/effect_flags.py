@@ -1,17 +1,17 @@
-"""The flags for covariates, holidays and bounds, which `forecast`, `evaluate` and `auto` share."""
+"""The flags for covariates, holidays and bounds, which the commands that forecast share."""
 
 import argparse
 from typing import Any
 
 
-def add_effect_flags(parser: argparse.ArgumentParser, backtest: bool = False) -> None:
+def add_effect_flags(parser: argparse.ArgumentParser, backtest: bool = False, future: bool = True) -> None:
     add = parser.add_argument_group("covariates, holidays and bounds").add_argument
     if backtest:
         add(
             "--known", action="append", metavar="COLUMN", help="a covariate known in advance; may be repeated"
         )
         add("--future", metavar="FILE", help="its columns are the covariates known in advance")
-    else:
+    elif future:
         add("--future", metavar="FILE", help="future values of the covariates known in advance")
     add("--holidays", metavar="CODE|FILE", help="such as US or DE-BY, or a table of dates and names")
     add(

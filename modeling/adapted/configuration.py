@@ -28,6 +28,7 @@ class AdaptedConfig(ForecastConfig):
         spread: Sequence[float] = (1.0,),
         squared_loss: bool = True,
         own_loss: bool = False,
+        known: Sequence[str] = (),
         trained_on: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> None:
@@ -39,6 +40,7 @@ class AdaptedConfig(ForecastConfig):
         self.longest_lag = longest_lag
         self.spread = list(spread)
         self.squared_loss, self.own_loss = squared_loss, own_loss
+        self.known = list(known)  # The columns that a backtest is to take as known ahead.
         self.trained_on = trained_on
         super().__init__(**kwargs)
         self.require_at_least(0, "regression_terms", "longest_lag")

@@ -120,5 +120,5 @@ def test_a_model_that_gains_nothing_from_its_covariates_does_not_ask_for_them():
 def test_the_regression_method_changes_no_weight_of_the_model():
     series = read_series(shop(), target="sales")
     result = adapt_small(series, "regression", known=["price", "weather"])
-    assert result.adapted.mse < 0.1 * result.frozen.mse and not result.trials
+    assert result.helped and result.adapted.mse < 0.01 and not result.trials
     torch.testing.assert_close(result.model.network.state_dict(), small_model().state_dict(), rtol=0, atol=0)

@@ -191,7 +191,7 @@ def test_a_bad_request_is_explained(arguments, message):
 
 def test_a_members_folder_is_not_overwritten(tmp_path):
     small_model().save_pretrained(tmp_path)
-    with pytest.raises(TimeloomError, match="holds another model"):
+    with pytest.raises(TimeloomError, match="holds other files"):
         quick_fuse(cycles(), [tmp_path, "naive"], output=tmp_path)
 
 

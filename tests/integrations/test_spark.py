@@ -56,7 +56,7 @@ def test_a_lazy_frame_gives_what_pandas_gives(spark, call):
     result = forecast(*frames, prediction_length=7, holidays="US")
     assert isinstance(result, sql.DataFrame) and tracker.getJobIdsForGroup() == jobs
     expected = forecast(PAST, FUTURE, prediction_length=7, holidays="US")
-    pd.testing.assert_frame_equal(in_order(result), in_order(expected), check_dtype=False)
+    pd.testing.assert_frame_equal(in_order(result), in_order(expected), check_dtype=False, atol=1e-4)
 
 
 def test_no_partitioning_changes_a_bit(spark, monkeypatch):

@@ -16,8 +16,6 @@ def test_the_quickstart_writes_what_it_lists(tmp_path, monkeypatch, capsys):
         return 0
 
     monkeypatch.setattr(quickstart, "call", start)
-    monkeypatch.setattr("timeloom.forecasters.folders._BUNDLED_FOLDER", tmp_path / "tiny")
-    monkeypatch.setattr("fuse.auto.baselines.STATISTICAL_SHARE", 0)  # Their fits are slow.
     quickstart.main(["--output", str(tmp_path)])
 
     listed = [line.split()[0] for line in capsys.readouterr().out.split("== Results\n")[1].splitlines()[:-2]]

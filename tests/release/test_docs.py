@@ -1,5 +1,6 @@
 """Run the examples of the README and the docs, on small stand-ins for the files that they name."""
 
+import json
 import re
 import shlex
 from dataclasses import replace
@@ -48,7 +49,6 @@ def workplace(tmp_path, monkeypatch):
     whole = loop._with_launcher_precision
     monkeypatch.setattr(loop, "_with_launcher_precision", lambda config: replace(whole(config), steps=2))
     monkeypatch.setattr("fuse.auto.plan.MOST_WINDOWS", 8)
-    monkeypatch.setattr("fuse.auto.baselines.STATISTICAL_SHARE", 0)  # Their fits are slow.
     monkeypatch.setattr("datasets.config.HF_DATASETS_CACHE", tmp_path / "cache")
 
 
@@ -65,6 +65,16 @@ def test_the_examples_run(page, workplace):
                 run(shlex.split(command.partition(" > ")[0], comments=True))
         elif language == "yaml":
             check_recipe(text)
+
+
+def test_the_notebook_runs_and_its_covariates_help(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = {}
+    for cell in json.loads((REPOSITORY / "examples/promotions.ipynb").read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    assert names["with_effects"].mase < 0.6 * names["without"].mase
 
 
 def run(words):

@@ -169,3 +169,13 @@ def test_the_season_is_found_in_values_with_no_dates(season):
 def test_noise_and_random_walks_have_no_season():
     noise = np.random.default_rng(0).normal(size=(20, 3, 1000))
     assert {guess_season(values) for values in (*noise, *noise.cumsum(axis=-1))} == {1}
+
+
+def test_series_of_far_apart_times_are_no_stray_dates():
+    runs = [pd.date_range(start, periods=30, freq="s") for start in ("2020-02-08", "2020-03-09")]
+    frame = pd.DataFrame(
+        {"run": np.repeat(["a", "b"], 30), "time": runs[0].append(runs[1]), "y": np.arange(60.0) ** 2}
+    )
+    assert [item.length for item in read_series(frame).items] == [30, 30]
+    with pytest.raises(TimeloomError, match="lies 2,591,971 steps"):
+        read_series(frame.drop(columns="run"))

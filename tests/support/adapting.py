@@ -8,6 +8,7 @@ from tests.support.time_tracker import small_model
 HORIZON = 8
 QUICK = {
     "learning_rates": [1e-2],
+    "data.split": "0.7,0.1,0.2",
     "data.batch_size": 8,
     "data.validation_windows": 48,
     "training.steps": 12,

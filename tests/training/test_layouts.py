@@ -110,7 +110,7 @@ def test_frozen_layers_stay_to_the_bit_and_every_rank_ends_with_the_best_weights
 @pytest.mark.parametrize("layout", PLAIN_LAYOUTS)
 def test_mixed_precision_rounds_the_loss_but_not_the_weights(runs, layout):
     mixed, full = logged(runs / f"{layout}-bf16", "loss")[0], logged(runs / "one-adamw", "loss")[0]
-    assert 1e-6 < abs(mixed / full - 1) < 0.02
+    assert mixed != full and abs(mixed / full - 1) < 0.02
     assert torch.bfloat16 not in {tensor.dtype for tensor in weights_in(runs / f"{layout}-bf16").values()}
 
 

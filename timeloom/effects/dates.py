@@ -89,12 +89,13 @@ def _tamed(target: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def _oddity(values: np.ndarray, week: int) -> np.ndarray:
-    """Each day less the median of its weekday in the two weeks before and the two after."""
+    """Each day less the median of its weekday in the three weeks before and the three after."""
     steps = values.shape[-1]
     # Past an end, the same weekdays further in stand for those that are lacking.
-    padded = np.concatenate([values[:, 3 * week : 5 * week], values, values[:, -5 * week : -3 * week]], 1)
-    others = np.stack([padded[:, start * week : start * week + steps] for start in (0, 1, 3, 4)])
-    return values - (others.sum(0) - others.max(0) - others.min(0)) / 2
+    padded = np.concatenate([values[:, 4 * week : 7 * week], values, values[:, -7 * week : -4 * week]], 1)
+    others = np.stack([padded[:, start * week : start * week + steps] for start in (0, 1, 2, 4, 5, 6)], -1)
+    others.sort()
+    return values - (others[..., 2] + others[..., 3]) / 2
 
 
 def _keys(days: np.ndarray, yearly: bool) -> list[np.ndarray]:
@@ -134,7 +135,8 @@ def _recurring(oddity: np.ndarray, seen: np.ndarray, keys: list[np.ndarray]) -> 
         means[:, index], scores[:, index] = usual, (key > 0) * count * usual**2 / variance
     say = np.maximum(scores - UNUSUAL, 0)
     shrunk = means * say / np.maximum(scores, UNUSUAL)
-    return shrunk * say**2 / np.maximum((say**2).sum(1, keepdims=True), 1e-20)
+    say = np.square(say / np.maximum(say.max(1, keepdims=True), 1e-10))
+    return shrunk * say / np.maximum(say.sum(1, keepdims=True), 1)
 
 
 def _guides(guess: np.ndarray, oddity: np.ndarray, seen: np.ndarray, panel: Panel) -> np.ndarray:

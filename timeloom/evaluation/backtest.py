@@ -83,6 +83,13 @@ def evaluate(
     # All are loaded first, so that a mistyped name is found before an hour's work and not after.
     # The linear model alone is made later, anew for each horizon.
     forecasters = [None if model == "linear" else as_forecaster(model) for model in _as_list(models)]
+    remembered = [
+        name
+        for each in forecasters
+        if each and not each.method.reads_covariates
+        for name in each.method.known
+    ]
+    series = with_known(series, [name for name in remembered if name in series.variates + series.covariates])
     adapted = [forecaster.columns for forecaster in forecasters if forecaster and forecaster.columns]
     _describe_covariates(series, [each.method for each in forecasters if each], use_covariates)
     panel, variates = series.panel(), _scored_variates(series, scored, adapted)

@@ -200,7 +200,7 @@ def _effect_colors(panels: Sequence[Panel]) -> dict[str, str]:
 
 
 def _draw_effects(axes: Axes, panel: Panel, colors: dict[str, str]) -> None:
-    ahead = _time_axis(axes, panel.times[len(panel.past) :], 6)
+    ahead = time_axis(axes, panel.times[len(panel.past) :], 6)
     look: dict[str, Any] = {"lw": 1.3, "marker": "o" if len(ahead) <= 12 else None, "ms": 3}
     axes.plot(ahead, np.zeros(len(ahead)), color=MUTED, lw=0.7)
     for name in (name for name in colors if name in panel.effects):
@@ -213,7 +213,7 @@ def _draw_effects(axes: Axes, panel: Panel, colors: dict[str, str]) -> None:
     axes.grid(visible=False, axis="x")
 
 
-def _time_axis(axes: Axes, times: pd.Index, most_ticks: int) -> pd.Index:
+def time_axis(axes: Axes, times: pd.Index, most_ticks: int) -> pd.Index:
     if not isinstance(times, pd.DatetimeIndex):
         axes.xaxis.set_major_locator(ticker.MaxNLocator(most_ticks, integer=True))
         return times
@@ -223,7 +223,7 @@ def _time_axis(axes: Axes, times: pd.Index, most_ticks: int) -> pd.Index:
 
 
 def _draw(axes: Axes, panel: Panel) -> None:
-    times = _time_axis(axes, panel.times, 8)
+    times = time_axis(axes, panel.times, 8)
     before, ahead = times[: len(panel.past)], times[len(panel.past) :]
     marker = "o" if len(ahead) <= 12 else None
 

@@ -25,6 +25,7 @@ class Checkpoint(Method):
         self.patch_length = _patch_length(model)
         self.columns = Columns.of(model.config)
         self.reads_covariates = bool(self.columns and self.columns.covariates)
+        self.known = tuple(getattr(model.config, "known", ()))
         self.trained_on = getattr(model.config, "trained_on", None)
         self.takes_effects = not _is_naive(model)
         self.takes_calendar = getattr(model.config, "format_version", 1) > 1

@@ -54,6 +54,7 @@ class Method(ABC):
     takes_calendar = True  # If not, it gets the calendar and the series that lead only when asked.
     patch_length = 1  # It pads the past to a multiple of this anyway, so nearby lengths can share a batch.
     columns: Columns | None = None  # Set if it is tied to the columns of the file that it was adapted to.
+    known: tuple[str, ...] = ()  # The columns that were known ahead when it was adapted.
     trained_on: dict[str, Any] | None = None  # The mark of a file that it was trained on to the end.
 
     @abstractmethod

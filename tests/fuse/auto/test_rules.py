@@ -7,13 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fuse.auto.blends import _hedged
 from fuse.auto.choice import choose
 from fuse.auto.clock import OutOfTime, at_most
 from fuse.auto.contest import Candidate, Entry
 from fuse.auto.plan import make_plan
-from tests.support.fusion import cycles, quick_fuse
-from tests.support.time_tracker import wavy
 from timeloom import evaluate
 from timeloom.series import Series, SeriesSet
 
@@ -82,12 +79,3 @@ def test_a_winner_needs_a_lead_that_the_backtest_supports():
     assert "steady scored lower, but it is too slow" in choose(bundled, [steady], {"steady"})[1]
     winner, verdict = choose(bundled, [related, steady])
     assert winner is related and "not certain" in verdict
-
-
-def test_hedging_gives_the_bundled_model_half_and_leaves_the_fusor_as_it_was():
-    fusor, past = quick_fuse(cycles(), {"bundled": "naive", "other": "linear"}).model, wavy(1, 1, 24)
-    before = fusor.member_weights(past)[0, 0, 0].item()
-    members = {"bundled": Candidate(None, "", builds_on_bundled=True), "other": Candidate(None, "")}
-    hedged = _hedged(fusor, members, before).model
-    assert hedged.member_weights(past)[0, 0, 0].item() == pytest.approx(0.5)
-    assert fusor.member_weights(past)[0, 0, 0].item() == before < 0.4

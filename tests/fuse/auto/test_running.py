@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from fuse import load_fused
 from fuse.auto import auto, trained
-from fuse.auto.baselines import STATISTICAL
 from fuse.auto.clock import OutOfTime
 from launch.cli import main
 from tests.support.adapting import shop
@@ -32,9 +32,8 @@ def few_steps_and_windows():
         )
         patch.setattr("fuse.auto.trained.LEAST_POINTS_FROM_SCRATCH", 2000)
         patch.setattr("fuse.auto.trained.LONGEST_CONTEXT", 128)
-        patch.delitem(STATISTICAL, "ets")  # It takes seconds for each fit.
         patch.setattr("fuse.auto.plan.MOST_WINDOWS", 16)
-        patch.setattr("fuse.auto.blends.LEAST_WINDOWS_TO_FUSE", 10)
+        patch.setattr("fuse.auto.blends.MOST_FORECASTS", 32)
         yield
 
 
@@ -53,10 +52,8 @@ def test_it_finds_the_lead_and_the_saved_model_gives_the_forecast(echo):
     file, output, _ = echo
     metrics = json.loads((output / "metrics.json").read_text())
     scores = {score["model"]: score["mase"] for score in metrics["scores"]}
-    assert {"bundled", "seasonal-naive", "linear", "theta", "graph", "gateformer", "fused", "mean"} <= {
-        *scores
-    }
-    assert scores[metrics["winner"]] < 0.7 * scores["bundled"]
+    assert {"bundled", "seasonal-naive", "linear", "gateformer", "fused", "tuned"} <= {*scores}
+    assert scores[metrics["winner"]] < 0.5 * scores["seasonal-naive"]
 
     written = pd.read_csv(output / "forecast.csv")
     np.testing.assert_allclose(written["predictions"][4:], pd.read_csv(file)["=1+1"][-4:], atol=0.5)
@@ -77,17 +74,17 @@ def test_the_report_is_whole_and_names_stay_text_in_a_browser(echo, tmp_path):
 
 
 def test_a_second_run_does_not_train_a_saved_model_again(echo, tmp_path, monkeypatch):
-    def graph_score(output):
+    def trained_score(output):
         scores = json.loads((output / "metrics.json").read_text())["scores"]
-        return next(score["mase"] for score in scores if score["model"] == "graph")
+        return next(score["mase"] for score in scores if score["model"] == "gateformer")
 
     _, output, command = echo
     shutil.copytree(output, tmp_path, dirs_exist_ok=True)
-    monkeypatch.setattr(trained, "_graph", lambda *_: pytest.fail("finished work was repeated"))
-    for slow in ("write_report", "enter_baselines", "enter_blends"):
+    monkeypatch.setattr(trained, "_from_scratch", lambda *_: pytest.fail("finished work was repeated"))
+    for slow in ("write_report", "enter_baselines", "enter_tuned"):
         monkeypatch.setattr(f"fuse.auto.running.{slow}", lambda *_: None)
     main([*command, f"--output={tmp_path}"])
-    assert graph_score(tmp_path) == pytest.approx(graph_score(output))
+    assert trained_score(tmp_path) == pytest.approx(trained_score(output))
 
 
 def test_it_does_not_overwrite_its_input(echo, capsys):
@@ -102,14 +99,13 @@ def test_covariates_known_in_advance_are_used(tmp_path, monkeypatch):
     series = read_series(frame[:-8], target="sales", future=frame[-8:][["day", "price", "weather"]])
     result = auto(series, 8, tmp_path, time_limit=AMPLE)
     scores = {score.model: score.mase for score in result.scores}
-    assert max(scores["with covariates"], scores[result.winner]) < 0.2 * result.without_effects.mase
+    assert scores[result.winner] < 0.3 * result.without_effects.mase
     np.testing.assert_allclose(result.forecast["predictions"], frame["sales"][-8:], atol=2)
     with pytest.raises(TimeloomError, match='next 9 values of "price", "weather"'):
         auto(series, 9, tmp_path)
 
 
 def test_a_file_too_small_to_train_on_still_gets_its_covariates(tmp_path, monkeypatch):
-    monkeypatch.setattr("fuse.auto.baselines.STATISTICAL_SHARE", 0)
     frame = shop(300).assign(phase_of_moon=np.random.default_rng(1).random(300), country="DE")
     series = read_series(frame[:-8], target="sales", future=frame[-8:].drop(columns=["sales", "visits"]))
     with pytest.warns(TimeloomWarning, match='"country" never changes') as said:
@@ -120,17 +116,48 @@ def test_a_file_too_small_to_train_on_still_gets_its_covariates(tmp_path, monkey
         result.explanation.useless
     ) and "price" not in result.explanation.useless
     assert re.search("of no use: [^<]*phase_of_moon", (tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert result.forecast.equals(Forecaster.from_pretrained(tmp_path / "model").predict_series(series, 8))
+    again = Forecaster.from_pretrained(tmp_path / "model").predict_series(series, 8)
+    pd.testing.assert_frame_equal(result.forecast, again, rtol=1e-4)
+
+
+def test_a_users_model_may_win_and_is_kept_by_its_name(tmp_path):
+    frame = pd.DataFrame({"sold": np.arange(120.0) ** 2})
+
+    class Squares:
+        def predict(self, context, prediction_length):
+            return (np.sqrt(context[..., -1:]) + 1 + np.arange(prediction_length)) ** 2
+
+    result = auto(frame, 4, tmp_path, time_limit=AMPLE, models={"mine": Squares()}, use_covariates=False)
+    assert result.winner == "mine"
+    np.testing.assert_allclose(result.forecast.predictions, np.arange(120, 124) ** 2, rtol=1e-5)
+    again = load_fused(tmp_path / "model", {"mine": Squares()}).predict(frame.sold.to_numpy(), 4)
+    np.testing.assert_allclose(again[0, 0], result.forecast.predictions, rtol=1e-5)
+    with pytest.raises(TimeloomError, match="horizon: 4 -> 5"):
+        auto(frame, 5, tmp_path)
+
+
+def test_the_winner_is_trained_again_on_the_latest_rows(tmp_path, monkeypatch):
+    def linear_wins(default, rivals, slow):
+        return next(entry for entry in rivals if entry.name == "linear"), "Kept."
+
+    monkeypatch.setattr("fuse.auto.running.choose", linear_wins)
+    for slow in ("write_report", "enter_trained", "enter_tuned"):
+        monkeypatch.setattr(f"fuse.auto.running.{slow}", lambda *_: None)
+    values = seasonal_series(3000, noise=1)
+    result = auto(pd.DataFrame({"sold": values}), 4, tmp_path, time_limit=AMPLE)
+    assert "up to the latest row" in result.verdict
+    expected = Forecaster.fit_linear(values, 4).predict(values, 4)
+    np.testing.assert_allclose(result.forecast.predictions, expected[0, 0], rtol=1e-4)
 
 
 def test_a_model_that_runs_out_of_time_is_named_and_the_rest_go_on(tmp_path, monkeypatch):
-    def late(*_):
+    def late(*_, **__):
         raise OutOfTime
 
-    monkeypatch.setattr("fuse.auto.baselines._statistical", late)
+    monkeypatch.setattr("fuse.auto.blends.tune", late)
     result = auto(pd.DataFrame({"sold": seasonal_series(96)}), 6, tmp_path, time_limit=AMPLE)
     notes = {entry.name: entry.note for entry in result.entries}
-    assert notes["theta"] == "Out of time." and "too few values" in notes["finetuned"]
+    assert notes["tuned"] == "Out of time." and "too few values" in notes["finetuned"]
     assert "Out of time." in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

@@ -30,6 +30,7 @@ class Gate:
     weights: Mapping[str, np.ndarray]
     reach: float | None = None
 
+    @np.errstate(invalid="ignore")
     def __call__(
         self, deciles: np.ndarray, traits: np.ndarray, scale: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -112,6 +112,11 @@ def is_time_axis(column: Column, position: int, reading: Reading) -> bool:
     """Whether a column that does not spell out dates still orders the rows: years, steps, Unix times."""
     if not column.sample:
         return False
+    if (
+        all(re.fullmatch(r"(19|20)\d\d(-\d\d)?", cell) for cell in column.sample)
+        and len(set(map(len, column.sample))) > 1
+    ):
+        return True  # Years among their months.
     if len(column.sample) > 5 and punctuated_periods(column, reading.trial()) is not None:
         return position == 0 or len(column.coded[1]) > 5
     if all(re.fullmatch(r"(19|20)\d{3,10}(\.0)?", cell) for cell in column.sample):

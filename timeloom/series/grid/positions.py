@@ -34,7 +34,7 @@ def locate(time: np.ndarray, firsts: np.ndarray, times: Times, reading: Reading)
         if len(pairs) > _GAPS_EXAMINED:
             pairs = np.random.default_rng(0).choice(pairs, _GAPS_EXAMINED)
         grid = infer_grid(times.distinct, time[pairs], time[pairs + 1], reading)
-        _refuse_stray_date(grid, times, reading)
+        _refuse_stray_date(grid, times, time[firsts], time[np.append(firsts[1:], len(time)) - 1], reading)
 
     moments = nominal = grid.moments(times.distinct)
     closed = np.zeros(len(moments), bool)
@@ -120,8 +120,10 @@ def _strays(
     )
 
 
-def _refuse_stray_date(grid: Grid, times: Times, reading: Reading) -> None:
-    """One mistyped year would put the forecast after it, with nothing but a gap for context."""
+def _refuse_stray_date(
+    grid: Grid, times: Times, starts: np.ndarray, ends: np.ndarray, reading: Reading
+) -> None:
+    """One mistyped year would put the forecast after it. A gap between two series is no fault of either."""
     count = len(times.distinct)
     if count < 3:
         return
@@ -129,6 +131,8 @@ def _refuse_stray_date(grid: Grid, times: Times, reading: Reading) -> None:
     at = int(np.argmax(gaps))
     gap, rest = gaps[at], gaps.sum() - gaps[at]
     before, after = at + 1, count - at - 1
+    if min(before, after) > 2 and not ((starts <= at) & (ends > at)).any():
+        return
     if gap > 50 and gap > rest * (1 if min(before, after) <= 2 and count > 10 else 100):
         stray, nearest = times.distinct[[at, at + 1] if before < after else [at + 1, at]]
         raise reading.error(

@@ -333,7 +333,7 @@ def _runs_on(steps: list[Column], likely: bool, reading: Reading) -> bool:
     near, far = spread(np.diff(values)), spread(values[:, half:] - values[:, :-half])
     overnight, down = spread(values[1:, 0] - values[:-1, -1]), spread(np.diff(values, axis=0))
     if len(steps) > 4 and near < 0.7 * far:
-        return overnight < far or likely
+        return overnight < far or (likely and near < 10 * down)
     return likely and near < 2 * down
 
 

@@ -8,14 +8,16 @@ _MISSING_WORDS = frozenset(
     | {"k.a.", "no data", "not available", "not applicable", "suppressed", "confidential", "withheld"}
     | {form.format(letter) for letter in "cdeprv" for form in ("n/{}", "n.{}.")}
 )
-_MISSING_SIGN = re.compile(r"[-–—.…·*#_]+|[.]( [.])+|(:|\.\.+) ?@?[a-z]{0,3}|[(\[]([a-z]{1,2}|low)[)\]]")
+_MISSING_SIGN = re.compile(
+    r"[-–—.…·*#]+|_{1,3}|[.]( [.])+|(:|\.\.+) ?@?[a-z]{0,3}|[(\[]([a-z]{1,2}|low)[)\]]"
+)
 # These could as well be a sex, a size or a grade, so they mean "missing" only among numbers.
 _LETTER_SIGN = re.compile(r"[xcfmsuwz×]|mm|n[cdmprs]", re.I)
 _TRACE = ("t", "tr", "trace", "<lod", "<loq", "<dl", "bdl")
 
 _BOUND = r"(?:[<>]=?|[≤≥~≈]) ?"
 _FOOTNOTE = r"[*†‡§#^¹²³⁰-⁹ᵃ-ᶻ⁽⁾]+|\([A-Za-z\d, ]{1,12}\)|\[[^\]]{1,20}\]|(?<= )\d\d?[)/]"
-_STATUS = r"(?:est|prov|prel|rev)\.?|[a-fijn-su-z]{1,3}|[AC-FINO-SUX]"
+_STATUS = r"(?:est|prov|prel|rev)\.?|[bcdefinprsuvz]{1,3}|[ajoqwxy]|[AC-FINO-SUX]"
 _MARKED = re.compile(
     rf"(?P<before>{_BOUND}|[*†‡] ?|(?:\(?[eprEPR]\)|[eprEPR] ) ?)?(?P<number>[^a-z]*?\d(?: ?%)?)"
     rf"(?P<after>(?:,? ?(?:{_FOOTNOTE})|(?:,? +|(?<=[a-z]),)(?:{_STATUS})(?!\w)|[befprsuEPR]\b|\+$)*)"

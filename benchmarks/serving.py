@@ -1,0 +1,187 @@
+"""The bundled model in use: a cold start, ONNX against torch, a million series, paths and anomalies.
+
+python -m benchmarks.serving SUITE [--tables start onnx million spark paths anomalies]
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.measuring import in_turns, markdown_table, peak_bytes
+from timeloom import Forecaster, read_series
+from timeloom.errors import TimeloomWarning, reported_to_user
+from timeloom.evaluation.anomalies import find_anomalies
+from timeloom.evaluation.suites.entrants import Entrant
+from timeloom.evaluation.suites.folder import folder_tasks
+from timeloom.evaluation.suites.layout import read_items
+from timeloom.evaluation.suites.windows import alike_windows, cut_windows, to_frames
+from timeloom.forecasters.folders import find_folder
+
+STEPS, HORIZON = 200, 8
+
+
+def start(arguments: argparse.Namespace) -> str:
+    """Targets: 3×, and 200 MB. A child's peak starts from its parent's, so this table goes first."""
+    peaks = []
+
+    def run(*words: str) -> None:
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        process = subprocess.Popen([sys.executable, *words], **quiet)  # type: ignore[call-overload]
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        assert not process.returncode
+        peaks.append(peak_bytes(usage) / 1e6)
+
+    with TemporaryDirectory() as folder:
+        days = pd.date_range("2024-01-01", periods=STEPS, name="day")
+        pd.DataFrame({"sold": 10 + np.sin(np.arange(STEPS))}, days).to_csv(file := f"{folder}/sales.csv")
+        jobs = (
+            partial(run, "-c", "import pandas"),
+            partial(run, "-m", "timeloom", "forecast", file, "--horizon", "14"),
+        )
+        theirs, ours = in_turns(jobs, 7, warm_up=1)
+    row = [f"{ours:.2f} s / {theirs:.2f} s", f"{ours / theirs:.1f}×", f"{peaks[-1]:.0f} MB"]
+    return markdown_table(["`timeloom forecast` over `import pandas`", "ratio", "peak memory"], [row])
+
+
+def onnx(arguments: argparse.Namespace) -> str:
+    """Target: every task within 0.3%."""
+    both = [Entrant(Forecaster.from_pretrained(each, device="cpu"), {}) for each in (None, find_folder(None))]
+    scores = [[task.score(each) for each in both] for task in folder_tasks(arguments.suite)]
+    gap = max(abs(ours["sql"] / theirs["sql"] - 1) for ours, theirs in scores)
+    seconds = [f"{sum(pair[side]['seconds'] for pair in scores):.1f} s" for side in (0, 1)]
+    return markdown_table(["the largest gap in a task's loss", "ONNX", "torch"], [[f"{gap:.4%}", *seconds]])
+
+
+def million(arguments: argparse.Namespace) -> str:
+    """Target: 11×."""
+    forecaster, rows = Forecaster.from_pretrained(), []
+    for count in (arguments.series // 10, arguments.series):
+        days = pd.date_range("2024-01-01", periods=STEPS).to_numpy()
+        frame = pd.DataFrame(
+            {"item_id": np.arange(count, dtype="i4").repeat(STEPS), "timestamp": np.tile(days, count)}
+        )
+        frame["target"] = np.random.default_rng(0).random(len(frame), "f4")
+        began = time.perf_counter()
+        forecaster.predict_df(frame, prediction_length=HORIZON)
+        rows.append((count, time.perf_counter() - began, peak_bytes()))
+    return _growth("through `predict_df`", rows)
+
+
+def spark(arguments: argparse.Namespace) -> str:
+    """Target: 11×, with the driver's memory flat."""
+    from pyspark.sql import SparkSession, functions
+
+    os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable, "OMP_NUM_THREADS": "1"}
+    builder = SparkSession.builder.master("local[2]").config("spark.ui.enabled", "false")
+    session, forecaster, rows = (
+        builder.config("spark.driver.memory", "4g").getOrCreate(),
+        Forecaster.from_pretrained(),
+        [],
+    )
+    for count in (100, arguments.series // 10, arguments.series):
+        row = functions.col("id")
+        frame = session.range(count * STEPS).select(
+            functions.floor(row / STEPS).alias("item_id"),
+            functions.date_add(functions.lit("2024-01-01"), (row % STEPS).cast("int")).alias("timestamp"),
+            functions.rand(0).alias("target"),
+        )
+        began = time.perf_counter()
+        assert forecaster.predict_df(frame, prediction_length=HORIZON).count() == count * HORIZON
+        rows.append((count, time.perf_counter() - began, peak_bytes()))
+    return _growth("through Spark, and the Python driver's memory", rows[1:])
+
+
+def _growth(title: str, rows: list[tuple[int, float, int]]) -> str:
+    cells = [
+        [f"{n:,}", f"{seconds:.0f} s", f"{seconds / rows[0][1]:.1f}×", f"{peak / 1e9:.2f} GB"]
+        for n, seconds, peak in rows
+    ]
+    return markdown_table([f"series {title}", "time", "ratio", "peak memory"], cells)
+
+
+def paths(arguments: argparse.Namespace) -> str:
+    """The share of horizons whose total lies in the 80% interval. Target: 72 to 88%."""
+    forecaster, shares = Forecaster.from_pretrained(), {}
+    for task in folder_tasks(arguments.suite):
+        windows = [
+            each for item in read_items(task.file) for each in cut_windows(item, task.horizon, task.windows)
+        ]
+        windows = max(alike_windows(windows), key=len)
+        windows = windows[:: -(-len(windows) * len(windows[0].past) // 100)]
+        past, future = to_frames(windows, with_covariates=True)
+        columns = {
+            "id_column": "item_id",
+            "timestamp_column": "timestamp",
+            "target": windows[0].item.target_names,
+        }
+        series = read_series(past, future=future, **columns)
+        truth = np.stack([windows[int(item.key[0])].truth for item in series.items])
+        seen = np.isfinite(truth)
+        totals = (forecaster.sample_paths(series, task.horizon) * seen[..., None]).sum(2)
+        (low, high), actual = np.quantile(totals, [0.1, 0.9], -1), np.nansum(truth, 2)
+        shares[task.name] = float(((low <= actual) & (actual <= high))[seen.any(2)].mean())
+    shares["mean"] = fmean(shares.values())
+    return markdown_table(
+        ["task", "totals covered"], [[name, f"{share:.0%}"] for name, share in shares.items()]
+    )
+
+
+def anomalies(arguments: argparse.Namespace) -> str:
+    """Spikes and drops of five noise deviations. Targets: 95% found, and under 0.5% of the others flagged."""
+    random, forecaster, rows = np.random.default_rng(0), Forecaster.from_pretrained(), []
+    for frequency, season in (("h", 24), ("D", 7), ("MS", 12)):
+        found = []
+        for _ in range(8):
+            steps, stamps = (
+                np.arange(600),
+                pd.date_range("1970-01-01", periods=600, freq=frequency, name="time"),
+            )
+            shape = sum(
+                random.uniform(2, 10) / n * np.sin(2 * np.pi * (n * steps / season + random.random()))
+                for n in (1, 2)
+            )
+            planted = np.isin(steps, random.choice(steps[4 * season :], 8, replace=False))
+            values = 100 + shape + random.normal(size=600) + 5 * planted * random.choice([-1, 1], 600)
+            result = find_anomalies(read_series(pd.DataFrame({"y": values}, stamps)), forecaster)
+            found.append(np.stack([planted, result.flagged(0)[0]])[:, np.isfinite(result.scores[0][0])])
+        planted, flagged = np.hstack(found)
+        rows.append(
+            [
+                f"{season} steps",
+                planted.sum(),
+                f"{flagged[planted].mean():.1%}",
+                f"{flagged[~planted].mean():.2%}",
+            ]
+        )
+    return markdown_table(["season", "planted", "found", "others flagged"], rows)
+
+
+TABLES = {table.__name__: table for table in (start, onnx, million, spark, paths, anomalies)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("suite", type=Path, help="a folder with index.csv")
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument(
+        "--series", type=int, default=1_000_000, help="the larger number, for million and spark"
+    )
+    arguments = parser.parse_args()
+    with reported_to_user(), warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+        for name in arguments.tables:
+            print(f"\n{TABLES[name](arguments)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,132 @@
+"""Rolling periods, training up to the latest row, and what no choice may depend on."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from adapt.contest import Contest
+from adapt.periods import rolling_periods
+from adapt.recipe import load_settings
+from launch.cli import main
+from modeling import AdaptedModel, ForecastConfig, ForecastModel
+from modeling.base import Forecast
+from tests.support.adapting import HORIZON, adapt_small, tensor_of, waves
+from tests.support.time_tracker import small_model
+from timeloom import TimeloomError, TimeloomWarning, evaluate, read_series
+from timeloom.series import Split
+from timeloom.training.windows import WindowConfig
+
+WAVES, DATA = waves(), WindowConfig(context=16, horizon=4)
+
+
+@pytest.mark.parametrize(
+    ("split", "context", "expected"),
+    [
+        ("0.85,0.15,0", 16, [(340, 400), (280, 340), (220, 280)]),
+        ("rest,50,50", 16, [(300, 350), (250, 300), (200, 250)]),
+        ("200,80,0", 16, [(200, 280), (120, 200)]),
+        ("0.85,0.15,0", 300, [(340, 400)]),
+    ],
+)
+def test_periods_roll_back_as_far_as_the_file_allows(split, context, expected):
+    periods = rolling_periods(read_series(WAVES), WindowConfig(context, 4), Split.parse(split), 3)
+    parts = [each.split.parts(400) for each in periods]
+    np.testing.assert_allclose([(p.validation.start, p.validation.stop) for p in parts], expected, atol=1)
+
+
+class Off(ForecastModel):
+    """Misses a series that counts its steps by an amount that depends on the period."""
+
+    def __init__(self, misses):
+        super().__init__(ForecastConfig())
+        self.misses, self.unused = torch.tensor(misses), torch.nn.Parameter(torch.zeros(1))
+
+    def forecast(self, past_values, prediction_length):
+        last = past_values[..., -1:]
+        period = ((399 - last) / 60.1).long().clamp(max=2)
+        return Forecast(last + 1 + torch.arange(prediction_length) + self.misses[period])
+
+
+@pytest.mark.parametrize(
+    ("misses", "wins", "periods"),
+    [
+        ([0.95, 1.1, 1.1], False, 3),
+        ([1.01, 0.9, 0.9], True, 3),
+        ([1.01, 1.01, 0.5], False, 3),
+        ([0.5, 9, 9], True, 1),
+    ],
+    ids=["a false gain", "a real one", "one lucky period", "a clear gain"],
+)
+def test_a_change_is_judged_on_all_the_periods(misses, wins, periods):
+    def model(misses):
+        adapted = AdaptedModel.around(small_model(quantile_levels=[]))
+        adapted.network = Off(misses)
+        return adapted
+
+    series, settings = (
+        read_series(pd.DataFrame({"y": np.arange(400.0)})),
+        load_settings({"method": "full", "data.horizon": 4}),
+    )
+    contest = Contest(model([1.0] * 3), rolling_periods(series, DATA, Split(0.85, 0.15, 0), 3), settings)
+    assert contest.enter("change", model(misses), lambda *_: model(misses), "") == wins
+    assert len(contest.stages[1].ratios) == periods
+
+
+def test_with_no_test_part_the_latest_rows_are_trained_on_and_a_backtest_says_so():
+    changed = WAVES.copy()
+    changed[390:] += WAVES.std()
+    one_step = {"training.steps": 60, "training.validate_every": 60, "min_gain": 0, "periods": 1}
+    forecasts = {
+        retrain: [
+            adapt_small(frame, "head", one_step | {"retrain": retrain}, split="0.85,0.15,0").model
+            for frame in (WAVES, changed)
+        ]
+        for retrain in (True, False)
+    }
+    same = {
+        key: torch.equal(*(each.forecast(tensor_of(WAVES), 8).point for each in pair))
+        for key, pair in forecasts.items()
+    }
+    assert same == {True: False, False: True}
+    with pytest.warns(TimeloomWarning, match="was trained on rows that are scored"):
+        evaluate(WAVES, forecasts[True][0], HORIZON)
+    assert adapt_small(WAVES, "head").model.config.trained_on is None
+
+
+def test_the_default_method_chooses_by_the_pinball_loss():
+    result = adapt_small(WAVES, None)
+    assert (result.criterion, result.stages[1].name) == ("pinball", "lora")
+
+
+def test_a_late_columns_unit_changes_no_score():
+    late = WAVES.assign(c=(WAVES.c - 5).where(WAVES.index >= 290))
+    small, large = (adapt_small(late * [1, 1, unit], "lora") for unit in (0.1, 1e5))
+    assert small.helped and large.helped
+    assert large.adapted.mse == pytest.approx(small.adapted.mse, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        "adapt --method regression",
+        "adapt --method lora --horizon 4",
+        "fuse --model naive --model linear",
+        "auto",
+    ],
+)
+def test_a_finished_model_is_not_replaced(second, tmp_path, capsys):
+    WAVES.to_csv(file := tmp_path / "waves.csv", index=False)
+    adapt_small(file, "lora", {"training.steps": 2}, output=tmp_path / "out")
+    weights = (tmp_path / "out/model.safetensors").read_bytes()
+    command, *flags = second.split()
+    with pytest.raises(SystemExit):
+        main([command, str(file), "--horizon=8", f"--output={tmp_path}/out", *flags])
+    assert "Choose another --output" in capsys.readouterr().err
+    assert (tmp_path / "out/model.safetensors").read_bytes() == weights
+
+
+def test_a_regression_is_not_replaced_by_that_of_another_file(tmp_path):
+    adapt_small(WAVES, "regression", output=tmp_path)
+    with pytest.raises(TimeloomError, match="file: "):
+        adapt_small(WAVES[:380], "regression", output=tmp_path)

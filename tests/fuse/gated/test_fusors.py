@@ -1,0 +1,173 @@
+"""The fusors that ship, training one across a corpus, and tuning one to a file."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import torch
+
+from fuse import fuse, load_fused
+from fuse.gated import examples
+from fuse.gated.across import fuse_corpus
+from fuse.gated.corpus import draw_windows
+from fuse.gated.recipe import CorpusSettings
+from launch.cli import main
+from tests.support.forecasting import promoted_shops, seasonal_series, small_time_tracker
+from tests.support.training import finish, free_port, start
+from timeloom import Forecaster, TimeloomError, evaluate
+from timeloom.evaluation.suites.layout import Item, write_items
+from timeloom.forecasters.folders import FUSORS
+from timeloom.forecasters.loading import load_model
+
+PAST = seasonal_series(3, 1, 150)
+
+
+def test_fused_forecasts_a_file_without_torch(tmp_path):
+    pd.DataFrame({"y": PAST[0, 0, :138]}).to_csv(tmp_path / "a.csv", index=False)
+    Forecaster.from_pretrained()
+    script = "import sys; sys.modules['torch'] = None; from launch.cli import main; main(sys.argv[1:])"
+    flags = f"forecast {tmp_path}/a.csv --model fused --horizon 12 --output {tmp_path}/b.csv"
+    subprocess.run([sys.executable, "-c", script, *flags.split()], check=True)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "b.csv").predictions, PAST[0, 0, 138:], atol=0.4)
+
+
+def test_fused_takes_covariates_and_explains_them():
+    past, future = promoted_shops(3, ahead=14)
+    parts = Forecaster.from_pretrained("fused").explain_df(past, future, prediction_length=14)
+    is_on = future.deal == "yes"
+    assert parts.deal[is_on].mean() - parts.deal[~is_on].mean() == pytest.approx(30, abs=5)
+    np.testing.assert_allclose(parts.baseline + parts.deal, parts.predictions)
+
+
+@pytest.mark.filterwarnings("ignore::timeloom.TimeloomWarning")
+def test_fused_takes_odd_series():
+    odd = [
+        [5.0],
+        [3.0] * 40,
+        [0.0] * 60,
+        [np.nan] * 9,
+        [1e12 + n for n in range(30)],
+        [1, np.nan, -2, np.inf] * 20,
+    ]
+    point, quantiles = Forecaster.from_pretrained("fused").forecast(odd, 5)
+    assert np.isnan(point[3]).all() and np.isfinite(np.delete(quantiles, 3, 0)).all()
+    np.testing.assert_allclose(point[:3, 0].T, [[5, 3, 0]] * 5, atol=1e-3)
+
+
+def test_fused_large_says_what_it_lacks(monkeypatch, tmp_path):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    with pytest.raises(TimeloomError, match=r"needs amazon/chronos-2.*Check the network"):
+        Forecaster.from_pretrained("fused-large")
+    monkeypatch.setattr("timeloom.forecasters.gated.folder.find_spec", lambda name: None)
+    with pytest.raises(TimeloomError, match="pip install chronos-forecasting"):
+        Forecaster.from_pretrained("fused-large")
+
+
+def test_a_damaged_fusor_is_refused(tmp_path):
+    shutil.copytree(FUSORS["fused"], tmp_path, dirs_exist_ok=True)
+    (tmp_path / "model.safetensors").write_bytes(b"cut short")
+    with pytest.raises(TimeloomError, match="is damaged"):
+        Forecaster.from_pretrained(tmp_path)
+
+
+def test_a_fusor_loads_as_a_model_and_saves_again(tmp_path):
+    model = load_model("fused")
+    model.save_pretrained(tmp_path)
+    expected = Forecaster.from_pretrained(tmp_path).predict(PAST, 6)
+    np.testing.assert_allclose(model.forecast(torch.from_numpy(PAST), 6).point, expected, rtol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def corpus(tmp_path_factory):
+    """Seasonal sets, on which a model with random weights is far behind the classical members."""
+    root, none = tmp_path_factory.mktemp("corpus"), np.empty((0, 200))
+    for seed, name in enumerate("abc"):
+        rows = seasonal_series(6, 1, 200, seed=seed)
+        items = [
+            Item(str(n), pd.Timestamp("2000-01-01"), "MS", row, ("y",), none, (), none, ())
+            for n, row in enumerate(rows)
+        ]
+        write_items(path := root / "sets" / f"{name}.parquet", items)
+        pq.write_table(pq.read_table(path).append_column("first_unseen", pa.array([150] * 6)), path)
+    small_time_tracker().save_pretrained(root / "model")
+    data = {"validation": ["c"], "draws": 2, "validation_draws": 1, "most_forecasts": 12}
+    training = {"steps": 60, "learning_rate": 0.1, "progress": False}
+    recipe = {"model": str(root / "model"), "members": ["negated", "ets"], "data": data, "training": training}
+    (root / "recipe.yaml").write_text(json.dumps(recipe))
+    return root
+
+
+def test_no_window_is_drawn_from_what_the_model_saw(corpus):
+    drawn = list(draw_windows(corpus / "sets/a.parquet", CorpusSettings(), 6, 0))
+    for windows in drawn:
+        firsts = [windows.panel.local_stamps(item, 1)[-1] for item in range(len(windows.panel))]
+        assert min(firsts) >= np.datetime64("2012-07-01")
+    assert len({each.truth.shape[-1] for each in drawn}) > 1
+
+
+def test_a_gate_learns_across_sets_resumes_and_two_ranks_match_one(corpus, monkeypatch):
+    result = fuse_corpus(corpus / "sets", corpus / "one", corpus / "recipe.yaml")
+    assert list(result.scores) == ["c"] and result.means["fusor"] < 1.3 * result.means["ets"] < 0.5
+    expected = Forecaster.from_pretrained(corpus / "one").predict(PAST, 6, season=12)
+
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", f"--master-port={free_port()}"]
+    finish(
+        start(
+            *launcher,
+            "fuse/run.py",
+            corpus / "sets",
+            f"--config={corpus}/recipe.yaml",
+            f"--output={corpus}/two",
+        )
+    )
+    np.testing.assert_allclose(
+        Forecaster.from_pretrained(corpus / "two").predict(PAST, 6, season=12), expected, atol=0.02
+    )
+
+    monkeypatch.setattr(examples, "poll", lambda *_: pytest.fail("a stored forecast was made again"))
+    main(["fuse", str(corpus / "sets"), f"--config={corpus}/recipe.yaml", f"--output={corpus}/one"])
+
+
+class Knowing:
+    """Knows the next values of one noisy series."""
+
+    values = 10 + np.random.default_rng(0).normal(size=600)
+
+    def predict(self, context, prediction_length):
+        lasts = [np.abs(self.values - row[0, -1]).argmin() for row in context]
+        return np.array(
+            [np.pad(self.values, (0, 9))[None, last + 1 : last + 1 + prediction_length] for last in lasts]
+        )
+
+
+def test_tuning_adds_a_users_member_and_does_not_learn_from_the_test_part(tmp_path):
+    frame, options = (
+        pd.DataFrame({"y": Knowing.values}),
+        {"horizon": 4, "fusor": "fused", "overrides": {"data.stride": 2}},
+    )
+    result = fuse(frame, {"mine": Knowing()}, output=tmp_path, **options)
+    [tuned] = result.comparisons
+    assert tuned.shares["mine"] > 0.8 and "Mean weights: mine" in str(tuned)
+    [score] = evaluate(frame, load_fused(tmp_path, {"mine": Knowing()}), 4, split="0.7,0.1,0.2", stride=8)
+    assert score.mse < 0.1
+    with pytest.raises(TimeloomError, match='cannot hold its member "mine"'):
+        Forecaster.from_pretrained(tmp_path)
+
+    other = fuse(
+        frame.mask(frame.index.to_numpy()[:, None] >= 480, 3.0), {"mine": Knowing()}, **options
+    ).model
+    for ours, theirs in zip(result.model.gates, other.gates, strict=True):
+        np.testing.assert_array_equal(ours.weights["bias"], theirs.weights["bias"])
+
+
+def test_a_folder_belongs_to_one_horizon(tmp_path):
+    frame = pd.DataFrame({"y": PAST[0, 0]})
+    fuse(frame, ["naive"], horizon=4, fusor="fused", output=tmp_path)
+    with pytest.raises(TimeloomError, match=r"horizon.0: 4 -> 5"):
+        fuse(frame, ["naive", "linear"], horizon=5, output=tmp_path)

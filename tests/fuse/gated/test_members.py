@@ -1,0 +1,81 @@
+"""The built-in members and the gate, against what each should give."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.support.forecasting import seasonal_series
+from timeloom.forecasters.gated import classical, views
+from timeloom.forecasters.gated.features import TRAITS, describe, feature_names, typical_change
+from timeloom.forecasters.gated.gate import Gate, blend, shapes
+from timeloom.forecasters.method import Request
+from timeloom.forecasters.naive import SeasonalNaive, repeat_season
+from timeloom.forecasters.quantiles import DECILES
+
+
+def rows_of(past, season=12, horizon=12):
+    plain = repeat_season(past[:, None], season, Request(horizon, DECILES, season)).quantiles[:, 0]
+    return views.Rows(SeasonalNaive(), past, plain, np.zeros(4, "f4"), season, horizon)
+
+
+@pytest.mark.parametrize(
+    "member",
+    [
+        *(classical.theta, classical.ets, classical.autoregression, classical.seasonal_quantiles),
+        *(views.negated, views.recent, views.logarithm, views.coarse, views.coarser),
+    ],
+)
+def test_a_member_continues_a_season_in_any_unit(member):
+    whole = seasonal_series(3, 612, noise=0.02)
+    whole[0, :100] = whole[1, 50] = np.nan
+    with np.errstate(all="ignore"):
+        usual, scaled = (member(rows_of(unit * whole[:, :600])) for unit in (1, 1e6))
+    assert np.abs(usual[..., 4] - whole[:, 600:]).max() < 0.15 and (np.diff(usual) >= 0).all()
+    np.testing.assert_allclose(scaled / 1e6, usual, rtol=1e-5)
+
+
+def test_smoothing_is_near_that_of_statsmodels():
+    from statsmodels.tsa.holtwinters import SimpleExpSmoothing
+
+    random = np.random.default_rng(0)
+    values = random.normal(size=160).cumsum() + 1.5 * random.normal(size=160)
+    theirs = SimpleExpSmoothing(values, initialization_method="estimated").fit()
+    ours = classical.smooth(values[None], 1, ((0.0, 0.0),))
+    assert ours.point.item() == pytest.approx(theirs.forecast(1)[0], abs=0.2)
+    assert ours.gain.item() == pytest.approx(theirs.params["smoothing_level"], abs=0.08)
+
+
+def test_no_trait_depends_on_the_unit():
+    past = seasonal_series(2, 100)
+    with np.errstate(all="ignore"):
+        usual, scaled = (describe(rows_of(each), typical_change(each, 12)) for each in (past, 1e5 * past))
+    np.testing.assert_allclose(usual, scaled, atol=1e-3)
+
+
+def random_weights(seed, members=3):
+    random, sizes = np.random.default_rng(seed), shapes(members, len(feature_names(members)), 4)
+    return {name: random.normal(size=shape).astype("f4") for name, shape in sizes.items()}
+
+
+@given(st.integers(0, 1000))
+def test_a_blend_never_crosses_and_its_median_is_a_mean_of_those_that_answered(seed):
+    random = np.random.default_rng(seed)
+    deciles = np.sort(random.normal(size=(5, 2, 3, 9)))
+    deciles[0, :, 2] = np.nan
+    gate = Gate(("a", "b"), random_weights(seed))
+    blended, shares = gate(deciles, random.normal(size=(5, 2, len(TRAITS))).astype("f4"), np.ones((5, 1)))
+    assert (np.diff(blended) >= -1e-6).all() and not shares[0, :, 2].any()
+    np.testing.assert_allclose(shares.sum(-1), 1, atol=1e-5)
+    np.testing.assert_allclose(blended[..., 4], np.nansum(shares * deciles[..., 4], -1), atol=1e-4)
+
+
+def test_torch_and_numpy_blend_alike():
+    random, weights = np.random.default_rng(0), random_weights(0)
+    inputs = [random.normal(size=shape).astype("f4") for shape in ((6, len(feature_names(3))), (6, 3, 9))]
+    inputs.append(np.ones((6, 3), "f4"))
+    tensors = {name: torch.from_numpy(each) for name, each in weights.items()}
+    np.testing.assert_allclose(
+        blend(torch, tensors, *map(torch.from_numpy, inputs))[0], blend(np, weights, *inputs)[0], atol=1e-3
+    )
