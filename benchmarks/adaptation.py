@@ -185,7 +185,7 @@ def graph(bench: Bench) -> str:
 
 
 def follower(bench: Bench) -> str:
-    """A series that repeats another 24 steps later, beside an unrelated one, with no effects. Target: 0.15."""
+    """It repeats another series 24 steps later, beside an unrelated one, without effects. Target: 0.15."""
     return bench.ratios(
         "mse", {"`graph` over the follower alone": ({"method": "graph"}, FROZEN)}, ["follower"]
     )

@@ -4,6 +4,7 @@ python -m benchmarks.effects SUITE [--model M] [--tables gain noise time] [--ear
 """
 
 import argparse
+import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -100,6 +101,7 @@ def main() -> None:
     parser.add_argument("--known-only", action="store_true", help="take only the tasks with known covariates")
     arguments = parser.parse_args()
     with reported_to_user(), warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+        logging.getLogger("timeloom").setLevel(logging.ERROR)
         tasks = folder_tasks(arguments.suite, int(arguments.earlier))
         tasks = [task for task in tasks if has_known(task) or not arguments.known_only]
         forecaster = Forecaster.from_pretrained(arguments.model)

@@ -4,6 +4,7 @@ python -m benchmarks.serving SUITE [--tables start onnx million spark paths anom
 """
 
 import argparse
+import logging
 import os
 import subprocess
 import sys
@@ -179,6 +180,7 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     with reported_to_user(), warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+        logging.getLogger("timeloom").setLevel(logging.ERROR)
         for name in arguments.tables:
             print(f"\n{TABLES[name](arguments)}", flush=True)
 

@@ -104,7 +104,6 @@ def main() -> None:
     for stage, processes in itertools.product(arguments.stages, arguments.processes):
         planned = plan_run(recipe_for(arguments.model), processes).memory(stage)
         peaks = measure(arguments.model, stage, processes)
-        print(peaks, file=sys.stderr)
         cells = [f"{size / 1e9:.2f} GB" for size in (planned, peaks["steps"], max(peaks.values()))]
         cells.insert(2, f"{peaks['steps'] / planned:.2f}×")
         print(markdown_row([LAYOUT_NAMES[stage], processes, *cells]), flush=True)

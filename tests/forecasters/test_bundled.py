@@ -72,7 +72,9 @@ def test_an_empty_series_is_named_and_harms_no_other(bundled):
     with pytest.warns(TimeloomWarning, match="hollow"):
         forecast = bundled.predict_df(frame, prediction_length=12).set_index("item_id")["predictions"]
     assert forecast["hollow"].isna().all()
-    np.testing.assert_allclose(forecast["full"], predict(bundled, SEASON, 12), atol=1e-3)
+    np.testing.assert_allclose(
+        forecast["full"], bundled.predict_df(frame[:400], prediction_length=12).predictions, atol=1e-3
+    )
 
 
 def test_infinities_count_as_missing(bundled):

@@ -40,7 +40,8 @@ def test_a_total_is_as_uncertain_as_theory_says(memory):
     model = Autoregression(memory)
     paths = Forecaster(model).sample_paths(model.simulate(30, 1, 300), HORIZON, 500, bounds=None)
     deviation = np.sqrt(np.square(np.cumsum(memory ** np.arange(HORIZON))).sum())
-    assert np.median(paths.sum(2).std(-1)) == pytest.approx(deviation, rel=0.17)
+    # A short past cannot rule out a small lasting error, so totals lean wide where there is none.
+    assert 0.85 < np.median(paths.sum(2).std(-1)) / deviation < 1.5 - 0.35 * memory
 
 
 def test_each_step_keeps_the_forecasts_quantiles_and_a_seed_its_paths():

@@ -9,13 +9,17 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from adapt import train_from_scratch
+from fuse.gated.saving import write_gated
+from fuse.gated.sources import as_source, load_gated_fusor
 from modeling import ARCHITECTURES
 from modeling.base import FORMAT_VERSION
 from pretrain import pretrain
 from tests.support.adapting import HORIZON, adapt_small, shop
 from tests.support.fusion import quick_fuse
+from tests.support.time_tracker import small_model
 from tests.support.training import SMALL_MODEL, small_recipe
 from timeloom import Forecaster, read_series
+from timeloom.forecasters.gated.method import Gated
 from timeloom.forecasters.loading import load_model
 from timeloom.recipes import dump_recipe
 from timeloom.training.architectures import build_model
@@ -48,9 +52,16 @@ def train_checkpoints(version, work):
         shape = {"context": 32, "horizon": HORIZON, "quantiles": name != "patchtst"}
         train_from_scratch(series, name, output=work / name, overrides=sizes, **shape)
     for method in ("dualweaver", "graph", "lora"):
-        assert adapt_small(series, method, {"min_gain": 0}, base, output=work / method).helped
-    with_covariates = read_series(version / "shop.csv", target="sales", future=version / "future.csv")
-    assert adapt_small(with_covariates, "regression", model=base, output=work / "covariates").helped
+        assert adapt_small(series, method, {"min_gain": 0, "periods": 1}, base, output=work / method).helped
+    # It is kept only where it beats the effects that are fitted in context.
+    longer, base = read_series(shop(), target="sales"), small_model()
+    assert adapt_small(
+        longer, "regression", model=base, known=["price", "weather"], output=work / "covariates"
+    ).helped
+    steps = build_model(SMALL_MODEL | {"head": "steps", "step_size": 8})
+    assert adapt_small(series, "full", {"min_gain": 0, "periods": 1}, steps, output=work / "step-head").helped
+    gated = Gated(as_source(steps), load_gated_fusor("fused").gates)
+    write_gated(gated, work / "gated", "A fixture.", {})
     members = {name: load_model(work / name) for name in ("graph", "gateformer")}
     members |= {name: name for name in ("linear", "seasonal-naive", "theta")}
     quick_fuse(series, members, {"data.stride": 8}, horizon=HORIZON, context=32, output=work / "fusor")
@@ -62,7 +73,7 @@ def main():
     frame = shop(240).round(2)
     frame[:-HORIZON].to_csv(version / "shop.csv", index=False)
     frame[-HORIZON:][["day", "price", "weather"]].to_csv(version / "future.csv", index=False)
-    frame[["day", "sales", "visits"]].to_csv(version / "numbers.csv", index=False)
+    frame[["day", "sales", "price"]].to_csv(version / "numbers.csv", index=False)
 
     with TemporaryDirectory() as scratch:
         work = Path(scratch)

@@ -176,6 +176,6 @@ def test_series_of_far_apart_times_are_no_stray_dates():
     frame = pd.DataFrame(
         {"run": np.repeat(["a", "b"], 30), "time": runs[0].append(runs[1]), "y": np.arange(60.0) ** 2}
     )
-    assert [item.length for item in read_series(frame).items] == [30, 30]
+    assert [item.length for item in read_series(frame, id_column="run").items] == [30, 30]
     with pytest.raises(TimeloomError, match="lies 2,591,971 steps"):
         read_series(frame.drop(columns="run"))

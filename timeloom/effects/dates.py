@@ -10,9 +10,10 @@ from timeloom.effects.panels import Panel
 
 MIN_DAYS = 112  # Four turns of a month.
 YEAR = 365
+MONTHLY_KEYS = 2
 NAME_PRIOR = 0.3
 RECURRENCE_PRIOR = 3.0
-UNUSUAL = 4.0  # The squared z-score under which a day's past oddities are taken as chance.
+UNUSUAL = 6.0  # The squared z-score under which a day's past oddities are taken as chance.
 SCREEN = 4.0  # The z-score that a recurrence needs to be tried in the regression.
 SLOW_SCREEN = 0.3
 
@@ -119,6 +120,15 @@ def _keys(days: np.ndarray, yearly: bool) -> list[np.ndarray]:
 
 
 def _recurring(oddity: np.ndarray, seen: np.ndarray, keys: list[np.ndarray]) -> np.ndarray:
+    """What the month explains is taken out first, or each first of a month would pass for a yearly event."""
+    monthly = _by_keys(oddity, seen, keys[:MONTHLY_KEYS])
+    if len(keys) == MONTHLY_KEYS:
+        return monthly
+    rest = (oddity - monthly.sum(1)[:, : seen.shape[1]]) * seen
+    return np.concatenate([monthly, _by_keys(rest, seen, keys[MONTHLY_KEYS:])], 1)
+
+
+def _by_keys(oddity: np.ndarray, seen: np.ndarray, keys: list[np.ndarray]) -> np.ndarray:
     """(rows, keys, steps): the mean oddity of the other days with a step's key, where it is beyond chance.
 
     Where several keys speak for a day, the surest has most of the say.

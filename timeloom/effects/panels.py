@@ -113,10 +113,12 @@ def panels_of(history: History, horizon: int, share: bool, shortest: int) -> Ite
         while len(cohort):
             length = _rounded_up(int(lengths[cohort[0]]))
             room = max(PANEL_POINTS // (length + horizon), 1)
+            # Rows that share nothing gain nothing from a large panel, in which each pays for all drivers.
+            filled = room if len(cohort) > 1 else max(room // max(history.covariate_count // 10, 1) ** 2, 1)
             size = -(-len(cohort) // -(-len(cohort) // room))  # Even parts, so that none is left alone.
             group, cohort = cohort[:size], cohort[size:]
             for variate in range(len(targets[0])):
-                if rows.get(length, 0) + size > room:
+                if rows.get(length, 0) + size > filled and length in waiting:
                     yield _panel(history, waiting.pop(length), length, horizon)
                     rows[length] = 0
                 waiting.setdefault(length, []).append((group, variate))

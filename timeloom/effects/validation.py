@@ -14,6 +14,7 @@ LUCK = 0.4  # Neighbouring blocks agree a little by chance, and that adds up ove
 SOLO = 1.0  # The further proof that an item needs for an effect that its peers lack.
 PER_DRIVER = 0.5  # The further proof for each e-fold of drivers that were tried.
 DOUBT = 1.0
+SHUT = 1e13  # The penalty from which a weight is as good as 0.
 
 
 class Evidence(NamedTuple):
@@ -140,6 +141,14 @@ def _without_each(by_fold: np.ndarray) -> np.ndarray:
 
 
 def _ridge(gram: np.ndarray, moment: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    """Each row solves only for the columns that are not shut to it, which among many drivers are few."""
+    width = int((penalty < SHUT).sum(-1).max())
+    if 0 < width < 0.75 * penalty.shape[-1]:
+        step = np.zeros_like(moment)
+        for row, own in enumerate(np.argsort(penalty >= SHUT, kind="stable")[:, :width]):
+            part = gram[row].take(own, 1).take(own, 2), moment[row][:, own], penalty[row, own]
+            step[row][:, own] = _ridge(*(each[None] for each in part))[0]
+        return step
     gram = gram.copy()
     diagonal = np.einsum("...cc->...c", gram)
     diagonal += penalty[:, None] + 1e-5 * diagonal  # The products were summed in single precision.

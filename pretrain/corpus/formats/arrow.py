@@ -147,7 +147,7 @@ def _arrays_before(schema: pa.Schema, position: int) -> list[pa.DataType]:
 
 
 def _have_fixed_buffers(kinds: list[pa.DataType]) -> bool:
-    return not any(kind.has_variadic_buffers or pa.types.is_null(kind) for kind in kinds)
+    return not any(str(kind) in ("string_view", "binary_view") or pa.types.is_null(kind) for kind in kinds)
 
 
 def _flatten(kind: pa.DataType) -> list[pa.DataType]:

@@ -29,11 +29,13 @@ def open_session(graph: bytes, optimization: Optimization, save_to: Path | None 
     options.optimized_model_filepath = str(save_to or "")
     options.add_session_config_entry("session.load_model_format", "ONNX")
     options.add_session_config_entry("session.save_model_format", "ONNX")
+    # Some releases fuse a float64 product into an operator that they have only for float32.
+    disabled = ["MatmulTransposeFusion", *(["SimplifiedLayerNormFusion"] * (optimization == "standard"))]
     return onnxruntime.InferenceSession(
         graph,
         options,
         providers=["CPUExecutionProvider"],
-        disabled_optimizers=["SimplifiedLayerNormFusion"] if optimization == "standard" else [],
+        disabled_optimizers=disabled,
         read_config_from_model=False,
         enable_fallback=False,
     )

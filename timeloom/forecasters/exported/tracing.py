@@ -155,7 +155,7 @@ def _trace(
         )
     graph = onnx.load_from_string(file.getvalue()).graph
     graph = compose.add_prefix_graph(graph, run.__name__, rename_inputs=False, rename_outputs=False)
-    names = {}
+    names = {run.__name__ + name: name for name in (*inputs, *outputs)}  # Older releases prefix these too.
     for weight in graph.initializer:
         traced_name, weight.name = weight.name, ""
         weight.name = names[traced_name] = (
@@ -163,5 +163,6 @@ def _trace(
         )
         weights[weight.name] = weight
     for node in graph.node:
-        node.input[:] = [names.get(name, name) for name in node.input]
+        for edges in (node.input, node.output):
+            edges[:] = [names.get(name, name) for name in edges]
     return list(graph.node)

@@ -7,6 +7,9 @@ first_stage_rates: []
 loss: forecast
 criterion: mse
 min_gain: 0.005
+periods: 3
+retrain: true
+whole_past: false
 cache_megabytes: 1024
 data:
   context: 32
@@ -55,9 +58,12 @@ dualweaver:
   hidden_size: null
   dropout: 0.1
   bound_weight: 1.0
+  blocks: 1
+  causal: false
 graph:
   mixed_layers: 2
   max_neighbors: 8
+  lagged: false
   adjacency: null
 lora:
   rank: 8

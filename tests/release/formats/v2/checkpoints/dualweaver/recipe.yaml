@@ -4,9 +4,12 @@ learning_rates: [0.01]
 model: TimeTrackerModel
 first_stage: null
 first_stage_rates: []
-loss: own
+loss: forecast
 criterion: mse
 min_gain: 0.0
+periods: 1
+retrain: true
+whole_past: false
 cache_megabytes: 1024
 data:
   context: 32
@@ -31,13 +34,13 @@ training:
   betas: [0.9, 0.95]
   weight_decay: 0.001
   clip_norm: 1.0
-  average_decay: 0.97
+  average_decay: 0.95
   schedule: cosine
   warmup_steps: 0
   decay_fraction: 0.2
   halve_every: null
   final_fraction: 0.0
-  validate_every: 50
+  validate_every: 40
   validate_at_start: false
   keep_best: true
   patience: 2
@@ -55,9 +58,12 @@ dualweaver:
   hidden_size: null
   dropout: 0.1
   bound_weight: 1.0
+  blocks: 2
+  causal: true
 graph:
   mixed_layers: 2
   max_neighbors: 8
+  lagged: false
   adjacency: null
 lora:
   rank: 8

@@ -60,4 +60,4 @@ frozen_encoder: null
 files:
 - variates: 2
   rows: 240
-  sha256: 948b0577d3c84865
+  sha256: ad106abf778236c7

@@ -23,6 +23,7 @@ model:
   seasonal_periods: [7]
   normalization: z-score
   revin_variates: 1
+  calendar: [week]
 data:
   context: 32
   horizon: 8
@@ -70,4 +71,4 @@ frozen_encoder: null
 files:
 - variates: 2
   rows: 240
-  sha256: 948b0577d3c84865
+  sha256: ad106abf778236c7

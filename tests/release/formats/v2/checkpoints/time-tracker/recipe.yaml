@@ -29,6 +29,12 @@ model:
   graph_length: null
   graph_variates: 0
   known_graph: false
+  lagged_graph: false
+  head: patches
+  head_layers: 2
+  step_size: 64
+  scored_steps: 24
+  attended_length: null
 data:
   context: 32
   horizon: 8
@@ -76,4 +82,4 @@ frozen_encoder: null
 files:
 - variates: 2
   rows: 240
-  sha256: 948b0577d3c84865
+  sha256: ad106abf778236c7

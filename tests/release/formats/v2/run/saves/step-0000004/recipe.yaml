@@ -29,6 +29,7 @@ model:
   graph_length: null
   graph_variates: 0
   known_graph: false
+  lagged_graph: false
   head: patches
   head_layers: 2
   step_size: 64
