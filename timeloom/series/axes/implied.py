@@ -20,7 +20,10 @@ def with_periods_spelled_out(table: Table, reading: Reading) -> Table:
     for column in list(table.values())[:_COLUMNS_EXAMINED]:
         if column.sample and (cells := _years_above_months(column) or _years_among_months(column)):
             spelled[column.name] = Column(column.name, pd.Series(cells, column.cells.index, object))
-            reading.note(f"the last period in column {quoted(column.name)} is read as {quoted(cells[-1])}.")
+            if cells[-1] != str(column.cells.iloc[-1]).strip():
+                reading.note(
+                    f"the last period in column {quoted(column.name)} is read as {quoted(cells[-1])}."
+                )
     return table | spelled
 
 

@@ -52,7 +52,9 @@ def looks_like_number(text: str) -> bool:
     if _BARE.fullmatch(text):
         return True
     cell = _parse(text)
-    return cell is not None and not (cell.mark and (could_be_label(text) or cell.mark in _MAGNITUDES))
+    if cell and cell.mark in _MAGNITUDES:
+        return "." in text  # 66.26K is an amount, and 4K or 12B as likely a name.
+    return cell is not None and not (cell.mark and could_be_label(text))
 
 
 def _parse(text: str) -> _Cell | None:
