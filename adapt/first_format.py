@@ -9,7 +9,15 @@ from timeloom.recipes import dotted_keys, read_recipe
 # Whatever the run recorded is added to these.
 _DEFAULTS = {"periods": 1, "retrain": False, "whole_past": False, "graph.lagged": False}
 _DEFAULTS |= {"dualweaver.blocks": 1, "dualweaver.causal": False}
-_RECORDED = ("data.", "loss", "criterion", "regression.leaders", "training.steps")
+_RECORDED = (
+    "data.",
+    "loss",
+    "criterion",
+    "regression.leaders",
+    "training.steps",
+    "training.average_decay",
+    "training.validate_every",
+)
 
 
 def first_format_defaults(folder: Path | None) -> dict[str, Any]:

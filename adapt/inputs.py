@@ -28,6 +28,7 @@ DEFAULT_CONTEXT = 512
 STEP_HEAD_CONTEXT = 2048  # It finds its seasons in the past, and needs several of the long ones.
 MOST_CATEGORIES = 32
 POINTS_IN_A_STEP = 2**16
+SMALL_MODEL = 4_000_000  # Parameters. A larger one takes fewer points a step, or Chronos-2 would need 20 GB.
 MOST_SERIES_IN_A_STEP = 256
 SERIES_TO_VALIDATE_ON = 1024
 
@@ -139,11 +140,13 @@ def fit_sizes(
             f"--context is {data.context:,}, and the model reads at most {longest:,}. Lower it."
         )
     if "data.batch_size" not in given:
-        room = min(POINTS_IN_A_STEP // data.context, MOST_SERIES_IN_A_STEP)
+        shrink = min(SMALL_MODEL / max(network.num_parameters(), 1), 1) ** 0.5
+        room = int(shrink * min(POINTS_IN_A_STEP // data.context, MOST_SERIES_IN_A_STEP))
         mixes = network.mixes_variates or settings.method in (*SURROGATES, "graph")
         if not mixes and "data.max_variates" not in given and len(series.variates) > room // 4:
             data = replace(data, max_variates=max(room // 4, 1))  # More windows teach more than more columns.
-        fitting = max(room // data.sampled_variates(len(series.variates)), 2)
+        covariates = len(series.covariates) if network.reads_covariates else 0
+        fitting = max(room // (data.sampled_variates(len(series.variates)) + covariates), 2)
         data = replace(data, batch_size=-(-fitting // processes) * processes)
     if "data.validation_windows" not in given:
         affordable = max(SERIES_TO_VALIDATE_ON // len(series.variates), 16)

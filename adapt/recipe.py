@@ -142,7 +142,10 @@ def training_keys(settings: AdaptRecipe) -> dict[str, Any]:
     keys = plain(settings)
     for name in ("model", "learning_rates", "first_stage_rates", "periods", "retrain"):
         del keys[name]
-    unused = [(keys, "whole_past", False), (keys["graph"], "lagged", False)]
+    unused: list[tuple[dict[str, Any], str, Any]] = [
+        (keys, "whole_past", False),
+        (keys["graph"], "lagged", False),
+    ]
     unused += [(keys["dualweaver"], "blocks", 1), (keys["dualweaver"], "causal", False)]
     for section, name, value in unused:
         if section[name] == value:

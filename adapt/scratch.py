@@ -15,7 +15,9 @@ from timeloom.errors import TimeloomError, listed, suggest
 from timeloom.forecasters.folders import as_when_started, begun_by_version_1
 from timeloom.forecasters.networks import load_checkpoint
 from timeloom.recipes import BUILT_IN, RecipeSource, built_in_names, dotted_keys, load_recipe, read_recipe
-from timeloom.series import SeriesSet
+from timeloom.series import SeriesSet, Split
+from timeloom.series.containers import grid_periods
+from timeloom.series.split import mean_and_deviation
 from timeloom.training.architectures import build_model, resolve_model
 from timeloom.training.checkpoint import check_output
 from timeloom.training.config import TrainingConfig
@@ -23,11 +25,14 @@ from timeloom.training.fitting import Criterion, fit
 from timeloom.training.loop import TrainingResult
 from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
-from timeloom.training.windows import WindowConfig, cut_windows, read_files
+from timeloom.training.windows import WindowConfig, cut_windows, one_for_each, read_files
 
 logger = logging.getLogger(__name__)
 
 LEAST_CYCLES = 6
+LEAST_EXPLAINED = 0.03
+# What TimeMosaic had by default in format version 1, for the runs that it began.
+FIRST_MOSAIC = {"model.calendar": [], "training.weight_decay": 0}
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,8 @@ def train_from_scratch(
     named |= {"model.architecture": architecture, "model.quantile_levels": DECILES if quantiles else None}
     given = {**(overrides or {}), **{key: value for key, value in named.items() if value is not None}}
     settings = _load_settings(recipe, given)
+    if settings.model["architecture"] == "time-mosaic" and output and begun_by_version_1(Path(output)):
+        settings = _load_settings(recipe, given, FIRST_MOSAIC)
     if output is not None:
         check_output(output)
     series = read_files(files, "train")
@@ -74,12 +81,6 @@ def train_from_scratch(
     windows = cut_windows(series, settings.data)
 
     encoder = _load_encoder(settings, output)
-    if (
-        output is not None
-        and settings.model["architecture"] == "time-mosaic"
-        and begun_by_version_1(Path(output))
-    ):
-        settings = replace(settings, model={"calendar": []} | settings.model)
     settings = replace(settings, model=_shape_model(settings, series, encoder))
     model = build_model(settings.model, settings.training.seed)
     if encoder is not None:
@@ -105,13 +106,15 @@ def train_from_scratch(
     )
 
 
-def _load_settings(recipe: RecipeSource | None, overrides: Mapping[str, Any]) -> ScratchRecipe:
+def _load_settings(
+    recipe: RecipeSource | None, overrides: Mapping[str, Any], earlier: Mapping[str, Any] | None = None
+) -> ScratchRecipe:
     """The user's recipe needs only the keys that differ from the architecture's defaults."""
     own = {} if recipe is None else read_recipe(recipe, "train")
     own.pop("files", None)  # A checkpoint's recipe.yaml also records what it was trained on.
     if isinstance(own.get("model"), str):
         own["model"] = {"base": own["model"]}
-    changes = dotted_keys(own) | dict(overrides)
+    changes = {**(earlier or {}), **dotted_keys(own), **overrides}
     base = resolve_model(changes["model.base"]) if "model.base" in changes else {}
     architecture = changes.get("model.architecture", base.get("architecture"))
     if architecture not in (names := built_in_names("train")):
@@ -140,7 +143,7 @@ def _shape_model(
     suited: dict[str, Any] = {}
     if seasons := sorted({each.season for each in series if 1 < each.season <= data.context // 2}):
         suited["seasonal_periods"] = seasons
-    suited["calendar"] = _calendar_of(series)
+    suited["calendar"] = _calendar_of(series, data)
     if "output_patches" in keys:
         suited["output_patches"] = -(-data.horizon // keys["patch_length"])
     derived = {key: value for key, value in suited.items() if key not in settings.model} | fixed
@@ -156,15 +159,27 @@ def _shape_model(
     return resolve_model(keys | {key: value for key, value in derived.items() if key in keys})
 
 
-def _calendar_of(series: Sequence[SeriesSet]) -> list[str]:
-    """The cycles that every file's steps tell apart, and that its typical series has been through often."""
-    cycles = set(CYCLES)
-    for each in series:
-        length, periods = np.median([item.length for item in each.items]), each.panel().periods.min(0)
-        cycles &= {
-            name for name, steps in zip(CYCLES, periods, strict=True) if 2 <= steps <= length / LEAST_CYCLES
-        }
-    return [name for name in CYCLES if name in cycles]
+def _calendar_of(series: Sequence[SeriesSet], data: WindowConfig) -> list[str]:
+    """The cycles that show in every file's training part."""
+    splits = one_for_each(data.split, len(series), "split")
+    shown = [_cycles_in(each, Split.parse(split)) for each, split in zip(series, splits, strict=True)]
+    return [name for name in CYCLES if all(name in cycles for cycles in shown)]
+
+
+def _cycles_in(series: SeriesSet, split: Split) -> list[str]:
+    """Of those that it has been through often, the ones that explain the changes over the one before."""
+    item = max(series.items, key=lambda item: item.length)
+    values = item.values[:, : split.parts(item.length).train.stop]
+    values, cycles, shorter = values / mean_and_deviation(values)[1], [], 1
+    for name, steps in zip(CYCLES, np.round(grid_periods(item.grid)).astype(int).tolist(), strict=True):
+        if 2 <= steps <= values.shape[1] / LEAST_CYCLES:
+            changes = np.nan_to_num(values[:, shorter:] - values[:, :-shorter])
+            turns = changes[:, changes.shape[1] % steps :].reshape(len(values), -1, steps)
+            explained = np.square(turns.mean(1)).mean() / max(np.square(turns).mean(), 1e-12)
+            if explained > LEAST_EXPLAINED + 1 / turns.shape[1]:  # The last is what chance explains.
+                cycles.append(name)
+            shorter = steps
+    return cycles
 
 
 def _load_encoder(settings: ScratchRecipe, output: str | Path | None) -> TimeTrackerModel | None:

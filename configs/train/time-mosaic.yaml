@@ -15,6 +15,7 @@ training:
   steps: 1600
   optimizer: muon
   learning_rate: 4e-3
+  weight_decay: 0.1
   warmup_steps: 20
   average_decay: 0.99
   validate_every: 400

@@ -1,6 +1,6 @@
 """The graph: variates attend to those with like spectra, and to those that lead them."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,8 +14,7 @@ LEAD_WEIGHT = 8.0  # What a lagged correlation of 1 adds to a logit.
 MANY_VARIATES = 32
 
 
-@dataclass
-class Graph:
+class Graph(NamedTuple):  # ZeRO-3 finds a module's outputs in a tuple, and not in a dataclass.
     """Each variate's likeliest neighbours, itself first. Both tensors are (batch, variates, neighbors)."""
 
     neighbors: Tensor
@@ -92,10 +91,11 @@ class FrequencyGraph(nn.Module):
             weights, neighbors = self.known.clone().fill_diagonal_(torch.inf).topk(count)
             graph = Graph(neighbors.expand(batch, -1, -1), (weights > 0).float().expand(batch, -1, -1))
         if self.identities is not None:
-            graph.identities = FRESH_GAIN * self.identities.repeat(batch, 1)[:, None]
+            graph = graph._replace(identities=FRESH_GAIN * self.identities.repeat(batch, 1)[:, None])
         if self.lags is not None and self.strengths is not None:
             own = torch.arange(variates, device=self.lags.device)[:, None]
-            graph.leads = self.lags[own, graph.neighbors], self.strengths[own, graph.neighbors].float()
+            leads = self.lags[own, graph.neighbors], self.strengths[own, graph.neighbors].float()
+            graph = graph._replace(leads=leads)
         return graph
 
     def _draw(self, probabilities: Tensor, neighbors: Tensor) -> Graph:

@@ -7,7 +7,8 @@ import torch
 from torch.testing import assert_close
 
 from adapt import train_from_scratch
-from adapt.inputs import load_network
+from adapt.inputs import fit_sizes, load_network
+from adapt.recipe import load_settings
 from modeling.base import DECILES
 from tests.support.adapting import HORIZON, adapt_small, shop, tensor_of, waves
 from timeloom import Forecaster, TimeloomError, evaluate, read_series
@@ -49,6 +50,18 @@ def test_wrapped_chronos_2_forecasts_as_its_own_package_does(chronos_2):
         past, 8, covariates=covariates, bounds=None
     )
     assert ((ours - torch.from_numpy(theirs)) / past.std(-1)[..., None, None]).abs().max() < 1e-2
+
+
+def test_a_step_of_a_large_model_holds_few_series_and_counts_its_covariates(chronos_2, monkeypatch):
+    changes = {"method": "lora", "data.horizon": 8, "data.context": 64}
+    network, series = load_network(chronos_2), read_series(SHOP, target="sales")
+
+    def rows_a_step():
+        return 4 * fit_sizes(load_settings(changes), changes, series, network, 1).data.batch_size
+
+    assert rows_a_step() == 256
+    monkeypatch.setattr(network, "num_parameters", lambda: 120_000_000)
+    assert 16 <= rows_a_step() <= 48
 
 
 @pytest.mark.parametrize("method", ["lora", "head", "full", "dualweaver"])
