@@ -33,7 +33,9 @@ lint: install
 corpus: install
 	$(VENV)/bin/python -m pretrain.real_series "$(or $(DATA),$(error Set DATA to the folder of docs/data.md))/corpus" data/bundled
 
-bundled: corpus
+bundled: install
+	mkdir -p data
+	ln -sfn "$(abspath $(or $(CORPUS),$(error Set CORPUS to the folder of real sets in docs/data.md)))" data/corpus
 	$(VENV)/bin/python pretrain/run.py --config bundled --output runs/bundled
 	cp runs/bundled/config.json runs/bundled/model.safetensors timeloom/bundled/
 

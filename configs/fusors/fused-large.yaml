@@ -12,7 +12,7 @@ data:
   ]
   leave_out: [tsdl, nngc1_transport, euro_area_monthly]
   # Chronos-2 is slow, and a gate over two forecasts needs few examples.
-  draws: 2
+  draws: 1
   validation_draws: 1
   points: 8192
   most_forecasts: 24

@@ -12,11 +12,16 @@ data:
   ]
   # Old collections, which may share series with the competitions that score the fusor.
   leave_out: [tsdl, nngc1_transport, euro_area_monthly]
-  draws: 3
+  # Windows of one draw are much alike, so many small draws teach more than a few large ones.
+  draws: 10
+  validation_draws: 4
+  points: 32768
+  most_forecasts: 64
 gate:
   hidden_size: 48
   reach: 3
   dropout: 0.1
+  penalty: 3000
 training:
   steps: 1500
   learning_rate: 5e-3

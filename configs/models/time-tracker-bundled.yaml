@@ -1,5 +1,5 @@
 # The bundled model.
-format_version: 1
+format_version: 2
 architecture: time-tracker
 head: steps
 context_length: 8192
@@ -10,6 +10,6 @@ num_hidden_layers: 3
 num_attention_heads: 4
 expert_size: 384
 private_experts: 0
-head_size: 192
-head_layers: 2
-step_size: 64
+head_size: 320
+head_layers: 3
+step_size: 96

@@ -1,4 +1,4 @@
-# The bundled model. It has no private experts: at this size they did not repay their time.
+# The network of bundled-v1. It has no private experts: at this size they did not repay their time.
 format_version: 1
 architecture: time-tracker
 context_length: 2048

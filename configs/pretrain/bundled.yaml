@@ -1,43 +1,57 @@
-# The model that ships in the package. `make bundled DATA=...` writes data/bundled and runs this.
-format_version: 1
-model:
-  base: time-tracker-mini
-  interval_scale: 1.1  # Chosen on the validation suite: real series surprise more than synthetic ones.
+# The model that ships in the package. `make bundled CORPUS=...` links data/corpus and runs this.
+format_version: 2
+model: time-tracker-bundled
 data:
   lanes: 2
-  buffer_megabytes: 64
-  validation_batches: 2
+  validation_batches: 0
   windows:
-    - {context: 2048, horizon: 768, batch_size: 32}
-    - {context: 2048, horizon: 768, batch_size: 32}
-    - {context: 160, horizon: 32, batch_size: 384}
+    - {context: 2560, horizon: 768, batch_size: 48}
+    - {context: 1024, horizon: 96, batch_size: 48}
+    - {context: 128, horizon: 24, batch_size: 384}
   sources:
-    - {kind: synthetic, weight: 0.85, flip: 0.3}
-    - kind: files
-      path: data/bundled/long
-      weight: 0.15
-      contexts: [2048]
-      validation_share: 0
-      mixup: 0.5
-      flip: 0.3
-      resample: 0.15
-    - kind: files
-      path: data/bundled/short
-      weight: 0.12
-      contexts: [160]
-      validation_share: 0
-      mixup: 0.5
-      flip: 0.2
+    - kind: sets
+      path: data/corpus
+      contexts: [2560, 1024]
+      weight: 0.6
+      leave_out: &held_out [
+        # The validation suite.
+        us_diseases_yearly, penn_world_table, gvar_macro_quarterly, aus_tobacco, texas_housing,
+        nsw_offences, m4_monthly_sample, jewelry_sales, ansett_passengers, nn5, us_births, cran_downloads,
+        lake_buoys, divvy_bikes, spain_price, gefcom2012_load, london_air_kdd, nyc_flight_delays,
+        smart_meters_nsw, bizitobs, bank_calls, birmingham_parking,
+        # These hold series of M3, or are old collections that well might.
+        tsdl, nngc1_transport, euro_area_monthly,
+      ]
+      resample: 0.25
+      max_missing: 0.7
+      mixup: 0.15
+      flip: 0.1
+      undated: 0.15
+      balance:
+        set_power: 0.35
+        frequencies: {subhourly: 0.15, hourly: 0.27, daily: 0.23, weekly: 0.17, monthly: 0.15, quarterly: 0.02, yearly: 0.01}
+    - kind: sets
+      path: data/corpus
+      contexts: [128]
+      weight: 0.7
+      leave_out: *held_out
+      resample: 0.25
+      max_missing: 0.7
+      mixup: 0.2
+      flip: 0.1
+      undated: 0.15
+      balance:
+        set_power: 0.35
+        frequencies: {subhourly: 0.04, hourly: 0.06, daily: 0.12, weekly: 0.2, monthly: 0.32, quarterly: 0.13, yearly: 0.13}
+    - {kind: synthetic, edition: 2, weight: 0.4, flip: 0.12, undated: 0.3}
 training:
-  steps: null
-  time_limit: 7200
+  steps: 7123
+  accumulation: 2
   optimizer: muon
   learning_rate: 3e-3
   weight_decay: 0.05
   schedule: trapezoid
-  warmup_steps: 60
-  decay_fraction: 0.7
-  compile: true
-  save_every: 300
-  validate_every: 900
+  warmup_steps: 40
+  decay_fraction: 0.3861
+  save_every: 150
   log_every: 30

@@ -138,7 +138,9 @@ def collect(
 
     def other(method: Method | None) -> Callable[[np.ndarray], None]:
         def fill(rows: np.ndarray) -> None:
-            for asked in polls(()) if method else ():
+            if method is None:
+                return
+            for asked in polls(()):
                 items = asked.fitted.items
                 result = ask_other(
                     method, asked, panel[items], request, None, windows.use_covariates and None

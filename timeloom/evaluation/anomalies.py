@@ -120,8 +120,8 @@ def _forecast_each(
             with warnings.catch_warnings(action="ignore", category=TimeloomWarning):
                 point, quantiles = forecaster.forecast(pasts, stride, levels, **options)
             width = np.ptp(quantiles, -1) / (2 * _DECILE) if levels else np.ones_like(point)
-            for (item, origin), own, wide in zip(chunk, point, width, strict=True):
-                medians[item][:, origin : origin + stride], widths[item][:, origin : origin + stride] = (
+            for (number, origin), own, wide in zip(chunk, point, width, strict=True):
+                medians[number][:, origin : origin + stride], widths[number][:, origin : origin + stride] = (
                     own,
                     wide,
                 )

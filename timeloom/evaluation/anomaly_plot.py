@@ -22,8 +22,15 @@ def draw_anomalies(found: Anomalies) -> Figure:
             item, flagged = series.items[number], found.flagged(number)[row]
             times, values = time_axis(axes, item.timestamps, 10), item.values[row]
             expected, reach = found.expected[number][row], found.threshold * found.deviations[number][row]
-            band = {"color": COLORS[0], "alpha": 0.25, "linewidth": 0, "label": "expected range"}
-            axes.fill_between(times, expected - reach, expected + reach, **band)  # type: ignore[arg-type]
+            axes.fill_between(
+                times,
+                expected - reach,
+                expected + reach,
+                color=COLORS[0],
+                alpha=0.25,
+                lw=0,
+                label="expected range",
+            )
             axes.plot(times, values, color=INK, linewidth=0.7, label="observed")
             axes.scatter(
                 np.asarray(times)[flagged], values[flagged], 22, COLORS[4], zorder=3, label="flagged"

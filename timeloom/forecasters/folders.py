@@ -12,7 +12,7 @@ BASELINES = ("seasonal-naive", "naive", "ets", "theta", "linear")
 
 BUNDLED_FOLDERS = {
     BUNDLED: Path(__file__).parents[1] / "bundled",
-    FIRST_BUNDLED: Path(__file__).parents[1] / "bundled",  # What version 1 files mean by "bundled".
+    FIRST_BUNDLED: Path(__file__).parents[1] / "bundled-v1",  # What version 1 files mean by "bundled".
 }
 FUSED, FUSED_LARGE, GATED = "fused", "fused-large", "gated_fusor"  # The last is their `model_type`.
 FUSORS = {name: Path(__file__).parents[1] / "fusors" / name for name in (FUSED, FUSED_LARGE)}

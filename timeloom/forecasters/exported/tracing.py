@@ -44,7 +44,7 @@ def trace(model: TimeTrackerModel) -> onnx.ModelProto:
         given, results = {name for node in nodes for name in node.output}, []
         for name, (kind, axes) in outputs.items():
             if (name := f"{prefix}_{name}") not in given:
-                empty = helper.make_tensor(name, kind, [0 if type(n) is str else n for n in axes], [])
+                empty = helper.make_tensor(name, kind, [0 if isinstance(n, str) else n for n in axes], [])
                 nodes.append(helper.make_node("Constant", [], [name], value=empty))
             results.append(_value(name, kind, [None] * len(axes)))
         return helper.make_graph(nodes, prefix, [], results)

@@ -96,8 +96,8 @@ def _coarsened(rows: Rows, steps: int) -> np.ndarray:
     wanted = rows.ask(means, blocks, steps).mean(-1)
 
     # The last block is made whole with the steps of a block, or a season, before.
-    path, lag = np.hstack([rows.filled, rows.plain.mean(-1)]), max(steps, rows.season)
-    lag = np.where(rows.lengths >= lag, lag, steps)[:, None]
+    path, back = np.hstack([rows.filled, rows.plain.mean(-1)]), max(steps, rows.season)
+    lag = np.where(rows.lengths >= back, back, steps)[:, None]
     rest = np.take_along_axis(path, path.shape[-1] - lag + np.arange(-rows.horizon % steps), -1)
     shifts = wanted - np.hstack([path[:, -rows.horizon :], rest]).reshape(count, -1, steps).mean(-1)
 
