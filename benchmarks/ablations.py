@@ -1,117 +1,77 @@
 """Change one thing at a time in the bundled recipe, train each for equally long, and score it.
 
-Run `make corpus` first. Results are appended to --results, and a variant found there is not run again.
+    python -m benchmarks.ablations data/validation [--minutes 15] [--only VARIANT ...]
+
+It needs data/corpus (`make bundled` links it) and an idle machine. The same command resumes.
 """
 
 import argparse
-import json
+import re
 from pathlib import Path
 from typing import Any
 
-from benchmarks.measuring import markdown_row, markdown_table
-from benchmarks.nine_tasks import ValidationSuite
-from pretrain import pretrain
-from timeloom.forecasters import Forecaster
-
-
-def windows(context: int, batch_size: int, short_batch_size: int) -> list[dict[str, int]]:
-    long = {"context": context, "horizon": 768, "batch_size": batch_size}
-    return [long, long, {"context": 160, "horizon": 32, "batch_size": short_batch_size}]
-
-
-SYNTHETIC = {"kind": "synthetic", "weight": 0.8, "flip": 0.3}
-_REAL = {"kind": "files", "validation_share": 0, "mixup": 0.4}
-LONG = _REAL | {"path": "data/bundled/long", "weight": 0.2, "contexts": [2048], "flip": 0.3}
-SHORT = _REAL | {"path": "data/bundled/short", "weight": 0.15, "contexts": [160], "flip": 0.2}
-# Where the search started: the bundled recipe with experts, and batches and a rate fit for short runs.
-BASE = {
-    "model.interval_scale": 1.0,
-    "model.private_experts": 4,
-    "model.expert_size": 192,
-    "data.windows": windows(2048, 16, 192),
-    "data.sources": [SYNTHETIC, LONG, SHORT],
-    "data.validation_batches": 0,
-    "training.learning_rate": 5e-3,
-    "training.weight_decay": 0.02,
-    "training.warmup_steps": 20,
-    "training.decay_fraction": 0.6,
-    "training.compile": False,
-    "training.progress": False,
-}
+from benchmarks.measuring import markdown_table
+from pretrain.recipe import load_pretrain_recipe
+from timeloom import pretrain
+from timeloom.errors import reported_to_user
+from timeloom.evaluation.suites import benchmark
+from timeloom.evaluation.suites.results import ratio_interval
+from timeloom.recipes import plain
 
 
 def variants() -> dict[str, dict[str, Any]]:
+    *real, synthetic = plain(load_pretrain_recipe("bundled").data)["sources"]
     return {
         "base": {},
-        "AdamW": {"training.optimizer": "adamw", "training.learning_rate": 3e-3},
-        "dense, same active size": {"model.private_experts": 0, "model.expert_size": 384},
-        "no seasonal memory": {"model.seasonal_periods": []},
-        "plain pinball loss": {"model.relative_loss": False},
-        "recent statistics": {"model.normalization": "recent"},
-        "patches of 16": {
-            "model.patch_length": 16,
-            "model.output_patches": 48,
-            "data.windows": windows(2048, 8, 96),
-        },
-        "synthetic only": {"data.sources": [SYNTHETIC]},
-        "wide: 2 layers of 192": {
-            "model.num_hidden_layers": 2,
-            "model.hidden_size": 192,
-            "model.expert_size": 256,
-        },
-        "deep: 7 layers of 96": {
-            "model.num_hidden_layers": 7,
-            "model.hidden_size": 96,
-            "model.expert_size": 144,
-        },
         "base, another seed": {"training.seed": 1},
-        "context 512": {
-            "model.context_length": 512,
-            "data.windows": windows(512, 64, 192),
-            "data.sources": [SYNTHETIC, LONG | {"contexts": [512]}, SHORT],
-            "model.output_patches": 16,
-        },
-        "128 steps a token": {"model.output_patches": 4},
-        "weight averaging for decay": {"training.decay_fraction": 0.0, "training.average_decay": 0.97},
+        "patch head": {"model.head": "patches", "model.attended_length": None, "model.context_length": 2560},
+        "running statistics": {"model.normalization": "running"},
+        "plain pinball loss": {"model.relative_loss": False},
+        "attends to 512 points": {"model.attended_length": 512},
+        "attends to 2,048 points": {"model.attended_length": 2048},
+        "wider": {"model.hidden_size": 192, "model.expert_size": 512, "model.head_size": 256},
+        "experts": {"model.private_experts": 4, "model.expert_size": 192},
+        "half the rate": {"training.learning_rate": 1.5e-3},
+        "twice the rate": {"training.learning_rate": 6e-3},
+        "real only": {"data.sources": real},
+        "synthetic only": {"data.sources": [synthetic]},
+        "the first generator": {"data.sources": [*real, synthetic | {"edition": 1}]},
     }
 
 
-def run_variant(changes: dict[str, Any], seconds: float, suite: ValidationSuite) -> dict[str, float]:
-    result = pretrain("bundled", None, BASE | changes | {"training.time_limit": seconds})
-    figures = {"steps": result.progress.step, **suite.score(Forecaster(result.model))}
-    if not changes:
-        result.model.config.flip_average = True
-        figures |= {f"flipped_{name}": value for name, value in suite.score(Forecaster(result.model)).items()}
-    return figures
+def compare(suite: Path, names: list[str], minutes: float, output: Path) -> str:
+    folders, steps = {}, {}
+    for name in names:
+        folders[name] = output / f"{minutes:g}-minutes" / re.sub(r"\W+", "-", name)
+        changes = variants()[name] | {"training.steps": None, "training.time_limit": 60 * minutes}
+        steps[name] = pretrain("bundled", folders[name], changes).progress.step
+    scores = benchmark(
+        suite, list(folders.values()), results=output / "scores.json", use_covariates=False
+    ).scores
+    by_model = {
+        name: scores[scores.model == str(folder)].set_index("task") for name, folder in folders.items()
+    }
+    rows = []
+    for name, tasks in by_model.items():
+        ratios = (tasks.sql / by_model["base"].sql).to_numpy()
+        change = f"{ratios.prod() ** (1 / len(ratios)):.3f}"
+        interval = "{:.3f} to {:.3f}".format(*ratio_interval(ratios))
+        rows.append([name, steps[name], change, interval, f"{tasks.covered.mean():.0%}"])
+    return markdown_table(
+        ["variant", "steps", "quantile loss over base", "95% interval", "80% coverage"], rows
+    )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of public data (docs/data.md)")
-    parser.add_argument("--seconds", type=float, default=75)
-    parser.add_argument("--only", action="append", choices=variants(), help="run just this variant")
-    parser.add_argument("--results", type=Path, default=Path("runs/ablations.jsonl"))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("suite", type=Path, help="what benchmarks.validation_suite wrote")
+    parser.add_argument("--minutes", type=float, default=15)
+    parser.add_argument("--only", action="append", choices=variants(), help="run just this beside the base")
+    parser.add_argument("--output", type=Path, default=Path("runs/ablations"))
     arguments = parser.parse_args()
-    suite = ValidationSuite(arguments.data)
-    arguments.results.parent.mkdir(parents=True, exist_ok=True)
-    arguments.results.touch()
-
-    def finished() -> dict[str, dict[str, float]]:
-        return dict(map(json.loads, arguments.results.read_text().splitlines()))
-
-    for name, changes in variants().items():
-        if name in (arguments.only or [name]) and name not in finished():
-            figures = run_variant(changes, arguments.seconds, suite)
-            with arguments.results.open("a") as results:
-                print(json.dumps([name, figures]), file=results)
-    print(markdown_table(["variant", "steps", "relative MASE", "relative CRPS", "80% coverage"], []))
-    for name, figures in finished().items():
-        for prefix, label in (("", name), ("flipped_", f"{name}, averaged over sign flips")):
-            if f"{prefix}mase" in figures:
-                mase, crps, coverage = (figures[prefix + key] for key in ("mase", "crps", "coverage"))
-                print(
-                    markdown_row([label, figures["steps"], f"{mase:.3f}", f"{crps:.3f}", f"{coverage:.0%}"])
-                )
+    names = list(dict.fromkeys(["base", *(arguments.only or variants())]))
+    with reported_to_user():
+        print(compare(arguments.suite, names, arguments.minutes, arguments.output))
 
 
 if __name__ == "__main__":

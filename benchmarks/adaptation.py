@@ -25,12 +25,11 @@ from adapt.periods import Period
 from adapt.samples import predict, score
 from adapt.search import digest_weights
 from benchmarks.measuring import markdown_table
+from benchmarks.whole_tasks import whole_task
 from modeling import AdaptedModel, DualWeaverModel
 from timeloom import read_series
 from timeloom.errors import TimeloomWarning, reported_to_user
 from timeloom.evaluation.suites.folder import folder_tasks
-from timeloom.evaluation.suites.layout import read_items
-from timeloom.evaluation.suites.windows import Window, to_frames
 from timeloom.files import write_json
 from timeloom.recipes import parse_overrides
 from timeloom.series import Series, SeriesSet, Split
@@ -86,17 +85,7 @@ class Bench:
                 SeriesSet([Series(values)], ("leader", "follower", "other")), 24, scored=("follower",)
             )
         [task] = [each for each in folder_tasks(self.suite) if each.name == name]
-        items = read_items(task.file)
-        past, _ = to_frames(
-            [Window(item, item.timestamps(), slice(0, item.length), slice(0, 0)) for item in items], True
-        )
-        series = read_series(
-            past, id_column="item_id", timestamp_column="timestamp", target=items[0].target_names
-        )
-        known = [each.removesuffix(":cat") for each in items[0].known_names]
-        return Case(
-            replace(series, known_covariates=tuple(n for n in series.covariates if n in known)), task.horizon
-        )
+        return Case(whole_task(task), task.horizon)
 
     def run(self, name: str, changes: Changes, seed: int = 0) -> dict[str, Any]:
         """The test part's figures, with what the run cost."""

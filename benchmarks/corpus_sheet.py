@@ -1,38 +1,36 @@
-"""Draw synthetic series beside the real ones that the bundled model trains on."""
+"""Draw the real and the synthetic windows that the bundled model trains on."""
 
 import argparse
-from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
-from pretrain.real_series import SHORT, training_series
-from pretrain.synthetic import generate
+from pretrain.corpus import CorpusStream
+from pretrain.recipe import load_pretrain_recipe
 
-ROWS = 10
+ROWS, POINTS = 10, 500
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of public data (docs/data.md)")
+    parser.add_argument("corpus", help="the folder of real sets (docs/data.md)")
     parser.add_argument("output", type=Path, help="a PNG file")
     arguments = parser.parse_args()
-    rng = np.random.default_rng(0)
-    real = list(training_series(arguments.data / "corpus"))
-    real = [real[index] for index in rng.permutation(len(real))]
-    columns: dict[str, Iterable[np.ndarray]] = {
-        "synthetic, long": generate(rng, ROWS, 2816)[:, :500],
-        "real, long": [values[:500] for values in real if len(values) > SHORT],
-        "synthetic, short": generate(rng, ROWS, 192)[:, :100],
-        "real, short": [values[:100] for values in real if len(values) <= SHORT],
-    }
+    data = load_pretrain_recipe("bundled").data
+    *real, synthetic = data.sources
+    real = [replace(source, path=arguments.corpus) for source in real]
     figure = Figure(figsize=(14, 8), layout="constrained")
-    for panels, (title, series) in zip(figure.subplots(ROWS, len(columns)).T, columns.items(), strict=True):
-        panels[0].set_title(title)
-        for panel, values in zip(panels, series, strict=False):
-            panel.plot(values, linewidth=0.7, color="C1" if title.startswith("real") else "C0")
-            panel.set_axis_off()
+    columns = figure.subplots(ROWS, 4).T
+    for index, (kind, sources) in enumerate({"synthetic": [synthetic], "real": real}.items()):
+        with closing(CorpusStream(replace(data, sources=sources))) as stream:
+            long, _, short = (next(stream)["past_values"][:, 0, -POINTS:] for _ in data.windows)
+        for panels, size, windows in zip(columns[index::2], ("long", "short"), (long, short), strict=True):
+            panels[0].set_title(f"{kind}, {size}")
+            for panel, values in zip(panels, windows[:: len(windows) // ROWS], strict=False):
+                panel.plot(values, linewidth=0.7, color=f"C{index}")
+                panel.set_axis_off()
     figure.savefig(arguments.output, dpi=80)
 
 

@@ -34,7 +34,7 @@ ABLATIONS: dict[str, dict[str, dict[str, Any]]] = {
         "no gate in variate attention": {"model.variate_gate": False},
         "no variate attention": {"model.variate_layers": 0},
         "linear variate attention": {"model.variate_attention": "linear"},
-        "frozen bundled model as temporal encoder": {"frozen_encoder": "bundled"},
+        "frozen bundled-v1 as temporal encoder": {"frozen_encoder": "bundled-v1"},
     },
     "time-mosaic": {
         "defaults": {},

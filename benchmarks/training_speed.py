@@ -1,7 +1,9 @@
 """How fully a training step of the bundled recipe uses the machine. Run it on an idle one."""
 
 import argparse
+from collections import Counter, defaultdict
 from collections.abc import Callable
+from contextlib import closing
 from statistics import fmean
 from typing import Any
 
@@ -17,17 +19,20 @@ from pretrain.recipe import load_pretrain_recipe
 from timeloom.allocator import keep_freed_memory
 from timeloom.training.architectures import build_model
 
-MODEL = "time-tracker-mini"
 VARIANTS: dict[str, dict[str, Any]] = {
     "dense": {},
     "experts": {"private_experts": 4, "expert_size": 192},  # One shared and one private: as many active.
-    "plain": {"seasonal_periods": [], "output_patches": 1, "quantile_levels": []},  # The paper's own head.
+    # The paper's own head.
+    "plain": {"head": "patches", "attended_length": None}
+    | {"seasonal_periods": [], "output_patches": 1, "quantile_levels": []},
 }
 MATMUL_SIZE = 2048
-SYNTHETIC_ONLY = {"data.sources": [{"kind": "synthetic", "flip": 0.3}], "data.validation_batches": 0}
+SYNTHETIC_ONLY = {"data.sources": [{"kind": "synthetic", "edition": 2}]}
+
+Batch = dict[str, torch.Tensor]
 
 
-def step_of(model: torch.nn.Module, batch: dict[str, torch.Tensor]) -> Callable[[], None]:
+def step_of(model: torch.nn.Module, batch: Batch) -> Callable[[], None]:
     """Forward, backward, clipping and fused AdamW, the same for every model."""
     optimizer = torch.optim.AdamW(model.train().parameters(), lr=1e-4, fused=True)
 
@@ -42,23 +47,28 @@ def step_of(model: torch.nn.Module, batch: dict[str, torch.Tensor]) -> Callable[
     return step
 
 
-def useful_flops(model: Any, batch: dict[str, torch.Tensor]) -> float:
+def tokens_of(model: Any, batch: Batch) -> int:
+    return min(model.config.context_tokens, batch["past_values"].shape[-1] // model.config.patch_length)
+
+
+def useful_flops(model: Any, batch: Batch) -> int:
     """The matrix products of a forward and a backward pass, counting only the causal half of attention."""
     with FlopCounterMode(display=False) as counter:
         model(**batch).loss.backward()
     products = counter.get_flop_counts()["Global"]
     config = model.config
-    attention = 6 * len(batch["past_values"]) * config.context_tokens**2 * config.hidden_size
+    attention = 6 * len(batch["past_values"]) * tokens_of(model, batch) ** 2 * config.hidden_size
     return products[torch.ops.aten.mm] + products[torch.ops.aten.addmm] + attention * config.num_hidden_layers
 
 
-def patch_tst_like(ours: Any, horizon: int) -> PatchTSTForPrediction:
-    """transformers' PatchTST with our width, depth, heads and tokens, and as many parameters."""
+def patch_tst_step(ours: Any, batch: Batch, points: int) -> Callable[[], None]:
+    """transformers' PatchTST on the last `points`, with our width, depth, heads, patches and size."""
+    past, future = (batch[key].nan_to_num().mT for key in ("past_values", "future_values"))
 
     def build(feed_forward: int) -> PatchTSTForPrediction:
         config = PatchTSTConfig(
-            context_length=ours.config.context_length,
-            prediction_length=horizon,
+            context_length=points,
+            prediction_length=future.shape[1],
             patch_length=ours.config.patch_length,
             patch_stride=ours.config.patch_length,
             d_model=ours.config.hidden_size,
@@ -69,7 +79,8 @@ def patch_tst_like(ours: Any, horizon: int) -> PatchTSTForPrediction:
         return PatchTSTForPrediction(config)
 
     least = build(1).num_parameters()
-    return build(1 + round((ours.num_parameters() - least) / (build(2).num_parameters() - least)))
+    peer = build(1 + round((ours.num_parameters() - least) / (build(2).num_parameters() - least)))
+    return step_of(peer, {"past_values": past[:, -points:], "future_values": future})
 
 
 def share_waiting_for_data(steps: int) -> float:
@@ -82,41 +93,47 @@ def share_waiting_for_data(steps: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=15)
-    parser.add_argument("--steps", type=int, default=72, help="steps of the real loop")
+    parser.add_argument("--steps", type=int, default=36, help="steps of the real loop")
     arguments = parser.parse_args()
     keep_freed_memory()
-    torch.compiler.config.recompile_limit = 64  # Several models are compiled from the same code.
     recipe = load_pretrain_recipe("bundled", SYNTHETIC_ONLY)
-    stream = CorpusStream(recipe.data, 0, 0, 1)
-    batch = next(stream)
-    stream.close()
+    with closing(CorpusStream(recipe.data, periods=True)) as stream:
+        batches = [next(stream) for _ in recipe.data.windows]
 
     matrix = torch.randn(MATMUL_SIZE, MATMUL_SIZE)
-    jobs: dict[str, Callable[[], Any]] = {"matmul": lambda: matrix @ matrix}
-    flops = {}
+    jobs: list[tuple[str, Callable[[], Any]]] = [("matmul", lambda: matrix @ matrix)]
+    flops: Counter[str] = Counter()
     for name, changes in VARIANTS.items():
-        model = build_model({"base": MODEL, **changes}, 0)
-        flops[name] = useful_flops(model, batch)
-        model.compile_for_training()
-        jobs[name] = step_of(model, batch)
-        if name != "experts":
-            peer = patch_tst_like(model, batch["future_values"].shape[-1])
-            jobs[f"{name} peer"] = step_of(peer, {key: part.nan_to_num().mT for key, part in batch.items()})
-    seconds = dict(zip(jobs, in_turns(jobs.values(), arguments.rounds, warm_up=2), strict=True))
+        model = build_model({"base": "time-tracker-bundled", **changes}, 0)
+        for batch in batches:
+            flops[name] += useful_flops(model, batch)
+            jobs.append((name, step_of(model, batch)))
+            if name != "experts":
+                jobs.append((f"{name} peer", patch_tst_step(model, batch, batch["past_values"].shape[-1])))
+            if name == "dense":
+                attended = tokens_of(model, batch) * model.config.patch_length
+                jobs.append(("short peer", patch_tst_step(model, batch, attended)))
+    seconds: dict[str, float] = defaultdict(float)
+    timings = in_turns([job for _, job in jobs], arguments.rounds, warm_up=2)
+    for (name, _), taken in zip(jobs, timings, strict=True):
+        seconds[name] += taken
     peak = 2 * MATMUL_SIZE**3 / seconds["matmul"]
     shares = {name: f"{flops[name] / seconds[name] / peak:.0%}" for name in VARIANTS}
     leads = {name: f"{seconds[f'{name} peer'] / seconds[name]:.2f}×" for name in ("dense", "plain")}
     cost_of_experts = f"{seconds['experts'] / seconds['dense']:.2f}×"
+    lead_on_attended = f"{seconds['short peer'] / seconds['dense']:.2f}×"
     rows = [
-        ("useful FLOP/s over the matmul rate", shares["dense"], "at least 50%"),
+        ("useful FLOP/s over the matmul rate", shares["dense"], "at least 55%"),
         ("the same for the plain model", shares["plain"], ""),
         ("a step with experts over a dense one", cost_of_experts, "at most 1.25×"),
-        ("points a second over PatchTST's", leads["dense"], "at least 1.3×"),
+        ("points a second over PatchTST's", leads["dense"], "at least 1.1×"),
         ("the same for the plain model", leads["plain"], ""),
+        ("the same if PatchTST reads only the attended points", lead_on_attended, ""),
         ("share of a step waiting for data", f"{share_waiting_for_data(arguments.steps):.1%}", "under 5%"),
     ]
     print(markdown_table(["what", "measured", "target"], rows))
-    print(f"\n{torch.get_num_threads()} threads, {peak / 1e9:.0f} GFLOP/s, {seconds['dense']:.3f} s a step.")
+    step = seconds["dense"] / len(batches)
+    print(f"\n{torch.get_num_threads()} threads, {peak / 1e9:.0f} GFLOP/s, {step:.3f} s a batch.")
 
 
 if __name__ == "__main__":

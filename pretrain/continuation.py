@@ -30,6 +30,7 @@ _NO_GRAPH = {
     "graph_length": None,
     "graph_variates": 0,
     "known_graph": False,
+    "lagged_graph": False,
 }
 
 

@@ -82,9 +82,9 @@ def _effects_section(series: SeriesSet, result: AutoResult) -> Section:
                 [
                     name,
                     kind,
-                    f"{size.mean():,.4g}",
+                    _amount(size.mean()),
                     format_figure(size.mean() / level, ".1%"),
-                    f"{size.max():,.4g}",
+                    _amount(size.max()),
                 ]
             )
     header = ["Source", "Read", "Mean size", "Share of the forecast", "Largest"]
@@ -160,3 +160,7 @@ def _recent_pasts(plan: Plan, context: int, most: int) -> torch.Tensor:
     origins = [each[-int(plan.split.test) :] for each in rows]
     windows = WindowSet(Timeline(plan.sample, rows, False), origins, context, 1)
     return windows.take(windows.spread(most))["past_values"]
+
+
+def _amount(size: float) -> str:
+    return format(size, ",.0f" if 1000 <= size < 1e15 else ".4g")

@@ -39,8 +39,8 @@ def dense(tmp_path):
 
 @pytest.mark.parametrize("checkpoint", STORED, ids=lambda path: f"{path.parts[-3]}/{path.name}")
 def test_no_loss_depends_on_the_corpus_units_and_the_result_is_a_bare_network(checkpoint, tmp_path):
-    if json.loads((checkpoint / "config.json").read_text())["model_type"] == "fusor":
-        with pytest.raises(TimeloomError, match=r'"fusor" model, which cannot be pretrained'):
+    if json.loads((checkpoint / "config.json").read_text())["model_type"].endswith("fusor"):
+        with pytest.raises(TimeloomError, match=r"cannot be pretrained|no single network"):
             pretrain(starting_from(checkpoint), tmp_path / "run")
         assert not (tmp_path / "run").exists()
         return

@@ -21,7 +21,11 @@ from tests.support.training import REPOSITORY
 from timeloom.recipes import load_recipe
 from timeloom.training import loop
 
-PAGES = [REPOSITORY / "README.md", REPOSITORY / "timeloom/bundled/README.md", *REPOSITORY.glob("docs/*.md")]
+PAGES = [
+    REPOSITORY / "README.md",
+    *REPOSITORY.glob("timeloom/bundled*/README.md"),
+    *REPOSITORY.glob("docs/*.md"),
+]
 BLOCK = re.compile(r"(?s:```(\w+)\n(.*?)```)|((?:^    .*\n)+)", re.MULTILINE)
 # These need a cluster, the Hub or several processes, which have tests of their own. Their flags are checked.
 ONLY_PARSED = re.compile(r"--push-to-hub|--zero-stage|--config (blast|utsd)|amazon/")

@@ -53,7 +53,8 @@ def test_a_version_1_run_goes_on_from_the_first_weights(new_weights, tmp_path):
     series = read_series(shop(300)[["day", "sales"]])
 
     def layers():
-        result = adapt_small(series, "head", {"training.steps": 2}, "bundled", output=tmp_path / "run")
+        as_then = {"training.steps": 2, "periods": 1, "retrain": False}
+        result = adapt_small(series, "head", as_then, "bundled", output=tmp_path / "run")
         return result.model.network.config.num_hidden_layers
 
     assert layers() == 2

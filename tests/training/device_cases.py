@@ -96,9 +96,8 @@ def automatic(root):
     changes = {
         "timeloom.training.loop._with_launcher_precision": lambda config: replace(config, steps=2),
         "fuse.auto.trained.LEAST_POINTS_FROM_SCRATCH": 2000,
-        "fuse.auto.baselines.STATISTICAL": {},
         "fuse.auto.plan.MOST_WINDOWS": 16,
-        "fuse.auto.blends.LEAST_WINDOWS_TO_FUSE": 10,
+        "adapt.contest.Contest._ratio": lambda *_: 0.5,  # Two steps gain nothing, and must be kept anyway.
     }
     with ExitStack() as patches:
         patches.enter_context(mock.patch.dict(BUNDLED_FOLDERS, bundled=STORED / "time-tracker"))

@@ -37,7 +37,7 @@ def test_a_stage_gives_what_it_gives_on_the_cpu(on_device, name, tmp_path):
 
 def test_auto_trains_and_scores_every_kind_of_model(on_device):
     scores = {score["model"]: score["mase"] for score in on_device("auto")["scores"]}
-    assert {"bundled", "graph", "gateformer", "fused"} <= scores.keys()
+    assert {"bundled", "finetuned", "graph", "gateformer", "fused"} <= scores.keys()
     assert np.isfinite(list(scores.values())).all()
 
 
