@@ -20,7 +20,7 @@ class History:
     slopes: Tensor
     bounds: Tensor  # The lowest and highest value so far.
     at_bounds: Tensor  # The share of late values that stood there.
-    firmness: Tensor  # 0 for a bound that was touched once, which is only a record, and near 1 for a floor.
+    firmness: Tensor  # 0 for a record, which rounded values may well touch twice, and near 1 for a floor.
 
 
 def fit_lines(
@@ -63,7 +63,7 @@ def summarize_history(patches: Patches, origins: int) -> History:
         slopes=slopes.float() / scale,
         bounds=(bounds - mean) / scale * is_live,
         at_bounds=at_bounds.movedim(0, -1),
-        firmness=(1 - 1 / touches.sum(-1).clamp(min=1).square()).movedim(0, -1),
+        firmness=(1 - 1 / (touches.sum(-1) - 1).clamp(min=1).square()).movedim(0, -1),
     )
 
 

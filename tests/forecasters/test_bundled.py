@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import timeloom
+from launch.quickstart import carbon_dioxide
 from timeloom import Forecaster, TimeloomWarning
 
 TIME = np.arange(400.0)
@@ -88,3 +89,10 @@ def test_quantiles_stay_ordered_far_ahead(bundled):
     quantiles = bundled.predict_quantiles(walks, 1000, [0.01, 0.1, 0.25, 0.5, 0.9, 0.99], bounds=None)
     assert np.isfinite(quantiles).all()
     assert (np.diff(quantiles) > 0).all()
+
+
+def test_a_record_that_rounding_ties_is_no_ceiling():
+    past = carbon_dioxide().to_numpy()
+    assert (past == np.nanmax(past)).sum() == 2
+    # The record of 373.9 ppm had risen by about 1.5 a year for decades.
+    assert Forecaster.from_pretrained().predict(past, 104).max() > 376
