@@ -19,7 +19,7 @@ from timeloom.forecasters.gated.method import Source
 from timeloom.forecasters.gated.polling import Poll, ask_other, poll
 from timeloom.forecasters.method import Method, Request
 from timeloom.forecasters.naive import last_observed
-from timeloom.forecasters.quantiles import DECILES
+from timeloom.forecasters.quantiles import DECILES, decile_losses
 from timeloom.series.panel import Panel
 
 STEPS = 16  # Of each horizon, evenly spread. Neighbouring steps teach much the same.
@@ -115,7 +115,7 @@ class Examples:
     def loss(self, deciles: np.ndarray) -> float:
         """The scaled quantile loss. Where a member abstains, the plain forecast is scored."""
         excess = self.truth[..., None] - np.where(np.isnan(deciles), self.built_in[:, :, 0], deciles)
-        return 2 * float(np.nanmean(np.nanmean(excess * DECILES - np.minimum(excess, 0), (1, 2))))
+        return 2 * float(np.nanmean(np.nanmean(decile_losses(excess), (1, 2))))
 
 
 def collect(

@@ -17,7 +17,7 @@ from modeling.layers.quantiles import pinball_loss
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.gated.features import feature_names
 from timeloom.forecasters.gated.gate import Gate, blend, gate_inputs, shapes
-from timeloom.forecasters.quantiles import DECILES
+from timeloom.forecasters.quantiles import DECILES, decile_losses
 from timeloom.training.config import TrainingConfig
 from timeloom.training.loop import train
 
@@ -134,7 +134,7 @@ def _points(gate: Gate, earlier: Sequence[Gate], examples: Examples) -> dict[str
     scored = np.isfinite(truth)
     truth, unit = truth[scored].clip(-20, 20), unit[scored].clip(max=WIDEST * np.median(unit[scored]))
     excess = truth[:, None] - deciles[scored][:, 0]
-    typical = 2 * np.mean(unit[:, None] * (excess * DECILES - np.minimum(excess, 0)))
+    typical = 2 * np.mean(unit[:, None] * decile_losses(excess))
     points = {"features": features[scored], "deciles": deciles[scored], "present": present[scored]}
     points |= {"truth": truth, "importance": unit / max(typical, 1e-6)}
     return {name: each.astype(np.float32) for name, each in points.items()}

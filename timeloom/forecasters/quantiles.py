@@ -39,3 +39,8 @@ def interpolate(quantiles: np.ndarray, known: Sequence[float], wanted: Sequence[
     # Stepping from the nearest known level returns a known quantile bit for bit.
     nearest = np.abs(want[:, None] - have).argmin(axis=1)
     return quantiles[..., nearest] + slope * (want - have[nearest])
+
+
+def decile_losses(excess: np.ndarray) -> np.ndarray:
+    """The pinball loss at each decile, from the truth less the forecast, (..., deciles)."""
+    return excess * DECILES - np.minimum(excess, 0)

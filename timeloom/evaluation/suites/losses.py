@@ -8,7 +8,7 @@ from timeloom.evaluation.metrics import HIGH, LOW, MEDIAN
 from timeloom.evaluation.suites.windows import Window
 from timeloom.forecasters.method import Request
 from timeloom.forecasters.naive import repeat_season
-from timeloom.forecasters.quantiles import DECILES
+from timeloom.forecasters.quantiles import DECILES, decile_losses
 
 
 def score_deciles(forecasts: Iterable[tuple[Window, np.ndarray]], season: int) -> dict[str, float]:
@@ -19,7 +19,7 @@ def score_deciles(forecasts: Iterable[tuple[Window, np.ndarray]], season: int) -
             scale, seen = _scale(past, season), np.isfinite(truth)
             if scale > 0 and seen.any():
                 excess = truth[seen, None] - quantiles[seen]
-                pinball = excess * DECILES - np.minimum(excess, 0)
+                pinball = decile_losses(excess)
                 covered = (excess[:, LOW] >= 0) & (excess[:, HIGH] <= 0)
                 negative = np.nan if (past < 0).any() else np.mean(quantiles[:, LOW] < 0)
                 mase = np.abs(excess[:, MEDIAN]).mean() / scale
