@@ -16,6 +16,8 @@ from timeloom.errors import TimeloomError, TimeloomWarning
 
 # Outside these ratios of errors on the latest period, the earlier ones would not change the verdict.
 CLEAR_WIN, CLEAR_LOSS = 0.85, 1.1
+# A model that has learned the leads wins by this much with no effects, and may then just tie with them.
+LEARNED_LEADS, TIE = 0.95, 1.01
 CALIBRATION_COST = 0.01  # The share of pinball loss that right coverage is worth.
 
 # Makes the same change to a model, from an earlier period's training part. None if it fails there.
@@ -30,8 +32,8 @@ class _Standing:
     figures: Figures
 
     @classmethod
-    def of(cls, model: AdaptedModel, period: Period) -> "_Standing":
-        forecast = predict(model, period.validation)
+    def of(cls, model: AdaptedModel, period: Period, effects: bool = True) -> "_Standing":
+        forecast = predict(model, period.validation, effects)
         return cls(period, model, forecast, score(forecast, period.validation, model.config.quantile_levels))
 
 
@@ -60,6 +62,7 @@ class Contest:
         ratios = [self._ratio(*pair) for pair in zip(rivals, self._best, strict=False)]
         wins = geometric_mean(ratios) < 1 - self._settings.min_gain
         wins &= 2 * sum(ratio < 1 for ratio in ratios) >= len(ratios)
+        wins = wins or (geometric_mean(ratios) < TIE and self._has_learned_leads(model))
         self.stages.append(Stage(name, rivals[0].figures, wins, detail, tuple(ratios)))
         if wins:
             self._best, self._unscored = rivals, []
@@ -79,6 +82,13 @@ class Contest:
         kept = losses[0] <= (1 + CALIBRATION_COST) * losses[1]
         config.spread = spread if kept else [1.0]
         self.stages.append(Stage("calibrated", after[0].figures, kept))
+
+    def _has_learned_leads(self, model: AdaptedModel) -> bool:
+        """Such a checkpoint is the better one wherever it runs without the effects."""
+        if not model.network.mixes_variates or model.reads_covariates or self.model.mixes_variates:
+            return False
+        alone = [_Standing.of(each, self._best[0].period, effects=False) for each in (model, self.model)]
+        return self._ratio(*alone) < LEARNED_LEADS
 
     def _earlier(self) -> list[_Standing]:
         standings = [_Standing.of(self._frozen, period) for period in self._unscored]

@@ -28,4 +28,5 @@ def first_format_defaults(folder: Path | None) -> dict[str, Any]:
     files = [place / "recipe.yaml" for place in places if (place / "recipe.yaml").is_file()]
     recorded = dotted_keys(read_recipe(files[0], "adapt")) if files else {}
     recorded.pop("data.standardize", None)  # Each trial sets its own.
-    return _DEFAULTS | {key: value for key, value in recorded.items() if key.startswith(_RECORDED)}
+    rates = {"learning_rates": [2e-4, 2e-3]} if recorded.get("method") == "graph" else {}
+    return _DEFAULTS | rates | {key: value for key, value in recorded.items() if key.startswith(_RECORDED)}

@@ -28,7 +28,8 @@ DEFAULT_CONTEXT = 512
 STEP_HEAD_CONTEXT = 2048  # It finds its seasons in the past, and needs several of the long ones.
 MOST_CATEGORIES = 32
 POINTS_IN_A_STEP = 2**16
-SMALL_MODEL = 4_000_000  # Parameters. A larger one takes fewer points a step, or Chronos-2 would need 20 GB.
+# Parameters. A larger model takes lower rates, and fewer points a step, or Chronos-2 would need 20 GB.
+SMALL_MODEL = 4_000_000
 MOST_SERIES_IN_A_STEP = 256
 SERIES_TO_VALIDATE_ON = 1024
 
@@ -122,7 +123,7 @@ def split_of(settings: AdaptRecipe) -> Split:
 def fit_sizes(
     settings: AdaptRecipe, given: Collection[str], series: SeriesSet, network: ForecastModel, processes: int
 ) -> AdaptRecipe:
-    """Choose the context, and how much a step holds, unless they are among `given`."""
+    """Choose the context, the rates and how much a step holds, unless they are among `given`."""
     data, longest = settings.data, network.config.context_length
     has_step_head = isinstance(network, TimeTrackerModel) and network.config.head == "steps"
     if settings.whole_past is None:
@@ -139,14 +140,19 @@ def fit_sizes(
         raise TimeloomError(
             f"--context is {data.context:,}, and the model reads at most {longest:,}. Lower it."
         )
+    shrink = min(SMALL_MODEL / max(network.num_parameters(), 1), 1) ** 0.5
+    if shrink < 1 and "learning_rates" not in given and settings.method not in SURROGATES:
+        rates = tuple(float(f"{shrink * rate:.1g}") for rate in settings.learning_rates)
+        settings = replace(settings, learning_rates=rates)
     if "data.batch_size" not in given:
-        shrink = min(SMALL_MODEL / max(network.num_parameters(), 1), 1) ** 0.5
-        room = int(shrink * min(POINTS_IN_A_STEP // data.context, MOST_SERIES_IN_A_STEP))
+        points = POINTS_IN_A_STEP // (1 + has_step_head)  # It gains as much from half, in half the time.
+        room = int(shrink * min(points // data.context, MOST_SERIES_IN_A_STEP))
         mixes = network.mixes_variates or settings.method in (*SURROGATES, "graph")
         if not mixes and "data.max_variates" not in given and len(series.variates) > room // 4:
             data = replace(data, max_variates=max(room // 4, 1))  # More windows teach more than more columns.
         covariates = len(series.covariates) if network.reads_covariates else 0
-        fitting = max(room // (data.sampled_variates(len(series.variates)) + covariates), 2)
+        rows = data.sampled_variates(len(series.variates)) + covariates
+        fitting = max(room // rows, 1 if rows > MOST_SERIES_IN_A_STEP // 2 else 2)
         data = replace(data, batch_size=-(-fitting // processes) * processes)
     if "data.validation_windows" not in given:
         affordable = max(SERIES_TO_VALIDATE_ON // len(series.variates), 16)

@@ -76,7 +76,8 @@ class AdaptResult:
             return "\n".join([*lines, f"Adapting did not help. {output} forecasts as the frozen model does."])
         gain = 1 - math.prod(geometric_mean(each.ratios) for each in self.stages if each.kept and each.ratios)
         name = "pinball loss" if self.criterion == "pinball" else self.criterion.upper()
-        verdict = f"{output} is adapted: its {name} is {gain:.1%} lower on the rows that it was chosen on."
+        change = f"{gain:.1%} lower" if gain > 0 else "about the same, without need of the effects,"
+        verdict = f"{output} is adapted: its {name} is {change} on the rows that it was chosen on."
         advice = "If --split has a test part, `timeloom evaluate --split` scores it there."
         if self.model.config.trained_on:
             advice = "It was then trained up to the latest row. To keep rows to score it on, pass --split."

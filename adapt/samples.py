@@ -74,11 +74,13 @@ def draw_samples(series: SeriesSet, data: WindowConfig) -> tuple[Sample, Sample]
     return Sample.of(train, min(most, 2048)), Sample.of(validation, data.validation_windows)
 
 
-def predict(model: AdaptedModel, sample: Sample) -> Forecast:
-    """As a user would, with the effects that are fitted in context."""
+def predict(model: AdaptedModel, sample: Sample, effects: bool = True) -> Forecast:
+    """As a user would, with the `effects` that are fitted in context."""
     levels = model.config.quantile_levels if len(model.config.quantile_levels) > 1 else ()
     with warnings.catch_warnings(action="ignore", category=TimeloomWarning):
-        point, quantiles = Forecaster(model).forecast(sample.panel, sample.future.shape[-1], levels)
+        point, quantiles = Forecaster(model).forecast(
+            sample.panel, sample.future.shape[-1], levels, use_covariates=None if effects else False
+        )
     return Forecast(torch.from_numpy(point), torch.from_numpy(quantiles) if levels else None)
 
 

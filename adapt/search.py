@@ -31,6 +31,7 @@ from timeloom.training.fitting import fit, forecast_errors
 from timeloom.training.layouts import launched_with_deepspeed
 from timeloom.training.loop import TrainingDiverged, TrainingResult
 from timeloom.training.ranks import Ranks
+from timeloom.training.schedule import learning_rate_at
 from timeloom.training.windows import FileWindows, Timeline, WindowConfig, cut_windows
 
 logger = logging.getLogger(__name__)
@@ -43,6 +44,7 @@ class Choice:
     model: AdaptedModel
     trial: Trial
     is_halfway: bool
+    windows: int  # That it was trained on.
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,8 @@ class Search:
         halfway = _halfway(best[0], start)
         errors = forecast_errors(halfway, windows.validation, data.validation_windows)
         is_halfway = errors[self.settings.criterion] < least
-        return Choice(_finished(halfway if is_halfway else best[0], method), best[1], is_halfway), trials
+        model = _finished(halfway if is_halfway else best[0], method)
+        return Choice(model, best[1], is_halfway, len(windows.train[0])), trials
 
     def repeat(self, network: ForecastModel, choice: Choice, split: Split) -> AdaptedModel | None:
         """Train as `choice` was, on the training part of `split`, with nothing to validate on."""
@@ -88,9 +91,15 @@ class Search:
         with warnings.catch_warnings(action="ignore", category=TimeloomWarning):
             data, windows, start = self._prepare(network, trial.method, split=str(split), epochs=None)
         windows = FileWindows(windows.train, [])
-        # The rate now falls to zero, so twice the steps go about as far as the best step had.
-        steps = min(2 * (trial.best_step or 1), trial.steps)
-        result = self._fit(start, trial.method, windows, data, learning_rate=trial.learning_rate, steps=steps)
+        # A few steps more can overfit, so it goes as often through its windows, and ends at the same rate.
+        best_step, training = trial.best_step or 1, replace(self.settings.training, time_limit=self.seconds)
+        last_rate = learning_rate_at(training, best_step - 1, trial.seconds * best_step / max(trial.steps, 1))
+        path = {
+            "learning_rate": trial.learning_rate,
+            "steps": max(round(best_step * len(windows.train[0]) / choice.windows), 1),
+            "final_fraction": round(min(last_rate / training.learning_rate, 1), 1),
+        }
+        result = self._fit(start, trial.method, windows, data, **path)
         if result is None:
             return None
         return _finished(_halfway(result.model, start) if choice.is_halfway else result.model, trial.method)

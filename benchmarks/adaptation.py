@@ -111,9 +111,8 @@ class Bench:
         windows = max(TEST_FORECASTS // len(series.variates), 32)
         data = WindowConfig(64, case.horizon, scored=case.scored, validation_windows=windows)
         test = Period(series, data, Split(split.train + split.validation, split.test, 0)).validation
-        if case.scored:  # The effects would find its leader too.
-            model.config.format_version = 1
-        record = asdict(score(predict(model, test), test, model.config.quantile_levels))
+        forecast = predict(model, test, effects=not case.scored)  # They would find its leader too.
+        record = asdict(score(forecast, test, model.config.quantile_levels))
         write_json(saved, record := record | {"seconds": seconds, "settings": settings, "notes": notes})
         return record
 

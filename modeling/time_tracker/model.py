@@ -198,8 +198,9 @@ class TimeTrackerModel(ForecastModel):
         """`quantiles` is (series, origins, steps, levels)."""
         if graph is None or self.lead_attention is None:
             return quantiles
-        moves = self.lead_attention(hidden, quantiles[..., self.median], steps, patches, graph)
-        return quantiles + moves[..., None]
+        median = quantiles[..., self.median]
+        moves, factors = self.lead_attention(hidden, median, steps, patches, graph)
+        return quantiles + moves[..., None] + (factors - 1)[..., None] * (quantiles - median[..., None])
 
     def _decode(
         self,

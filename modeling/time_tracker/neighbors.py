@@ -5,11 +5,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from modeling.time_tracker.configuration import TimeTrackerConfig
-from modeling.time_tracker.graph import LEAD_WEIGHT, Graph
+from modeling.time_tracker.graph import FRESH_GAIN, LEAD_WEIGHT, Graph
 from modeling.time_tracker.patches import Patches
 
 WIDTH = 32
-TERMS = 6
+TERMS, SPREAD_TERMS = 6, 2
 FADES = (4.0, 24.0, 1e6)  # In steps ahead, over which a term's weight may fall by e.
 SHIFT_GAIN = 2.0
 LIMIT = 10.0  # In deviations. One variate's spike must not throw the others.
@@ -17,6 +17,9 @@ LIMIT = 10.0  # In deviations. One variate's spike must not throw the others.
 
 class ShutLinear(nn.Linear):
     """Starts at zero, so that the model starts as it was pretrained."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        return FRESH_GAIN * super().forward(values)
 
 
 class NeighborPatches(nn.Module):
@@ -42,18 +45,19 @@ class LeadAttention(nn.Module):
     """Moves a forecast by its neighbours' values, each delayed by its lead, and by their own forecasts.
 
     The network sets only the weights of these terms, so a series that repeats another is copied exactly.
+    The intervals narrow where it is.
     """
 
     def __init__(self, config: TimeTrackerConfig) -> None:
         super().__init__()
         self.own = nn.Linear(config.hidden_size, WIDTH)
         self.pair = nn.Linear(3 * config.patch_length + 2, WIDTH, bias=False)
-        self.readout = ShutLinear(WIDTH, 1 + TERMS * len(FADES))
+        self.readout = ShutLinear(WIDTH, 1 + (TERMS + SPREAD_TERMS) * len(FADES))
 
     def forward(
         self, hidden: Tensor, median: Tensor, steps: Tensor, patches: Patches, graph: Graph
-    ) -> Tensor:
-        """What to add to `median` (series, origins, steps), in each origin's units. `steps` count from 1."""
+    ) -> tuple[Tensor, Tensor]:
+        """What to add to `median` (series, origins, steps), and a factor on the spread. `steps` count from 1."""
         # From here on, tensors are (series, neighbors, origins, n).
         rows, (lags, strengths) = graph.other_rows, (each[..., None, None] for each in graph.other_leads)
         sign, patch = torch.where(strengths < 0, -1.0, 1.0), patches.values.shape[2]
@@ -68,7 +72,7 @@ class LeadAttention(nn.Module):
         facts = torch.cat([strengths.abs(), (1 + lags).log() / 3], -1).expand(*theirs.shape[:3], -1)
         features = torch.cat([torch.cat([mine.expand_as(theirs), theirs, misfit], -1).asinh(), facts], -1)
         message = functional.silu(self.own(hidden)[:, None] + self.pair(features.to(hidden.dtype)))
-        scores, gates = self.readout(message).float().split([1, TERMS * len(FADES)], -1)
+        scores, gates = self.readout(message).float().tensor_split([1], -1)
 
         own = median.detach().clamp(-LIMIT, LIMIT)
         own, their_own = own[:, None], sign * own[rows]
@@ -83,10 +87,10 @@ class LeadAttention(nn.Module):
             their_now - now,
         ]
         fades = (-steps[:, None] / median.new_tensor(FADES)[:, None]).clamp(min=-25).exp()
-        weights = (gates.unflatten(-1, (TERMS, -1)) @ fades).float()
-        moves = sum(weight * term for weight, term in zip(weights.unbind(-2), terms, strict=True))
-        shares = _share_out(scores[..., 0], patches.last(len(steps)), graph)
-        return SHIFT_GAIN * (shares[..., None] * moves).sum(1)
+        *weights, if_known, always = (gates.unflatten(-1, (-1, len(FADES))) @ fades).float().unbind(-2)
+        moves = sum(weight * term for weight, term in zip(weights, terms, strict=True))
+        shares = SHIFT_GAIN * _share_out(scores[..., 0], patches.last(len(steps)), graph)[..., None]
+        return (shares * moves).sum(1), (shares * (known * if_known + always)).sum(1).clamp(-4, 1).exp()
 
 
 def _look_up(patches: Patches, rows: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
