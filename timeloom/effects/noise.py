@@ -17,6 +17,7 @@ LEVEL = 8  # The recent level is a mean over this many leads.
 MIN_CYCLES = 4
 FEW_CYCLES = 16
 OUTLIER = 1.3  # Huber's threshold, in typical errors.
+FADE, FADED = 45, 0.2  # In leads, over which evidence of a response that drifts fades, and to what.
 BORROWED_STEPS = 60  # What the peers' memory counts for in a row's own.
 
 
@@ -30,16 +31,19 @@ class Foresight:
     cycle: int
     season: int  # 0 if the last season is not consulted.
     peers: Peers
+    recency: np.ndarray  # (steps,): what each counts for, 1 on average.
 
     @classmethod
-    def of(cls, panel: Panel, seen: np.ndarray) -> Self:
+    def of(cls, panel: Panel, seen: np.ndarray, drifts: bool = False) -> Self:
         season, length = panel.history.season or 1, panel.length
         week = 7 * season if season == round(panel.history.steps_a_day) else season
         cycle = next((steps for steps in (week, season) if MIN_CYCLES * steps <= length), 1)
         lead = max(round(LEAD * min(panel.horizon, length / 16)), 1)
         season = season if lead < season <= length / 12 else 0
         skipped = lead + season * (seen.sum(-1, keepdims=True) > 4 * season)
-        return cls(seen, seen & (np.cumsum(seen, -1) > skipped), lead, cycle, season, panel.peers)
+        counted = seen & (np.cumsum(seen, -1) > skipped)
+        recency = FADED + np.exp(np.arange(-length, 0, dtype=np.float32) * drifts / (FADE * lead))
+        return cls(seen, counted, lead, cycle, season, panel.peers, recency / recency.mean())
 
     def bridged(self, values: np.ndarray) -> np.ndarray:
         """Carry (rows, columns, steps) over the target's gaps, all alike, so that their relation holds."""
@@ -59,7 +63,7 @@ class Foresight:
         memory = self._memory(residuals.mean(1))
         errors = np.abs(without_cycle(self._errors(residuals, memory), self.counted, self.cycle))
         typical = np.maximum(1.25 * mean(errors, self.counted[:, None]), 1e-3)
-        weights = OUTLIER / np.maximum((errors / typical).mean(1), OUTLIER)
+        weights = self.recency * OUTLIER / np.maximum((errors / typical).mean(1), OUTLIER)
         surprises = self._against_earlier_cycles(self._errors(table, memory))
         surprises *= (self.counted * np.sqrt(weights) / typical.mean(1))[:, None]
         return surprises

@@ -43,7 +43,9 @@ class Links(NamedTuple):
 def fit_effects(panel: Panel, target: np.ndarray, drivers: list[Driver]) -> Fit | None:
     """`target` is (rows, length). None if no row has any effect."""
     seen, peers, length = ~np.isnan(target), panel.peers, panel.length
-    foresight, links = Foresight.of(panel, seen), _links(target, seen, peers)
+    # A response to weather or a price drifts. A holiday is rare, and last year's is all there is to go by.
+    drifts = all(not each.plain for each in drivers) and not all(each.switch.all() for each in drivers)
+    foresight, links = Foresight.of(panel, seen, drifts), _links(target, seen, peers)
     scores = foresight.bridged(links.scores)
 
     def refined(terms: Terms, weights: np.ndarray, penalty: float) -> tuple[np.ndarray, Folds]:

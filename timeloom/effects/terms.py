@@ -16,6 +16,8 @@ SWITCH_PRIOR = 10.0  # A rare event may move a series by many times its spread.
 BEND_PRIOR = 0.3
 MEMORY_PRIOR = 0.4
 DETAIL_PRIOR = 0.1
+DRIFT_PRIOR = 0.05
+DRIFTS = (0.06, 0.25)  # Shares of the past, over which a response may have grown or shrunk.
 MEMORIES = (2.5, 24, 96)
 WAVES = 2
 
@@ -85,6 +87,8 @@ def further_blocks(
     total = 2 * np.tanh(_in_spreads(total - mean(total[..., :length], seen[:, None]), seen) / 2)
     waves = [_waves(season, steps, 3 if season < 8 else WAVES)] if 1 < season < length / 4 else []
     waves += [_waves(cycle, steps, 1)] if cycle > season else []
+    ages = np.arange(length, length - steps, -1, dtype=np.float32).clip(0)
+    lately = np.exp(-ages / (length * np.float32(DRIFTS)[:, None]))
     for owner, driver in enumerate(drivers):
         prior, numeric = strength[:, owner], ~driver.switch
         if (driver.plain and driver.around is None) or not prior.any():
@@ -97,6 +101,9 @@ def further_blocks(
             continue
         if numeric.any():
             yield Block(owner, BEND_PRIOR * prior * numeric, _bends(driver.values, seen, [0.1, 0.5, 0.9]))
+        if numeric.any() and not driver.plain:
+            usual = curve[..., length - length // 10 : length].mean(-1, keepdims=True)
+            yield Block(owner, DRIFT_PRIOR * prior * numeric, (curve - usual) * lately)
         for memory in MEMORIES:
             if 16 * memory <= length and not driver.plain:
                 yield Block(owner, MEMORY_PRIOR * prior, smoothed(curve, memory))
