@@ -32,6 +32,8 @@ _SOURCES = (
 
 
 class Bundled(Exported):
+    is_named_by_content = True
+
     @cached_property
     def model(self) -> Any:
         """A copy of the network in torch, for what needs more than its forecasts."""

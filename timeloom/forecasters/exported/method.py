@@ -22,14 +22,17 @@ _AGAIN = "Write it again with `timeloom export`."
 
 
 class Exported(Method):
+    is_named_by_content = False  # If so, its file cannot change, and no copy of it need be kept in memory.
+
     def __init__(self, path: Path, graph: bytes | None = None, optimization: Optimization = "fused") -> None:
         """`graph` is the file's content, for a process that cannot see the file."""
-        self.path, self.graph, self.optimization = path, graph or path.read_bytes(), optimization
+        self.path, self.optimization = path, optimization
+        self._graph = graph or (None if self.is_named_by_content else path.read_bytes())
         # A graph can keep its weights in other files, each under this key. Those of timeloom never do.
         if b"location" in self.graph:
             raise TimeloomError(f"{path} may refer to other files, so it is not loaded. {_AGAIN}")
         try:
-            self.session = open_session(self.graph, optimization)
+            self.session = open_session(self._graph or path, optimization)
         except ImportError as error:
             raise TimeloomError(
                 f"{path} needs ONNX Runtime ({error}). Run: pip install onnxruntime"
@@ -37,6 +40,10 @@ class Exported(Method):
         except Exception as error:  # The runtime's errors share no other base class.
             raise TimeloomError(f"{path} is damaged or is no ONNX file ({_gist(error)}). {_AGAIN}") from error
         self._read_settings(self.session.get_modelmeta().custom_metadata_map)
+
+    @property
+    def graph(self) -> bytes:
+        return self._graph or self.path.read_bytes()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A session cannot be pickled, so a copy opens its own."""

@@ -18,7 +18,7 @@ def load_runtime() -> Any:
     return onnxruntime
 
 
-def open_session(graph: bytes, optimization: Optimization, save_to: Path | None = None) -> Any:
+def open_session(graph: bytes | Path, optimization: Optimization, save_to: Path | None = None) -> Any:
     """A "standard" graph holds ONNX's own operators alone, and a "fused" one also those of this runtime."""
     onnxruntime = load_runtime()
     options = onnxruntime.SessionOptions()
