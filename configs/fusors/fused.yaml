@@ -1,7 +1,7 @@
 # The fusor that ships as "fused". `make fused CORPUS=...` runs this.
 format_version: 2
 model: bundled
-members: [negated, recent, latest, logarithm, coarse, coarser, without-effects, seasonal-naive, seasonal-quantiles, theta, ets, autoregression]
+members: [negated, recent, latest, logarithm, coarse, coarser, without-effects, peers, seasonal-naive, seasonal-quantiles, theta, ets, autoregression]
 data:
   # The sets that the bundled model was validated on.
   validation: [
@@ -21,7 +21,7 @@ gate:
   hidden_size: 48
   reach: 3
   dropout: 0.1
-  penalty: 3000
+  penalty: 500
 training:
   steps: 1500
   learning_rate: 5e-3

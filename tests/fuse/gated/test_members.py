@@ -1,18 +1,22 @@
 """The built-in members and the gate, against what each should give."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.forecasting import seasonal_series
+from timeloom import Forecaster, read_series
 from timeloom.forecasters.gated import classical, views
 from timeloom.forecasters.gated.features import TRAITS, describe, feature_names, typical_change
 from timeloom.forecasters.gated.gate import Gate, blend, shapes
+from timeloom.forecasters.gated.peers import ask_peers
 from timeloom.forecasters.method import Request
 from timeloom.forecasters.naive import SeasonalNaive, repeat_season
 from timeloom.forecasters.quantiles import DECILES
+from timeloom.forecasters.running import run_method
 
 
 def rows_of(past, season=12, horizon=12):
@@ -79,3 +83,44 @@ def test_torch_and_numpy_blend_alike():
     np.testing.assert_allclose(
         blend(torch, tensors, *map(torch.from_numpy, inputs))[0], blend(np, weights, *inputs)[0], atol=1e-3
     )
+
+
+def shops(ends, unit=1.0):
+    """Forty noisy series of one season, which end on the given days, and the season's next cycle."""
+    random, days = np.random.default_rng(0), np.arange(35)
+    means = unit * (20 + 6 * np.sin(2 * np.pi * days / 7))
+    frames = [
+        pd.DataFrame({"shop": shop, "day": pd.date_range(end=end, periods=28), "sold": sold})
+        for shop, end in enumerate(ends)
+        for sold in [means[:28] + unit * random.normal(0, 4, 28)]
+    ]
+    series = read_series(pd.concat(frames), id_column="shop", timestamp_column="day", target="sold")
+    return series.panel(7), means[28:]
+
+
+def ask_shops(panel):
+    model, request = Forecaster.from_pretrained().method, Request(7, DECILES, 7)
+    plain = run_method(model, panel, request, None).quantiles
+    with np.errstate(all="ignore"):
+        return plain, ask_peers(model, panel, plain, request, None)
+
+
+def test_peers_show_a_season_that_is_lost_in_each_one_s_noise():
+    panel, truth = shops(["2024-06-30"] * 40)
+    plain, shared = ask_shops(panel)
+    alone, together = (np.abs(each[:, 0, :, 4] - truth).mean() for each in (plain, shared.deciles))
+    assert together < 0.8 * alone and (np.diff(shared.deciles) >= 0).all()
+    scaled = ask_shops(shops(["2024-06-30"] * 40, 1e6)[0])[1]
+    np.testing.assert_allclose(scaled.deciles / 1e6, shared.deciles, rtol=1e-3)
+    np.testing.assert_allclose(scaled.traits, shared.traits, atol=1e-6)
+
+
+def test_series_that_end_on_other_days_are_no_peers():
+    _, shared = ask_shops(shops(pd.date_range("2024-06-01", periods=6))[0])
+    assert np.isnan(shared.deciles).all()
+
+
+def test_the_fusor_keeps_the_zeros_of_sparse_counts():
+    counts = np.random.default_rng(0).poisson(0.5, (16, 200)).astype(float)
+    lowest = Forecaster.from_pretrained("fused").forecast(counts[:, None], 12, [0.1]).quantiles
+    assert (lowest == 0).all()

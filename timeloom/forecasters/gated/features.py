@@ -6,11 +6,13 @@ from timeloom.forecasters.gated.views import Rows
 from timeloom.periods import DAY
 
 DESCRIBED_STEPS = 512
+PEER_TRAITS = ("peers", "likeness")
 TRAITS = (
     *("length", "frequency", "season", "cycles", "zeros", "missing", "positive", "repeats"),
     *("variation", "skewness", "kurtosis", "autocorrelation", "change_autocorrelation", "shocks"),
     *("seasonality", "trend", "recent_level", "recent_volatility", "last_change"),
     *("step", "step_of_length", "step_of_season", "spread", "lean", "from_last", "from_level", "from_season"),
+    *PEER_TRAITS,
 )
 MEMBER_FEATURES = ("gap", "distance", "width", "present")
 
@@ -70,6 +72,7 @@ def describe(rows: Rows, scale: np.ndarray) -> np.ndarray:
         "from_level": np.arcsinh(3 * (median - _mean(past[:, -span:])) / unit),
         "from_season": np.arcsinh(3 * (median - last_season[:, (steps - 1) % season]) / unit),
     }
+    traits |= dict.fromkeys(PEER_TRAITS, np.nan)  # No series knows them alone.
     return np.stack([np.broadcast_to(traits[name], median.shape) for name in TRAITS], -1, dtype=np.float32)
 
 

@@ -19,6 +19,8 @@ from timeloom.forecasters.running import NoForecastWarning
 from timeloom.forecasters.standing_in import gathered, readable, warn_of_remarks
 from timeloom.series.panel import Panel
 
+NEAR_ZERO = 0.05  # Of the 80% interval and a typical change together.
+
 
 class Source(NamedTuple):
     """A model, and what a saved fusor can find it by."""
@@ -70,8 +72,9 @@ class Gated(Method):
             for asked in poll(self.base, self.gates[0].members, panel, request, limit, allowed, explain):
                 given = asked, panel[asked.fitted.items], request, limit, use_covariates, explain
                 result = self._add_others(self._blend_built_in(asked), *given)
-                quantiles = interpolate(result.quantiles, DECILES, request.levels)
-                yield asked.fitted.items, result._replace(point=result.quantiles[..., 4], quantiles=quantiles)
+                deciles = _keep_zeros(result.quantiles, asked)
+                quantiles = interpolate(deciles, DECILES, request.levels)
+                yield asked.fitted.items, result._replace(point=deciles[..., 4], quantiles=quantiles)
 
         result = gathered(parts(), panel, request, explain)
         warn_of_remarks(panel, result.remarks)
@@ -99,6 +102,12 @@ class Gated(Method):
                 added = np.nan_to_num(np.stack([np.asarray(one.contributions) for one in each], -1))
                 result = result._replace(contributions=(added * shares[:, :, None]).sum(-1))
         return result
+
+
+def _keep_zeros(blended: np.ndarray, asked: Poll) -> np.ndarray:
+    """Any weight on another member would lift a zero a little, and the interval would miss every zero."""
+    near = NEAR_ZERO * (blended[..., -1:] - blended[..., :1] + np.nan_to_num(asked.scale)[..., None])
+    return np.sort(np.where((asked.deciles[..., 0, :] == 0) & (np.abs(blended) <= near), 0, blended))
 
 
 def _common_columns(others: Mapping[str, Source]) -> Columns | None:

@@ -11,7 +11,8 @@ from timeloom.effects import Explained
 from timeloom.forecasters.bounds import apply_bounds
 from timeloom.forecasters.contexts import batches
 from timeloom.forecasters.gated import classical, views
-from timeloom.forecasters.gated.features import TRAITS, describe, typical_change
+from timeloom.forecasters.gated.features import PEER_TRAITS, TRAITS, describe, typical_change
+from timeloom.forecasters.gated.peers import ask_peers
 from timeloom.forecasters.gated.views import Rows
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.quantiles import DECILES
@@ -34,8 +35,8 @@ _MEMBERS: dict[str, Callable[[Rows], np.ndarray]] = {
     "ets": classical.ets,
     "autoregression": classical.autoregression,
 }
-PLAIN, WITHOUT_EFFECTS = "plain", "without-effects"
-BUILT_IN = (*_MEMBERS, WITHOUT_EFFECTS)
+PLAIN, WITHOUT_EFFECTS, PEERS = "plain", "without-effects", "peers"
+BUILT_IN = (*_MEMBERS, WITHOUT_EFFECTS, PEERS)
 
 
 class Poll(NamedTuple):
@@ -130,6 +131,10 @@ def _on_remainder(
             for position, name in enumerate(members, 1):
                 if name in _MEMBERS:
                     deciles[(*place, slice(None), position)] = _MEMBERS[name](rows)
+    if PEERS in members:
+        shared = ask_peers(model, panel, plain.quantiles, request, limit)
+        deciles[..., 1 + members.index(PEERS), :] = shared.deciles
+        traits[..., -len(PEER_TRAITS) :] = shared.traits[:, :, None]
     return np.where(np.isfinite(deciles), deciles, np.nan), traits, scale
 
 
