@@ -65,7 +65,8 @@ def adapt(
         named["model"] = str(model) if isinstance(model, str | Path) else type(model).__name__
     given = {key: value for key, value in named.items() if value is not None}
     folder, ranks = None if output is None else Path(output), Ranks()
-    changes = first_format_defaults(folder) | gather_changes(recipe, {**(overrides or {}), **given})
+    changes = gather_changes(recipe, {**(overrides or {}), **given})
+    changes = first_format_defaults(folder, str(changes["method"])) | changes
     settings = load_settings(changes)
     if folder:
         ranks.on_main(lambda: _check_folder(folder, settings.model))

@@ -6,9 +6,12 @@ from typing import Any
 from timeloom.forecasters.folders import begun_by_version_1
 from timeloom.recipes import dotted_keys, read_recipe
 
-# Whatever the run recorded is added to these.
+MOSAIC_DEFAULTS = {"model.calendar": [], "training.weight_decay": 0}  # Of `timeloom train`.
+
+# Of `timeloom adapt`. Whatever the run recorded is added to these.
 _DEFAULTS = {"periods": 1, "retrain": False, "whole_past": False, "graph.lagged": False}
 _DEFAULTS |= {"dualweaver.blocks": 1, "dualweaver.causal": False}
+_RATES = {"graph": [2e-4, 2e-3], "lora": [1e-3, 5e-3], "head": [3e-4, 2e-3], "full": [1e-4, 1e-3]}
 _RECORDED = (
     "data.",
     "loss",
@@ -20,7 +23,7 @@ _RECORDED = (
 )
 
 
-def first_format_defaults(folder: Path | None) -> dict[str, Any]:
+def first_format_defaults(folder: Path | None, method: str) -> dict[str, Any]:
     """As dotted keys. Empty for any other folder."""
     if folder is None or not begun_by_version_1(folder):
         return {}
@@ -28,5 +31,5 @@ def first_format_defaults(folder: Path | None) -> dict[str, Any]:
     files = [place / "recipe.yaml" for place in places if (place / "recipe.yaml").is_file()]
     recorded = dotted_keys(read_recipe(files[0], "adapt")) if files else {}
     recorded.pop("data.standardize", None)  # Each trial sets its own.
-    rates = {"learning_rates": [2e-4, 2e-3]} if recorded.get("method") == "graph" else {}
+    rates = {"learning_rates": _RATES[method]} if method in _RATES else {}
     return _DEFAULTS | rates | {key: value for key, value in recorded.items() if key.startswith(_RECORDED)}

@@ -14,6 +14,7 @@ from modeling.adapted.regression import LaggedRegression
 from modeling.backbones import describe
 from modeling.base import ForecastModel
 from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.graph import FRESH_GAIN
 from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_LABELS = 40
+FASTEST_RATE = 1e-2  # At which the new weights still learn steadily.
 
 
 def add_graph(
@@ -30,8 +32,12 @@ def add_graph(
     context: int,
     known: np.ndarray | None,
     leads: Leads | None = None,
+    rate: float = FASTEST_RATE,
 ) -> TimeTrackerModel:
-    """A copy that forecasts exactly as `network` does, with the mixed layers and the head trainable."""
+    """A copy that forecasts exactly as `network` does, with the mixed layers and the head trainable.
+
+    `rate` is the highest that it will train at. What is new learns faster, or the rest would overfit first.
+    """
     mixed = min(settings.mixed_layers, network.config.num_hidden_layers)
     changes = {
         "mixed_layers": mixed,
@@ -41,6 +47,7 @@ def add_graph(
         "graph_variates": variates,
         "known_graph": known is not None,
         "lagged_graph": leads is not None,
+        "neighbor_gain": min(max(FASTEST_RATE / rate, 1), FRESH_GAIN),
     }
     model = TimeTrackerModel(TimeTrackerConfig.from_dict(describe(network) | changes))
     given = {} if known is None else {"graph.known": torch.from_numpy(known)}

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from adapt.first_format import MOSAIC_DEFAULTS
 from modeling.base import DECILES, ForecastModel
 from modeling.time_mosaic.calendar import CYCLES
 from modeling.time_tracker.model import TimeTrackerModel
@@ -31,8 +32,6 @@ logger = logging.getLogger(__name__)
 
 LEAST_CYCLES = 6
 LEAST_EXPLAINED = 0.03
-# What TimeMosaic had by default in format version 1, for the runs that it began.
-FIRST_MOSAIC = {"model.calendar": [], "training.weight_decay": 0}
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ def train_from_scratch(
     given = {**(overrides or {}), **{key: value for key, value in named.items() if value is not None}}
     settings = _load_settings(recipe, given)
     if settings.model["architecture"] == "time-mosaic" and output and begun_by_version_1(Path(output)):
-        settings = _load_settings(recipe, given, FIRST_MOSAIC)
+        settings = _load_settings(recipe, given, MOSAIC_DEFAULTS)
     if output is not None:
         check_output(output)
     series = read_files(files, "train")

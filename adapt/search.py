@@ -147,9 +147,8 @@ class Search:
             rows = zip(series.items, timeline.trained_rows, strict=True)
             trained = [item.values[:, each.start : each.stop] for item, each in rows]
             leads = find_leads(trained, series.season, context) if settings.graph.lagged else None
-            trainee = add_graph(
-                network, settings.graph, len(series.variates), context, self.known_graph, leads
-            )
+            shared = settings.graph, len(series.variates), context, self.known_graph, leads
+            trainee = add_graph(network, *shared, rate=max(settings.learning_rates))
         else:
             trainee = copy.deepcopy(network).requires_grad_(method == "full")
             if method == "head":

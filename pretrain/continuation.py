@@ -12,6 +12,7 @@ from transformers import AutoModel
 import modeling
 from modeling.base import FORMAT_VERSION, ForecastModel
 from modeling.layers.direct import DirectConfig
+from modeling.time_tracker.configuration import NO_GRAPH
 from modeling.time_tracker.experts import PrivateExperts
 from timeloom.errors import TimeloomError, listed
 from timeloom.forecasters.folders import find_folder
@@ -23,14 +24,6 @@ from timeloom.training.weights_file import read_weights, stored_shapes
 _WRAPPED = {
     modeling.AdaptedModel.config_class.model_type: "network",
     modeling.DualWeaverModel.config_class.model_type: "backbone",
-}
-_NO_GRAPH = {
-    "mixed_layers": 0,
-    "gated_mixing": False,
-    "graph_length": None,
-    "graph_variates": 0,
-    "known_graph": False,
-    "lagged_graph": False,
 }
 
 
@@ -127,7 +120,7 @@ def _general_settings(config_class: Any, settings: Mapping[str, Any], checkpoint
         )
     if issubclass(config_class, DirectConfig) and not settings.get("relative_loss", True):
         return {"relative_loss": True}
-    return dict(_NO_GRAPH) if settings.get("graph_variates") else {}
+    return dict(NO_GRAPH) if settings.get("graph_variates") else {}
 
 
 def _changed(config_class: Any, settings: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:

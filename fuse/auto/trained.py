@@ -97,7 +97,7 @@ def _finetune(plan: Plan, seconds: float) -> Trained:
 
 def _graph(plan: Plan, seconds: float) -> Trained:
     context, variates = min(plan.context, 512), len(plan.series.variates)
-    settings = {"learning_rates": [2e-3], "data.batch_size": max(POINTS_IN_A_STEP // (context * variates), 1)}
+    settings = {"learning_rates": [5e-4], "data.batch_size": max(POINTS_IN_A_STEP // (context * variates), 1)}
     return _adapted(plan, "graph", context, seconds, settings)
 
 

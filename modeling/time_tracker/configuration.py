@@ -6,6 +6,9 @@ from typing import Any
 from modeling.base import DECILES, ForecastConfig
 
 CALENDAR_PERIODS = (4, 5, 7, 12, 24, 48, 52, 60, 96, 144, 168, 288, 336, 365, 672)
+# Undoes all that graph finetuning sets.
+NO_GRAPH = {"mixed_layers": 0, "graph_variates": 0, "graph_length": None, "neighbor_gain": 1.0}
+NO_GRAPH |= dict.fromkeys(("gated_mixing", "known_graph", "lagged_graph"), False)
 
 
 class TimeTrackerConfig(ForecastConfig):
@@ -42,6 +45,7 @@ class TimeTrackerConfig(ForecastConfig):
         graph_variates: int = 0,
         known_graph: bool = False,
         lagged_graph: bool = False,
+        neighbor_gain: float = 1.0,
         head: str = "patches",
         head_layers: int = 2,
         step_size: int = 64,
@@ -76,6 +80,7 @@ class TimeTrackerConfig(ForecastConfig):
         self.graph_variates = graph_variates
         self.known_graph = known_graph
         self.lagged_graph = lagged_graph
+        self.neighbor_gain = neighbor_gain
         self.head = head
         self.head_layers = head_layers
         self.step_size = step_size

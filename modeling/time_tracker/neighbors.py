@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from modeling.time_tracker.configuration import TimeTrackerConfig
-from modeling.time_tracker.graph import FRESH_GAIN, LEAD_WEIGHT, Graph
+from modeling.time_tracker.graph import LEAD_WEIGHT, Graph
 from modeling.time_tracker.patches import Patches
 
 WIDTH = 32
@@ -16,10 +16,14 @@ LIMIT = 10.0  # In deviations. One variate's spike must not throw the others.
 
 
 class ShutLinear(nn.Linear):
-    """Starts at zero, so that the model starts as it was pretrained."""
+    """Starts at zero, so that the model starts as it was pretrained. A `gain` speeds its learning."""
+
+    def __init__(self, outputs: int, gain: float, bias: bool = True) -> None:
+        super().__init__(WIDTH, outputs, bias)
+        self.gain = gain
 
     def forward(self, values: Tensor) -> Tensor:
-        return FRESH_GAIN * super().forward(values)
+        return self.gain * super().forward(values)
 
 
 class NeighborPatches(nn.Module):
@@ -29,7 +33,7 @@ class NeighborPatches(nn.Module):
         super().__init__()
         self.query = nn.Linear(config.hidden_size, WIDTH)
         self.key_value = nn.Linear(config.patch_length, 2 * WIDTH)
-        self.output = ShutLinear(WIDTH, config.hidden_size, bias=False)
+        self.output = ShutLinear(config.hidden_size, config.neighbor_gain, bias=False)
 
     def forward(self, hidden: Tensor, patches: Patches, graph: Graph) -> Tensor:
         """What to add to `hidden` (series, tokens, width), which holds the last tokens."""
@@ -52,12 +56,12 @@ class LeadAttention(nn.Module):
         super().__init__()
         self.own = nn.Linear(config.hidden_size, WIDTH)
         self.pair = nn.Linear(3 * config.patch_length + 2, WIDTH, bias=False)
-        self.readout = ShutLinear(WIDTH, 1 + (TERMS + SPREAD_TERMS) * len(FADES))
+        self.readout = ShutLinear(1 + (TERMS + SPREAD_TERMS) * len(FADES), config.neighbor_gain)
 
     def forward(
         self, hidden: Tensor, median: Tensor, steps: Tensor, patches: Patches, graph: Graph
     ) -> tuple[Tensor, Tensor]:
-        """What to add to `median` (series, origins, steps), and a factor on the spread. `steps` count from 1."""
+        """What to add to `median` (series, origins, steps), and a factor on the spread. Steps start at 1."""
         # From here on, tensors are (series, neighbors, origins, n).
         rows, (lags, strengths) = graph.other_rows, (each[..., None, None] for each in graph.other_leads)
         sign, patch = torch.where(strengths < 0, -1.0, 1.0), patches.values.shape[2]

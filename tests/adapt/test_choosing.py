@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
+from adapt import inputs
 from adapt.contest import Contest
 from adapt.periods import rolling_periods
 from adapt.recipe import load_settings
@@ -14,6 +15,7 @@ from modeling.base import Forecast
 from tests.support.adapting import HORIZON, adapt_small, tensor_of, waves
 from tests.support.time_tracker import small_model
 from timeloom import TimeloomError, TimeloomWarning, evaluate, read_series
+from timeloom.recipes import read_recipe
 from timeloom.series import Split
 from timeloom.training.windows import WindowConfig
 
@@ -71,6 +73,53 @@ def test_a_change_is_judged_on_all_the_periods(misses, wins, periods):
     contest = Contest(model([1.0] * 3), rolling_periods(series, DATA, Split(0.85, 0.15, 0), 3), settings)
     assert contest.enter("change", model(misses), lambda *_: model(misses), "") == wins
     assert len(contest.stages[1].ratios) == periods
+
+
+class Copying(Off):
+    """Its second variate repeats the first, four steps later."""
+
+    mixes_variates = True
+
+    def forecast(self, past_values, prediction_length):
+        copied = past_values[:, 0, -4:] * self.misses
+        return Forecast(torch.stack([0 * copied, copied], 1))
+
+
+@pytest.mark.parametrize(("share", "wins"), [(1.0, True), (0.6, False)])
+def test_a_model_that_has_learned_a_lead_need_only_tie_with_the_effects(share, wins):
+    def model(network, **tied):
+        adapted = AdaptedModel.around(small_model(quantile_levels=[]), **tied)
+        adapted.network = network
+        return adapted
+
+    class Zero(Off):
+        def forecast(self, past_values, prediction_length):
+            return Forecast(torch.zeros(*past_values.shape[:2], prediction_length))
+
+    leader = np.random.default_rng(0).normal(size=1004)
+    series = read_series(pd.DataFrame({"a": leader[4:], "b": leader[:-4]}))
+    settings = load_settings({"method": "graph", "data.horizon": 4, "min_gain": 0.1})
+    contest = Contest(model(Zero(0)), rolling_periods(series, DATA, Split(0.85, 0.15, 0), 1), settings)
+    assert contest.enter("graph", model(Copying(share), variates=["a", "b"]), None, "") == wins
+    assert contest.stages[1].ratios[0] > 0.9
+
+
+def test_a_run_is_repeated_for_as_many_passes_as_its_best_step_took(tmp_path):
+    every = {"training.steps": 40, "training.validate_every": 20, "min_gain": 0, "periods": 1}
+    result = adapt_small(WAVES, "head", every, split="200,200,0", output=tmp_path)
+    repeated = read_recipe(tmp_path / "trials" / "2" / "recipe.yaml", "adapt")["training"]
+    windows = [rows - 32 - HORIZON + 1 for rows in (400, 200)]
+    assert repeated["steps"] == round(result.trials[0].best_step * windows[0] / windows[1])
+
+
+def test_a_large_model_takes_lower_rates_unless_they_are_given(monkeypatch):
+    network, changes = small_model(), {"method": "lora", "data.horizon": 4}
+    monkeypatch.setattr(inputs, "SMALL_MODEL", network.num_parameters() / 25)
+    rates = [
+        inputs.fit_sizes(load_settings(each), each, read_series(WAVES), network, 1).learning_rates
+        for each in (changes, changes | {"learning_rates": [1e-3]})
+    ]
+    assert rates == [(2e-4, 1e-3), (1e-3,)]
 
 
 def test_with_no_test_part_the_latest_rows_are_trained_on_and_a_backtest_says_so():

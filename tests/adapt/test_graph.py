@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from adapt.graph import add_graph, read_adjacency
+from adapt.leads import Leads
 from adapt.memo import Memo
 from adapt.recipe import GraphSettings
 from modeling.time_tracker import graph as graph_module
@@ -67,13 +68,28 @@ def test_a_follower_is_forecast_from_its_leader(tmp_path):
     rng = np.random.default_rng(0)
     leader = rng.normal(size=800 + HORIZON)
     frame = pd.DataFrame({"leader": leader[HORIZON:], "follower": leader[:800] + 0.2 * rng.normal(size=800)})
-    model = adapt_small(frame, "graph", output=tmp_path).model
+    longer = {"learning_rates": [2e-3], "training.steps": 100, "training.average_decay": None, "periods": 1}
+    model = adapt_small(frame, "graph", longer, output=tmp_path).model
     [follower], [alone] = (
-        evaluate(frame, model, HORIZON, split="0.7,0.1,0.2", scored=name) for name in frame.columns[::-1]
+        evaluate(frame, model, HORIZON, split="0.7,0.1,0.2", scored=name, use_covariates=False)
+        for name in frame.columns[::-1]
     )
     # No forecast of white noise from its own past has an MSE under about 1.
     assert follower.mse < 0.25 < 0.8 < alone.mse
     assert (tmp_path / "graph.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_intervals_narrow_only_at_the_steps_that_a_leader_has_shown():
+    leads = Leads(np.array([[0, 0], [4, 0]]), np.array([[0, 0], [0.9, 0]], "f4"))
+    model = add_graph(small_model(), ONE_LAYER, 2, 32, None, leads)
+    model.lead_attention.readout.bias.data[-4] = -0.5  # The spread's weight where the lead reaches.
+    past = wavy(1, 2, 32)
+    ours, frozen = (
+        np.ptp(each.forecast(past, 8).quantiles.detach().numpy(), -1) for each in (model, small_model())
+    )
+    assert (ours[0, 1, :4] < 0.5 * frozen[0, 1, :4]).all()
+    np.testing.assert_allclose(ours[0, 1, 4:], frozen[0, 1, 4:], rtol=1e-4)
+    np.testing.assert_allclose(ours[0, 0], frozen[0, 0], rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -48,6 +48,7 @@ KINDS = {
         20 * ON + (1 - ON) * (8 * np.roll(ON, -1) - 8 * np.roll(ON, 1)),
     ),
     "by the weekday": ({"x": X}, X * (6 + 5 * np.sin(2 * np.pi * np.arange(STEPS) / 7))),
+    "one that has grown": ({"x": X}, X * (2 + 8 * np.exp((np.arange(STEPS) - STEPS) / 150))),
     "two that multiply": ({"x": X, "y": ON}, 100 * np.exp(0.3 * X + 0.8 * ON) - 100),
 }
 

@@ -23,7 +23,7 @@ model:
   seasonal_periods: [7]
   normalization: z-score
   revin_variates: 1
-  calendar: [week]
+  calendar: []
 data:
   context: 32
   horizon: 8
@@ -45,7 +45,7 @@ training:
   optimizer: muon
   learning_rate: 0.004
   betas: [0.9, 0.95]
-  weight_decay: 0.0
+  weight_decay: 0.1
   clip_norm: 1.0
   average_decay: 0.99
   schedule: cosine

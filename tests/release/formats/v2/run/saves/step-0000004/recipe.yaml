@@ -30,6 +30,7 @@ model:
   graph_variates: 0
   known_graph: false
   lagged_graph: false
+  neighbor_gain: 1.0
   head: patches
   head_layers: 2
   step_size: 64
