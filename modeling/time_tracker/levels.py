@@ -46,7 +46,9 @@ def summarize_history(patches: Patches, origins: int) -> History:
     sums = torch.stack(
         [each.sum(-1) for each in (observed, observed * time, observed * time**2, values, values * time)]
     )
-    means, slopes = fit_lines(*(sums @ fades.flatten(0, 1).T.to(wide)).unflatten(-1, (-1, origins)).mT)
+    # ONNX Runtime 1.24 would fuse a transpose just before this product, into what it has only for float32.
+    faded = sums @ fades.permute(2, 0, 1).flatten(1).to(wide)
+    means, slopes = fit_lines(*faded.unflatten(-1, (-1, origins)).mT)
 
     mean, scale = patches.mean[:, -origins:, None], patches.divisor[:, -origins:, None]
     # The highest value is the lowest of the negated series.

@@ -49,7 +49,7 @@ def test_a_method_helps_changes_only_its_own_weights_and_loads_again(method, tmp
         WAVES, method, ONE_MIXED | {"min_gain": 0, "training.steps": 20}, frozen, output=tmp_path
     )
     assert result.helped and result.adapted.mse < result.frozen.mse
-    assert result.adapted.coverage == pytest.approx(0.8, abs=0.02)
+    assert result.adapted.coverage == pytest.approx(0.8, abs=0.03)  # Fitted on three periods together.
     loaded = load_model(tmp_path)
     assert_same_forecast(loaded, result.model)
     assert (loaded.forecast(PAST, 20).quantiles.diff() >= 0).all()

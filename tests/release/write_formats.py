@@ -63,7 +63,7 @@ def train_checkpoints(version, work):
     gated = Gated(as_source(steps), load_gated_fusor("fused").gates)
     write_gated(gated, work / "gated", "A fixture.", {})
     members = {name: load_model(work / name) for name in ("graph", "gateformer")}
-    members |= {name: name for name in ("linear", "seasonal-naive", "theta")}
+    members |= {name: name for name in ("linear", "seasonal-naive")}  # Theta changes with statsforecast.
     quick_fuse(series, members, {"data.stride": 8}, horizon=HORIZON, context=32, output=work / "fusor")
 
 

@@ -1,5 +1,5 @@
 format_version: 2
-members: [graph, gateformer, linear, seasonal-naive, theta]
+members: [graph, gateformer, linear, seasonal-naive]
 zoo:
   gateformer:
     architecture: gateformer
