@@ -45,13 +45,13 @@ data:
         frequencies: {subhourly: 0.04, hourly: 0.06, daily: 0.12, weekly: 0.2, monthly: 0.32, quarterly: 0.13, yearly: 0.13}
     - {kind: synthetic, edition: 2, weight: 0.4, flip: 0.12, undated: 0.3}
 training:
-  steps: 7123
+  steps: 12000
   accumulation: 2
   optimizer: muon
   learning_rate: 3e-3
   weight_decay: 0.05
   schedule: trapezoid
   warmup_steps: 40
-  decay_fraction: 0.3861
+  decay_fraction: 0.35
   save_every: 150
   log_every: 30
