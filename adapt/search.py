@@ -36,6 +36,8 @@ from timeloom.training.windows import FileWindows, Timeline, WindowConfig, cut_w
 
 logger = logging.getLogger(__name__)
 
+MOST_GROWTH = 3  # Of a repeat's steps. A short training part may have had only a few windows.
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -96,7 +98,7 @@ class Search:
         last_rate = learning_rate_at(training, best_step - 1, trial.seconds * best_step / max(trial.steps, 1))
         path = {
             "learning_rate": trial.learning_rate,
-            "steps": max(round(best_step * len(windows.train[0]) / choice.windows), 1),
+            "steps": max(round(best_step * min(len(windows.train[0]) / choice.windows, MOST_GROWTH)), 1),
             "final_fraction": round(min(last_rate / training.learning_rate, 1), 1),
         }
         result = self._fit(start, trial.method, windows, data, **path)
