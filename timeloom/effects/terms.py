@@ -88,7 +88,7 @@ def further_blocks(
     waves = [_waves(season, steps, 3 if season < 8 else WAVES)] if 1 < season < length / 4 else []
     waves += [_waves(cycle, steps, 1)] if cycle > season else []
     ages = np.arange(length, length - steps, -1, dtype=np.float32).clip(0)
-    lately = np.exp(-ages / (length * np.float32(DRIFTS)[:, None]))
+    lately = np.exp(-ages / (length * np.array(DRIFTS, np.float32)[:, None]))
     for owner, driver in enumerate(drivers):
         prior, numeric = strength[:, owner], ~driver.switch
         if (driver.plain and driver.around is None) or not prior.any():
