@@ -8,6 +8,7 @@ It needs data/corpus (`make bundled` links it) and an idle machine. The same com
 import argparse
 import re
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any
 
 from benchmarks.measuring import markdown_table
@@ -54,7 +55,7 @@ def compare(suite: Path, names: list[str], minutes: float, output: Path) -> str:
     rows = []
     for name, tasks in by_model.items():
         ratios = (tasks.sql / by_model["base"].sql).to_numpy()
-        change = f"{ratios.prod() ** (1 / len(ratios)):.3f}"
+        change = f"{geometric_mean(ratios):.3f}"
         interval = "{:.3f} to {:.3f}".format(*ratio_interval(ratios))
         rows.append([name, steps[name], change, interval, f"{tasks.covered.mean():.0%}"])
     return markdown_table(

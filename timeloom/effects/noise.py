@@ -34,7 +34,7 @@ class Foresight:
     recency: np.ndarray  # (steps,): what each counts for, 1 on average.
 
     @classmethod
-    def of(cls, panel: Panel, seen: np.ndarray, drifts: bool = False) -> Self:
+    def of(cls, panel: Panel, seen: np.ndarray, drifts: bool) -> Self:
         season, length = panel.history.season or 1, panel.length
         week = 7 * season if season == round(panel.history.steps_a_day) else season
         cycle = next((steps for steps in (week, season) if MIN_CYCLES * steps <= length), 1)

@@ -195,7 +195,6 @@ def _chunks(panel: Panel, held: int) -> Iterator[np.ndarray]:
 
 def _history(panel: Panel, request: Request, covariates: bool) -> History:
     grid, is_dated = panel.grids[panel.grid[0]], panel.periods.all()
-    ends = (panel.origin - panel.origin.min()) * len(panel.grids) + panel.grid
     return History(
         panel.each_past(),
         panel.each_beside(request.horizon) if covariates else None,
@@ -203,7 +202,7 @@ def _history(panel: Panel, request: Request, covariates: bool) -> History:
         request.season,
         step=_seconds(float(panel.periods[0, 1])) if is_dated else None,
         stamps=partial(panel.local_stamps, horizon=request.horizon) if is_dated else None,
-        ends=None if grid is None else ends,
+        ends=None if grid is None else panel.ends,
         zoned=grid is not None and grid.zone is not None,
         events=panel.events,
     )

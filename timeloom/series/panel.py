@@ -64,6 +64,11 @@ class Panel:
         return self.stop - self.start
 
     @property
+    def ends(self) -> np.ndarray:
+        """Equal for the items that end at one step of one grid."""
+        return (self.origin - self.origin.min()) * len(self.grids) + self.grid
+
+    @property
     def past(self) -> np.ndarray:
         """(items, variates, time), of a panel that `holding` made."""
         return np.asarray(self.targets)

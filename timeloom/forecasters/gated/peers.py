@@ -40,9 +40,9 @@ def ask_peers(model: Method, panel: Panel, plain: np.ndarray, request: Request, 
 
 
 def _cohorts(panel: Panel) -> Iterator[np.ndarray]:
-    order = np.lexsort((panel.origin, panel.grid))
-    changes = (np.diff(panel.origin[order]) != 0) | (np.diff(panel.grid[order]) != 0)
-    for items in np.split(order, np.flatnonzero(changes) + 1):
+    ends = panel.ends
+    order = np.argsort(ends, kind="stable")
+    for items in np.split(order, np.flatnonzero(np.diff(ends[order])) + 1):
         if len(items) >= FEWEST_PEERS and panel.grids[panel.grid[items[0]]] is not None:
             yield items
 
@@ -71,6 +71,7 @@ def _around_common_path(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     moved = plain + paths[:-1] + loading * paths[-1] + centre - plain.mean(0)
     deciles = mean + deviation * np.sinh(moved) if is_signed else mean * moved.clip(0) ** 2
 
-    others = (changes / np.maximum(noise, 1e-9)).sum(0) - changes / np.maximum(noise, 1e-9)
+    shocks = changes / np.maximum(noise, 1e-9)
+    others = shocks.sum(0) - shocks
     likeness = (changes * others).sum(-1) / np.linalg.norm(changes, axis=-1) / np.linalg.norm(others, axis=-1)
     return deciles.transpose(1, 2, 0), np.stack(np.broadcast_arrays(np.log(len(scores)), likeness), -1)
