@@ -21,11 +21,13 @@ from timeloom.forecasters.folders import find_folder, read_config
 from timeloom.forecasters.networks import load_checkpoint, load_chronos, load_timesfm
 from timeloom.series import SeriesSet, Split
 from timeloom.series.split import mean_and_deviation
+from timeloom.training.windows import WindowConfig
 
 logger = logging.getLogger(__name__)
 
 DEFAULT_CONTEXT = 512
-STEP_HEAD_CONTEXT = 2048  # It finds its seasons in the past, and needs several of the long ones.
+LEAST_STEP_HEAD_CONTEXT = 672  # That a window must have, if the file is long.
+STEP_HEAD_COST = 3072  # In points of a step, for one series.
 MOST_CATEGORIES = 32
 POINTS_IN_A_STEP = 2**16
 # Parameters. A larger model takes lower rates, and fewer points a step, or Chronos-2 would need 20 GB.
@@ -124,29 +126,18 @@ def fit_sizes(
     settings: AdaptRecipe, given: Collection[str], series: SeriesSet, network: ForecastModel, processes: int
 ) -> AdaptRecipe:
     """Choose the context, the rates and how much a step holds, unless they are among `given`."""
-    data, longest = settings.data, network.config.context_length
     has_step_head = isinstance(network, TimeTrackerModel) and network.config.head == "steps"
     if settings.whole_past is None:
         settings = replace(settings, whole_past=has_step_head and "data.context" not in given)
-    if "data.context" not in given:
-        length = int(np.median([item.length for item in series.items]))
-        rows = len(split_of(settings).parts(length, series.name).train)
-        usual = STEP_HEAD_CONTEXT if has_step_head else DEFAULT_CONTEXT
-        data = replace(data, context=max(min(usual, longest, (rows - data.horizon) // 2), 1))
-        if has_step_head and "data.min_context" not in given:
-            data = replace(data, min_context=-(-data.context // 3))
-        logger.info("The model will train on %d steps of past. --context sets it.", data.context)
-    elif data.context > longest:
-        raise TimeloomError(
-            f"--context is {data.context:,}, and the model reads at most {longest:,}. Lower it."
-        )
+    data = _with_context(settings, given, series, network.config.context_length, has_step_head)
     shrink = min(SMALL_MODEL / max(network.num_parameters(), 1), 1) ** 0.5
     if shrink < 1 and "learning_rates" not in given and settings.method not in SURROGATES:
         rates = tuple(float(f"{shrink * rate:.1g}") for rate in settings.learning_rates)
         settings = replace(settings, learning_rates=rates)
     if "data.batch_size" not in given:
-        points = POINTS_IN_A_STEP // (1 + has_step_head)  # It gains as much from half, in half the time.
-        room = int(shrink * min(points // data.context, MOST_SERIES_IN_A_STEP))
+        # A step head's cost lies in the tokens that it scores, and hardly grows with the past behind them.
+        cost = min(2 * data.context, STEP_HEAD_COST) if has_step_head else data.context
+        room = int(shrink * min(POINTS_IN_A_STEP // cost, MOST_SERIES_IN_A_STEP))
         mixes = network.mixes_variates or settings.method in (*SURROGATES, "graph")
         if not mixes and "data.max_variates" not in given and len(series.variates) > room // 4:
             data = replace(data, max_variates=max(room // 4, 1))  # More windows teach more than more columns.
@@ -158,6 +149,29 @@ def fit_sizes(
         affordable = max(SERIES_TO_VALIDATE_ON // len(series.variates), 16)
         data = replace(data, validation_windows=min(data.validation_windows, affordable))
     return replace(settings, data=data)
+
+
+def _with_context(
+    settings: AdaptRecipe, given: Collection[str], series: SeriesSet, longest: int, has_step_head: bool
+) -> WindowConfig:
+    data = settings.data
+    if "data.context" in given:
+        if data.context > longest:
+            raise TimeloomError(
+                f"--context is {data.context:,}, and the model reads at most {longest:,}. Lower it."
+            )
+        return data
+    parts = split_of(settings).parts(int(np.median([item.length for item in series.items])), series.name)
+    half = max((len(parts.train) - data.horizon) // 2, 1)
+    if has_step_head:
+        # It finds its seasons in the past. On less than it will forecast from, it learns to do without them.
+        least = data.min_context or min(-(-half // 3), LEAST_STEP_HEAD_CONTEXT)
+        whole = max(parts.validation.stop - data.horizon, 1)
+        data = replace(data, context=min(whole, longest), min_context=least)
+    else:
+        data = replace(data, context=min(DEFAULT_CONTEXT, longest, half))
+    logger.info("The model will train on up to %d steps of past. --context sets it.", data.context)
+    return data
 
 
 def _commonest(series: SeriesSet, name: str, split: Split) -> tuple[str, ...]:

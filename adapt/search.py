@@ -36,6 +36,7 @@ from timeloom.training.windows import FileWindows, Timeline, WindowConfig, cut_w
 
 logger = logging.getLogger(__name__)
 
+HALFWAY_ALLOWANCE = 1.01  # The best step flatters its own score, and later rows drift from these.
 MOST_GROWTH = 3  # Of a repeat's steps. A short training part may have had only a few windows.
 
 
@@ -83,7 +84,7 @@ class Search:
             return None, trials
         halfway = _halfway(best[0], start)
         errors = forecast_errors(halfway, windows.validation, data.validation_windows)
-        is_halfway = errors[self.settings.criterion] < least
+        is_halfway = errors[self.settings.criterion] < HALFWAY_ALLOWANCE * least
         model = _finished(halfway if is_halfway else best[0], method)
         return Choice(model, best[1], is_halfway, len(windows.train[0])), trials
 

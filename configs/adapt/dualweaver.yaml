@@ -1,7 +1,7 @@
 # What `timeloom adapt --method dualweaver` does unless told otherwise.
 format_version: 2
 method: dualweaver
-learning_rates: [1e-2, 1e-3]
+learning_rates: [1e-2]
 dualweaver:
   blocks: 2
   causal: true

@@ -1,7 +1,7 @@
 # What `timeloom adapt --method full` does unless told otherwise.
 format_version: 2
 method: full
-learning_rates: [1e-4, 1e-3]
+learning_rates: [3e-4]
 data:
   split: 0.85,0.15,0
   validation_windows: 256

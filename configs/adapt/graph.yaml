@@ -1,7 +1,7 @@
 # What `timeloom adapt --method graph` does unless told otherwise.
 format_version: 2
 method: graph
-learning_rates: [1e-4, 1e-3]
+learning_rates: [5e-4]
 graph:
   lagged: true
 data:

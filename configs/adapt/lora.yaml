@@ -1,7 +1,7 @@
 # What `timeloom adapt --method lora` does unless told otherwise.
 format_version: 2
 method: lora
-learning_rates: [1e-3, 5e-3]
+learning_rates: [3e-3]
 data:
   split: 0.85,0.15,0
   validation_windows: 256

@@ -16,8 +16,7 @@ from timeloom.training.checkpoint import write_checkpoint
 
 FINETUNED, GRAPH, SCRATCH = "finetuned", "graph", "gateformer"
 LEAST_SECONDS = 4.0  # Of training. Less is not worth its set-up.
-POINTS_IN_A_STEP = 2**15
-LONGEST_CONTEXT = 1536
+POINTS_TO_VALIDATE_ON = 2**19  # It takes about as long as five steps.
 MOST_GRAPH_VARIATES = 256
 LEAST_LEAD = 0.3  # The correlation of one column's surprises with another's earlier ones.
 LEAST_POINTS_FROM_SCRATCH = 30_000
@@ -49,11 +48,11 @@ def enter_trained(contest: Contest, folder: Path) -> None:
             contest.reserve += min(seconds, contest.entries[name].seconds)
 
     about = "The bundled model, with every weight trained further on this file."
-    enter(FINETUNED, partial(_finetune, plan), 0.25, LEAST_SECONDS, about)
+    enter(FINETUNED, partial(_adapted, plan, "full"), 0.25, LEAST_SECONDS, about)
     if 1 < len(plan.series.variates) <= MOST_GRAPH_VARIATES:
         if _has_leads(plan):
             about = "The bundled model, trained so that each column also reads those that lead it."
-            enter(GRAPH, partial(_graph, plan), 0.2, LEAST_SECONDS, about)
+            enter(GRAPH, partial(_adapted, plan, "graph"), 0.2, LEAST_SECONDS, about)
         else:
             contest.skip(GRAPH, "no column leads another")
     if points >= LEAST_POINTS_FROM_SCRATCH and plan.length >= 8 * plan.horizon:
@@ -87,31 +86,18 @@ def _has_leads(plan: Plan) -> bool:
     return bool(((abs(strengths) > LEAST_LEAD) & (4 * lags >= plan.horizon)).any())
 
 
-def _finetune(plan: Plan, seconds: float) -> Trained:
-    context = min(plan.context, LONGEST_CONTEXT)
-    series_in_a_step = min(POINTS_IN_A_STEP // context, 256)
-    variates = min(len(plan.series.variates), max(series_in_a_step // 4, 1))
-    settings = {"data.max_variates": variates, "data.batch_size": series_in_a_step // variates}
-    return _adapted(plan, "full", context, seconds, settings | {"learning_rates": [3e-4]})
-
-
-def _graph(plan: Plan, seconds: float) -> Trained:
-    context, variates = min(plan.context, 512), len(plan.series.variates)
-    settings = {"learning_rates": [5e-4], "data.batch_size": max(POINTS_IN_A_STEP // (context * variates), 1)}
-    return _adapted(plan, "graph", context, seconds, settings)
-
-
-def _adapted(plan: Plan, method: str, context: int, seconds: float, settings: dict[str, Any]) -> Trained:
+def _adapted(plan: Plan, method: str, seconds: float) -> Trained:
     """One validation period is enough, since the backtest is another."""
-    shared = _shared_settings(plan, context, seconds) | {"data.min_context": min(plan.length // 2, context)}
-    own = {"criterion": "pinball", "min_gain": 0.002, "periods": 1, "whole_past": True}
-    result = adapt(plan.series.without_covariates(), method, overrides=shared | own | settings)
+    own = {"criterion": "pinball", "min_gain": 0.002, "periods": 1}
+    settings = _shared_settings(plan, plan.context, seconds) | own
+    result = adapt(plan.series.without_covariates(), method, overrides=settings)
     return Trained(result.model if result.helped else None, result.trained_to_the_end)
 
 
 def _from_scratch(plan: Plan, seconds: float) -> Trained:
     context = min(max(7 * plan.series.season, 4 * plan.horizon, 48), 336, plan.length // 3)
     settings = _shared_settings(plan, context, seconds) | {
+        "data.context": context,
         "criterion": "mae",
         "training.optimizer": "muon",
         "training.learning_rate": 4e-3,
@@ -126,10 +112,8 @@ def _from_scratch(plan: Plan, seconds: float) -> Trained:
 
 
 def _shared_settings(plan: Plan, context: int, seconds: float) -> dict[str, Any]:
-    """Validating takes about as long as five steps."""
-    windows = 12 * POINTS_IN_A_STEP // (context * len(plan.series.variates))
+    windows = POINTS_TO_VALIDATE_ON // (context * len(plan.series.variates))
     return _QUIET | {
-        "data.context": context,
         "data.horizon": plan.horizon,
         "data.split": str(plan.split),
         "data.validation_windows": min(max(windows, 8), 512),

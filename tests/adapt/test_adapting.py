@@ -192,7 +192,7 @@ def test_the_command_prints_frozen_against_adapted_and_resumes(tmp_path, capsys)
     assert json.loads((tmp_path / "run" / "metrics.json").read_text())["helped"]
     main([*command.split(), "--config", str(tmp_path / "run" / "recipe.yaml")])
     again = capsys.readouterr()
-    assert again.out == printed and again.err.count("Already finished") == 3
+    assert again.out == printed and again.err.count("Already finished") == 2
     with pytest.raises(SystemExit):
         main([*command.split(), "--method", "head"])
     assert "another recipe" in capsys.readouterr().err

@@ -119,7 +119,7 @@ def test_a_large_model_takes_lower_rates_unless_they_are_given(monkeypatch):
         inputs.fit_sizes(load_settings(each), each, read_series(WAVES), network, 1).learning_rates
         for each in (changes, changes | {"learning_rates": [1e-3]})
     ]
-    assert rates == [(2e-4, 1e-3), (1e-3,)]
+    assert rates == [(6e-4,), (1e-3,)]
 
 
 def test_with_no_test_part_the_latest_rows_are_trained_on_and_a_backtest_says_so():
