@@ -12,12 +12,17 @@ from statistics import geometric_mean
 from typing import Any
 
 from benchmarks.measuring import markdown_table
+from modeling.base import DECILES
 from pretrain.recipe import load_pretrain_recipe
 from timeloom import pretrain
 from timeloom.errors import reported_to_user
 from timeloom.evaluation.suites import benchmark
 from timeloom.evaluation.suites.results import ratio_interval
-from timeloom.recipes import plain
+from timeloom.recipes import plain, read_recipe
+
+MOSAIC = "TimeMosaic's foundation model"
+# To the size that could ship, and with quantiles. It gets four times as long as the other variants.
+NARROWED = {"hidden_size": 64, "intermediate_size": 256, "num_attention_heads": 4, "quantile_levels": DECILES}
 
 
 def variants() -> dict[str, dict[str, Any]]:
@@ -37,6 +42,7 @@ def variants() -> dict[str, dict[str, Any]]:
         "real only": {"data.sources": real},
         "synthetic only": {"data.sources": [synthetic]},
         "the first generator": {"data.sources": [*real, synthetic | {"edition": 1}]},
+        MOSAIC: {"model": read_recipe("time-mosaic-foundation", "models") | NARROWED},
     }
 
 
@@ -44,7 +50,8 @@ def compare(suite: Path, names: list[str], minutes: float, output: Path) -> str:
     folders, steps = {}, {}
     for name in names:
         folders[name] = output / f"{minutes:g}-minutes" / re.sub(r"\W+", "-", name)
-        changes = variants()[name] | {"training.steps": None, "training.time_limit": 60 * minutes}
+        seconds = 60 * minutes * (4 if name == MOSAIC else 1)
+        changes = variants()[name] | {"training.steps": None, "training.time_limit": seconds}
         steps[name] = pretrain("bundled", folders[name], changes).progress.step
     scores = benchmark(
         suite, list(folders.values()), results=output / "scores.json", use_covariates=False
