@@ -21,17 +21,17 @@ AMPLE = 3600  # Seconds. No test here depends on how fast the machine is.
 
 @pytest.fixture(scope="module", autouse=True)
 def few_steps_and_windows():
-    shared, scratch = trained._adapted, trained.train_from_scratch
+    shared = trained._shared_settings
     quick = {"training.steps": 2, "data.batch_size": 2, "data.validation_windows": 32}
+    scratch = trained.train_from_scratch
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(trained, "_adapted", lambda *given: shared(*given[:-1], given[-1] | quick))
+        patch.setattr(trained, "_shared_settings", lambda *given: shared(*given) | quick)
         patch.setattr(
             trained,
             "train_from_scratch",
             lambda *given, overrides, **named: scratch(*given, overrides=overrides | quick, **named),
         )
         patch.setattr("fuse.auto.trained.LEAST_POINTS_FROM_SCRATCH", 2000)
-        patch.setattr("fuse.auto.trained.LONGEST_CONTEXT", 128)
         patch.setattr("fuse.auto.plan.MOST_WINDOWS", 16)
         patch.setattr("fuse.auto.blends.MOST_FORECASTS", 32)
         yield
