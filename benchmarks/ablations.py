@@ -26,7 +26,9 @@ NARROWED = {"hidden_size": 64, "intermediate_size": 256, "num_attention_heads": 
 
 
 def variants() -> dict[str, dict[str, Any]]:
-    *real, synthetic = plain(load_pretrain_recipe("bundled").data)["sources"]
+    data = plain(load_pretrain_recipe("bundled").data)
+    *real, synthetic = data["sources"]
+    longest = real[0] | {"contexts": [8192], "balance": real[0]["balance"] | {"min_fill": 0.9}}
     return {
         "base": {},
         "base, another seed": {"training.seed": 1},
@@ -39,6 +41,10 @@ def variants() -> dict[str, dict[str, Any]]:
         "experts": {"model.private_experts": 4, "model.expert_size": 192},
         "half the rate": {"training.learning_rate": 1.5e-3},
         "twice the rate": {"training.learning_rate": 6e-3},
+        "windows of 8,192 points too": {
+            "data.windows": [{"context": 8192, "horizon": 288, "batch_size": 36}, *data["windows"]],
+            "data.sources": [longest, *real, synthetic],
+        },
         "real only": {"data.sources": real},
         "synthetic only": {"data.sources": [synthetic]},
         "the first generator": {"data.sources": [*real, synthetic | {"edition": 1}]},
