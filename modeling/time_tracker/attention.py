@@ -91,16 +91,12 @@ class AnyVariateAttention(nn.Module):
         if self.mixed and graph is not None:
             attended = self._attend_to_neighbors(queries, keys, values, positions.mask, graph)
             if self.gate is not None:
-                alone = functional.scaled_dot_product_attention(
-                    queries, keys, values, attn_mask=positions.mask
-                )
+                alone = _attend(queries, keys, values, positions.mask)
                 attended = alone + (FRESH_GAIN * self.gate).tanh().view(self.heads, 1, -1) * (
                     attended - alone
                 )
         else:
-            attended = functional.scaled_dot_product_attention(
-                queries, keys, values, attn_mask=positions.mask
-            )
+            attended = _attend(queries, keys, values, positions.mask)
         return self.output(attended.transpose(1, 2).flatten(2))
 
     def _attend_to_neighbors(
@@ -127,3 +123,10 @@ class AnyVariateAttention(nn.Module):
             weights = weights / weights.sum((-2, -1), keepdim=True)
             parts.append(torch.einsum("shqnk,snhkd->shqd", weights.to(values.dtype), their_values))
         return torch.cat(parts)
+
+
+def _attend(queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor) -> Tensor:
+    if queries.is_cpu and torch.is_autocast_enabled("cpu"):  # There the fused kernel is slow in bfloat16.
+        with torch.autocast("cpu", enabled=False):
+            return _attend(queries.float(), keys.float(), values.float(), mask.float()).to(values.dtype)
+    return functional.scaled_dot_product_attention(queries, keys, values, attn_mask=mask)

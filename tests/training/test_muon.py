@@ -61,9 +61,9 @@ def orthogonalise(directions, count, layout, budget=2**23):
     """Each rank's slices, the shapes of its batches, and how much it sent."""
     board, barrier, local = [None] * count, threading.Barrier(count, timeout=60), threading.local()
 
-    def noting(stack):
+    def noting(stack, is_mixed):
         local.batches.append(tuple(stack.shape))
-        return muon_update(stack)
+        return muon_update(stack, is_mixed)
 
     def run(rank):
         ranks, held, local.batches = (

@@ -39,6 +39,13 @@ def test_muon_orthogonalises_each_matrix_of_a_stack(shape, rank_one):
     torch.testing.assert_close(muon_update(direction), each_matrix(muon_by_svd, direction), rtol=0, atol=2e-3)
 
 
+def test_muon_in_mixed_precision_stays_near_the_exact_update():
+    direction = torch.randn(2, 24, 64, generator=torch.Generator().manual_seed(0))
+    update, exact = muon_update(direction, is_mixed=True), each_matrix(muon_by_svd, direction)
+    assert update.dtype == torch.float32
+    assert 1e-3 < (update - exact).norm() / exact.norm() < 0.05
+
+
 def test_muons_update_is_as_large_as_adamws_and_an_idle_expert_gets_none():
     direction = torch.randn(2, 32, 96, generator=torch.Generator().manual_seed(0))
     update = muon_update(direction * torch.tensor([1e-6, 0]).view(2, 1, 1))

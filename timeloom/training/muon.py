@@ -37,8 +37,9 @@ class Orthogonaliser:
     Under ZeRO 1 and 2 a rank holds most of its matrices whole, and only those cut by a border travel.
     """
 
-    def __init__(self, weights: Sequence[Slice], ranks: Ranks) -> None:
+    def __init__(self, weights: Sequence[Slice], ranks: Ranks, is_mixed: bool = False) -> None:
         self._ranks, self._starts = ranks, [each.start for each in weights]
+        self._is_mixed = is_mixed
         self._is_shared_out = weights[0].is_shared_out
         # Where every rank holds every matrix, a turn's result is sent to them all.
         budget = ELEMENTS_IN_A_TURN // (1 if self._is_shared_out else ranks.count)
@@ -78,7 +79,7 @@ class Orthogonaliser:
         travels = any(len(matrix.runs) > 1 for matrices in by_worker for matrix in matrices)
         self._pass(held, worked_on, between_ranks=travels and self._is_shared_out)
         for stack in stacks:
-            stack.copy_(muon_update(stack))
+            stack.copy_(muon_update(stack, self._is_mixed))
         self._pass(worked_on, held, between_ranks=travels)
 
     def _pass(self, outgoing: list[list[Tensor]], incoming: list[list[Tensor]], between_ranks: bool) -> None:
@@ -129,14 +130,14 @@ def _part(values: Tensor, start: int, run: range) -> Tensor:
     return values[run.start - start : run.stop - start]
 
 
-def muon_update(direction: Tensor) -> Tensor:
+def muon_update(direction: Tensor, is_mixed: bool = False) -> Tensor:
     """Orthogonalise each matrix of (..., rows, columns), and scale it to the RMS of AdamW's update, 0.2."""
     is_tall = direction.shape[-2] > direction.shape[-1]
     wide = direction.mT if is_tall else direction
     stack = wide.reshape(-1, *wide.shape[-2:])
     stack = stack / torch.linalg.matrix_norm(stack, keepdim=True).clamp_min(1e-20)
     rows, columns = stack.shape[-2:]
-    if stack.device.type != "cpu":
+    if is_mixed or stack.device.type != "cpu":
         stack = _iterate_on_matrices(stack.bfloat16()).float()
     else:  # Most CPUs are far slower in bfloat16, and float32 is exact enough for the cheaper Gram form.
         stack = _iterate_on_grams(stack) if columns >= 2 * rows else _iterate_on_matrices(stack)

@@ -114,7 +114,8 @@ class Optimizer(torch.optim.AdamW):
         torch._foreach_lerp_(momenta, gradients, 1 - MUON_MOMENTUM)
         torch._foreach_lerp_(gradients, momenta, MUON_MOMENTUM)
         if owned[0] not in self._orthogonalisers:
-            self._orthogonalisers[owned[0]] = Orthogonaliser([*map(self.slice_of, residents)], self._ranks)
+            slices, is_mixed = [*map(self.slice_of, residents)], self._config.precision == "bf16"
+            self._orthogonalisers[owned[0]] = Orthogonaliser(slices, self._ranks, is_mixed)
         places: list[Any] = [self._places[weights] for weights in residents]
         self._orthogonalisers[owned[0]]([place.within(place.owned.grad) for place in places])
         torch._foreach_add_(owned, gradients, alpha=-learning_rate)
