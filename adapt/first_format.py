@@ -12,6 +12,7 @@ MOSAIC_DEFAULTS = {"model.calendar": [], "training.weight_decay": 0}  # Of `time
 _DEFAULTS = {"periods": 1, "retrain": False, "whole_past": False, "graph.lagged": False}
 _DEFAULTS |= {"dualweaver.blocks": 1, "dualweaver.causal": False}
 _RATES = {"graph": [2e-4, 2e-3], "lora": [1e-3, 5e-3], "head": [3e-4, 2e-3], "full": [1e-4, 1e-3]}
+_RATES |= {"dualweaver": [1e-2, 1e-3], "singleweaver": [1e-2, 1e-3]}
 _RECORDED = (
     "data.",
     "loss",

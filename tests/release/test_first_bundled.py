@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from adapt.first_format import first_format_defaults
 from adapt.recipe import gather_changes, load_settings
 from fuse.recipe import load_fuse_recipe
 from tests.release.write_formats import FIXTURES
@@ -61,6 +62,15 @@ def test_a_version_1_run_goes_on_from_the_first_weights(new_weights, tmp_path):
     as_version_1(tmp_path / "run")
     new_weights()
     assert layers() == layers() == 2
+
+
+@pytest.mark.parametrize("method", ["dualweaver", "singleweaver", "graph", "lora", "head", "full"])
+def test_a_version_1_run_goes_on_with_both_of_its_rates(method, tmp_path):
+    (tmp_path / ".timeloom-run").touch()
+    (tmp_path / "config.json").write_text("{}")
+    assert first_format_defaults(tmp_path, method) == {}
+    as_version_1(tmp_path)
+    assert len(first_format_defaults(tmp_path, method)["learning_rates"]) == 2
 
 
 def test_a_version_1_gate_is_given_the_first_weights(new_weights, tmp_path):
