@@ -4,12 +4,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from modeling.time_tracker.patches import Patches, widest_float
 
 LONG_SPANS = (1.0, 4.0, 1e6)  # In tokens, over which weights fall by e.
-OUTLIER_RANGES = 3.0
 
 
 @dataclass
@@ -67,22 +65,3 @@ def summarize_history(patches: Patches, origins: int) -> History:
         at_bounds=at_bounds.movedim(0, -1),
         firmness=(1 - 1 / (touches.sum(-1) - 1).clamp(min=1).square()).movedim(0, -1),
     )
-
-
-def tame_outliers(series: Tensor, patch: int) -> Tensor:
-    """Pull in the few values of (series, time) that lie far outside the range of all the others.
-
-    One such value would set the scale, and flatten all else. One that is still going on is left alone.
-    """
-    padded = functional.pad(series, (3 * patch + -series.shape[1] % patch, 0), value=torch.nan).detach()
-    present = padded.isfinite()
-    signed = torch.where(present, torch.stack([padded, -padded]), -torch.inf)
-    # A long series may have had two bursts of them, and a short one a single value.
-    by_point = signed.topk(2).values[..., -1:]
-    by_patch = signed.unflatten(-1, (-1, patch)).amax(-1).topk(3).values[..., -1:]
-    count = present.sum(-1, keepdim=True)
-    high, negated_low = torch.where(count >= 12 * patch, by_patch, by_point)
-    margin = OUTLIER_RANGES * (high + negated_low)
-    tamed = torch.maximum(torch.minimum(series, high + margin), -negated_low - margin)
-    is_over = ~((tamed - series)[:, -1:].abs() > 0)
-    return torch.where((margin > 0) & (count >= 12) & is_over & series.isfinite(), tamed, series)

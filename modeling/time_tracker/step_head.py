@@ -9,7 +9,8 @@ from torch.nn import functional
 
 from modeling.layers.quantiles import pinball_loss
 from modeling.time_tracker.configuration import TimeTrackerConfig
-from modeling.time_tracker.levels import LONG_SPANS, History, fit_lines, summarize_history, tame_outliers
+from modeling.time_tracker.extremes import forget_what_dwarfs_the_present, tame_outliers
+from modeling.time_tracker.levels import LONG_SPANS, History, fit_lines, summarize_history
 from modeling.time_tracker.patches import Patches
 from modeling.time_tracker.periods import FACTS_PER_SLOT, SLOTS
 from modeling.time_tracker.reading import Reading
@@ -41,6 +42,9 @@ CURVE_TERMS = 24
 ERROR_FLOOR = 0.01  # In deviations of the series: smaller errors all count as exact.
 LEAST_DIFFICULTY = 0.03  # Caps the weight of a series that is forecast almost exactly.
 SHOCK = 8.0  # An error this many times the expected one teaches little more of the difficulty.
+FURTHEST_PAST = (
+    300.0  # In deviations. A token with more in its past would swamp the batch, and is not scored.
+)
 
 SKILL_FEATURES = 3 * TEMPLATES + FACTS_PER_SLOT * SLOTS + 2
 OUTLOOK_FEATURES = JUDGED + 2 * ANCHORS + len(SLOPE_REACHES) + TEMPLATES + 7
@@ -53,6 +57,7 @@ class StepPrediction:
 
     quantiles: Tensor  # (series, origins, steps, levels); one level for a point forecast
     difficulty: Tensor  # (series, origins, steps), the loss that the model expects
+    extent: Tensor  # (series, origins, 1), how far the past strays from the mean
 
 
 @dataclass
@@ -112,7 +117,7 @@ class StepHead(nn.Module):
         return self.choose, self.curves, self.readout
 
     def prepare(self, series: Tensor) -> Tensor:
-        return tame_outliers(series, self.config.patch_length)
+        return forget_what_dwarfs_the_present(tame_outliers(series, self.config.patch_length))
 
     def forecast(self, hidden: Tensor, reading: Reading, calendar: Tensor, steps: int) -> Tensor:
         """(series, steps, levels) in the units of the last token, whose state is `hidden`."""
@@ -132,7 +137,7 @@ class StepHead(nn.Module):
         steps = choose_scored_steps(hidden.shape[1], reach, self.config.scored_steps, hidden.device)
         prediction = self(hidden, steps, reading.patches, calendar)
         targets = gather_steps(reading.patches, future, steps)
-        present = (~targets.isnan()).float()
+        present = (~targets.isnan() & (prediction.extent < FURTHEST_PAST)).float()
         shortfall = targets.nan_to_num()[..., None] - prediction.quantiles
         errors = pinball_loss(shortfall, self.levels) if self.levels else shortfall.squeeze(-1).square()
         if self.config.relative_loss:
@@ -219,7 +224,8 @@ class StepHead(nn.Module):
         gates = gates * history.firmness[:, :, None]
         below, above = (floor - quantiles).relu(), (quantiles - ceiling).relu()
         quantiles = quantiles + gates[..., :1] * below - gates[..., 1:] * above
-        return StepPrediction(quantiles, (curves[..., 2] + log_unit[..., 0] - 0.5).clamp(-12, 6).exp())
+        difficulty = (curves[..., 2] + log_unit[..., 0] - 0.5).clamp(-12, 6).exp()
+        return StepPrediction(quantiles, difficulty, history.bounds.abs().amax(-1, keepdim=True))
 
     def _curve_terms(self, steps: Tensor) -> Tensor:
         """Cosines of the logarithm of the distance, so that a curve has detail near and is smooth far out."""

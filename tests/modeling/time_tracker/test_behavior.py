@@ -177,6 +177,14 @@ def test_the_loss_of_a_batch_is_the_mean_of_its_halves(frozen):
     assert_close(frozen(*series.split([96, 16], -1)).loss, sum(halves) / 2)
 
 
+def test_a_wild_stretch_long_ago_does_not_swamp_the_loss():
+    model = small_model(**STEPS, context_length=2048, attended_length=64)
+    series = torch.randn(2, 1, 2064, generator=torch.Generator().manual_seed(0))
+    usual = model(series[..., :-16], series[..., -16:]).loss
+    series[0, :, :100] *= 1e6
+    assert 0 < model(series[..., :-16], series[..., -16:]).loss < usual
+
+
 @pytest.mark.parametrize("cast", ["autocast", "weights"])
 def test_bfloat16_stays_near_float32(cast):
     model, past = small_model(mixed_layers=1, private_experts=1), wavy(2, 2, 96)
