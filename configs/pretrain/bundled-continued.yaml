@@ -1,4 +1,4 @@
-# The second stage of the model that ships. It passes over the real sets many times, so it varies them more.
+# Trains on from what `make bundled` wrote. It passes over the real sets many times, so it varies them more.
 format_version: 2
 model: {checkpoint: runs/bundled}
 data:

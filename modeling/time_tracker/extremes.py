@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 OUTLIER_RANGES = 3.0
-PRESENT_VALUES = 2048
+PRESENT_VALUES = 1024
 PAST_RANGES = 10.0
 
 

@@ -50,7 +50,7 @@ def test_a_sharp_shape_repeats(bundled):
     assert np.abs(predict(bundled, series[:-48], 48) - series[-48:]).mean() < 0.05
 
 
-@pytest.mark.parametrize(("steps", "factor"), [(300, 30), (300, 1e6), (4000, 1e3), (5500, -1e3)])
+@pytest.mark.parametrize(("steps", "factor"), [(300, 30), (300, 1e6), (4000, 1e3), (7000, -1e3)])
 def test_a_wild_stretch_long_ago_does_not_reach_the_forecast(bundled, steps, factor):
     season = 10 + np.sin(2 * np.pi * np.arange(8240) / 24)
     past = season[:-48] + np.random.default_rng(0).normal(0, 0.2, 8192)

@@ -112,13 +112,13 @@ def test_rare_events_and_a_jump_that_goes_on_are_left_alone():
     assert torch.equal(tame_outliers(series, 32), series)
 
 
-@given(st.integers(0, 2**16), st.sampled_from([5, 2048, 2300, 4000]), st.sampled_from([1, 1e2, -1e9]))
+@given(st.integers(0, 2**16), st.sampled_from([5, 1024, 1300, 4000]), st.sampled_from([1, 1e2, -1e9]))
 def test_the_past_is_hidden_up_to_its_last_wild_value(seed, length, factor):
     random = np.random.default_rng(seed)
     values = random.normal(size=length)
     values[: random.integers(length)] *= factor
     values[:-1][random.random(length - 1) < 0.1] = np.nan
-    late = values[~np.isnan(values)][-2048:]
+    late = values[~np.isnan(values)][-1024:]
     low, high = late.min() - 10 * np.ptp(late), late.max() + 10 * np.ptp(late)
     wild = [step for step, value in enumerate(values) if value < low or value > high]
     calm, expected = (values >= low) & (values <= high), values.copy()
