@@ -90,7 +90,10 @@ def test_gaps_give_finite_gradients_to_the_adapter_alone(settings):
         if name.startswith("backbone."):
             assert weights.grad is None
         else:
-            assert weights.grad.isfinite().all() and weights.grad.any(), name
+            # The backbone follows a shift of its input, so the last bias cancels but for rounding.
+            assert weights.grad.isfinite().all() and (weights.grad.any() or name == "fusion.project.bias"), (
+                name
+            )
 
 
 def test_weights_that_sum_to_zero_do_not_divide_by_it():
