@@ -36,9 +36,8 @@ def forget_what_dwarfs_the_present(series: Tensor) -> Tensor:
     """
     values, observed = series.detach(), series.isfinite()
     is_late = observed & (_count_from(observed) <= PRESENT_VALUES)
-    high, negated_low = torch.where(is_late, torch.stack([values, -values]), -torch.inf).amax(
-        -1, keepdim=True
-    )
+    signed = torch.where(is_late, torch.stack([values, -values]), -torch.inf)
+    high, negated_low = signed.amax(-1, keepdim=True)
     margin = PAST_RANGES * (high + negated_low)
     is_wild = observed & ((values > high + margin) | (-values > negated_low + margin))
     to_come = _count_from(is_wild)

@@ -42,9 +42,7 @@ CURVE_TERMS = 24
 ERROR_FLOOR = 0.01  # In deviations of the series: smaller errors all count as exact.
 LEAST_DIFFICULTY = 0.03  # Caps the weight of a series that is forecast almost exactly.
 SHOCK = 8.0  # An error this many times the expected one teaches little more of the difficulty.
-FURTHEST_PAST = (
-    300.0  # In deviations. A token with more in its past would swamp the batch, and is not scored.
-)
+FURTHEST_PAST = 300.0  # In deviations. A token whose past strays further would swamp the batch.
 
 SKILL_FEATURES = 3 * TEMPLATES + FACTS_PER_SLOT * SLOTS + 2
 OUTLOOK_FEATURES = JUDGED + 2 * ANCHORS + len(SLOPE_REACHES) + TEMPLATES + 7
