@@ -15,7 +15,7 @@ data:
       path: data/corpus
       contexts: [2560, 1024]
       weight: 0.55
-      leave_out: &held_out [
+      leave_out: [  # As in bundled.yaml.
         # The validation suite.
         us_diseases_yearly, penn_world_table, gvar_macro_quarterly, aus_tobacco, texas_housing,
         nsw_offences, m4_monthly_sample, jewelry_sales, ansett_passengers, nn5, us_births, cran_downloads,
