@@ -89,10 +89,9 @@ class TimeTrackerModel(ForecastModel):
         self, past_values: Tensor, prediction_length: int, periods: Tensor | None = None, **_: Tensor
     ) -> Rehearsal:
         config, (batch, variates, length) = self.config, past_values.shape
-        series = past_values[..., -config.context_length :].flatten(0, 1)
         calendar = calendar_of(past_values, periods if self.reads_periods else None)
-        origins, horizon, sides = self._origins(series.shape[1]), min(prediction_length, config.reach), []
-        for side in [series, -series] if config.flips else [series]:
+        origins, horizon, sides = self._origins(length), min(prediction_length, config.reach), []
+        for side in self.sides_of(past_values):
             reading = Reading.of(side, config)
             graph = self._link(reading.patches, variates, origins)
             hidden = self._decode(reading, graph, tokens=self.head.attended_tokens)[:, -origins:]

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from modeling.layers.quantiles import pinball_loss
 from modeling.time_tracker.configuration import TimeTrackerConfig
-from modeling.time_tracker.extremes import forget_what_dwarfs_the_present, tame_outliers
+from modeling.time_tracker.extremes import without_extremes
 from modeling.time_tracker.levels import LONG_SPANS, History, fit_lines, summarize_history
 from modeling.time_tracker.patches import Patches
 from modeling.time_tracker.periods import FACTS_PER_SLOT, SLOTS
@@ -115,7 +115,7 @@ class StepHead(nn.Module):
         return self.choose, self.curves, self.readout
 
     def prepare(self, series: Tensor) -> Tensor:
-        return forget_what_dwarfs_the_present(tame_outliers(series, self.config.patch_length))
+        return without_extremes(series, self.config.patch_length)
 
     def forecast(self, hidden: Tensor, reading: Reading, calendar: Tensor, steps: int) -> Tensor:
         """(series, steps, levels) in the units of the last token, whose state is `hidden`."""

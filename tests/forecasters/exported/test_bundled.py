@@ -55,12 +55,14 @@ def exports(forecaster, monkeypatch):
 
 def test_it_forecasts_as_the_weights_do_in_torch(forecaster):
     past = seasonal_series(3, 2, 300)
+    past[0, 0, [210, 250]], past[0, 1, 10::40] = 1e5, 1e3  # Stray values, and pulses.
+    past[1, 0, :150] *= 1000
     in_torch = Forecaster(forecaster.method.model)
     assert isinstance(in_torch.method, Checkpoint)
     assert in_torch.context_length == forecaster.context_length
     assert in_torch.method.takes_calendar == forecaster.method.takes_calendar
     np.testing.assert_allclose(
-        *(each.predict_quantiles(past, 30) for each in (forecaster, in_torch)), atol=1e-3
+        *(each.predict_quantiles(past, 30) for each in (forecaster, in_torch)), atol=1e-3, rtol=1e-4
     )
 
 

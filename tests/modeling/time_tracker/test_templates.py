@@ -6,7 +6,6 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from modeling.time_tracker.extremes import forget_what_dwarfs_the_present, tame_outliers
 from modeling.time_tracker.levels import summarize_history
 from modeling.time_tracker.patches import cut_into_patches
 from modeling.time_tracker.periods import SLOTS, find_periods
@@ -92,43 +91,3 @@ def test_the_history_holds_the_line_and_the_bounds_of_the_past():
         assert history.slopes[0, origin, -1].item() == pytest.approx(slope, rel=1e-3)
         assert history.bounds[0, origin].tolist() == pytest.approx([scores.min(), scores.max()], abs=1e-5)
         assert history.at_bounds[0, origin, 0].item() == pytest.approx((past == 0.5).mean(), abs=0.05)
-
-
-@pytest.mark.parametrize(("length", "burst"), [(30, 1), (600, 1), (600, 10)])
-def test_a_wild_value_is_pulled_in_and_no_other(length, burst):
-    series = torch.sin(torch.arange(length, dtype=torch.float64))[None]
-    spiked = series.clone()
-    spiked[0, 12 : 12 + burst] = 4e5
-    tamed = tame_outliers(spiked, 32)
-    assert 5 < tamed.max() < 8
-    assert torch.equal(tamed == spiked, series == spiked)
-
-
-def test_rare_events_and_a_jump_that_goes_on_are_left_alone():
-    series = torch.zeros(2, 600, dtype=torch.float64)
-    series[0, 100] = 5
-    series[1] = torch.sin(torch.arange(600))
-    series[1, -3:] = 1000
-    assert torch.equal(tame_outliers(series, 32), series)
-
-
-@given(st.integers(0, 2**16), st.sampled_from([5, 1024, 1300, 4000]), st.sampled_from([1, 1e2, -1e9]))
-def test_the_past_is_hidden_up_to_its_last_wild_value(seed, length, factor):
-    random = np.random.default_rng(seed)
-    values = random.normal(size=length)
-    values[: random.integers(length)] *= factor
-    values[:-1][random.random(length - 1) < 0.1] = np.nan
-    late = values[~np.isnan(values)][-1024:]
-    low, high = late.min() - 10 * np.ptp(late), late.max() + 10 * np.ptp(late)
-    wild = [step for step, value in enumerate(values) if value < low or value > high]
-    calm, expected = (values >= low) & (values <= high), values.copy()
-    if wild and calm[wild[0] : wild[-1]].sum() < calm[wild[-1] :].sum():
-        expected[: wild[-1] + 1] = np.nan
-    np.testing.assert_array_equal(forget_what_dwarfs_the_present(torch.tensor(values)[None])[0], expected)
-
-
-def test_bursts_that_come_back_stay_and_a_lone_one_goes():
-    bursts = (torch.arange(6900) % 3500 < 200).double()[None]
-    assert torch.equal(forget_what_dwarfs_the_present(bursts), bursts)
-    bursts[:, :200] = 0
-    assert forget_what_dwarfs_the_present(bursts).isnan().sum() == 3700
