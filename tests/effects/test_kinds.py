@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from tests.support.forecasting import Level
 from timeloom import Forecaster
+from timeloom.errors import TimeloomWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*point forecast alone")
 STEPS, HORIZON = 700, 28
@@ -58,6 +59,15 @@ def test_an_effect_is_found(kind):
     columns, effect = KINDS[kind]
     frame = pd.DataFrame({"target": 100 + effect + 0.5 * NOISE, **columns})
     assert miss(frame) < 0.3 * miss(frame, use_covariates=False)
+
+
+@pytest.mark.parametrize("column", [X, ON], ids=["a number", "a switch"])
+def test_error_codes_in_a_covariate_do_not_flatten_its_effect(column):
+    frame = pd.DataFrame({"target": 100 + 3 * column + 0.5 * NOISE, "x": column})
+    clean = miss(frame)
+    frame.loc[[100, 450], "x"] = 54321, -4321
+    with pytest.warns(TimeloomWarning, match='"x" has a few past values far outside'):
+        assert miss(frame) < 1.1 * clean
 
 
 def test_a_closed_shop_sells_exactly_nothing():

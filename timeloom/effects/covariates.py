@@ -10,6 +10,7 @@ from timeloom.effects.filters import filled, mean
 from timeloom.effects.panels import Panel
 
 MIN_VALUES = 6
+STRAY_RANGES = 100
 MOST_FITTED = 32  # Of more covariates, those are fitted whose changes are most like the target's.
 REACH = 1.0  # How far past the range that was seen a number is followed, as a share of that range.
 
@@ -21,6 +22,7 @@ class Remark(Enum):
     COUNTER = "only counts the steps, so it is left out"
     UNSEEN = "has a category in the future that the past lacks, which is given no effect"
     COPY = "nearly copies the target: make sure that it is really known ahead"
+    STRAY = "has a few past values far outside all its others, which are taken as gaps"
     GAPS = "has gaps, which are given the last value before them"
 
     @property
@@ -38,6 +40,8 @@ class Covariates(NamedTuple):
 def read_covariates(panel: Panel) -> Covariates:
     raw, length, peers = panel.covariates, panel.length, panel.peers
     categorical = np.isin(np.arange(raw.shape[1]), panel.history.categorical)
+    stray = _stray_values(raw, length) & ~categorical[:, None]
+    raw = np.where(stray, np.nan, raw) if stray.any() else raw
     given, observed = ~np.isnan(raw), ~np.isnan(panel.target)[:, None]
     known, seen = given[..., length:].any(-1), given[..., :length] & observed
     count, values = seen.sum(-1), filled(raw)
@@ -61,7 +65,10 @@ def read_covariates(panel: Panel) -> Covariates:
         Remark.COUNTER: counter,
         Remark.UNSEEN: usable & known & unseen,
         Remark.COPY: usable & known & ~categorical & (likeness > 0.99),
-        Remark.GAPS: usable & known & ((count < observed.sum(-1)) | ~given[..., length:].all(-1)),
+        Remark.STRAY: usable & stray.any(-1),
+        Remark.GAPS: usable
+        & known
+        & ((count + stray.sum(-1) < observed.sum(-1)) | ~given[..., length:].all(-1)),
     }
     numbers = _scores(unit, seen, switch, panel) * (usable & ~categorical)[..., None]
 
@@ -79,6 +86,16 @@ def read_covariates(panel: Panel) -> Covariates:
             around = _around(column, panel) if switch[:, index].any() else None
             drivers.append(Driver(index, column, switch[:, index], around=around))
     return Covariates(drivers, numbers, known, remarks)
+
+
+def _stray_values(raw: np.ndarray, length: int) -> np.ndarray:
+    """Where the past lies far outside the range of 96% of it. One error code would flatten an effect."""
+    ordered = np.sort(raw[..., :length])
+    last = np.maximum(np.isfinite(ordered).sum(-1, keepdims=True) - 1, 0)
+    trimmed = np.ceil(0.02 * last).astype(int)
+    low, high = (np.take_along_axis(ordered, index, -1) for index in (trimmed, last - trimmed))
+    margin = np.where(high > low, STRAY_RANGES * (high - low), np.inf)
+    return ((raw > high + margin) | (raw < low - margin)) & (np.arange(raw.shape[-1]) < length)
 
 
 def _from_0_to_1(values: np.ndarray, seen: np.ndarray, panel: Panel) -> tuple[np.ndarray, ...]:
