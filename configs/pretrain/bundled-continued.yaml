@@ -5,10 +5,10 @@ data:
   lanes: 2
   validation_batches: 0
   windows:
-    - {context: 8192, horizon: 288, batch_size: 48}
-    - {context: 1024, horizon: 96, batch_size: 96}
-    - {context: 2560, horizon: 768, batch_size: 72}
-    - {context: 128, horizon: 24, batch_size: 640}
+    - {context: 8192, horizon: 288, batch_size: 96}
+    - {context: 1024, horizon: 96, batch_size: 192}
+    - {context: 2560, horizon: 768, batch_size: 144}
+    - {context: 128, horizon: 24, batch_size: 1280}
   sources:
     - &real
       kind: sets
@@ -42,13 +42,14 @@ data:
         frequencies: {subhourly: 0.45, hourly: 0.45, daily: 0.1, weekly: 0, monthly: 0, quarterly: 0, yearly: 0}
     - <<: *real
       contexts: [128]
-      weight: 0.65
+      weight: 0.35  # The yearly and quarterly sets are small: with more of them, the model learns them by heart.
+      mixup: 0.55
       balance:
-        set_power: 0.4
-        frequencies: {subhourly: 0.04, hourly: 0.06, daily: 0.12, weekly: 0.2, monthly: 0.32, quarterly: 0.13, yearly: 0.13}
+        set_power: 0.5
+        frequencies: {subhourly: 0.06, hourly: 0.1, daily: 0.18, weekly: 0.22, monthly: 0.3, quarterly: 0.07, yearly: 0.07}
     - {kind: synthetic, edition: 2, weight: 0.45, flip: 0.12, undated: 0.3}
 training:
-  steps: 60000
+  steps: 34000
   seed: 1
   precision: bf16  # Set fp32 on a CPU with no bfloat16 instructions.
   optimizer: muon
