@@ -70,6 +70,13 @@ def test_error_codes_in_a_covariate_do_not_flatten_its_effect(column):
         assert miss(frame) < 1.1 * clean
 
 
+def test_a_rare_discount_on_a_steady_price_is_no_error_code():
+    sale = np.arange(STEPS) % 97 == 10
+    price = np.where(sale, 5, np.where(np.arange(STEPS) < 300, 9.99, 10))
+    frame = pd.DataFrame({"target": 100 + 10 * sale + 0.2 * NOISE, "price": price})
+    assert miss(frame) < 0.6 * miss(frame, use_covariates=False)
+
+
 def test_a_closed_shop_sells_exactly_nothing():
     frame = pd.DataFrame(
         {"item_id": "a", "timestamp": DAYS, "target": (100 + 9 * NOISE) * (1 - ON), "shut": ON}

@@ -10,7 +10,7 @@ from timeloom.effects.filters import filled, mean
 from timeloom.effects.panels import Panel
 
 MIN_VALUES = 6
-STRAY_RANGES = 100
+STRAY_RANGES, STRAY_SIZES = 100, 5
 MOST_FITTED = 32  # Of more covariates, those are fitted whose changes are most like the target's.
 REACH = 1.0  # How far past the range that was seen a number is followed, as a share of that range.
 
@@ -58,6 +58,7 @@ def read_covariates(panel: Panel) -> Covariates:
     shared = (switch | categorical) & (peers.total(1 * ~constant) > 0)
     constant &= ~shared
     usable = ~(sparse | constant | counter | unique)
+    has_gaps = (count + stray.sum(-1) < observed.sum(-1)) | ~given[..., length:].all(-1)
     remarks = {
         Remark.SPARSE: sparse,
         Remark.CONSTANT: constant,
@@ -66,9 +67,7 @@ def read_covariates(panel: Panel) -> Covariates:
         Remark.UNSEEN: usable & known & unseen,
         Remark.COPY: usable & known & ~categorical & (likeness > 0.99),
         Remark.STRAY: usable & stray.any(-1),
-        Remark.GAPS: usable
-        & known
-        & ((count + stray.sum(-1) < observed.sum(-1)) | ~given[..., length:].all(-1)),
+        Remark.GAPS: usable & known & has_gaps,
     }
     numbers = _scores(unit, seen, switch, panel) * (usable & ~categorical)[..., None]
 
@@ -94,7 +93,9 @@ def _stray_values(raw: np.ndarray, length: int) -> np.ndarray:
     last = np.maximum(np.isfinite(ordered).sum(-1, keepdims=True) - 1, 0)
     trimmed = np.ceil(0.02 * last).astype(int)
     low, high = (np.take_along_axis(ordered, index, -1) for index in (trimmed, last - trimmed))
-    margin = np.where(high > low, STRAY_RANGES * (high - low), np.inf)
+    # A price may move by cents for years, and then be halved.
+    margin = np.maximum(STRAY_RANGES * (high - low), STRAY_SIZES * np.maximum(high, -low))
+    margin = np.where(high > low, margin, np.inf)
     return ((raw > high + margin) | (raw < low - margin)) & (np.arange(raw.shape[-1]) < length)
 
 
