@@ -59,11 +59,12 @@ def test_what_is_hidden_depends_on_no_unit_and_no_padding(seed, offset, factor):
     assert torch.equal(plain, other[50:])
 
 
-def test_the_season_of_a_short_series_outlives_two_typing_slips():
+@pytest.mark.parametrize("model", ["bundled", "fused"])
+def test_the_season_of_a_short_series_outlives_two_typing_slips(model):
     wave = 200 + 80 * np.sin(np.arange(60) * np.pi / 6) + np.random.default_rng(0).normal(0, 5, 60)
     past = wave[:48].copy()
-    past[[31, 42]] = 4e5
-    point, _ = Forecaster.from_pretrained().forecast(past[None, None], 12, ())
+    past[[41, 42]] = 4e6
+    point, _ = Forecaster.from_pretrained(model).forecast(past[None, None], 12, ())
     assert np.abs(point - wave[48:]).mean() < 12
 
 

@@ -10,6 +10,7 @@ from timeloom.forecasters.gated.features import disagreement
 
 FEATURE_LIMIT = 3.0  # In deviations. Data unlike any that it has seen must not drive a weight to 1.
 LOGIT_LIMIT = 15.0
+FLOOR_WIDTHS = 5.0
 
 
 class Inputs(NamedTuple):
@@ -44,7 +45,10 @@ class Gate:
 def gate_inputs(deciles: np.ndarray, traits: np.ndarray, scale: np.ndarray, reach: float | None) -> Inputs:
     """Measure `deciles` (..., members, deciles) from the first member's median, by its 80% interval."""
     first = deciles[..., 0, :]
-    origin, unit = first[..., 4:5], first[..., -1:] - first[..., :1] + 0.1 * np.nan_to_num(scale)[..., None]
+    origin, width = first[..., 4:5], first[..., -1:] - first[..., :1]
+    floor = 0.1 * np.nan_to_num(scale)[..., None]
+    # A stray value in the past swells the scale, and would let the members that it misleads stray with it.
+    unit = width + np.where(width > 0, np.minimum(floor, FLOOR_WIDTHS * width), floor)
     unit = np.where(unit > 0, unit, 1)
     scaled = (deciles - origin[..., None]) / unit[..., None]
     present = np.isfinite(scaled.sum(-1))
