@@ -88,7 +88,7 @@ def forget_what_dwarfs_the_present(series: Tensor) -> Tensor:
 
 def _may_be_a_cycle(starts: Tensor, observed: Tensor) -> Tensor:
     """Whether a third of the waits between the latest `starts` are alike, or two starts are all that fit."""
-    age = _count_from(torch.ones_like(starts)).float()
+    age = torch.arange(starts.shape[1], 0, -1, device=starts.device).float()
     oldest = (age * observed).amax(-1, keepdim=True)
     marked = functional.pad(torch.where(starts, age, torch.inf), (EPISODES_COMPARED, 0), value=torch.inf)
     ages = marked.topk(EPISODES_COMPARED, largest=False).values

@@ -58,7 +58,6 @@ def read_covariates(panel: Panel) -> Covariates:
     shared = (switch | categorical) & (peers.total(1 * ~constant) > 0)
     constant &= ~shared
     usable = ~(sparse | constant | counter | unique)
-    has_gaps = (count + stray.sum(-1) < observed.sum(-1)) | ~given[..., length:].all(-1)
     remarks = {
         Remark.SPARSE: sparse,
         Remark.CONSTANT: constant,
@@ -67,7 +66,7 @@ def read_covariates(panel: Panel) -> Covariates:
         Remark.UNSEEN: usable & known & unseen,
         Remark.COPY: usable & known & ~categorical & (likeness > 0.99),
         Remark.STRAY: usable & stray.any(-1),
-        Remark.GAPS: usable & known & has_gaps,
+        Remark.GAPS: usable & known & ((count < observed.sum(-1)) | ~given[..., length:].all(-1)),
     }
     numbers = _scores(unit, seen, switch, panel) * (usable & ~categorical)[..., None]
 
