@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from tests.support.forecasting import Level
 from timeloom import Forecaster
+from timeloom.effects.tails import find_squash
 from timeloom.errors import TimeloomWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*point forecast alone")
@@ -167,3 +168,53 @@ def test_no_unit_changes_the_forecast(unit, scale, offset):
     usual = forecaster.predict(target, 8, covariates=X[None, None, :208])
     other = forecaster.predict(unit * target, 8, covariates=scale * (X[None, None, :208] + offset))
     np.testing.assert_allclose(other / unit, usual, atol=0.05)
+
+
+def test_the_first_rain_after_a_dry_season_moves_a_forecast_no_further_than_its_peers_rain():
+    def station(number):
+        noise, heat, _ = draws(number)
+        rain = np.zeros(STEPS)
+        rain[40 + 9 * number :: 61] = bool(number)
+        rain[-20:-10] = 1
+        target = 100 * np.exp(0.3 * heat - 0.5 * rain * (1 + 0.5 * np.tanh(heat)) + 0.05 * noise)
+        return pd.DataFrame(
+            {"item_id": number, "timestamp": DAYS, "target": target, "heat": heat, "rain": rain}
+        )
+
+    stations = pd.concat(map(station, range(4)), ignore_index=True)
+    ahead = stations.timestamp >= DAYS[-HORIZON]
+    forecast = Forecaster.from_pretrained().predict_df(
+        stations[~ahead], stations[ahead].drop(columns="target"), prediction_length=HORIZON
+    )[:HORIZON]
+    truth = stations.target[ahead][:HORIZON].to_numpy()
+    np.testing.assert_allclose(forecast.predictions, truth, rtol=0.35)
+    assert (forecast["0.9"] < 2 * truth).all()
+
+
+def spiky_prices():
+    """A supply curve: flat about the usual load, and steep at both ends."""
+    wind = draws(1)[0]
+    price = 200 + 2 * np.sinh(1.2 * (X - wind) + 0.05 * NOISE)
+    return pd.DataFrame({"timestamp": DAYS, "target": price, "load": X, "wind": wind})
+
+
+def test_a_price_that_spikes_both_ways_is_fitted_with_its_tails_pulled_in(monkeypatch):
+    squashed = miss(spiky_prices(), "bundled")
+    monkeypatch.setattr("timeloom.effects.forecasting.find_squash", lambda *_: None)
+    assert squashed < 0.8 * miss(spiky_prices(), "bundled")
+
+
+def test_the_parts_of_a_spiky_price_are_in_its_own_units():
+    frame = spiky_prices().assign(item_id="a")
+    past, future = frame[:-HORIZON], frame[-HORIZON:].drop(columns="target")
+    parts = Forecaster.from_pretrained().explain_df(past, future, prediction_length=HORIZON)
+    assert np.ptp(parts.baseline) < 0.1 * np.ptp(parts.predictions)
+
+
+@pytest.mark.parametrize(
+    "target",
+    [100 + 5 * X, np.exp(X), np.cumsum(X), np.round(np.exp(2 * X)), 7 + 0 * X, np.sinh(2 * X[:300])],
+    ids=["normal", "logarithmic", "a walk", "counts", "constant", "short"],
+)
+def test_other_targets_keep_their_tails(target):
+    assert find_squash(target[None], season=7) is None

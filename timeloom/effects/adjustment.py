@@ -8,6 +8,7 @@ import numpy as np
 from timeloom.effects.clock import off_the_clock
 from timeloom.effects.effect import Effect
 from timeloom.effects.history import History
+from timeloom.effects.tails import Squash
 
 
 class Restored(NamedTuple):
@@ -28,6 +29,7 @@ class Adjustment:
     doubts: np.ndarray | None  # (rows, 2, horizon)
     closed_by: np.ndarray  # (rows, horizon): the source that makes a step zero, or -1.
     shifts: np.ndarray | None  # (rows, horizon), of the clock.
+    squash: Squash | None
 
     def restore(
         self, point: np.ndarray, quantiles: np.ndarray, scores: np.ndarray, history: History
@@ -45,6 +47,10 @@ class Adjustment:
             if self.parts is not None:
                 parts = self.effect.split(self.parts, point).swapaxes(0, 1)
                 contributions += zip(self.sources, parts, strict=True)
+        if self.squash is not None:
+            stretch = self.squash.stretch(point, sum(part for _, part in contributions))
+            contributions = [(source, stretch * part) for source, part in contributions]
+            point, quantiles = self.squash.undo(point), self.squash.undo(quantiles)
         closed = self.closed_by >= 0
         for source in np.unique(self.closed_by[closed]).tolist():
             contributions.append((source, -point * (self.closed_by == source)))

@@ -15,6 +15,7 @@ from timeloom.effects.covariates import MIN_VALUES, Remark, read_covariates
 from timeloom.effects.history import MAX_COVARIATES, SOURCES, Arrays, History
 from timeloom.effects.panels import Panel, panels_of
 from timeloom.effects.regression import fit_effects
+from timeloom.effects.tails import find_squash
 from timeloom.errors import TimeloomError
 
 Base = Callable[[Arrays, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -151,13 +152,16 @@ class _Run:
         if self.leads:
             foretell = partial(self._foretell, panel)
             drivers += leads.leading_drivers(panel, covariates, foretell, self._searches_siblings)
-        fit = fit_effects(panel, target, drivers) if drivers else None
+        squash = find_squash(target, history.season or 1) if covariates and covariates.drivers else None
+        fit = fit_effects(panel, squash.apply(target) if squash else target, drivers) if drivers else None
+        squash = squash.only(fit.moved.any(-1)) if squash and fit else None
         shifts = clock.clock_shifts(panel) if self.calendar and clock.may_change(history) else None
 
         changed, sources = (closed_by >= 0).any(-1), [driver.source for driver in drivers]
         self.used.update(np.unique(closed_by[closed_by >= 0]).tolist())
         if fit:
-            target, changed = fit.past.remove(target), changed | fit.moved.any(-1)
+            target = fit.past.remove(squash.apply(target) if squash else target)
+            changed |= fit.moved.any(-1)
             self.used.update(np.array(sources)[fit.moved.any(0)].tolist())
         if shifts is not None:
             target, changed = clock.on_the_clock(target, shifts), changed | shifts.any(-1)
@@ -179,6 +183,7 @@ class _Run:
             fit.doubts if fit else None,
             closed_by[:, length:].copy(),
             None if shifts is None else shifts[:, length:].copy(),
+            squash,
         )
 
     def pasts(self) -> Arrays:

@@ -60,7 +60,7 @@ def fit_effects(panel: Panel, target: np.ndarray, drivers: list[Driver]) -> Fit 
         return weights + folds.own_step(weights, penalties, terms.owned, _proof(weights, peers)), folds
 
     blocks = list(first_blocks(drivers, panel, seen))
-    terms = Terms.of(blocks, len(drivers))
+    terms = Terms.of(blocks, len(drivers), length)
     first, _ = refined(terms, np.zeros((len(target), FOLDS + 1, terms.values.shape[1], 2)), FIRST_PENALTY)
     if not first.any():
         return None
@@ -68,7 +68,7 @@ def fit_effects(panel: Panel, target: np.ndarray, drivers: list[Driver]) -> Fit 
     usual = first[:, -1].mean(-1)
     curves, strength = terms.effects(usual * terms.instant), _strength(terms.effects(usual, slice(length)))
     blocks += further_blocks(drivers, curves, strength, panel, seen, foresight.cycle)
-    terms = Terms.of(blocks, len(drivers))
+    terms = Terms.of(blocks, len(drivers), length)
     first = np.pad(first, [(0, 0), (0, 0), (0, terms.values.shape[1] - first.shape[2]), (0, 0)])
     weights, folds = refined(terms, first, FURTHER_PENALTY)
     weights *= _proven(first, peers)[:, None, None, None]  # The others get no second chance.

@@ -6,9 +6,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from timeloom.effects.covariates import REACH
 from timeloom.effects.drivers import Driver
 from timeloom.effects.filters import lagged, mean, quantiles_of, smoothed
-from timeloom.effects.panels import Panel
+from timeloom.effects.panels import Panel, Peers
 
 LONG = 100  # A shorter past bears little more than straight lines.
 SHORT_PRIOR = 0.08
@@ -37,11 +38,11 @@ class Terms:
     instant: np.ndarray  # (columns,)
 
     @classmethod
-    def of(cls, blocks: list[Block], drivers: int) -> Self:
+    def of(cls, blocks: list[Block], drivers: int, length: int) -> Self:
         owner, prior, values, instant = zip(*(block for block in blocks if block.prior.any()), strict=True)
         widths = [each.shape[1] for each in values]
         return cls(
-            np.concatenate(values, 1),
+            _within_reach(np.concatenate(values, 1), length),
             np.repeat(owner, widths) == np.arange(drivers)[:, None],
             np.repeat(np.stack(prior, 1), widths, 1),
             np.repeat(instant, widths),
@@ -84,7 +85,7 @@ def further_blocks(
     """
     length, steps, season = panel.length, curves.shape[-1], panel.history.season or 1
     total = curves.sum(1, keepdims=True)
-    total = 2 * np.tanh(_in_spreads(total - mean(total[..., :length], seen[:, None]), seen) / 2)
+    total = 2 * np.tanh(_in_spreads(total - mean(total[..., :length], seen[:, None]), seen, panel.peers) / 2)
     waves = [_waves(season, steps, 3 if season < 8 else WAVES)] if 1 < season < length / 4 else []
     waves += [_waves(cycle, steps, 1)] if cycle > season else []
     ages = np.arange(length, length - steps, -1, dtype=np.float32).clip(0)
@@ -93,7 +94,7 @@ def further_blocks(
         prior, numeric = strength[:, owner], ~driver.switch
         if (driver.plain and driver.around is None) or not prior.any():
             continue
-        curve = _in_spreads(curves[:, owner, None], seen)
+        curve = _in_spreads(curves[:, owner, None], seen, panel.peers)
         if not driver.plain:
             neighbours = np.concatenate([lagged(curve, -1), lagged(curve, 1)], 1)
             yield Block(owner, DETAIL_PRIOR * prior * ~driver.flanked, neighbours)
@@ -111,8 +112,22 @@ def further_blocks(
             yield Block(owner, DETAIL_PRIOR * prior, curve * factor)
 
 
-def _in_spreads(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    return values / np.maximum(np.sqrt(mean(values[..., : seen.shape[-1]] ** 2, seen[:, None])), 1e-9)
+def _within_reach(columns: np.ndarray, length: int) -> np.ndarray:
+    """A wet week takes a mean of rain, or a product, far past all that its weight was fitted on."""
+    past, ahead = columns[..., :length], columns[..., length:]
+    low, high = past.min(-1, keepdims=True), past.max(-1, keepdims=True)
+    margin = np.where(
+        high > low, REACH * (high - low), np.inf
+    )  # What is new to an item, its peers have seen.
+    np.clip(ahead, low - margin, high + margin, out=ahead)
+    return columns
+
+
+def _in_spreads(values: np.ndarray, seen: np.ndarray, peers: Peers) -> np.ndarray:
+    """A row that has seen little or nothing of a driver is measured by its peers, whose weights it gets."""
+    squares = mean(values[..., : seen.shape[-1]] ** 2, seen[:, None])
+    spread = np.sqrt(np.maximum(squares, peers.mean(squares)))
+    return values / np.where(spread > 1e-6, spread, np.inf)
 
 
 def _bends(values: np.ndarray, seen: np.ndarray, levels: list[float]) -> np.ndarray:
