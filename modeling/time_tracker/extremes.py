@@ -27,9 +27,13 @@ def hide_stray_values(series: Tensor) -> Tensor:
         ordinary = ordinary & (distance <= 3 * _mean(distance, ordinary))
     for _ in range(2):  # A heavy tail comes back in.
         is_stray = observed & _is_wild(values, *_bounds(values, ordinary))
+        if _surely_none(is_stray):
+            return series
         ordinary = observed & ~is_stray
     low, high = _bounds(values, ordinary)
     is_apart = (high > low) & ~(is_stray & ~_is_wild(values, low, high)).any(-1, keepdim=True)
+    if _surely_none(is_stray & is_apart):
+        return series
 
     to_come = _count_from(observed)
     starts = is_stray & ~functional.pad(is_stray.int(), (1, 0))[:, :-1].bool()
@@ -65,6 +69,8 @@ def forget_another_unit(series: Tensor) -> Tensor:
     to_come = _count_from(observed)
     low, high = _bounds(values, observed & ((4 * to_come <= to_come[:, :1]) | (to_come <= LEAST_PRESENT)))
     is_wild = observed & (high > low) & _is_wild(values, low, high, UNIT_RANGES)
+    if _surely_none(is_wild):
+        return series
     is_old = observed & (_count_from(is_wild) > 0)
     is_apart = is_wild.sum(-1, keepdim=True) >= 0.9 * is_old.sum(-1, keepdim=True)
     return torch.where(is_old & is_apart, torch.nan, series)
@@ -79,6 +85,8 @@ def forget_what_dwarfs_the_present(series: Tensor) -> Tensor:
     values, observed = series.detach(), series.isfinite()
     is_late = observed & (_count_from(observed) <= PRESENT_VALUES)
     is_wild = observed & _is_wild(values, *_bounds(values, is_late))
+    if _surely_none(is_wild):
+        return series
     to_come = _count_from(is_wild)
     is_calm, is_old = observed & ~is_wild, to_come > 0
     calm_between = (is_calm & is_old & (to_come < to_come[:, :1])).sum(-1, keepdim=True)
@@ -100,6 +108,11 @@ def _may_be_a_cycle(starts: Tensor, observed: Tensor) -> Tensor:
     return ((count == 1) & none_missed) | ((alike >= 2) & (3 * alike >= count))
 
 
+def _surely_none(marks: Tensor) -> bool:
+    """Most batches have nothing to hide. Asking would stall a GPU, and a trace must hold every step."""
+    return marks.device.type == "cpu" and not torch.jit.is_tracing() and not marks.any()
+
+
 def _mean(values: Tensor, among: Tensor) -> Tensor:
     return torch.where(among, values, 0).sum(-1, keepdim=True) / among.sum(-1, keepdim=True).clamp(min=1)
 
@@ -117,4 +130,5 @@ def _is_wild(values: Tensor, low: Tensor, high: Tensor, ranges: float = WILD_RAN
 def _count_from(marks: Tensor) -> Tensor:
     """How many are set from each step to the end."""
     counts = marks.int()
-    return counts.sum(-1, keepdim=True) - counts.cumsum(-1) + counts
+    so_far = counts.cumsum(-1, dtype=torch.int32)
+    return so_far[:, -1:] - so_far + counts
