@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from statistics import geometric_mean
+from statistics import fmean, geometric_mean
 
 from adapt.periods import Period
 from adapt.recipe import AdaptRecipe
@@ -18,7 +18,7 @@ from timeloom.errors import TimeloomError, TimeloomWarning
 CLEAR_WIN, CLEAR_LOSS = 0.85, 1.1
 # A model that has learned the leads wins by this much with no effects, and may then just tie with them.
 LEARNED_LEADS, TIE = 0.95, 1.01
-CALIBRATION_COST = 0.01  # The share of pinball loss that right coverage is worth.
+CALIBRATION_WORTH = 0.1  # Ten points of coverage put right are worth 1% of pinball loss.
 
 # Makes the same change to a model, from an earlier period's training part. None if it fails there.
 Repeat = Callable[[AdaptedModel, Period], AdaptedModel | None]
@@ -79,7 +79,10 @@ class Contest:
             best.model.config.spread = spread if best.model.config.variates or len(spread) == 1 else [1.0]
         after = [_Standing.of(best.model, best.period) for best in self._best]
         losses = [sum(each.figures.pinball for each in side) for side in (after, self._best)]
-        kept = losses[0] <= (1 + CALIBRATION_COST) * losses[1]
+        misses = [
+            abs(fmean(each.figures.coverage or 0 for each in side) - 0.8) for side in (after, self._best)
+        ]
+        kept = losses[0] <= (1 + CALIBRATION_WORTH * (misses[1] - misses[0])) * losses[1]
         config.spread = spread if kept else [1.0]
         self.stages.append(Stage("calibrated", after[0].figures, kept))
 
