@@ -21,6 +21,7 @@ gate:
   hidden_size: 48
   reach: 3
   dropout: 0.1
+  trust: 0.6  # On held-out sets it gains as much as 1, and its worst set loses under half as much.
   penalty: 500
 training:
   steps: 1500

@@ -56,7 +56,7 @@ class Lessons:
 
     def fit_constant(self) -> Gated:
         """The best weights and interval factors that are the same for every series and step."""
-        return self.fit(replace(self.recipe.gate, hidden_size=0, features=(), dropout=0.0))
+        return self.fit(replace(self.recipe.gate, hidden_size=0, features=(), dropout=0.0, trust=1.0))
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ class GateSettings:
     penalty: float = 30.0  # On the squared change of the weights, over the number of forecasts learned from.
     dropout: float = 0.0  # The share of the features that training hides.
     reach: float | None = None  # How far a member may stray from the first, in its 80% intervals.
+    trust: float = 1.0  # How much of the way to its blend the trained gate goes. New data is unlike its own.
     batch_size: int = 512
 
     def __post_init__(self) -> None:
@@ -25,6 +26,8 @@ class GateSettings:
             )
         if self.batch_size < 1 or (self.reach is not None and self.reach < 1):
             raise TimeloomError("gate.batch_size and gate.reach must be 1 or more.")
+        if not 0 < self.trust <= 1:
+            raise TimeloomError(f"gate.trust must be above 0 and at most 1, not {self.trust}.")
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,8 @@ def write_gated(
         sources = [fusor.model, *(fusor.others[name] for name in names)]
         model, *others = (_keep(each, stage / COPIES / str(place)) for place, each in enumerate(sources))
         gates = [
-            {"members": gate.members, "reach": gate.reach, "hidden_size": len(gate.weights.get("output", ()))}
+            {"members": gate.members, "reach": gate.reach, "trust": gate.trust}
+            | {"hidden_size": len(gate.weights.get("output", ()))}
             for gate in fusor.gates
         ]
         settings = {"model_type": GATED, "format_version": FORMAT_VERSION, "model": model, "gates": gates}

@@ -48,9 +48,8 @@ def new_gate(
     deviation = features.std(0).filled(0)
     used = np.isin(names, names if settings.features is None else settings.features) & (deviation > 1e-4)
     weights["center"], weights["gain"] = features.mean(0).filled(0), used / np.where(used, deviation, 1)
-    return Gate(
-        tuple(members), {name: each.astype(np.float32) for name, each in weights.items()}, settings.reach
-    )
+    weights = {name: each.astype(np.float32) for name, each in weights.items()}
+    return Gate(tuple(members), weights, settings.reach, settings.trust)
 
 
 def fit_gate(

@@ -63,14 +63,15 @@ def random_weights(seed, members=3):
     return {name: random.normal(size=shape).astype("f4") for name, shape in sizes.items()}
 
 
-@given(st.integers(0, 1000))
-def test_a_blend_never_crosses_and_its_median_is_a_mean_of_those_that_answered(seed):
+@given(st.integers(0, 1000), st.sampled_from([0.5, 1]))
+def test_a_blend_never_crosses_and_its_median_is_a_mean_of_those_that_answered(seed, trust):
     random = np.random.default_rng(seed)
     deciles = np.sort(random.normal(size=(5, 2, 3, 9)))
     deciles[0, :, 2] = np.nan
-    gate = Gate(("a", "b"), random_weights(seed))
+    gate = Gate(("a", "b"), random_weights(seed), trust=trust)
     blended, shares = gate(deciles, random.normal(size=(5, 2, len(TRAITS))).astype("f4"), np.ones((5, 1)))
     assert (np.diff(blended) >= -1e-6).all() and not shares[0, :, 2].any()
+    assert (shares[..., 0] >= 1 - trust).all()
     np.testing.assert_allclose(shares.sum(-1), 1, atol=1e-5)
     np.testing.assert_allclose(blended[..., 4], np.nansum(shares * deciles[..., 4], -1), atol=1e-4)
 

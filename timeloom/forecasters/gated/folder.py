@@ -76,7 +76,10 @@ def _read_gates(folder: Path, entries: list[dict[str, Any]]) -> list[Gate]:
         weights = {name: stored[f"gates.{place}.{name}"] for name in expected}
         if any(each.shape != expected[name] or not np.isfinite(each).all() for name, each in weights.items()):
             raise ValueError("its weights hold NaN, or are not those of its config.json")
-        gates.append(Gate(tuple(entry["members"]), weights, entry["reach"] and float(entry["reach"])))
+        reach, trust = entry["reach"] and float(entry["reach"]), float(entry.get("trust", 1))
+        if not 0 < trust <= 1:
+            raise ValueError(f"a gate's trust is {trust}")
+        gates.append(Gate(tuple(entry["members"]), weights, reach, trust))
     return gates
 
 

@@ -25,11 +25,15 @@ class Inputs(NamedTuple):
 
 @dataclass(frozen=True)
 class Gate:
-    """Blends a first forecast with those of `members`, none of which may stray over `reach` units from it."""
+    """Blends a first forecast with those of `members`, none of which may stray over `reach` units from it.
+
+    The first forecast is moved only by the share `trust` of the way to the blend.
+    """
 
     members: tuple[str, ...]
     weights: Mapping[str, np.ndarray]
     reach: float | None = None
+    trust: float = 1.0
 
     @np.errstate(invalid="ignore")
     def __call__(
@@ -38,6 +42,9 @@ class Gate:
         """The blend (..., deciles), and each forecast's share of its median (..., members + 1)."""
         inputs = gate_inputs(deciles, traits, scale, self.reach)
         blended, shares = blend(np, self.weights, *inputs[:3])
+        blended = self.trust * blended + (1 - self.trust) * inputs.deciles[..., 0, :]
+        shares *= self.trust
+        shares[..., 0] += 1 - self.trust
         return inputs.origin + inputs.unit * blended, shares
 
 
