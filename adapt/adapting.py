@@ -132,11 +132,11 @@ def _adapt(contest: Contest, search: Search, latest: Period) -> tuple[AdaptResul
             logger.info("The effects of the covariates will be fitted at each forecast.")
     contest.calibrate()
 
-    catch_up = partial(_up_to_date, contest.model, frozen, kept, search)
-    contest.model.config.known = list(series.known_covariates)
-    model = catch_up(latest.through) if settings.retrain and not latest.split.test else contest.model
-    to_the_end = partial(catch_up, Split(1, 0, 0))
-    return AdaptResult(model, settings.criterion, contest.stages, trials, to_the_end), choice
+    model = contest.model
+    model.config.known = list(series.known_covariates)
+    if settings.retrain and not latest.split.test:
+        model = _up_to_date(model, frozen, kept, search, latest.through)
+    return AdaptResult(model, settings.criterion, contest.stages, trials), choice
 
 
 def _repeat(search: Search, choice: Choice, base: AdaptedModel, period: Period) -> AdaptedModel | None:

@@ -1,8 +1,8 @@
 """What an adaptation run found."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
@@ -43,7 +43,6 @@ class AdaptResult:
     criterion: str
     stages: Sequence[Stage]
     trials: Sequence[Trial]
-    trained_to_the_end: Callable[[], AdaptedModel] | None = field(default=None, repr=False, compare=False)
 
     @property
     def frozen(self) -> Figures:

@@ -82,10 +82,10 @@ class Search:
                 best, least = (result.model, trials[-1]), loss
         if best is None:
             return None, trials
-        halfway = _halfway(best[0], start)
-        errors = forecast_errors(halfway, windows.validation, data.validation_windows)
+        midway = halfway(best[0], start)
+        errors = forecast_errors(midway, windows.validation, data.validation_windows)
         is_halfway = errors[self.settings.criterion] < HALFWAY_ALLOWANCE * least
-        model = _finished(halfway if is_halfway else best[0], method)
+        model = _finished(midway if is_halfway else best[0], method)
         return Choice(model, best[1], is_halfway, len(windows.train[0])), trials
 
     def repeat(self, network: ForecastModel, choice: Choice, split: Split) -> AdaptedModel | None:
@@ -105,7 +105,7 @@ class Search:
         result = self._fit(start, trial.method, windows, data, **path)
         if result is None:
             return None
-        return _finished(_halfway(result.model, start) if choice.is_halfway else result.model, trial.method)
+        return _finished(halfway(result.model, start) if choice.is_halfway else result.model, trial.method)
 
     def _prepare(
         self, network: ForecastModel, method: str, **changes: Any
@@ -182,13 +182,13 @@ def digest_weights(model: ForecastModel) -> str:
 
 
 @torch.no_grad()
-def _halfway(trained: AdaptedModel, start: AdaptedModel) -> AdaptedModel:
+def halfway(trained: AdaptedModel, start: AdaptedModel) -> AdaptedModel:
     """Halfway back to the starting weights, which often validates better (Wortsman et al., 2022)."""
-    halfway = copy.deepcopy(trained)
-    for weights, first in zip(halfway.parameters(), start.parameters(), strict=True):
+    model = copy.deepcopy(trained)
+    for weights, first in zip(model.parameters(), start.parameters(), strict=True):
         if first.requires_grad:
             weights.lerp_(first.to(weights.device), 0.5)
-    return halfway
+    return model
 
 
 def _finished(model: AdaptedModel, method: str) -> AdaptedModel:

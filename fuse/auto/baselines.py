@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import partial
 
-from fuse.auto.contest import Candidate, Contest
+from fuse.auto.contest import NEAR_LEAD, Candidate, Contest
 from fuse.auto.plan import Plan
 from timeloom import Forecaster
 
@@ -22,7 +22,9 @@ def enter_given(contest: Contest, models: Mapping[str, Forecaster]) -> None:
     """Together they may take half of the time that is left."""
     for place, (name, forecaster) in enumerate(models.items()):
         share = 1 / (2 * len(models) - place)
-        contest.enter(name, partial(Candidate, forecaster, "Given with --model."), share)
+        contest.enter(
+            name, partial(Candidate, forecaster, "Given with --model.", least_lead=NEAR_LEAD), share
+        )
 
 
 def _linear(plan: Plan, latest: bool = False) -> Candidate:

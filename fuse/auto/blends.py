@@ -3,75 +3,80 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from fuse.auto.contest import Candidate, Contest
+from fuse.auto.contest import NEAR_LEAD, Candidate, Contest
 from fuse.auto.trained import FINETUNED, GRAPH, SCRATCH
+from fuse.gated.examples import Examples
 from fuse.gated.sources import as_source
-from fuse.gated.tuning import MOST_FORECASTS, Tuned, tune
-from fuse.store import Store
+from fuse.gated.tuning import MOST_FORECASTS, examples_of, further_gate, mean_shares, refit
 from fuse.tasks import Task
 from timeloom import Forecaster
 from timeloom.forecasters.folders import FUSED
+from timeloom.forecasters.gated.gate import Gate
 from timeloom.forecasters.gated.method import Gated, Source
-from timeloom.series import Split
 
 TUNED = "tuned"
-SHARE_TO_POLL = 0.25  # Of the time left, for the forecasts that the gate learns from.
+SHARE_TO_POLL = 0.35  # Of the time left, for the forecasts that the gates learn from.
 LEAST_FORECASTS = 16
+LEAST_HORIZONS = 48  # Before the backtest, over all series. A gate would learn fewer by heart.
 
 
 def enter_fused(contest: Contest, fusor: Gated) -> None:
     about = "The bundled model under several views, blended with classical methods by a pretrained gate."
-    contest.enter(FUSED, partial(Candidate, Forecaster(fusor), about, fusor, builds_on_bundled=True), 0.5)
+    contest.enter(FUSED, partial(Candidate, Forecaster(fusor), about, fusor, NEAR_LEAD), 0.5)
 
 
-def enter_tuned(contest: Contest, fusor: Gated, given: Mapping[str, Source]) -> Tuned | None:
-    """Members are picked by kind and not by score, since the scores come from the backtest."""
-    plan, results = contest.plan, []
+def enter_tuned(contest: Contest, fusor: Gated, given: Mapping[str, Source]) -> dict[str, float] | None:
+    """Returns the members' mean weights. They are picked by kind, since their scores are the backtest's."""
+    plan, shares = contest.plan, {}
     members = {name: each for name in (FINETUNED, GRAPH, SCRATCH) if (each := contest.candidate(name))}
     given = {name: each for name, each in given.items() if plan.can_train and contest.candidate(name)}
-    cost = sum(contest.entries[name].cost for name in (FUSED, *members, *given))
+    added = {**_sources(members), **given}
+    cost = contest.entries[FUSED].cost * (1 + bool(added)) + sum(contest.entries[name].cost for name in added)
     most = min(int(SHARE_TO_POLL * contest.left / max(cost, 1e-6)), MOST_FORECASTS)
     if not contest.candidate(FUSED) or most < LEAST_FORECASTS:
         contest.skip(TUNED, "there was no time left")
         return None
-    before = replace(plan.sample, items=[item.until(-int(plan.split.test)) for item in plan.sample.items])
-    split = replace(plan.split, test=0) if plan.can_train else Split(1, 0, 0)
-
-    def tuned() -> Candidate | str:
-        start, added = _around(fusor, members), {**_sources(members), **given}
-        with TemporaryDirectory(prefix="timeloom-") as scratch:
-            task, store = Task(before, split, plan.context, plan.horizon), Store(Path(scratch))
-            result = tune(
-                start, [task], added, store, has_trained=bool(members), most=most, **contest.options
-            )
-        if not (members or given or any(result.kept)):
-            return "tuning the gate did not help"
-        results.append(result)
-        return _blend(result.model, members, given)
-
-    contest.enter(TUNED, tuned, 0.7)
-    return results[0] if contest.candidate(TUNED) else None
-
-
-def _blend(fusor: Gated, members: Mapping[str, Candidate], given: Mapping[str, Source]) -> Candidate:
-    def retrain() -> Candidate:
-        latest = {name: each.retrain() if each.retrain else each for name, each in members.items()}
-        others = {**fusor.others, **_sources(latest)}
-        return _blend(Gated(_around(fusor, latest).model, fusor.gates, others), latest, given)
-
-    about = f"As {FUSED}, with a gate that is tuned to this file"
+    series = len(plan.sample.items) * len(plan.sample.variates)
+    is_ample = series * (plan.length + plan.split.validation) >= LEAST_HORIZONS * plan.horizon
+    if not (is_ample or members or given):
+        contest.skip(TUNED, "the file has too few values to tune on")
+        return None
+    task = Task(plan.sample, plan.split, plan.context, plan.horizon)
+    examples = partial(examples_of, task, options=contest.options, longest=plan.context)
+    about = f"As {FUSED}" + ", with a gate that is tuned to this file" * is_ample
     about += f", around {FINETUNED}" * (FINETUNED in members)
-    about += f", and with {', '.join(fusor.others)}." if fusor.others else "."
-    return Candidate(Forecaster(fusor), about, fusor, True, retrain if members else None)
+    about += f", and with {', '.join(added)}." if added else "."
+
+    def first_gate(*parts: Examples | None) -> Gate:
+        joined = Examples.joined([each for each in parts if each])
+        return refit(fusor.gates[0], [], [joined]) if is_ample else fusor.gates[0]
+
+    def tune() -> Candidate | str:
+        # Around the bundled model, which has trained on none of them, the gate can learn from every season.
+        if not (seen := examples(fusor, "train", "validation", most)):
+            return "the series are too short to tune on"
+        tuned = Gated(_base(fusor, members), [first_gate(seen)], added)
+        if not (held_out := examples(tuned, "validation", "validation", most) if added else seen):
+            return "no window of the validation part can be scored"
+        if added:
+            tuned = replace(tuned, gates=[*tuned.gates, further_gate(list(added), tuned.gates, [held_out])])
+        shares.update(mean_shares(tuned.gates, held_out))
+        return Candidate(Forecaster(tuned), about, tuned, NEAR_LEAD, partial(retrain, tuned, seen))
+
+    def retrain(tuned: Gated, seen: Examples) -> Candidate:
+        first = first_gate(seen, examples(fusor, "test", "test", most // 2))
+        latest = {name: each.retrain() if each.retrain else each for name, each in members.items()}
+        tuned = Gated(_base(fusor, latest), [first, *tuned.gates[1:]], {**added, **_sources(latest)})
+        return Candidate(Forecaster(tuned), about, tuned)
+
+    contest.enter(TUNED, tune, 0.8)
+    return shares if contest.candidate(TUNED) else None
 
 
-def _around(fusor: Gated, members: Mapping[str, Candidate]) -> Gated:
+def _base(fusor: Gated, members: Mapping[str, Candidate]) -> Source:
     """The finetuned model errs much as the bundled one does, so it takes its place under the same gate."""
-    base = members.get(FINETUNED)
-    return replace(fusor, model=as_source(base.model)) if base else fusor
+    return as_source(members[FINETUNED].model) if FINETUNED in members else fusor.model
 
 
 def _sources(members: Mapping[str, Candidate]) -> dict[str, Source]:

@@ -16,13 +16,17 @@ from timeloom.evaluation.scores import Score, format_figure
 
 logger = logging.getLogger(__name__)
 
+# A backtest is one stretch of time that all the series share, so a lead in it is less sure than it looks.
+# These are the least that count: of a pretrained model or the user's own, and of any other.
+NEAR_LEAD, FAR_LEAD = 0.03, 0.1
+
 
 @dataclass(frozen=True)
 class Candidate:
     forecaster: Forecaster
     about: str
     model: Any = None  # Its checkpoint. A baseline has none.
-    builds_on_bundled: bool = False
+    least_lead: float = FAR_LEAD
     retrain: Callable[[], "Candidate"] | None = None  # In the same way, up to the latest row.
 
 

@@ -12,7 +12,6 @@ from fuse.auto.contest import Contest, quietly
 from fuse.auto.plan import Plan
 from fuse.auto.result import AutoResult
 from fuse.auto.trained import GRAPH, MOST_GRAPH_VARIATES
-from fuse.gated.tuning import Tuned
 from timeloom.errors import listed
 from timeloom.evaluation.page import Section, paragraph, picture, table, write_page
 from timeloom.evaluation.plots import draw_panels, forecast_panels
@@ -30,7 +29,11 @@ from timeloom.training.windows import Timeline, WindowSet
 
 
 def write_report(
-    path: Path, series: SeriesSet, result: AutoResult, contest: Contest | None, tuned: Tuned | None
+    path: Path,
+    series: SeriesSet,
+    result: AutoResult,
+    contest: Contest | None,
+    shares: dict[str, float] | None,
 ) -> None:
     sections = [_forecast_section(series, result)]
     if series.covariates or result.explanation.has_holidays or result.explanation.added.any():
@@ -47,8 +50,8 @@ def write_report(
         ]
         if 1 < len(contest.plan.sample.variates) <= MOST_GRAPH_VARIATES:
             sections.append(_graph_section(contest))
-        if tuned:
-            sections.append(_weights_section(tuned))
+        if shares:
+            sections.append(_weights_section(shares))
     if contest:
         sections.append(_search_section(series, contest))
     write_page(path, f"Forecast of {series.name}", result.verdict, [*sections, assumptions_section(series)])
@@ -130,8 +133,8 @@ def _graph_section(contest: Contest) -> Section:
     )
 
 
-def _weights_section(tuned: Tuned) -> Section:
-    rows = [[name, f"{share:.0%}"] for name, share in tuned.shares.items() if share >= 0.005]
+def _weights_section(shares: dict[str, float]) -> Section:
+    rows = [[name, f"{share:.0%}"] for name, share in shares.items() if share >= 0.005]
     caption = "The weights differ for each series and each step ahead. The model as it is goes by plain."
     return Section(
         "Fusion weights", [table([f"Member of {TUNED}", "Mean weight"], rows), paragraph(caption, aside=True)]
@@ -142,13 +145,13 @@ def _search_section(series: SeriesSet, contest: Contest) -> Section:
     plan, split = contest.plan, contest.plan.split
     method = f"The backtest is the last {split.test:,} steps of each series, which no model was trained on."
     if plan.can_train:
-        method += f" Training stopped, and the fusor learned, on the {split.validation:,} steps before them."
+        method += f" Training stopped on the {split.validation:,} steps before them."
     scored, count = (len(each.items) * len(each.variates) for each in (plan.sample, series))
     if scored < count:
         method += f" {scored:,} of the {count:,} series were scored: the rest are too short, or too many."
     if series.known_covariates:
         method += " Columns that are known in advance were backtested with their recorded values."
-    method += " The winner was picked on the backtest, so its score flatters it a little."
+    method += " A small lead in one backtest seldom lasts, so only a clear one decides."
     rows = [[entry.name, f"{entry.seconds:.0f}", entry.note] for entry in contest.entries.values()]
     return Section(
         "What was tried", [paragraph(method), table(["Model", "Seconds", "Note"], rows, prose=True)]

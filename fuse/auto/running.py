@@ -15,7 +15,7 @@ from fuse.auto.baselines import NAIVE, enter_baselines, enter_given
 from fuse.auto.blends import TUNED, enter_fused, enter_tuned
 from fuse.auto.choice import choose
 from fuse.auto.clock import Clock, OutOfTime, at_most
-from fuse.auto.contest import Candidate, Contest, quietly
+from fuse.auto.contest import NEAR_LEAD, Candidate, Contest, quietly
 from fuse.auto.keeping import storable, write_winner
 from fuse.auto.plan import Plan, make_plan
 from fuse.auto.report import write_report
@@ -48,6 +48,12 @@ logger = logging.getLogger(__name__)
 
 CANDIDATES = "candidates"
 OWN_NAMES = (BUNDLED, FUSED, TUNED, FINETUNED, GRAPH, SCRATCH, "linear", *NAIVE)
+PREFERRED = (
+    TUNED,
+    FINETUNED,
+    FUSED,
+    BUNDLED,
+)  # Across data sets this order foretells more than one backtest.
 FUSED_PASSES = 8  # How many of the bundled model's forecasts one of the fusor's may cost.
 SECONDS_TO_FINISH = 10.0  # For the report, the checkpoint and Python's exit.
 SECONDS_TO_WRITE_A_ROW = 3e-5
@@ -94,7 +100,7 @@ def run_against(
     began, first = time.monotonic(), bundled.explain_series(series, horizon, **options)
     pass_seconds = time.monotonic() - began
     finishing = SECONDS_TO_FINISH + SECONDS_TO_WRITE_A_ROW * len(first.forecast)
-    result, contest, tuned = AutoResult(first, bundled, BUNDLED, "", []), None, None
+    result, contest, shares = AutoResult(first, bundled, BUNDLED, "", []), None, None
     fusor = load_gated_fusor(FUSED, ranks.device)
 
     with holding(folder, ranks):
@@ -104,14 +110,14 @@ def run_against(
                 plan, clock, finishing + min(FUSED_PASSES * pass_seconds, clock.left / 2), options
             )
             about = "The pretrained model that ships with timeloom, as it is."
-            contest.enter(BUNDLED, partial(Candidate, bundled, about, builds_on_bundled=True))
+            contest.enter(BUNDLED, partial(Candidate, bundled, about, least_lead=NEAR_LEAD))
             if contest.candidate(BUNDLED):
                 without_effects = _score_without_effects(contest, first)
                 enter_fused(contest, fusor)
                 enter_baselines(contest)
                 enter_given(contest, given)
                 enter_trained(contest, _candidates_folder(folder, plan, clock.limit))
-                tuned = enter_tuned(contest, fusor, sources)
+                shares = enter_tuned(contest, fusor, sources)
                 result = _conclude(series, contest, result, finishing, sources)
                 result = replace(result, without_effects=without_effects)
             else:
@@ -129,7 +135,7 @@ def run_against(
         write_forecast(result.forecast, folder / "forecast.csv")
         result = replace(result, model=write_winner(result.model, result.winner, folder / "model"))
         write_json(folder / "metrics.json", result.metrics())
-        write_report(folder / "report.html", series, result, contest, tuned)
+        write_report(folder / "report.html", series, result, contest, shares)
     if clock.left < 0:
         message = f"It took {clock.used:.0f} s: one forecast of this file and its report pass --time-limit."
         warnings.warn(message, TimeloomWarning, stacklevel=3)
@@ -181,7 +187,7 @@ def _conclude(
     for name in slow:
         entry = contest.entries[name]
         contest.entries[name] = replace(entry, note=f"{entry.note} Too slow for the whole file.")
-    default = FUSED if contest.candidate(FUSED) and FUSED not in slow else BUNDLED
+    default = next(name for name in PREFERRED if contest.candidate(name) and name not in slow)
     winner, verdict = choose(contest.entries[default], scored, slow)
     if winner.name == BUNDLED or (candidate := winner.candidate) is None:
         return replace(fallback, verdict=verdict)
@@ -195,7 +201,7 @@ def _conclude(
     forecaster = storable(winner.name, candidate.forecaster, contest.plan, sources.get(winner.name))
     if forecast := _in_time(forecaster, series, contest.plan.horizon, contest.options, left()):
         return AutoResult(forecast, forecaster, winner.name, verdict, [])
-    verdict = f"Kept: the bundled model. {winner.name} won the backtest, but ran out of time to forecast."
+    verdict = f"Kept: the bundled model. {winner.name} was chosen, but ran out of time to forecast."
     return replace(fallback, verdict=verdict)
 
 

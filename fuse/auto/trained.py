@@ -5,9 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from adapt import adapt, train_from_scratch
+from adapt import train_from_scratch
 from adapt.leads import find_leads
-from fuse.auto.contest import Candidate, Contest
+from adapt.unjudged import finetune
+from fuse.auto.contest import FAR_LEAD, NEAR_LEAD, Candidate, Contest
 from fuse.auto.plan import Plan
 from modeling.adapted.model import AdaptedModel
 from timeloom import Forecaster
@@ -18,6 +19,7 @@ FINETUNED, GRAPH, SCRATCH = "finetuned", "graph", "gateformer"
 LEAST_SECONDS = 4.0  # Of training. Less is not worth its set-up.
 POINTS_TO_VALIDATE_ON = 2**19  # It takes about as long as five steps.
 MOST_GRAPH_VARIATES = 256
+LEAST_GRAPH_SECONDS = 15.0
 LEAST_LEAD = 0.3  # The correlation of one column's surprises with another's earlier ones.
 LEAST_POINTS_FROM_SCRATCH = 30_000
 LEAST_SECONDS_FROM_SCRATCH = 20.0
@@ -26,7 +28,7 @@ _QUIET = {"training.progress": False, "training.trackers": [], "training.save_ev
 
 
 class Trained(NamedTuple):
-    model: Any  # None if it did not help.
+    model: Any
     again: Callable[[], Any] | None = None  # Trains it in the same way, up to the latest row.
 
 
@@ -52,7 +54,7 @@ def enter_trained(contest: Contest, folder: Path) -> None:
     if 1 < len(plan.series.variates) <= MOST_GRAPH_VARIATES:
         if _has_leads(plan):
             about = "The bundled model, trained so that each column also reads those that lead it."
-            enter(GRAPH, partial(_adapted, plan, "graph"), 0.2, LEAST_SECONDS, about)
+            enter(GRAPH, partial(_adapted, plan, "graph"), 0.2, LEAST_GRAPH_SECONDS, about)
         else:
             contest.skip(GRAPH, "no column leads another")
     if points >= LEAST_POINTS_FROM_SCRATCH and plan.length >= 8 * plan.horizon:
@@ -60,10 +62,8 @@ def enter_trained(contest: Contest, folder: Path) -> None:
         enter(SCRATCH, partial(_from_scratch, plan), 0.25, LEAST_SECONDS_FROM_SCRATCH, about)
 
 
-def _candidate(train: Callable[[], Trained], folder: Path, about: str) -> Candidate | str:
+def _candidate(train: Callable[[], Trained], folder: Path, about: str) -> Candidate:
     model, again = Trained(load_checkpoint(folder)) if (folder / "config.json").exists() else train()
-    if model is None:
-        return "it did not help on the validation part"
     if again:
         write_checkpoint(model, folder)
     latest = folder.with_name(f"{folder.name}-latest")
@@ -75,9 +75,8 @@ def _candidate(train: Callable[[], Trained], folder: Path, about: str) -> Candid
         return Candidate(Forecaster(retrained), about, retrained)
 
     can_retrain = again or (latest / "config.json").exists()
-    return Candidate(
-        Forecaster(model), about, model, isinstance(model, AdaptedModel), retrain if can_retrain else None
-    )
+    lead = NEAR_LEAD if isinstance(model, AdaptedModel) else FAR_LEAD
+    return Candidate(Forecaster(model), about, model, lead, retrain if can_retrain else None)
 
 
 def _has_leads(plan: Plan) -> bool:
@@ -87,11 +86,8 @@ def _has_leads(plan: Plan) -> bool:
 
 
 def _adapted(plan: Plan, method: str, seconds: float) -> Trained:
-    """One validation period is enough, since the backtest is another."""
-    own = {"criterion": "pinball", "min_gain": 0.002, "periods": 1}
-    settings = _shared_settings(plan, plan.context, seconds) | own
-    result = adapt(plan.series.without_covariates(), method, overrides=settings)
-    return Trained(result.model if result.helped else None, result.trained_to_the_end)
+    settings = _shared_settings(plan, plan.context, seconds) | {"criterion": "pinball"}
+    return Trained(*finetune(plan.series.without_covariates(), method, settings))
 
 
 def _from_scratch(plan: Plan, seconds: float) -> Trained:

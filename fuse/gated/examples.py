@@ -119,9 +119,9 @@ class Examples:
 
 
 def collect(
-    store: Store, windows: Windows, model: Source, members: Sequence[str], others: Mapping[str, Source]
+    store: Store | None, windows: Windows, model: Source, members: Sequence[str], others: Mapping[str, Source]
 ) -> Examples:
-    """Forecast whatever the store lacks."""
+    """Forecast whatever the store lacks, or with none everything."""
     assert model.method is not None
     base, request, panel, width = model.method, windows.request, windows.panel, len(DECILES)
     shape = (len(panel), panel.variates, STEPS)
@@ -175,7 +175,7 @@ def _key(source: Source, own: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _stored(
-    store: Store,
+    store: Store | None,
     windows: Windows,
     key: Mapping[str, Any],
     shape: tuple[int, ...],
@@ -190,7 +190,7 @@ def _stored(
         return rows[numbers]
 
     numbers = np.arange(shape[0])
-    if key["member"] is None:
+    if store is None or key["member"] is None:
         return compute(numbers).reshape(-1, *shape[2:])
     entry = store.entry({"windows": windows.digest, **key}, shape)
     entry.fill(compute, shape[0], windows.panel.name)

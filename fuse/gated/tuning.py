@@ -23,7 +23,7 @@ from timeloom.training.config import TrainingConfig
 
 MOST_FORECASTS = 1024  # Of one part of a file.
 LEAST_PAST = 8
-_SETTINGS = GateSettings(penalty=10.0, reach=3.0, batch_size=256)
+_SETTINGS = GateSettings(penalty=100.0, reach=3.0, batch_size=256)
 _TRAINING = TrainingConfig(steps=120, learning_rate=0.03, log_every=120, trackers=(), progress=False)
 
 
@@ -55,7 +55,6 @@ def tune(
     store: Store,
     *,
     has_trained: bool = False,
-    most: int = MOST_FORECASTS,
     **options: Any,
 ) -> Tuned:
     """Learn from the validation parts, and from the training parts too unless a member `has_trained` there.
@@ -67,9 +66,7 @@ def tune(
     whole = Gated(start.model, start.gates, {**start.others, **added})
 
     def examples(task: Task, first: str, last: str) -> Examples | None:
-        windows = _windows(task, whole, first, last, most, options)
-        found = windows and collect(store, windows, whole.model, start.gates[0].members, whole.others)
-        return found or None
+        return examples_of(task, whole, first, last, MOST_FORECASTS, options, store)
 
     first = "validation" if has_trained or added else "train"
     sets = [each for task in tasks if (each := examples(task, first, "validation"))]
@@ -79,20 +76,29 @@ def tune(
         )
     gates: list[Gate] = []
     for gate in start.gates:
-        gates.append(_fit(gate, gates, sets) if _helps(gate, gates, sets) else gate)
+        gates.append(refit(gate, gates, sets) if _helps(gate, gates, sets) else gate)
     kept = tuple(new is not old for new, old in zip(gates, start.gates, strict=True))
     if added:
-        gates.append(_fit(new_gate(list(added), gates, sets, _SETTINGS), gates, sets))
+        gates.append(further_gate(list(added), gates, sets))
 
     tests = {task.series.name: each for task in tasks if (each := examples(task, "test", "test"))}
     scores = {name: _scores(each, start.gates, gates, list(whole.others)) for name, each in tests.items()}
-    return Tuned(Gated(whole.model, gates, whole.others), _shares(gates, Examples.joined(sets)), kept, scores)
+    return Tuned(
+        Gated(whole.model, gates, whole.others), mean_shares(gates, Examples.joined(sets)), kept, scores
+    )
 
 
-def _windows(
-    task: Task, fusor: Gated, first: str, last: str, most: int, options: Mapping[str, Any]
-) -> Windows | None:
-    """Up to `most` forecasts, in the order of time, whose futures lie from part `first` to part `last`."""
+def examples_of(
+    task: Task,
+    fusor: Gated,
+    first: str,
+    last: str,
+    most: int,
+    options: Mapping[str, Any],
+    store: Store | None = None,
+    longest: int | None = None,
+) -> Examples | None:
+    """Up to `most` forecasts from the `longest` past, whose futures lie from part `first` to part `last`."""
     series, horizon, places = suit(task.series, fusor, True), task.horizon, []
     for number, item in enumerate(series.items):
         parts = task.split.parts(item.length)
@@ -115,11 +121,16 @@ def _windows(
         "events": as_events(options.get("holidays")),
         "bounds": check_bounds(options.get("bounds", "auto")),
     }
-    panel = replace(series.panel().windows(items, origins), **given)
-    return Windows(panel, truth, options.get("use_covariates") is not False)
+    panel = replace(series.panel().windows(items, origins, longest), **given)
+    asked = Windows(panel, truth, options.get("use_covariates") is not False)
+    return collect(store, asked, fusor.model, fusor.gates[0].members, fusor.others) or None
 
 
-def _fit(gate: Gate, earlier: Sequence[Gate], sets: Sequence[Examples]) -> Gate:
+def further_gate(members: Sequence[str], earlier: Sequence[Gate], sets: Sequence[Examples]) -> Gate:
+    return refit(new_gate(members, earlier, sets, _SETTINGS), earlier, sets)
+
+
+def refit(gate: Gate, earlier: Sequence[Gate], sets: Sequence[Examples]) -> Gate:
     return fit_gate(gate, earlier, sets, _SETTINGS, _TRAINING)
 
 
@@ -132,13 +143,13 @@ def _helps(gate: Gate, earlier: Sequence[Gate], sets: Sequence[Examples]) -> boo
         return False
     early, late = zip(*halves, strict=True)
     return all(
-        relative_loss([*earlier, _fit(gate, earlier, taught)], unseen)
+        relative_loss([*earlier, refit(gate, earlier, taught)], unseen)
         < relative_loss([*earlier, gate], unseen)
         for taught, unseen in ((early, late), (late, early))
     )
 
 
-def _shares(gates: Sequence[Gate], examples: Examples) -> dict[str, float]:
+def mean_shares(gates: Sequence[Gate], examples: Examples) -> dict[str, float]:
     shares = {PLAIN: 1.0}
     for count, gate in enumerate(gates, 1):
         first, *rest = np.nanmean(examples.through(gates[:count])[1], (0, 1)).tolist()

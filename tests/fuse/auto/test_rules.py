@@ -1,5 +1,6 @@
 """How a file is divided, how work is stopped, and who wins."""
 
+import re
 import signal
 
 import numpy as np
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 
 from fuse.auto.choice import choose
 from fuse.auto.clock import OutOfTime, at_most
-from fuse.auto.contest import Candidate, Entry
+from fuse.auto.contest import FAR_LEAD, NEAR_LEAD, Candidate, Entry
 from fuse.auto.plan import make_plan
 from timeloom import evaluate
 from timeloom.series import Series, SeriesSet
@@ -60,22 +61,26 @@ class Off:
         return last + 1 + self.errors[last.astype(int) % len(self.errors)]
 
 
-def entry(name, errors, related=False):
+def entry(name, errors, lead=NEAR_LEAD):
     [score] = evaluate(np.arange(400.0), Off(errors), 1, windows=40, season=1)
-    return Entry(name, "", candidate=Candidate(None, "", builds_on_bundled=related), score=score)
+    return Entry(name, "", candidate=Candidate(None, "", least_lead=lead), score=score)
 
 
 def test_a_winner_needs_a_lead_that_the_backtest_supports():
     noise = np.random.default_rng(0).normal(size=40)
     noise = (noise - noise.mean()) / noise.std()
-    bundled, steady = entry("bundled", [10]), entry("steady", 9.8 + 0.1 * noise)
-    lucky, related = (entry(name, 9.6 + 2 * noise, name == "related") for name in ("lucky", "related"))
+    bundled, steady = entry("bundled", [10]), entry("steady", 9.4 + 0.1 * noise)
+    lucky = entry("lucky", 9 + 4 * noise)
     assert choose(bundled, [entry("worse", [11])])[0] is bundled
-    assert choose(bundled, [lucky]) == (
-        bundled,
-        "Kept: the bundled model. lucky scored lower, but that could be chance.",
-    )
+    winner, verdict = choose(bundled, [lucky])
+    assert winner is bundled and re.search("lucky scored .* lower, but that could be chance", verdict)
     assert choose(bundled, [lucky, steady])[0] is steady
-    assert "steady scored lower, but it is too slow" in choose(bundled, [steady], {"steady"})[1]
-    winner, verdict = choose(bundled, [related, steady])
-    assert winner is related and "not certain" in verdict
+    assert "steady scored 6.0% lower, but it is too slow" in choose(bundled, [steady], {"steady"})[1]
+
+
+@pytest.mark.parametrize(
+    ("error", "lead", "wins"), [(9.8, NEAR_LEAD, False), (9.4, FAR_LEAD, False), (8, FAR_LEAD, True)]
+)
+def test_a_sure_lead_must_also_be_large(error, lead, wins):
+    rival = entry("rival", [error], lead)
+    assert (choose(entry("bundled", [10]), [rival])[0] is rival) == wins

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from adapt.search import digest_weights
 from fuse import load_fused
 from fuse.auto import auto, trained
 from fuse.auto.clock import OutOfTime
@@ -150,12 +151,37 @@ def test_the_winner_is_trained_again_on_the_latest_rows(tmp_path, monkeypatch):
     np.testing.assert_allclose(result.forecast.predictions, expected[0, 0], rtol=1e-4)
 
 
+def test_a_gate_is_not_tuned_to_a_handful_of_horizons(tmp_path):
+    result = auto(pd.DataFrame({"sold": seasonal_series(96)}), 6, tmp_path, time_limit=AMPLE)
+    assert "too few values to tune on" in {entry.name: entry.note for entry in result.entries}["tuned"]
+
+
+def test_what_is_kept_has_learned_from_the_backtest_s_rows_and_its_score_has_not(tmp_path, monkeypatch):
+    def run(values, name):
+        result = auto(pd.DataFrame({"sold": values}), 4, tmp_path / name, time_limit=AMPLE)
+        assert result.winner == "tuned" and "up to the latest row" in result.verdict
+        scored = next(entry.candidate.model for entry in result.entries if entry.name == "tuned")
+        fusors = scored, load_fused(tmp_path / name / "model").method
+        return [(each.gates[0].weights["bias"], digest_weights(each.base.model)) for each in fusors]
+
+    monkeypatch.setattr("fuse.auto.running.write_report", lambda *_: None)
+    monkeypatch.setattr("fuse.auto.running.choose", lambda default, *_: (default, "Kept."))
+    monkeypatch.setattr("fuse.auto.trained.LEAST_POINTS_FROM_SCRATCH", 10**9)
+    values = seasonal_series(3000, noise=1)
+    (scored, kept), (other_scored, other_kept) = (
+        run(values + shift * (np.arange(3000) >= 2700) * np.cos(np.arange(3000)), str(shift))
+        for shift in (0, 3)
+    )
+    np.testing.assert_equal(scored, other_scored)
+    assert (kept[0] != other_kept[0]).any() and kept[1] != other_kept[1]
+
+
 def test_a_model_that_runs_out_of_time_is_named_and_the_rest_go_on(tmp_path, monkeypatch):
     def late(*_, **__):
         raise OutOfTime
 
-    monkeypatch.setattr("fuse.auto.blends.tune", late)
-    result = auto(pd.DataFrame({"sold": seasonal_series(96)}), 6, tmp_path, time_limit=AMPLE)
+    monkeypatch.setattr("fuse.auto.blends.refit", late)
+    result = auto(pd.DataFrame({"sold": seasonal_series(700)}), 6, tmp_path, time_limit=AMPLE)
     notes = {entry.name: entry.note for entry in result.entries}
     assert notes["tuned"] == "Out of time." and "too few values" in notes["finetuned"]
     assert "Out of time." in (tmp_path / "report.html").read_text(encoding="utf-8")
