@@ -146,7 +146,8 @@ def fit_sizes(
         fitting = max(room // rows, 1 if rows > MOST_SERIES_IN_A_STEP // 2 else 2)
         data = replace(data, batch_size=-(-fitting // processes) * processes)
     if "data.validation_windows" not in given:
-        affordable = max(SERIES_TO_VALIDATE_ON // len(series.variates), 16)
+        passes = 1 + SURROGATES.get(settings.method, 0)
+        affordable = max(SERIES_TO_VALIDATE_ON // (passes * len(series.variates)), 16)
         data = replace(data, validation_windows=min(data.validation_windows, affordable))
     return replace(settings, data=data)
 
