@@ -15,6 +15,7 @@ from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import markdown_table
@@ -23,6 +24,7 @@ from fuse.auto import auto
 from timeloom.errors import TimeloomWarning, reported_to_user
 from timeloom.evaluation.suites.entrants import Entrant
 from timeloom.evaluation.suites.folder import FolderTask, folder_tasks
+from timeloom.evaluation.suites.results import ratio_interval
 from timeloom.files import write_json
 
 
@@ -72,9 +74,9 @@ def main() -> None:
         [name, each["winner"], f"{each['ratio']:.3f}", f"{each['covered']:.0%}", f"{each['seconds']:.0f} s"]
         for name, each in records.items()
     ]
-    rows.append(
-        ["geometric mean", "", f"{geometric_mean(each['ratio'] for each in records.values()):.3f}", "", ""]
-    )
+    ratios = np.array([each["ratio"] for each in records.values()])
+    mean = "{:.3f} ({:.3f} to {:.3f})".format(geometric_mean(ratios), *ratio_interval(ratios))
+    rows.append(["geometric mean, with its 95% interval", "", mean, "", ""])
     print(
         markdown_table(
             ["task", "kept", "quantile loss over the bundled model's", "80% coverage", "time"], rows

@@ -154,7 +154,7 @@ class _Run:
             drivers += leads.leading_drivers(panel, covariates, foretell, self._searches_siblings)
         squash = find_squash(target, history.season or 1) if covariates and covariates.drivers else None
         fit = fit_effects(panel, squash.apply(target) if squash else target, drivers) if drivers else None
-        squash = squash.only(fit.moved.any(-1)) if squash and fit else None
+        squash = squash.where_moved(fit.moved) if squash and fit else None
         shifts = clock.clock_shifts(panel) if self.calendar and clock.may_change(history) else None
 
         changed, sources = (closed_by >= 0).any(-1), [driver.source for driver in drivers]

@@ -3,7 +3,7 @@
 Its drivers move it little near its usual level and much far from it, which no line or logarithm can follow.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -42,8 +42,9 @@ class Squash:
         undone = self.undo(values) - self.undo(values - move)
         return np.divide(undone, move, out=np.ones_like(undone), where=is_moved)
 
-    def only(self, rows: np.ndarray) -> Self:
-        return type(self)(self.centre, self.width, self.reach, self.applies & rows[:, None])
+    def where_moved(self, moved: np.ndarray) -> Self:
+        """`moved` is (rows, drivers). A row with no effect keeps its plain forecast."""
+        return replace(self, applies=self.applies & moved.any(-1, keepdims=True))
 
 
 def find_squash(target: np.ndarray, season: int) -> Squash | None:
