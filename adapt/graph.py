@@ -21,7 +21,6 @@ from timeloom.errors import TimeloomError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_LABELS = 40
 FASTEST_RATE = 1e-2  # At which the new weights still learn steadily.
 
 
@@ -97,7 +96,8 @@ def draw_graph(
     from matplotlib import rc_context, ticker
     from matplotlib.figure import Figure
 
-    from timeloom.evaluation.plots import COLORS, STYLE, shorten
+    from timeloom.evaluation.pairs import label_pairs
+    from timeloom.evaluation.plots import COLORS, STYLE
 
     parts = past.split(max(512 // len(variates), 1))
     counts = torch.stack([network.adjacency(part.to(network.device)).sum(0) for part in parts])
@@ -117,8 +117,5 @@ def draw_graph(
             size, label = min(80, 800 / len(variates)), "leads it"
             axes.scatter(leaders, followers, size, COLORS[1], label=label)
             figure.legend(loc="outside lower left")
-        if len(variates) <= MOST_LABELS:
-            labels = [shorten(name, 24) for name in variates]
-            axes.set_xticks(range(len(labels)), labels, rotation=45, ha="right")
-            axes.set_yticks(range(len(labels)), labels)
+        label_pairs(axes, variates)
     return figure

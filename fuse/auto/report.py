@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from adapt.graph import add_graph, draw_graph
-from adapt.recipe import GraphSettings
+from adapt.graph import draw_graph
 from fuse.auto.blends import TUNED
 from fuse.auto.contest import Contest, quietly
 from fuse.auto.plan import Plan
@@ -14,6 +13,7 @@ from fuse.auto.result import AutoResult
 from fuse.auto.trained import GRAPH, MOST_GRAPH_VARIATES
 from timeloom.errors import listed
 from timeloom.evaluation.page import Section, paragraph, picture, table, write_page
+from timeloom.evaluation.pairs import draw_correlations
 from timeloom.evaluation.plots import draw_panels, forecast_panels
 from timeloom.evaluation.report import (
     assumptions_section,
@@ -23,7 +23,6 @@ from timeloom.evaluation.report import (
 )
 from timeloom.evaluation.scores import format_figure
 from timeloom.forecasters.folders import BUNDLED
-from timeloom.forecasters.networks import load_checkpoint
 from timeloom.series import SeriesSet
 from timeloom.training.windows import Timeline, WindowSet
 
@@ -115,22 +114,17 @@ def _effects_section(series: SeriesSet, result: AutoResult) -> Section:
 
 
 def _graph_section(contest: Contest) -> Section:
-    variates, graph = contest.plan.sample.variates, contest.candidate(GRAPH)
-    context = min(contest.plan.context, 512)
-    caption = "Columns whose cycles are alike are joined. "
-    if graph and graph.model.network.mixes_variates:
-        network = graph.model.network
-        caption += (
+    plan, graph = contest.plan, contest.candidate(GRAPH)
+    if graph:
+        past = _recent_pasts(plan, min(plan.context, 512), max(256 // len(plan.sample.variates), 2))
+        figure = draw_graph(graph.model.network, None, past, plan.sample.variates)
+        caption = (
             f"The model called {GRAPH} learned which cycles and leads count, and reads along these edges."
         )
     else:
-        network = add_graph(load_checkpoint(), GraphSettings(), len(variates), context, None)
-        caption += "No model here reads along these edges, so every cycle counts equally."
-    past = _recent_pasts(contest.plan, context, max(256 // len(variates), 2))
-    figure = draw_graph(network, graph.model.regression if graph else None, past, variates)
-    return Section(
-        "How the columns relate", [picture(figure, "The variate graph"), paragraph(caption, aside=True)]
-    )
+        figure = draw_correlations(plan.sample)
+        caption = "How each pair's changes from one season to the next go together."
+    return Section("How the columns relate", [picture(figure, caption), paragraph(caption, aside=True)])
 
 
 def _weights_section(shares: dict[str, float]) -> Section:
