@@ -12,7 +12,6 @@ from fuse.gated.tuning import MOST_FORECASTS, examples_of, further_gate, mean_sh
 from fuse.tasks import Task
 from timeloom import Forecaster
 from timeloom.forecasters.folders import FUSED
-from timeloom.forecasters.gated.gate import Gate
 from timeloom.forecasters.gated.method import Gated, Source
 
 TUNED = "tuned"
@@ -48,15 +47,12 @@ def enter_tuned(contest: Contest, fusor: Gated, given: Mapping[str, Source]) -> 
     about += f", around {FINETUNED}" * (FINETUNED in members)
     about += f", and with {', '.join(added)}." if added else "."
 
-    def first_gate(*parts: Examples | None) -> Gate:
-        joined = Examples.joined([each for each in parts if each])
-        return refit(fusor.gates[0], [], [joined]) if is_ample else fusor.gates[0]
-
     def tune() -> Candidate | str:
         # Around the bundled model, which has trained on none of them, the gate can learn from every season.
         if not (seen := examples(fusor, "train", "validation", most)):
             return "the series are too short to tune on"
-        tuned = Gated(_base(fusor, members), [first_gate(seen)], added)
+        first = refit(fusor.gates[0], [], [seen]) if is_ample else fusor.gates[0]
+        tuned = Gated(_base(fusor, members), [first], added)
         if not (held_out := examples(tuned, "validation", "validation", most) if added else seen):
             return "no window of the validation part can be scored"
         if added:
@@ -65,7 +61,9 @@ def enter_tuned(contest: Contest, fusor: Gated, given: Mapping[str, Source]) -> 
         return Candidate(Forecaster(tuned), about, tuned, NEAR_LEAD, partial(retrain, tuned, seen))
 
     def retrain(tuned: Gated, seen: Examples) -> Candidate:
-        first = first_gate(seen, examples(fusor, "test", "test", most // 2))
+        first = tuned.gates[0]
+        if is_ample and (late := examples(fusor, "test", "test", most // 2)):
+            first = refit(fusor.gates[0], [], [Examples.joined([seen, late])])
         latest = {name: each.retrain() if each.retrain else each for name, each in members.items()}
         tuned = Gated(_base(fusor, latest), [first, *tuned.gates[1:]], {**added, **_sources(latest)})
         return Candidate(Forecaster(tuned), about, tuned)

@@ -48,12 +48,8 @@ logger = logging.getLogger(__name__)
 
 CANDIDATES = "candidates"
 OWN_NAMES = (BUNDLED, FUSED, TUNED, FINETUNED, GRAPH, SCRATCH, "linear", *NAIVE)
-PREFERRED = (
-    TUNED,
-    FINETUNED,
-    FUSED,
-    BUNDLED,
-)  # Across data sets this order foretells more than one backtest.
+# Across data sets, this order foretells more than one backtest does.
+PREFERRED = (TUNED, FINETUNED, FUSED, BUNDLED)
 FUSED_PASSES = 8  # How many of the bundled model's forecasts one of the fusor's may cost.
 SECONDS_TO_FINISH = 10.0  # For the report, the checkpoint and Python's exit.
 SECONDS_TO_WRITE_A_ROW = 3e-5

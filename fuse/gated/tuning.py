@@ -53,11 +53,9 @@ def tune(
     tasks: Sequence[Task],
     added: Mapping[str, Source],
     store: Store,
-    *,
-    has_trained: bool = False,
     **options: Any,
 ) -> Tuned:
-    """Learn from the validation parts, and from the training parts too unless a member `has_trained` there.
+    """Learn from the validation parts, and from the training parts too unless members are `added`.
 
     The test parts are scored once the gates are finished. `options` are those of a forecast.
     """
@@ -68,7 +66,7 @@ def tune(
     def examples(task: Task, first: str, last: str) -> Examples | None:
         return examples_of(task, whole, first, last, MOST_FORECASTS, options, store)
 
-    first = "validation" if has_trained or added else "train"
+    first = "validation" if added else "train"
     sets = [each for task in tasks if (each := examples(task, first, "validation"))]
     if not sets:
         raise TimeloomError(

@@ -116,9 +116,8 @@ def _within_reach(columns: np.ndarray, length: int) -> np.ndarray:
     """A wet week takes a mean of rain, or a product, far past all that its weight was fitted on."""
     past, ahead = columns[..., :length], columns[..., length:]
     low, high = past.min(-1, keepdims=True), past.max(-1, keepdims=True)
-    margin = np.where(
-        high > low, REACH * (high - low), np.inf
-    )  # What is new to an item, its peers have seen.
+    # What is new to an item is not held back: its peers have seen it.
+    margin = np.where(high > low, REACH * (high - low), np.inf)
     np.clip(ahead, low - margin, high + margin, out=ahead)
     return columns
 
