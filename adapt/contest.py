@@ -6,12 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import fmean, geometric_mean
 
+from adapt.calibration import fit_pull, fit_spread
 from adapt.periods import Period
 from adapt.recipe import AdaptRecipe
 from adapt.report import Stage
-from adapt.samples import Figures, calibrate, predict, score
+from adapt.samples import Figures, predict, score
 from modeling.adapted.model import AdaptedModel
 from modeling.base import Forecast
+from modeling.dual_weaver.model import DualWeaverModel
 from timeloom.errors import TimeloomError, TimeloomWarning
 
 # Outside these ratios of errors on the latest period, the earlier ones would not change the verdict.
@@ -69,12 +71,14 @@ class Contest:
         return wins
 
     def calibrate(self) -> None:
-        """Fit the intervals' width, unless the model is still the frozen one. No point forecast moves."""
+        """Fit the intervals' place and width, unless the model is still the frozen one. No point moves."""
         config = self.model.config
         if len(config.quantile_levels) < 2 or not any(stage.kept for stage in self.stages[1:]):
             return
+        if isinstance(self.model.network, DualWeaverModel):
+            self._place_quantiles()
         forecasts, samples = [each.forecast for each in self._best], [e.period.validation for e in self._best]
-        spread = calibrate(forecasts, samples, config.quantile_levels, bool(config.variates))
+        spread = fit_spread(forecasts, samples, config.quantile_levels, bool(config.variates))
         for best in self._best:
             best.model.config.spread = spread if best.model.config.variates or len(spread) == 1 else [1.0]
         after = [_Standing.of(best.model, best.period) for best in self._best]
@@ -84,7 +88,22 @@ class Contest:
         ]
         kept = losses[0] <= (1 + CALIBRATION_WORTH * (misses[1] - misses[0])) * losses[1]
         config.spread = spread if kept else [1.0]
-        self.stages.append(Stage("calibrated", after[0].figures, kept))
+        only_placed = not kept and min(config.pull, default=1) < 1
+        shown = self._best[0] if only_placed else after[0]
+        self.stages.append(Stage("calibrated", shown.figures, kept or only_placed))
+
+    def _place_quantiles(self) -> None:
+        woven = [best for best in self._best if isinstance(best.model.network, DualWeaverModel)]
+
+        def pulled_by(pull: list[float]) -> list[_Standing]:
+            for best in woven:
+                best.model.config.pull = pull
+            return [_Standing.of(best.model, best.period) for best in woven]
+
+        config, samples = self.model.config, [best.period.validation for best in woven]
+        moved = [best.forecast for best in woven]
+        unmoved = [each.forecast for each in pulled_by([0.0] * len(config.variates))]
+        self._best = pulled_by(fit_pull(moved, unmoved, samples, config.quantile_levels))
 
     def _has_learned_leads(self, model: AdaptedModel) -> bool:
         """Such a checkpoint is the better one wherever it runs without the effects."""

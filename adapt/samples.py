@@ -1,7 +1,7 @@
 """Windows in the user's units, and how a model does on them."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -21,7 +21,6 @@ from timeloom.training.windows import WindowConfig, WindowSet, cut_windows
 SERIES_AT_ONCE = 256
 SERIES_TO_REGRESS_ON = 8192
 MOST_REGRESSION_POINTS = 2**17  # For one variate.
-SPREAD_LIMITS = (0.02, 5.0)
 
 
 @dataclass(frozen=True)
@@ -90,28 +89,12 @@ def score(forecast: Forecast, sample: Sample, levels: list[float]) -> Figures:
     pinball, coverage = errors.abs(), None
     if forecast.quantiles is not None:
         shortfall = ((sample.future[..., None] - forecast.quantiles) / sample.deviations[..., None])[scored]
-        low, high = _interval(levels)
+        low, high = interval_of(levels)
         pinball = pinball_loss(shortfall, levels)
         coverage = float(((shortfall[:, low] >= 0) & (shortfall[:, high] <= 0)).double().mean())
     return Figures(float(errors.square().mean()), float(errors.abs().mean()), float(pinball.mean()), coverage)
 
 
-def calibrate(
-    forecasts: Sequence[Forecast], samples: Sequence[Sample], levels: list[float], each_variate: bool
-) -> list[float]:
-    """The factors on the spread with which the 80% interval holds 80% of the samples (split conformal)."""
-    low, high = _interval(levels)
-    point, quantiles = (torch.cat([each[name] for each in forecasts]) for name in ("point", "quantiles"))
-    errors = torch.cat([sample.future for sample in samples]) - point
-    edge = torch.where(errors > 0, quantiles[..., high], quantiles[..., low])
-    needed = (errors / (edge - point)).abs().transpose(0, 1).numpy()
-    factors = []
-    for group in needed if each_variate else [needed]:
-        finite = group[np.isfinite(group)]
-        factors.append(np.quantile(finite, levels[high] - levels[low]) if finite.size else 1.0)
-    return np.clip(factors, *SPREAD_LIMITS).tolist()
-
-
-def _interval(levels: list[float]) -> tuple[int, int]:
+def interval_of(levels: list[float]) -> tuple[int, int]:
     low, high = (int(np.abs(np.array(levels) - wanted).argmin()) for wanted in (0.1, 0.9))
     return low, high

@@ -161,9 +161,9 @@ def few_shot(bench: Bench) -> str:
 def dualweaver(bench: Bench) -> str:
     """Targets: 0.97 on average over the untrained adapter, and no set over 1.01."""
     ours = {"method": "dualweaver"} | NO_REGRESSION
-    return bench.ratios(
-        "mse", {"over the untrained adapter": (ours, UNTRAINED), "over frozen": (ours, FROZEN)}
-    )
+    over_frozen = {"over frozen": (ours, FROZEN)}
+    squared = bench.ratios("mse", {"over the untrained adapter": (ours, UNTRAINED)} | over_frozen)
+    return f"{squared}\n\n{bench.ratios('pinball', over_frozen)}"
 
 
 def graph(bench: Bench) -> str:

@@ -49,7 +49,7 @@ def enter_tuned(contest: Contest, fusor: Gated, given: Mapping[str, Source]) -> 
 
     def tune() -> Candidate | str:
         # Around the bundled model, which has trained on none of them, the gate can learn from every season.
-        if not (seen := examples(fusor, "train", "validation", most)):
+        if not (seen := examples(fusor, "train" if is_ample else "validation", "validation", most)):
             return "the series are too short to tune on"
         first = refit(fusor.gates[0], [], [seen]) if is_ample else fusor.gates[0]
         tuned = Gated(_base(fusor, members), [first], added)

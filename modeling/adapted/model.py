@@ -90,14 +90,20 @@ class AdaptedModel(ForecastModel):
             point = point + self.regression(signals, prediction_length).to(point)
         if quantiles is not None and (self.regression is not None or self.config.spread != [1]):
             spread = quantiles.new_tensor(self.config.spread)[:, None, None]
-            quantiles = point[..., None] + spread * (quantiles - forecast.point[..., None])
+            median = quantiles[..., self.config.quantile_levels.index(0.5)]
+            centre = forecast.point if self.config.format_version == 1 else median
+            moved = point + (centre - forecast.point)
+            quantiles = moved[..., None] + spread * (quantiles - centre[..., None])
         return Forecast(point=point, quantiles=quantiles)
 
     def uncorrected(
         self, past: Tensor, horizon: int, covariates: Tensor | None = None, **inputs: Tensor
     ) -> Forecast:
-        """The network's forecast, before the regression and the calibration."""
-        return self.network.forecast(past, horizon, **self._for_network(past, horizon, covariates, **inputs))
+        """The network's forecast, before the regression and the scaling of its intervals."""
+        inputs = self._for_network(past, horizon, covariates, **inputs)
+        if self.config.pull:
+            inputs["pull"] = torch.tensor(self.config.pull, device=past.device)
+        return self.network.forecast(past, horizon, **inputs)
 
     def signals(
         self, past: Tensor, point: Tensor, covariates: Tensor | None = None, **inputs: Tensor

@@ -88,8 +88,13 @@ class DualWeaverModel(ForecastModel):
             losses = losses * units.scale[..., 0].float().square()
         return TrainingOutput(losses.mean())
 
-    def forecast(self, past_values: Tensor, prediction_length: int, **inputs: Tensor) -> Forecast:
-        """Quantiles do not subtract, so they keep the frozen model's spread around the new point."""
+    def forecast(
+        self, past_values: Tensor, prediction_length: int, pull: Tensor | None = None, **inputs: Tensor
+    ) -> Forecast:
+        """Quantiles do not subtract, so they are the frozen model's, moved as the point was.
+
+        `pull` (variates,) is the share of that move which they make, by default all of it.
+        """
         past, units = self._read(past_values)
         is_single, count = self.config.surrogates == 1, len(past)
         needs_frozen = is_single or bool(self.config.quantile_levels)
@@ -100,7 +105,10 @@ class DualWeaverModel(ForecastModel):
         if every.quantiles is None:
             return Forecast(point=point.to(dtype))
         spread = units.scale[..., None] * (every.quantiles[-count:] - frozen[..., None])
-        return Forecast(point=point.to(dtype), quantiles=(point[..., None] + spread).to(dtype))
+        centre = point
+        if pull is not None:
+            centre = point + (1 - pull[:, None]) * (units.mean + units.scale * frozen - point)
+        return Forecast(point=point.to(dtype), quantiles=(centre[..., None] + spread).to(dtype))
 
     def rehearse(self, past_values: Tensor, prediction_length: int, **inputs: Tensor) -> Rehearsal:
         """The recovered point forecast, from every token that the backbone can unless that would leak."""

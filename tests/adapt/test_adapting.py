@@ -2,6 +2,7 @@ import json
 import os
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import transformers
@@ -117,6 +118,27 @@ def test_a_time_limit_is_shared_by_the_rates():
 def test_a_first_stage_comes_before_dualweaver():
     result = adapt_small(WAVES, "dualweaver", {"first_stage": "lora", "first_stage_rates": [1e-2]})
     assert [stage.name for stage in result.stages] == ["frozen", "lora", "dualweaver", "calibrated"]
+
+
+@torch.no_grad()
+def lights_forecast(model, frame):
+    """Its mean point, and the share of later values that lie under its 0.4 quantile."""
+    windows = torch.tensor(frame[1200:].to_numpy().T).unfold(-1, 128 + HORIZON, 4).transpose(0, 1)
+    past, future = windows.split([128, HORIZON], -1)
+    forecast = model.forecast(past, HORIZON)
+    return forecast.point[:, 0].mean(), (future < forecast.quantiles[..., 3])[:, 0].double().mean()
+
+
+def test_dualweavers_quantiles_do_not_follow_its_point_away_from_where_a_series_rests():
+    rng = np.random.default_rng(0)
+    lights = 20.0 * (rng.random(1500) < 0.15) + rng.normal(size=1500)
+    frame = pd.DataFrame({"lights": lights, "noise": rng.normal(size=1500)})
+    changes = {"training.steps": 30, "learning_rates": [3e-2]}
+    model = adapt_small(frame, "dualweaver", changes, model="bundled", context=128).model
+    point, under = lights_forecast(model, frame)
+    assert point > 2 and under == pytest.approx(0.4, abs=0.15)  # The mean is 3, and the median 0.2.
+    model.config.pull = []
+    assert lights_forecast(model, frame)[1] > 0.65
 
 
 def test_columns_are_found_by_name():
