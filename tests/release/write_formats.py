@@ -53,6 +53,9 @@ def train_checkpoints(version, work):
         train_from_scratch(series, name, output=work / name, overrides=sizes, **shape)
     for method in ("dualweaver", "graph", "lora"):
         assert adapt_small(series, method, {"min_gain": 0, "periods": 1}, base, output=work / method).helped
+    woven = load_model(work / "dualweaver").config
+    woven.pull = [0.5, 0.0]  # These series leave it at 1, which would pin nothing.
+    woven.save_pretrained(work / "dualweaver")
     # It is kept only where it beats the effects that are fitted in context.
     longer, base = read_series(shop(), target="sales"), small_model()
     assert adapt_small(
