@@ -20,6 +20,7 @@ from timeloom.errors import TimeloomError, TimeloomWarning
 CLEAR_WIN, CLEAR_LOSS = 0.85, 1.1
 # A model that has learned the leads wins by this much with no effects, and may then just tie with them.
 LEARNED_LEADS, TIE = 0.95, 1.01
+LEADS_WORTH = 0.1  # Or lose this share of that win: variates that nothing foretells move a score by over 1%.
 CALIBRATION_WORTH = 0.1  # Ten points of coverage put right are worth 1% of pinball loss.
 
 # Makes the same change to a model, from an earlier period's training part. None if it fails there.
@@ -64,7 +65,7 @@ class Contest:
         ratios = [self._ratio(*pair) for pair in zip(rivals, self._best, strict=False)]
         wins = geometric_mean(ratios) < 1 - self._settings.min_gain
         wins &= 2 * sum(ratio < 1 for ratio in ratios) >= len(ratios)
-        wins = wins or (geometric_mean(ratios) < TIE and self._has_learned_leads(model))
+        wins = wins or self._ties_by_its_leads(model, geometric_mean(ratios))
         self.stages.append(Stage(name, rivals[0].figures, wins, detail, tuple(ratios)))
         if wins:
             self._best, self._unscored = rivals, []
@@ -105,12 +106,13 @@ class Contest:
         unmoved = [each.forecast for each in pulled_by([0.0] * len(config.variates))]
         self._best = pulled_by(fit_pull(moved, unmoved, samples, config.quantile_levels))
 
-    def _has_learned_leads(self, model: AdaptedModel) -> bool:
+    def _ties_by_its_leads(self, model: AdaptedModel, with_effects: float) -> bool:
         """Such a checkpoint is the better one wherever it runs without the effects."""
         if not model.network.mixes_variates or model.reads_covariates or self.model.mixes_variates:
             return False
         alone = [_Standing.of(each, self._best[0].period, effects=False) for each in (model, self.model)]
-        return self._ratio(*alone) < LEARNED_LEADS
+        without = self._ratio(*alone)
+        return without < LEARNED_LEADS and with_effects < max(TIE, 1 + LEADS_WORTH * (1 - without))
 
     def _earlier(self) -> list[_Standing]:
         standings = [_Standing.of(self._frozen, period) for period in self._unscored]

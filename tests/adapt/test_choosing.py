@@ -85,7 +85,7 @@ class Copying(Off):
         return Forecast(torch.stack([0 * copied, copied], 1))
 
 
-@pytest.mark.parametrize(("share", "wins"), [(1.0, True), (0.6, False)])
+@pytest.mark.parametrize(("share", "wins"), [(1.0, True), (0.8, True), (0.6, False)])
 def test_a_model_that_has_learned_a_lead_need_only_tie_with_the_effects(share, wins):
     def model(network, **tied):
         adapted = AdaptedModel.around(small_model(quantile_levels=[]), **tied)
