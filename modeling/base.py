@@ -22,10 +22,14 @@ MOST_REHEARSED_STEPS = 512
 
 @dataclass
 class Forecast(ModelOutput):
-    """`point` (batch, variates, horizon); `quantiles` adds an axis for the config's `quantile_levels`."""
+    """`point` (batch, variates, horizon); `quantiles` adds an axis for the config's `quantile_levels`.
+
+    `mean` is like `point`, where the network was trained to give one.
+    """
 
     point: Tensor
     quantiles: Tensor | None = None
+    mean: Tensor | None = None
 
 
 class Rehearsal(NamedTuple):
