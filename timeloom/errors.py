@@ -1,4 +1,4 @@
-"""What timeloom raises, and how a command shows it."""
+"""What timeloom raises and warns of, and how a command shows it."""
 
 import difflib
 import io
@@ -6,8 +6,11 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_PACKAGES = ("timeloom", "pretrain", "adapt", "fuse", "launch")
 
 
 class TimeloomError(ValueError):
@@ -16,6 +19,55 @@ class TimeloomError(ValueError):
 
 class TimeloomWarning(UserWarning):
     """Something about the input that changes the result without preventing it."""
+
+
+def _show(warning: Warning) -> None:
+    """Hand a warning to Python, as one of the line that called timeloom."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (*_PACKAGES, "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
+
+
+# Each thread has its own, while the filters of `warnings` belong to the whole process.
+_listener: ContextVar[Callable[[Warning], None]] = ContextVar("listener", default=_show)
+
+
+def warn(message: str, category: type[Warning] = TimeloomWarning) -> None:
+    """Warn the user, unless a caller on this thread is collecting such warnings."""
+    _listener.get()(category(message))
+
+
+@contextmanager
+def collect_warnings(category: type[Warning] = TimeloomWarning) -> Iterator[list[Warning]]:
+    """Keep this thread's warnings of one category in a list, and show none of them. Others pass."""
+    outer = _listener.get()
+    collected: list[Warning] = []
+    with _listening(lambda warning: (collected.append if isinstance(warning, category) else outer)(warning)):
+        yield collected
+
+
+@contextmanager
+def warn_once() -> Iterator[None]:
+    """For a public call, as a decorator or a block: each distinct warning from inside it is shown once."""
+    outer, seen = _listener.get(), set()
+
+    def listen(warning: Warning) -> None:
+        if str(warning) not in seen:
+            seen.add(str(warning))
+            outer(warning)
+
+    with _listening(listen):
+        yield
+
+
+@contextmanager
+def _listening(listen: Callable[[Warning], None]) -> Iterator[None]:
+    token = _listener.set(listen)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
@@ -44,7 +96,7 @@ def reported_to_user() -> Iterator[None]:
         # As in the files that timeloom writes. The locale's encoding may lack the letters of a user's names.
         sys.stdout.reconfigure(encoding="utf-8", errors="replace")
     handler = logging.StreamHandler(sys.stderr)
-    loggers = [logging.getLogger(package) for package in ("timeloom", "pretrain", "adapt", "fuse", "launch")]
+    loggers = [logging.getLogger(package) for package in _PACKAGES]
     for logger in loggers:
         logger.setLevel(logging.INFO)
         logger.addHandler(handler)

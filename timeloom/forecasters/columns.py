@@ -1,14 +1,13 @@
 """Find in a file, by name, the columns that a model was adapted to."""
 
 import logging
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from timeloom.errors import TimeloomError, TimeloomWarning, listed, suggest
+from timeloom.errors import TimeloomError, listed, suggest, warn
 
 if TYPE_CHECKING:
     from timeloom.series import SeriesSet
@@ -62,7 +61,7 @@ class Columns:
         read = self.variates + self.with_covariates_of(series).covariates
         if unread := [name for name in series.variates + series.covariates if name not in read]:
             message = f"{series.name}: the model was not adapted to {listed(unread)}, so it ignores them."
-            warnings.warn(message, TimeloomWarning, stacklevel=4)
+            warn(message)
         return targets
 
     def arrange(self, series: "SeriesSet") -> "SeriesSet":

@@ -1,12 +1,11 @@
 """The user's arrays, checked and cut into batches of bounded size."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.errors import TimeloomError, warn
 from timeloom.forecasters.method import Method
 from timeloom.series.panel import Arrays, Panel, lengths_of
 
@@ -60,7 +59,7 @@ def as_panel(
             f"{beside[0].shape[-1]:,}. Fill a future that is not known with NaN."
         )
     if not method.takes_effects and use_covariates is not False:
-        warnings.warn("The model uses no covariates, so it ignores them.", TimeloomWarning, stacklevel=3)
+        warn("The model uses no covariates, so it ignores them.")
     names = names or tuple(f"covariate {row}" for row in range(len(beside[0])))
     return Panel.of(items, covariates=beside, names=names, known=names)
 

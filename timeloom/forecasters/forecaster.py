@@ -1,12 +1,12 @@
 """The one way to get a forecast, whatever the model."""
 
 import logging
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
+from inspect import signature
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from timeloom.effects import Explained
-from timeloom.errors import TimeloomError, TimeloomWarning, listed
-from timeloom.forecasters.bounds import apply_bounds, check_bounds
+from timeloom.errors import TimeloomError, listed, warn, warn_once
+from timeloom.forecasters.bounds import apply_bounds
 from timeloom.forecasters.calls import FrameCall
 from timeloom.forecasters.choosing import as_method, load_method
 from timeloom.forecasters.columns import Columns
@@ -25,14 +25,15 @@ from timeloom.forecasters.frames import (
     Explanation,
     check_names,
     prepare,
+    prepare_series,
     rows_of,
     targets_of,
     to_explanation,
 )
-from timeloom.forecasters.gated.method import Gated
 from timeloom.forecasters.holidays import as_events
 from timeloom.forecasters.linear import Linear
 from timeloom.forecasters.method import Prediction, Request
+from timeloom.forecasters.options import ForecastOptions
 from timeloom.forecasters.paths import LEVELS, draw_paths
 from timeloom.forecasters.quantiles import DECILES, check_levels
 from timeloom.forecasters.running import embed_panel
@@ -135,8 +136,9 @@ class Forecaster:
         require_steps(prediction_length=prediction_length, season=season)
         if not isinstance(context, Panel):
             context = as_panel(context, covariates, prediction_length, self.method, use_covariates)
-        panel = _with_options(context, season, holidays, bounds)
-        return Prediction(*self._run(panel, prediction_length, quantile_levels, use_covariates)[:2])
+        options = ForecastOptions.of(holidays, bounds, use_covariates)
+        panel = options.apply(replace(context, season=season or context.season))
+        return Prediction(*self.forecast_panel(panel, prediction_length, quantile_levels)[:2])
 
     def sample_paths(
         self,
@@ -166,10 +168,11 @@ class Forecaster:
             context, rows = suited.panel(prediction_length), rows_of(targets, suited)
         else:
             context = as_panel(context, covariates, prediction_length, self.method, use_covariates)
-        panel = _with_options(context, season, holidays, bounds)
+        options = ForecastOptions.of(holidays, bounds, use_covariates)
+        panel = options.apply(replace(context, season=season or context.season))
 
         def quantiles(pasts: Panel, horizon: int) -> np.ndarray:
-            return self._run(pasts, horizon, LEVELS, use_covariates).quantiles
+            return self.forecast_panel(pasts, horizon, LEVELS).quantiles
 
         request = Request(prediction_length, season=self.season or panel.season)
         return draw_paths(quantiles, panel, request, samples, seed)[:, rows]
@@ -300,10 +303,9 @@ class Forecaster:
         check_horizon(horizon, len(series.items) * len(series.variates))
         levels, events = tuple(dict.fromkeys(check_levels(levels))), as_events(holidays)
         check_names(series, levels)
-        targets = targets_of(series, self.method, use_covariates)
-        suited, unread = prepare(series, self.method, horizon, use_covariates, events is not None)
-        panel = replace(suited.panel(horizon), events=events, bounds=check_bounds(bounds))
-        result = self._run(panel, horizon, levels, use_covariates, explain)
+        options = ForecastOptions.of(events, bounds, use_covariates)
+        panel, suited, targets, unread = prepare_series(series, self.method, horizon, options)
+        result = self.forecast_panel(panel, horizon, levels, explain)
         explanation = to_explanation(series, suited, targets, result, levels, events is not None)
         explanation = replace(
             explanation, useless=tuple(name for name in explanation.useless if name not in unread)
@@ -313,41 +315,30 @@ class Forecaster:
             logger.info("%s: the past shows no effect of %s.", series.name, listed(useless))
         return explanation
 
-    def _run(
-        self,
-        panel: Panel,
-        horizon: int,
-        levels: Sequence[float],
-        use_covariates: bool | None,
-        explain: bool = False,
+    @warn_once()
+    def forecast_panel(
+        self, panel: Panel, horizon: int, levels: Sequence[float] = (), explain: bool = False
     ) -> Explained:
+        """What every other call ends in. The panel holds all that the model may read, and the bounds."""
         check_horizon(horizon, len(panel) * panel.variates)
-        if use_covariates not in (None, True, False):
-            raise TimeloomError(f"use_covariates must be True, False or None, not {use_covariates!r}.")
-        levels, use = check_levels(levels), None if use_covariates is None else bool(use_covariates)
+        levels = check_levels(levels)
         rising = tuple(sorted(set(levels))) if self.has_quantiles else ()
         request = Request(int(horizon), rising, self.season or panel.season)
         offered = panel.windows(slice(None), panel.lengths, self._offered)
-        road = (
-            self.method.forecast_panel
-            if isinstance(self.method, Gated)
-            else partial(forecast_panel, self.method)
-        )
-        result = road(offered, request, self.context_length, use, explain)
+        for run in self.method.forecast_panel, partial(forecast_panel, self.method):
+            use = {"use_covariates": {"none": False, "usual": None, "all": True}[panel.effects]}
+            given: Any = use if "use_covariates" in signature(run).parameters else {}
+            if result := run(offered, request, self.context_length, explain=explain, **given):
+                break
+        assert result is not None
         apply_bounds(panel, result.point, result.quantiles)
         if levels and not self.has_quantiles:
             message = f"{self.name} gives a point forecast alone: each quantile repeats it, with no interval."
-            warnings.warn(message, TimeloomWarning, stacklevel=3)
+            warn(message)
             return result._replace(quantiles=np.repeat(result.point[..., None], len(levels), axis=-1))
         if levels != rising:
             return result._replace(quantiles=result.quantiles[..., [rising.index(level) for level in levels]])
         return result
-
-
-def _with_options(panel: Panel, season: int | None, holidays: Any, bounds: Any) -> Panel:
-    return replace(
-        panel, season=season or panel.season, events=as_events(holidays), bounds=check_bounds(bounds)
-    )
 
 
 def as_forecaster(model: Any) -> Forecaster:

@@ -1,16 +1,17 @@
 """From the series of a file to what a method can take of them, and from its forecast to a table."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from timeloom.effects import SOURCES, Explained
-from timeloom.errors import TimeloomError, TimeloomWarning, listed
+from timeloom.errors import TimeloomError, listed, warn
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.method import Method
+from timeloom.forecasters.options import ForecastOptions
+from timeloom.series.panel import Panel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,6 +48,28 @@ class Explanation:
         baseline = frame["predictions"].to_numpy() - added.sum(1)
         parts = pd.DataFrame(np.column_stack([baseline, added]) + 0.0, frame.index, ["baseline", *names])
         return pd.concat([frame, parts], axis=1)
+
+
+class Prepared(NamedTuple):
+    """A file's series as one method takes them."""
+
+    panel: Panel  # With the options in it.
+    series: "SeriesSet"  # With the columns that the method can take, in its order.
+    targets: tuple[str, ...]  # Those of the file's targets that it forecasts, in the file's order.
+    unread: list[str]  # The covariates that it ignores.
+
+    @property
+    def rows(self) -> slice | list[int]:
+        """Where the targets are among the panel's variates."""
+        return rows_of(self.targets, self.series)
+
+
+def prepare_series(series: "SeriesSet", method: Method, horizon: int, options: ForecastOptions) -> Prepared:
+    """Decide what `method` reads of `series`, and warn of the rest. A backtest's `horizon` is 0."""
+    use = {"none": False, "usual": None, "all": True}[options.effects]
+    targets = targets_of(series, method, use)
+    suited, unread = prepare(series, method, horizon, use, options.events is not None)
+    return Prepared(options.apply(suited.panel(horizon)), suited, targets, unread)
 
 
 def targets_of(series: "SeriesSet", method: Method, use_covariates: bool | None) -> tuple[str, ...]:
@@ -102,7 +125,7 @@ def warn_of_unread(series: "SeriesSet", method: Method, names: Sequence[str]) ->
         )
         fix = " Pass --covariates (use_covariates=True) for the others." if method.takes_effects else ""
         message = f"{series.name}: the model {reason}, so it ignores {listed(names)}.{fix}"
-        warnings.warn(message, TimeloomWarning, stacklevel=4)
+        warn(message)
 
 
 def check_future(series: "SeriesSet", method: Method, horizon: int) -> None:
@@ -111,7 +134,7 @@ def check_future(series: "SeriesSet", method: Method, horizon: int) -> None:
         series.require_future(horizon)
     elif gap := series.future_gap(horizon):
         message = f"{series.name}: {gap}. It goes on without them: add them to the future values."
-        warnings.warn(message, TimeloomWarning, stacklevel=4)
+        warn(message)
 
 
 def check_names(series: "SeriesSet", levels: Sequence[float]) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from timeloom.effects import Explained
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.columns import Columns
 from timeloom.series.panel import Panel
@@ -60,6 +61,12 @@ class Method(ABC):
     @abstractmethod
     def forecast(self, batch: Panel, request: Request) -> Prediction:
         """Forecast `batch`, whose values are float64, with NaN for missing and no infinities."""
+
+    def forecast_panel(
+        self, panel: Panel, request: Request, context_length: int | None, explain: bool = False
+    ) -> Explained | None:
+        """Override this to forecast a whole panel, effects and all. None leaves both to `Forecaster`."""
+        return None
 
     def embed(self, batch: Panel) -> np.ndarray:
         """A vector for each series, (batch, variates, width)."""

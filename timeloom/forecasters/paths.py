@@ -1,12 +1,11 @@
 """Sample paths: each step keeps the forecast's quantiles, and steps go together as past errors did."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.errors import TimeloomError, collect_warnings
 from timeloom.forecasters.bounds import apply_bounds
 from timeloom.forecasters.method import Request
 from timeloom.forecasters.persistence import PROCESSES, USUAL_SHARES, fit_shares, run_process
@@ -98,7 +97,7 @@ def _past_errors(forecast: Quantiles, panel: Panel, steps: int) -> tuple[np.ndar
     strides = (room / (WINDOWS - 1)).clip(max=steps)
     origins = (panel.lengths - steps)[:, None] - np.round(strides[:, None] * np.arange(WINDOWS)).astype(int)
     items = np.arange(len(panel)).repeat(WINDOWS)
-    with warnings.catch_warnings(action="ignore", category=TimeloomWarning):  # The forecast has said it.
+    with collect_warnings():  # The forecast has said it.
         quantiles = forecast(panel.windows(items, origins.ravel()), steps)
     errors = _scores_of(panel.windows(items, origins.ravel() + steps).recent(steps), quantiles)
     weights = (1 + (WINDOWS - 1) * strides / steps) / WINDOWS

@@ -1,10 +1,8 @@
 """Run a method over any number of series, and account for those that it could not forecast."""
 
-import warnings
-
 import numpy as np
 
-from timeloom.errors import TimeloomWarning
+from timeloom.errors import TimeloomWarning, warn
 from timeloom.forecasters.contexts import batches
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.progress import progress_bar
@@ -70,4 +68,4 @@ def _warn(message: str, which: np.ndarray, panel: Panel, kind: type[Warning] = N
     if len(places := np.argwhere(which)):
         names = ", ".join(panel.label(panel.number[item], variate) for item, variate in places[:10].tolist())
         more = f" and {len(places) - 10:,} more" if len(places) > 10 else ""
-        warnings.warn(message.format(names + more), kind, stacklevel=5)
+        warn(message.format(names + more), kind)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from timeloom.errors import TimeloomWarning
+from timeloom.errors import warn
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.naive import repeat_season
 from timeloom.forecasters.quantiles import DECILES, interpolate
@@ -53,7 +53,7 @@ class Statistical(Method):
             return Prediction(*(part[None, None] for part in self._fit(series[0], season, request)))
         except Exception:  # statsforecast raises the bare class, among others.
             message = f"{self.name} could not fit a short or odd series, so seasonal naive stands in."
-            warnings.warn(message, TimeloomWarning, stacklevel=2)
+            warn(message)
             return repeat_season(series[None], season, request)
 
     def _fit(self, values: np.ndarray, season: int, request: Request) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,9 @@ import numpy as np
 
 Arrays = np.ndarray | Sequence[np.ndarray]  # Each of them is (rows, time).
 Bounds = Literal["auto"] | tuple[float, float] | None
+# What may move a forecast besides each target's own past: covariates, holidays, the calendar, and the series
+# that lead. "usual" is what suits the model, and "all" gives a model also those that it does not get unasked.
+Effects = Literal["none", "usual", "all"]
 
 _GATHERED_STEPS = 128  # Longer rows are copied faster one at a time.
 
@@ -36,6 +39,7 @@ class Panel:
     season: int | None = None
     bounds: Bounds = None
     events: Any = None  # The holidays, as `timeloom.effects.Events`.
+    effects: Effects = "usual"
     name: str = "the context"
     label: Callable[[int, int], str] = "context[{}][{}]".format  # What messages call a variate of an item.
 

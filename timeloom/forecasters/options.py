@@ -1,0 +1,35 @@
+"""The options of a public call, checked once and written into the panel that every model is handed."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from timeloom.errors import TimeloomError
+from timeloom.forecasters.bounds import check_bounds
+from timeloom.forecasters.holidays import as_events
+from timeloom.series.panel import Bounds, Effects, Panel
+
+_EFFECTS: dict[bool | None, Effects] = {False: "none", None: "usual", True: "all"}
+
+
+@dataclass(frozen=True)
+class ForecastOptions:
+    """What a model may read and give. `Forecaster.predict_series` describes the keywords of `of`."""
+
+    events: Any = None
+    bounds: Bounds = "auto"
+    effects: Effects = "usual"
+
+    @classmethod
+    def of(cls, holidays: Any = None, bounds: Any = "auto", use_covariates: bool | None = None) -> Self:
+        if use_covariates not in (None, True, False):
+            raise TimeloomError(f"use_covariates must be True, False or None, not {use_covariates!r}.")
+        options = cls(as_events(holidays), check_bounds(bounds), _EFFECTS[use_covariates])
+        if options.effects == "none" and options.events:
+            raise TimeloomError("--holidays and --no-covariates (use_covariates=False) contradict. Give one.")
+        return options
+
+    def apply(self, panel: Panel) -> Panel:
+        covariates = None if self.effects == "none" else panel.covariates
+        return replace(
+            panel, covariates=covariates, events=self.events, bounds=self.bounds, effects=self.effects
+        )
