@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 from pyarrow import feather, parquet
 
 from timeloom import TimeloomError, TimeloomWarning
+from timeloom.series.packed import Item, read_items, unpack, variate_names, write_items
 
 NAN = np.nan
 
@@ -94,3 +95,39 @@ def test_a_long_table_saved_as_feather(read):
     assert [item.values.tolist() for item in read(saved(rows, "feather")).items] == [[[1, 2, 3]]] * 2
     with pytest.raises(TimeloomError, match="Arrow file is damaged"):
         read(saved(rows, "feather")[:-30])
+
+
+def test_items_come_back_as_they_were_written(tmp_path):
+    target, known = np.array([[1, NAN, 3], [4, 5, 6]]), np.array([[0.0, 1, 0]])
+    item = Item(
+        "a", pd.Timestamp("2024-01-31"), "ME", target, ("x", "y"), known, ("deal:cat",), known[:0], ()
+    )
+    write_items(tmp_path / "set.parquet", [item, item])
+    _, back = read_items(tmp_path / "set.parquet")
+    np.testing.assert_equal(vars(back), vars(item))
+    assert pd.Timestamp(back.timestamps()[1]) == pd.Timestamp("2024-02-29")
+
+
+def test_unpacking_gives_each_series_its_row_and_name():
+    table = pa.table({"y": [[[1, 2], [3, None]], None, [[5]]], "y_names": [["a", "b"], None, None]})
+    values, offsets, rows = unpack(table, "y")
+    assert_array_equal(values, [1, 2, 3, NAN, 5])
+    assert (offsets.tolist(), rows.tolist()) == ([0, 2, 4, 5], [0, 0, 2])
+    assert variate_names(table, "y", rows) == ["a", "b", "y"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"known": [[1.0]]}, "several lengths"),
+        ({"target_names": ["a", "b"]}, "2 names"),
+        ({"target_names": ["a"], "past": [[1.0, 2.0]], "past_names": ["a:cat"]}, "same name"),
+        ({"freq": None}, "no freq"),
+        ({"target": []}, "no target"),
+    ],
+)
+def test_a_malformed_item_is_refused(tmp_path, change, message):
+    row = {"item_id": "a", "start": "2024-01-01", "freq": "D", "target": [1.0, 2.0]} | change
+    (tmp_path / "set.parquet").write_bytes(saved([row], "parquet"))
+    with pytest.raises(TimeloomError, match=message):
+        read_items(tmp_path / "set.parquet")

@@ -16,7 +16,7 @@ from timeloom.series.cells import formats
 from timeloom.series.cells.delimited import read_delimited
 from timeloom.series.containers import SeriesSet
 from timeloom.series.grid.season import calendar_season, guess_season
-from timeloom.series.layout import packed
+from timeloom.series.layout import lists
 from timeloom.series.layout.across import Across
 from timeloom.series.layout.columns import series_from_columns
 from timeloom.series.layout.future import with_future
@@ -98,10 +98,10 @@ def load_table(source: Source, reading: Reading) -> Table | SeriesSet:
         if kind == "tsf":
             return tsf_series(parse_tsf(io.BytesIO(data), reading.name), reading)
         frame = _READERS.get(kind, read_delimited)(data, reading)
-    if lists := packed.list_columns(frame):
-        if packed.is_packed(frame, lists):
-            return packed.series_from_lists(frame, lists, reading)
-        frame = packed.unfolded(frame, lists, reading)
+    if nested := lists.list_columns(frame):
+        if lists.is_packed(frame, nested):
+            return lists.series_from_lists(frame, nested, reading)
+        frame = lists.unfolded(frame, nested, reading)
     return with_periods_spelled_out(to_table(frame, reading), reading)
 
 

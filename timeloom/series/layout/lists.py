@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from timeloom.errors import TimeloomError, listed, quoted, suggest
 from timeloom.series.axes.times import read_times
@@ -13,6 +14,7 @@ from timeloom.series.containers import Series, SeriesSet
 from timeloom.series.grid.calendars import Grid
 from timeloom.series.grid.frequency import grid_from
 from timeloom.series.options import Reading
+from timeloom.series.packed import CATEGORY_SUFFIX, named_variates
 from timeloom.series.table import Column
 
 _COVARIATES = re.compile(r"known|past|(past_)?(feat_dynamic_(real|cat)|dynamic_feat)")
@@ -64,8 +66,8 @@ def unfolded(frame: pd.DataFrame, lists: list[str], reading: Reading) -> pd.Data
 def series_from_lists(frame: pd.DataFrame, lists: list[str], reading: Reading) -> SeriesSet:
     """A cell is (time,) or (variates, time). Covariates that outlast their target are known in advance."""
     columns = [name for name in lists if not _DESCRIPTIONS.fullmatch(str(name))]
-    records = frame.to_dict("records")
-    parts = [_divide(record, columns, row, reading) for row, record in zip(frame.index, records, strict=True)]
+    rows = zip(*(_unpacked(frame, column, reading) for column in columns), strict=True)
+    parts = [_divide(dict(zip(columns, row, strict=True)), at, reading) for at, row in enumerate(rows, 1)]
     id_columns, keys = _ids(frame, lists, reading)
     places = _places(frame, keys, reading)
     variates = tuple(parts[0][0])
@@ -97,18 +99,20 @@ def series_from_lists(frame: pd.DataFrame, lists: list[str], reading: Reading) -
         items,
         variates,
         id_columns=id_columns,
-        covariates=tuple(name.removesuffix(":cat") for name in covariates),
+        covariates=tuple(name.removesuffix(CATEGORY_SUFFIX) for name in covariates),
         categories=categories,
-        known_covariates=tuple(name.removesuffix(":cat") for name in covariates if ahead[name] == len(items)),
+        known_covariates=tuple(
+            name.removesuffix(CATEGORY_SUFFIX) for name in covariates if ahead[name] == len(items)
+        ),
     )
 
 
-def _divide(record: dict[str, Any], columns: list[str], row: int, reading: Reading) -> tuple[_Lines, _Lines]:
+def _divide(columns: dict[str, _Lines], row: int, reading: Reading) -> tuple[_Lines, _Lines]:
     """A row's targets and its covariates. --target names a column, or one variate in it."""
     wanted = reading.options.target
     targets, beside = {}, {}
-    for column in columns:
-        for name, line in _lines(record, column, row, reading).items():
+    for column, lines in columns.items():
+        for name, line in lines.items():
             if (name in wanted or column in wanted) if wanted else not _COVARIATES.fullmatch(str(column)):
                 targets[name] = line
             else:
@@ -124,40 +128,36 @@ def _divide(record: dict[str, Any], columns: list[str], row: int, reading: Readi
     return targets, beside
 
 
-def _lines(record: dict[str, Any], column: str, row: int, reading: Reading) -> _Lines:
-    cell = record[column]
-    if not isinstance(cell, list | np.ndarray) or not len(cell):
-        return {}
+def _unpacked(frame: pd.DataFrame, column: str, reading: Reading) -> list[_Lines]:
+    """Each row's series in one column."""
+    described = [name for name in (f"{column}_names", f"{column}._np_shape") if name in frame]
     try:
-        if (shape := record.get(f"{column}._np_shape")) is not None:
-            cell = np.reshape(cell, shape)
-        block = np.array(list(cell) if np.ndim(cell[0]) else [cell], float)
-        if block.ndim != 2:
-            raise ValueError("they are nested too deep")
-    except (TypeError, ValueError) as error:
+        # NumPy takes what Arrow does not: JSON's "NaN" in quotes, and one variate without its outer list.
+        cells = [
+            list(np.array(list(cell), float, ndmin=2)) if np.iterable(cell) else [] for cell in frame[column]
+        ]
+        table = {name: pa.array(frame[name], from_pandas=True) for name in described}
+        rows = named_variates(pa.table(table | {column: pa.array(cells)}), column)
+    except (TypeError, ValueError, pa.ArrowException) as error:
         raise reading.error(
-            f"row {row} of column {quoted(column)} is no list of numbers, nor lists of one length ({error})."
+            f"column {quoted(column)} must hold lists of numbers, of one length in a row ({error})."
         ) from None
-    block[np.isinf(block)] = np.nan
-    if reading.options.missing:
-        block[np.isin(block, pd.to_numeric(list(reading.options.missing), errors="coerce"))] = np.nan
-    names = record.get(f"{column}_names")
-    if not isinstance(names, list | np.ndarray) or len(set(names)) != len(block):
-        names = [column] if len(block) == 1 else [f"{column}_{number}" for number in range(len(block))]
-        names = [f"{name}:cat" if str(column).endswith("dynamic_cat") else name for name in names]
-    return dict(zip(map(str, names), block, strict=True))
+    marks = [np.inf, -np.inf, *pd.to_numeric(list(reading.options.missing), errors="coerce")]
+    for line in (line for lines in rows for line in lines.values()):
+        line[np.isin(line, marks)] = np.nan
+    return rows
 
 
 def _code_categories(rows: list[_Lines]) -> dict[str, tuple[str, ...]]:
     """Renumber the covariates whose names end in :cat from 0, and give each one's categories."""
     categories = {}
-    for name in {name: None for lines in rows for name in lines if name.endswith(":cat")}:
+    for name in {name: None for lines in rows for name in lines if name.endswith(CATEGORY_SUFFIX)}:
         codes = np.unique(np.concatenate([lines[name] for lines in rows if name in lines]))
         codes = codes[~np.isnan(codes)]
         for lines in rows:
             if name in lines:
                 lines[name] = np.where(np.isnan(lines[name]), np.nan, np.searchsorted(codes, lines[name]))
-        categories[name.removesuffix(":cat")] = tuple(f"{code:.15g}" for code in codes)
+        categories[name.removesuffix(CATEGORY_SUFFIX)] = tuple(f"{code:.15g}" for code in codes)
     return categories
 
 
