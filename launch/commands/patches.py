@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from launch.outputs import check_output_files
+from launch.outputs import check_outputs
 from timeloom.series.flags import add_reading_flags, reading_options
 
 
@@ -20,7 +20,7 @@ def run(arguments: argparse.Namespace) -> None:
     from timeloom.forecasters.networks import load_checkpoint
     from timeloom.series import read_series
 
-    check_output_files({"--plot": arguments.plot}, [arguments.file])
+    check_outputs(arguments, "--plot")
     series = read_series(arguments.file, **reading_options(arguments))
     save_figure(draw_patch_sizes(load_checkpoint(arguments.model), series), arguments.plot)
     print(arguments.plot)
