@@ -37,8 +37,7 @@ def bounds(text: str) -> Any:
 
 def effect_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords of a forecast, checked before a large file is read."""
-    from timeloom.forecasters.bounds import check_bounds
-    from timeloom.forecasters.holidays import as_events
+    from timeloom.forecasters.options import ForecastOptions
 
-    given = {"holidays": as_events(arguments.holidays), "bounds": check_bounds(arguments.bounds)}
-    return given | {"use_covariates": arguments.covariates}
+    checked = ForecastOptions.of(arguments.holidays, arguments.bounds, arguments.covariates)
+    return {"holidays": checked.events, "bounds": checked.bounds, "use_covariates": arguments.covariates}

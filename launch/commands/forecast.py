@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 
 from launch.effect_flags import add_effect_flags, effect_options
-from launch.outputs import check_output_files
+from launch.outputs import check_outputs
 from timeloom.errors import TimeloomError
 from timeloom.series.flags import add_reading_flags, reading_options
 from timeloom.series.limits import check_horizon
@@ -44,8 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     horizon, output = arguments.horizon, None if arguments.output == Path("-") else arguments.output
     check_horizon(horizon)
     quantiles = check_levels(DECILES if arguments.quantiles is None else arguments.quantiles)
-    outputs = {"--output": output, "--plot": arguments.plot, "--explain": arguments.explain}
-    check_output_files(outputs, [arguments.file, arguments.future, arguments.holidays])
+    check_outputs(arguments, "--output", "--plot", "--explain")
     if arguments.explain == Path("-") and output is None:
         raise TimeloomError("--explain - takes standard output. Give the forecast a file with --output.")
     for path in filter(None, (output, arguments.explain)):

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
+from inspect import signature
 from typing import TYPE_CHECKING, Any, Self
 
-from timeloom.forecasters.bounds import check_bounds
-from timeloom.forecasters.holidays import as_events
 from timeloom.forecasters.libraries import is_spark, like, to_pandas
+from timeloom.forecasters.options import ForecastOptions, require_steps
 from timeloom.forecasters.quantiles import check_levels
 from timeloom.series.limits import check_horizon
 
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from timeloom.series import SeriesSet
 
 _USUAL_COLUMNS = {"id_column": "item_id", "timestamp_column": "timestamp", "target": "target"}
-_NOT_FOR_READING = ("freq", "batch_size", "validate_inputs")  # Chronos-2's. The last two change no forecast.
+_FOR_FORECASTING = signature(ForecastOptions.of).parameters
+_CHRONOS_ONLY = ("freq", "batch_size", "validate_inputs")  # The last two change no forecast.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,18 +36,17 @@ class FrameCall:
         forecaster: Any,
         horizon: int,
         levels: Sequence[float],
-        options: Mapping[str, Any],
-        reading: Mapping[str, Any],
+        keywords: Mapping[str, Any],
+        explain: bool = False,
     ) -> Self:
-        """What can be checked without the data is checked now."""
+        """Part the `keywords` of forecasting from those of reading, and check what needs no data."""
+        require_steps(prediction_length=horizon)
         check_horizon(horizon)
-        checked: dict[str, Any] = {"holidays": as_events(options.get("holidays"))}
-        checked |= {"bounds": check_bounds(options.get("bounds", "auto"))}
-        given = {name: value for name, value in reading.items() if name not in _NOT_FOR_READING}
-        given = _USUAL_COLUMNS | {"frequency": reading.get("freq")} | given
-        return cls(
-            forecaster, horizon, tuple(dict.fromkeys(check_levels(levels))), {**options, **checked}, given
-        )
+        options = {name: value for name, value in keywords.items() if name in _FOR_FORECASTING}
+        options["holidays"] = ForecastOptions.of(**options).events
+        given = {name: keywords[name] for name in keywords.keys() - {*_FOR_FORECASTING, *_CHRONOS_ONLY}}
+        reading = _USUAL_COLUMNS | {"frequency": keywords.get("freq")} | given
+        return cls(forecaster, horizon, tuple(dict.fromkeys(check_levels(levels))), options, reading, explain)
 
     def on(self, past: Any, future: Any) -> Any:
         """The result, in a frame like `past`."""
@@ -60,8 +60,7 @@ class FrameCall:
         return read_series(past, future=future, **{**self.reading, **changes})
 
     def run(self, series: "SeriesSet") -> "pd.DataFrame":
+        given = series, self.horizon, self.levels
         if self.explain:
-            return self.forecaster.explain_series(
-                series, self.horizon, self.levels, **self.options
-            ).to_frame()
-        return self.forecaster.predict_series(series, self.horizon, self.levels, **self.options)
+            return self.forecaster.explain_series(*given, **self.options).to_frame()
+        return self.forecaster.predict_series(*given, **self.options)

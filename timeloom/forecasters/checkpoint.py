@@ -36,14 +36,13 @@ class Checkpoint(Method):
         if training:
             self.model.eval()
         device = self.model.device
-        past = torch.from_numpy(batch.past).to(device)
+        past = _tensor(batch.past, device)
         extras = {name: each.to(device) for name, each in calendar_inputs(batch, self.model).items()}
         if self.columns and self.reads_covariates:
             unknown = len(past), len(self.columns.covariates), past.shape[-1] + request.horizon
-            beside = np.full(unknown, np.nan) if batch.covariates is None else batch.covariates
-            extras["covariates"] = torch.tensor(beside, device=device)
+            beside = np.full(unknown, np.nan) if batch.covariates is None else np.array(batch.covariates)
+            extras["covariates"] = _tensor(beside, device)
         try:
-            # Still float64: a series of 1e9 plus small changes only fits float32 once it is normalised.
             forecast = self.model.forecast(past, request.horizon, **extras)
         except ValueError as error:  # How a model refuses an input, such as the wrong number of variates.
             raise TimeloomError(f"{self.name} cannot forecast these series: {error}") from error
@@ -61,8 +60,15 @@ class Checkpoint(Method):
         """By the Time Tracker, or by the first one inside a wrapper."""
         for network in self.model.modules():
             if type(network).__name__ == "TimeTrackerModel":  # Also if the checkpoint's own code built it.
-                return network.embed(torch.from_numpy(batch.past).to(network.device)).float().cpu().numpy()
+                return network.embed(_tensor(batch.past, network.device)).float().cpu().numpy()
         raise TimeloomError(f"{self.name} has no embeddings: only a model that holds a Time Tracker has.")
+
+
+def _tensor(values: np.ndarray, device: torch.device) -> torch.Tensor:
+    """float64, as 1e9 plus small changes only fits float32 once it is normalised. Apple's GPUs lack it."""
+    return torch.as_tensor(
+        values, dtype=torch.float32 if device.type == "mps" else torch.float64, device=device
+    )
 
 
 def _is_naive(model: Any) -> bool:

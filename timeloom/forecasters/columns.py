@@ -27,7 +27,9 @@ class Columns:
     @classmethod
     def of(cls, config: Any) -> Self | None:
         """The columns of an adapted model, or of a fusion that holds one. None if it takes any series."""
-        if config.model_type not in ("adapted_forecaster", "fusor") or not config.variates:
+        if config.model_type not in ("adapted_forecaster", "fusor", "step_fusor"):
+            return None
+        if not getattr(config, "variates", None):
             return None
         entries = {entry["name"]: entry for entry in getattr(config, "covariates", ())}
         return cls(

@@ -7,7 +7,7 @@ import numpy as np
 
 from timeloom.errors import TimeloomError, warn
 from timeloom.forecasters.method import Method
-from timeloom.series.panel import Arrays, Panel, lengths_of
+from timeloom.series.panel import Arrays, Effects, Panel, lengths_of
 
 BATCH_POINTS = 2**17  # Steps of past and future in one batch.
 
@@ -38,11 +38,9 @@ def as_items(context: Any, name: str = "context") -> Arrays:
     return items
 
 
-def as_panel(
-    context: Any, covariates: Any, horizon: int, method: Method, use_covariates: bool | None
-) -> Panel:
+def arrays_as_panel(context: Any, covariates: Any, horizon: int, method: Method, effects: Effects) -> Panel:
     items = as_items(context)
-    names = method.columns.covariates if method.columns and use_covariates is not False else ()
+    names = method.columns.covariates if method.columns and effects != "none" else ()
     if covariates is None and not names:
         return Panel.of(items)
     beside = [np.empty((0, 0))] if covariates is None else as_items(covariates, "array of covariates")
@@ -58,7 +56,7 @@ def as_panel(
             f"first has {items[0].shape[-1] + horizon:,} steps, and not {len(beside):,} and "
             f"{beside[0].shape[-1]:,}. Fill a future that is not known with NaN."
         )
-    if not method.takes_effects and use_covariates is not False:
+    if not method.takes_effects and effects != "none":
         warn("The model uses no covariates, so it ignores them.")
     names = names or tuple(f"covariate {row}" for row in range(len(beside[0])))
     return Panel.of(items, covariates=beside, names=names, known=names)

@@ -1,40 +1,32 @@
 """The one way to get a forecast, whatever the model."""
 
-import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from inspect import signature
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from timeloom.effects import Explained
-from timeloom.errors import TimeloomError, listed, warn, warn_once
+from timeloom.errors import TimeloomError, warn, warn_once
 from timeloom.forecasters.bounds import apply_bounds
 from timeloom.forecasters.calls import FrameCall
 from timeloom.forecasters.choosing import as_method, load_method
 from timeloom.forecasters.columns import Columns
-from timeloom.forecasters.contexts import as_items, as_panel
+from timeloom.forecasters.contexts import as_items
 from timeloom.forecasters.folders import BUNDLED
 from timeloom.forecasters.frames import (
     Explanation,
-    check_names,
-    prepare,
-    prepare_series,
-    rows_of,
-    targets_of,
-    to_explanation,
+    as_panel,
+    forecast_series,
 )
-from timeloom.forecasters.holidays import as_events
 from timeloom.forecasters.linear import Linear
 from timeloom.forecasters.method import Prediction, Request
-from timeloom.forecasters.options import ForecastOptions
-from timeloom.forecasters.paths import LEVELS, draw_paths
+from timeloom.forecasters.options import ForecastOptions, require_steps
+from timeloom.forecasters.paths import draw_paths
 from timeloom.forecasters.quantiles import DECILES, check_levels
 from timeloom.forecasters.running import embed_panel
 from timeloom.forecasters.standing_in import forecast_panel
@@ -45,8 +37,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from timeloom.series import SeriesSet
-
-logger = logging.getLogger(__name__)
 
 
 class Forecaster:
@@ -133,11 +123,8 @@ class Forecaster:
         `covariates` is like a context but `prediction_length` steps longer. One whose future is NaN is known
         only up to now. `predict_series` describes the other options.
         """
-        require_steps(prediction_length=prediction_length, season=season)
-        if not isinstance(context, Panel):
-            context = as_panel(context, covariates, prediction_length, self.method, use_covariates)
         options = ForecastOptions.of(holidays, bounds, use_covariates)
-        panel = options.apply(replace(context, season=season or context.season))
+        panel, _ = as_panel(context, covariates, prediction_length, season, self.method, options)
         return Prediction(*self.forecast_panel(panel, prediction_length, quantile_levels)[:2])
 
     def sample_paths(
@@ -158,24 +145,11 @@ class Forecaster:
         Each step has the forecast's quantiles, and errors persist as they did in the series' own past.
         `context` may also be what `read_series` returned. The options are those of `forecast`.
         """
-        require_steps(prediction_length=prediction_length, samples=samples, season=season)
-        rows: Any = slice(None)
-        if hasattr(context, "panel"):
-            if covariates is not None:
-                raise TimeloomError("These series hold their own covariates. Give read_series their future.")
-            targets = targets_of(context, self.method, use_covariates)
-            suited, _ = prepare(context, self.method, prediction_length, use_covariates, holidays is not None)
-            context, rows = suited.panel(prediction_length), rows_of(targets, suited)
-        else:
-            context = as_panel(context, covariates, prediction_length, self.method, use_covariates)
+        require_steps(samples=samples)
         options = ForecastOptions.of(holidays, bounds, use_covariates)
-        panel = options.apply(replace(context, season=season or context.season))
-
-        def quantiles(pasts: Panel, horizon: int) -> np.ndarray:
-            return self.forecast_panel(pasts, horizon, LEVELS).quantiles
-
+        panel, rows = as_panel(context, covariates, prediction_length, season, self.method, options)
         request = Request(prediction_length, season=self.season or panel.season)
-        return draw_paths(quantiles, panel, request, samples, seed)[:, rows]
+        return draw_paths(self.forecast_panel, panel, request, samples, seed)[:, rows]
 
     def embed(self, context: Any) -> np.ndarray:
         """A vector for each series, (batch, variates, width), which tells its shape and not its units."""
@@ -206,38 +180,21 @@ class Forecaster:
         and timestamp columns, `target_name`, `predictions`, and a column for each level, in a frame of the
         kind that was given: pandas, polars, Arrow or Spark.
         """
-        columns = {"id_column": id_column, "timestamp_column": timestamp_column, "target": target}
-        require_steps(prediction_length=prediction_length)
-        call = FrameCall.of(
-            self._reading(context_length),
-            prediction_length,
-            quantile_levels,
-            {"holidays": holidays, "bounds": bounds, "use_covariates": use_covariates},
-            {"freq": freq, **columns, **reading_options},
-        )
+        options = {"holidays": holidays, "bounds": bounds, "use_covariates": use_covariates}
+        options |= {"id_column": id_column, "timestamp_column": timestamp_column, "target": target}
+        options |= {"freq": freq, **reading_options}
+        call = FrameCall.of(self._shortened(context_length), prediction_length, quantile_levels, options)
         return call.on(df, future_df)
 
-    def explain_df(
-        self,
-        df: Any,
-        future_df: Any = None,
-        *,
-        prediction_length: int,
-        **options: Any,
-    ) -> Any:
+    def explain_df(self, df: Any, future_df: Any = None, *, prediction_length: int, **options: Any) -> Any:
         """What each covariate added to each step of the forecast. The options are those of `predict_df`.
 
         Returns its columns up to `predictions`, then `baseline`, a column for each covariate and, if they
         were given, `holidays`. Those add up to `predictions`.
         """
-        require_steps(prediction_length=prediction_length)
-        forecaster = self._reading(options.pop("context_length", None))
-        own: dict[str, Any] = {
-            name: options.pop(name) for name in ("holidays", "bounds", "use_covariates") if name in options
-        }
+        forecaster = self._shortened(options.pop("context_length", None))
         levels = options.pop("quantile_levels", DECILES if self.has_quantiles else ())
-        call = FrameCall.of(forecaster, prediction_length, levels, own, options)
-        return replace(call, explain=True).on(df, future_df)
+        return FrameCall.of(forecaster, prediction_length, levels, options, explain=True).on(df, future_df)
 
     def predict_series(
         self,
@@ -258,8 +215,8 @@ class Forecaster:
             use_covariates: False leaves out covariates, the calendar and the series that lead. True gives
                 them also to the models that do not get them all unasked.
         """
-        options = holidays, bounds, use_covariates
-        return self._run_series(series, prediction_length, quantile_levels, False, *options).forecast
+        options = ForecastOptions.of(holidays, bounds, use_covariates)
+        return forecast_series(self, series, prediction_length, quantile_levels, options).forecast
 
     def explain_series(
         self,
@@ -269,7 +226,9 @@ class Forecaster:
         **options: Any,
     ) -> Explanation:
         """The `.forecast` of `predict_series` and, by `.to_frame()`, that of `explain_df`, from one pass."""
-        return self._run_series(series, prediction_length, quantile_levels, True, **options)
+        return forecast_series(
+            self, series, prediction_length, quantile_levels, ForecastOptions.of(**options), True
+        )
 
     def predict_fev(self, task: Any, **options: Any) -> tuple[list[Any], float]:
         """Forecast each window of a `fev.Task`. Returns the predictions, and the seconds that they took.
@@ -285,35 +244,9 @@ class Forecaster:
         require_steps(prediction_length=prediction_length)
         return _integration("gluonts").GluonTSPredictor(self, prediction_length, quantile_levels, **options)
 
-    def _reading(self, context_length: int | None) -> "Forecaster":
+    def _shortened(self, context_length: int | None) -> "Forecaster":
         limit = context_length or self._offered
         return Forecaster(self.method, name=self.name, context_length=limit, season=self.season)
-
-    def _run_series(
-        self,
-        series: "SeriesSet",
-        horizon: int,
-        levels: Sequence[float],
-        explain: bool,
-        holidays: Any = None,
-        bounds: Any = "auto",
-        use_covariates: bool | None = None,
-    ) -> Explanation:
-        require_steps(prediction_length=horizon)
-        check_horizon(horizon, len(series.items) * len(series.variates))
-        levels, events = tuple(dict.fromkeys(check_levels(levels))), as_events(holidays)
-        check_names(series, levels)
-        options = ForecastOptions.of(events, bounds, use_covariates)
-        panel, suited, targets, unread = prepare_series(series, self.method, horizon, options)
-        result = self.forecast_panel(panel, horizon, levels, explain)
-        explanation = to_explanation(series, suited, targets, result, levels, events is not None)
-        explanation = replace(
-            explanation, useless=tuple(name for name in explanation.useless if name not in unread)
-        )
-        named = {panel.names[row] for row in result.remarks}
-        if useless := [name for name in explanation.useless if name not in named]:
-            logger.info("%s: the past shows no effect of %s.", series.name, listed(useless))
-        return explanation
 
     @warn_once()
     def forecast_panel(
@@ -356,11 +289,3 @@ def _integration(library: str) -> Any:
     if find_spec(library) is None:
         raise TimeloomError(f"This needs the package {library}. Run: pip install {library}")
     return import_module(f"timeloom.integrations.{library}")
-
-
-def require_steps(**settings: int | None) -> None:
-    for name, value in settings.items():
-        if value is None and name not in ("prediction_length", "horizon", "samples"):
-            continue
-        if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
-            raise TimeloomError(f"{name} must be a whole number of 1 or more, not {value!r}.")

@@ -1,22 +1,28 @@
 """From the series of a file to what a method can take of them, and from its forecast to a table."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from timeloom.effects import SOURCES, Explained
-from timeloom.errors import TimeloomError, listed, warn
+from timeloom.effects import SOURCES
+from timeloom.errors import TimeloomError, listed, warn, warn_once
 from timeloom.forecasters.columns import Columns
+from timeloom.forecasters.contexts import arrays_as_panel
 from timeloom.forecasters.method import Method
-from timeloom.forecasters.options import ForecastOptions
+from timeloom.forecasters.options import ForecastOptions, require_steps
+from timeloom.forecasters.quantiles import check_levels
+from timeloom.series.limits import check_horizon
 from timeloom.series.panel import Panel
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from timeloom.series import SeriesSet
+
+logger = logging.getLogger(__name__)
 
 HOLIDAYS = SOURCES[0]
 
@@ -61,15 +67,102 @@ class Prepared(NamedTuple):
     @property
     def rows(self) -> slice | list[int]:
         """Where the targets are among the panel's variates."""
-        return rows_of(self.targets, self.series)
+        variates = self.series.variates
+        return slice(None) if self.targets == variates else [variates.index(name) for name in self.targets]
+
+
+def as_panel(
+    context: Any, covariates: Any, horizon: int, season: int | None, method: Method, options: ForecastOptions
+) -> tuple[Panel, slice | list[int]]:
+    """From arrays, a `SeriesSet` or a `Panel`. With it come the variates that the caller asked for."""
+    require_steps(prediction_length=horizon, season=season)
+    rows: slice | list[int] = slice(None)
+    if hasattr(context, "panel"):
+        if covariates is not None:
+            raise TimeloomError("These series hold their own covariates. Give read_series their future.")
+        prepared = prepare_series(context, method, horizon, options)
+        context, rows = prepared.panel, prepared.rows
+    elif not isinstance(context, Panel):
+        context = arrays_as_panel(context, covariates, horizon, method, options.effects)
+    return options.apply(replace(context, season=season or context.season)), rows
 
 
 def prepare_series(series: "SeriesSet", method: Method, horizon: int, options: ForecastOptions) -> Prepared:
     """Decide what `method` reads of `series`, and warn of the rest. A backtest's `horizon` is 0."""
-    use = {"none": False, "usual": None, "all": True}[options.effects]
-    targets = targets_of(series, method, use)
-    suited, unread = prepare(series, method, horizon, use, options.events is not None)
+    targets, suited, is_plain = series.variates, series, options.effects == "none"
+    if method.columns:
+        columns = Columns(method.columns.variates) if is_plain else method.columns
+        targets, suited = columns.targets_in(series), columns.with_covariates_of(series).arrange(series)
+    unread = [] if is_plain or method.reads_covariates else _warn_of_unread(suited, method, options)
+    if is_plain or not method.takes_effects:
+        suited = suited.without_covariates()
+    if method.columns and method.reads_covariates:
+        suited.require_future(horizon)
+    elif gap := suited.future_gap(horizon):
+        warn(f"{series.name}: {gap}. It goes on without them: add them to the future values.")
     return Prepared(options.apply(suited.panel(horizon)), suited, targets, unread)
+
+
+def _warn_of_unread(series: "SeriesSet", method: Method, options: ForecastOptions) -> list[str]:
+    """The covariates that can have no effect on this method, although the user has not said so."""
+    if not method.takes_effects:
+        names = [*series.covariates, *[HOLIDAYS] * (options.events is not None)]
+        message = f"the model uses no covariates, so it ignores {listed(names)}."
+    elif options.effects == "usual" and not method.takes_calendar:
+        names = [name for name in series.covariates if name not in series.known_covariates]
+        message = (
+            f"the model reads only covariates that are known ahead, so it ignores {listed(names)}. "
+            "Pass --covariates (use_covariates=True) for the others."
+        )
+    else:
+        return []
+    if names:
+        warn(f"{series.name}: {message}")
+    return names
+
+
+@warn_once()
+def forecast_series(
+    forecaster: Any,
+    series: "SeriesSet",
+    horizon: int,
+    levels: Sequence[float],
+    options: ForecastOptions,
+    explain: bool = False,
+) -> Explanation:
+    """The forecast as a table, in the terms of the `series` that the user gave."""
+    require_steps(prediction_length=horizon)
+    check_horizon(horizon, len(series.items) * len(series.variates))
+    levels = tuple(dict.fromkeys(check_levels(levels)))
+    own = ["target_name", "predictions", *map(str, levels)]
+    if clashes := [name for name in (*series.id_columns, series.timestamp_column) if name in own]:
+        raise TimeloomError(f'{series.name}: the forecast has its own column "{clashes[0]}". Rename yours.')
+    prepared = prepare_series(series, forecaster.method, horizon, options)
+    suited, rows = prepared.series, prepared.rows
+    result = forecaster.forecast_panel(prepared.panel, horizon, levels, explain)
+
+    frame = replace(suited, variates=prepared.targets).future_frame(horizon)
+    frame["predictions"] = result.point[:, rows].ravel()
+    for index, level in enumerate(levels):
+        frame[str(level)] = result.quantiles[:, rows, :, index].ravel()
+    position = {
+        name: place for place, name in enumerate(dict.fromkeys(series.covariates + suited.covariates))
+    }
+    added = np.zeros((len(frame) * explain, len(position) + len(SOURCES)))
+    if explain:
+        places = [*(position[name] for name in suited.covariates), *range(-len(SOURCES), 0)]
+        added[:, places] = result.contributions[:, rows].swapaxes(2, 3).reshape(len(frame), -1)
+
+    tried = [*suited.covariates, *[HOLIDAYS] * (options.events is not None)]
+    useless = [
+        name
+        for name, moved in zip(tried, result.used, strict=False)
+        if not moved and name not in prepared.unread
+    ]
+    warned_of = {suited.covariates[row] for row in result.remarks}
+    if unsaid := [name for name in useless if name not in warned_of]:
+        logger.info("%s: the past shows no effect of %s.", series.name, listed(unsaid))
+    return Explanation(frame, tuple(position), added, options.events is not None, tuple(useless))
 
 
 def targets_of(series: "SeriesSet", method: Method, use_covariates: bool | None) -> tuple[str, ...]:
@@ -87,10 +180,6 @@ def prepare(
     suited = suit(series, method, use_covariates)
     check_future(suited, method, horizon)
     return suited, unread
-
-
-def rows_of(targets: Sequence[str], suited: "SeriesSet") -> slice | list[int]:
-    return slice(None) if targets == suited.variates else [suited.variates.index(name) for name in targets]
 
 
 def suit(series: "SeriesSet", method: Method, use_covariates: bool | None) -> "SeriesSet":
@@ -135,35 +224,3 @@ def check_future(series: "SeriesSet", method: Method, horizon: int) -> None:
     elif gap := series.future_gap(horizon):
         message = f"{series.name}: {gap}. It goes on without them: add them to the future values."
         warn(message)
-
-
-def check_names(series: "SeriesSet", levels: Sequence[float]) -> None:
-    added = ["target_name", "predictions", *map(str, levels)]
-    if clashes := [name for name in (*series.id_columns, series.timestamp_column) if name in added]:
-        raise TimeloomError(f'{series.name}: the forecast has its own column "{clashes[0]}". Rename yours.')
-
-
-def to_explanation(
-    series: "SeriesSet",
-    suited: "SeriesSet",
-    targets: Sequence[str],
-    result: Explained,
-    levels: Sequence[float],
-    has_holidays: bool,
-) -> Explanation:
-    """The forecast of `suited`, in the terms of the `series` that the user gave."""
-    rows = rows_of(targets, suited)
-    frame = replace(suited, variates=tuple(targets)).future_frame(result.point.shape[-1])
-    frame["predictions"] = result.point[:, rows].ravel()
-    for index, level in enumerate(levels):
-        frame[str(level)] = result.quantiles[:, rows, :, index].ravel()
-
-    names = tuple(dict.fromkeys(series.covariates + suited.covariates))
-    position = {name: place for place, name in enumerate(names)}
-    places = [*(position[name] for name in suited.covariates), *range(-len(SOURCES), 0)]
-    added = np.zeros((0 if result.contributions is None else len(frame), len(names) + len(SOURCES)))
-    if result.contributions is not None:
-        added[:, places] = result.contributions[:, rows].swapaxes(2, 3).reshape(len(frame), -1)
-    tried = [*suited.covariates, *[HOLIDAYS] * has_holidays]
-    useless = [name for name, moved in zip(tried, result.used, strict=False) if not moved]
-    return Explanation(frame, names, added, has_holidays, tuple(useless))

@@ -1,6 +1,7 @@
 """The options of a public call, checked once and written into the panel that every model is handed."""
 
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any, Self
 
 from timeloom.errors import TimeloomError
@@ -33,3 +34,12 @@ class ForecastOptions:
         return replace(
             panel, covariates=covariates, events=self.events, bounds=self.bounds, effects=self.effects
         )
+
+
+def require_steps(**settings: int | None) -> None:
+    """Refuse a count that is no whole number of 1 or more. Only a horizon or `samples` may not be None."""
+    for name, value in settings.items():
+        if value is None and name not in ("prediction_length", "horizon", "samples"):
+            continue
+        if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
+            raise TimeloomError(f"{name} must be a whole number of 1 or more, not {value!r}.")

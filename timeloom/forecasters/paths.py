@@ -1,10 +1,11 @@
 """Sample paths: each step keeps the forecast's quantiles, and steps go together as past errors did."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from timeloom.effects import Explained
 from timeloom.errors import TimeloomError, collect_warnings
 from timeloom.forecasters.bounds import apply_bounds
 from timeloom.forecasters.method import Request
@@ -22,11 +23,11 @@ _CHUNK_SERIES = 512
 _SCORES = normal_scores(LEVELS)
 _DOUBT = 8  # Windows and steps, together, at which half of a correlation between variates is believed.
 
-Quantiles = Callable[[Panel, int], np.ndarray]  # (items, variates, horizon, LEVELS)
+Forecast = Callable[[Panel, int, Sequence[float]], Explained]  # `Forecaster.forecast_panel`
 
 
 def draw_paths(
-    forecast: Quantiles, panel: Panel, request: Request, samples: int, seed: int | None
+    forecast: Forecast, panel: Panel, request: Request, samples: int, seed: int | None
 ) -> np.ndarray:
     """(items, variates, horizon, samples). Items are independent of each other."""
     shape = (len(panel), panel.variates, request.horizon, samples)
@@ -40,7 +41,8 @@ def draw_paths(
     except (TypeError, ValueError):
         raise TimeloomError(f"seed must be a whole number of 0 or more, or None, not {seed!r}.") from None
     free, paths = _as_it_will_be_known(replace(panel, bounds=None), request.horizon), np.empty(shape)
-    quantiles, season = forecast(free, request.horizon), request.season or _guessed_season(panel)
+    quantiles = forecast(free, request.horizon, LEVELS).quantiles
+    season = request.season or _guessed_season(panel)
     with progress_bar(len(panel), "sample paths", "series") as bar:
         for items, steps in _chunks(panel, request.horizon, samples):
             shares = np.broadcast_to(USUAL_SHARES, (len(items), panel.variates, len(PROCESSES)))
@@ -91,14 +93,14 @@ def _guessed_season(panel: Panel) -> int:
     return guess_season(*(np.where(np.isfinite(past), past, np.nan) for past in some))
 
 
-def _past_errors(forecast: Quantiles, panel: Panel, steps: int) -> tuple[np.ndarray, np.ndarray]:
+def _past_errors(forecast: Forecast, panel: Panel, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """(items, variates, WINDOWS, steps) from the past's last two thirds, and what a window counts for."""
     room = panel.lengths - panel.lengths // 3 - steps
     strides = (room / (WINDOWS - 1)).clip(max=steps)
     origins = (panel.lengths - steps)[:, None] - np.round(strides[:, None] * np.arange(WINDOWS)).astype(int)
     items = np.arange(len(panel)).repeat(WINDOWS)
     with collect_warnings():  # The forecast has said it.
-        quantiles = forecast(panel.windows(items, origins.ravel()), steps)
+        quantiles = forecast(panel.windows(items, origins.ravel()), steps, LEVELS).quantiles
     errors = _scores_of(panel.windows(items, origins.ravel() + steps).recent(steps), quantiles)
     weights = (1 + (WINDOWS - 1) * strides / steps) / WINDOWS
     return errors.reshape(len(panel), WINDOWS, -1, steps).swapaxes(1, 2), weights
