@@ -31,6 +31,7 @@ class Panel:
     number: np.ndarray  # What `label` knows each item by.
     origin: np.ndarray  # Where the step after each item's last lies on its grid.
     periods: np.ndarray  # (items, 4): the steps in an hour, a day, a week and a year. Zeros without dates.
+    static: np.ndarray  # (items, attributes): codes, equal for items that are alike in one. NaN if unknown.
     grids: Sequence[Any] = (None,)  # Each a `Grid`, or None where the items' steps have nothing in common.
     covariates: Arrays | None = None
     names: tuple[str, ...] = ()  # Of the covariates.
@@ -49,14 +50,14 @@ class Panel:
         stop = lengths_of(targets)
         start, undated = np.zeros_like(stop), np.broadcast_to(np.float32(0), (len(stop), 4))
         whole = {"grid": start, "number": np.arange(len(stop)), "origin": stop, "periods": undated}
-        parts = whole | parts
+        parts = whole | {"static": np.empty((len(stop), 0))} | parts
         return cls(targets, np.arange(len(stop)), start, stop, **parts)
 
     def __len__(self) -> int:
         return len(self.source)
 
     def __getitem__(self, items: Any) -> Self:
-        each = ("source", "start", "stop", "grid", "number", "origin", "periods")
+        each = ("source", "start", "stop", "grid", "number", "origin", "periods", "static")
         return replace(self, **{name: getattr(self, name)[items] for name in each})
 
     @property
