@@ -20,7 +20,7 @@ from timeloom import Forecaster
 from timeloom.errors import TimeloomWarning, reported_to_user
 from timeloom.evaluation.suites.entrants import Entrant
 from timeloom.evaluation.suites.folder import FolderTask, folder_tasks
-from timeloom.evaluation.suites.layout import read_items, write_items
+from timeloom.series.packed import read_items, write_items
 
 NOISE_COLUMNS = 6
 

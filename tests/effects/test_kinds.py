@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from tests.support.forecasting import Level
 from timeloom import Forecaster
+from timeloom.effects.leads import find_leads
 from timeloom.effects.tails import find_squash
 from timeloom.errors import TimeloomWarning
 
@@ -200,7 +201,7 @@ def spiky_prices():
 
 def test_a_price_that_spikes_both_ways_is_fitted_with_its_tails_pulled_in(monkeypatch):
     squashed = miss(spiky_prices(), "bundled")
-    monkeypatch.setattr("timeloom.effects.forecasting.find_squash", lambda *_: None)
+    monkeypatch.setattr("timeloom.effects.pipeline.find_squash", lambda *_: None)
     assert squashed < 0.8 * miss(spiky_prices(), "bundled")
 
 
@@ -218,3 +219,11 @@ def test_the_parts_of_a_spiky_price_are_in_its_own_units():
 )
 def test_other_targets_keep_their_tails(target):
     assert find_squash(target[None], season=7) is None
+
+
+def test_each_pair_of_variates_gets_its_lead_over_all_the_items():
+    variates = np.stack([X, np.roll(X, 9) + 0.3 * NOISE, -X + 0.3 * draws(1)[0]])
+    variates[1, 50:60] = np.nan
+    lags, strengths = find_leads([variates[:, :300], variates[:, 300:], variates[:, :0]], 1, 64)
+    np.testing.assert_array_equal(lags, [[0, 0, 0], [9, 0, 9], [0, 0, 0]])
+    np.testing.assert_allclose(strengths[[0, 1, 1, 2], [0, 0, 2, 0]], [0, 0.96, -0.92, -0.96], atol=0.08)

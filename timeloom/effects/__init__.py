@@ -1,15 +1,8 @@
-"""The effects of covariates and of the calendar, fitted on a series' own past, around any forecaster."""
+"""The effects of exogenous covariates and of the calendar, fitted in context around any forecaster."""
 
+from timeloom.effects.batches import SOURCES
+from timeloom.effects.covariates import MAX_COVARIATES
 from timeloom.effects.events import Events
-from timeloom.effects.forecasting import Explained, fit_history, forecast_with_effects
-from timeloom.effects.history import MAX_COVARIATES, SOURCES, History
+from timeloom.effects.pipeline import Adjusted, Explained, Scope, remove_effects
 
-__all__ = [
-    "MAX_COVARIATES",
-    "SOURCES",
-    "Events",
-    "Explained",
-    "History",
-    "fit_history",
-    "forecast_with_effects",
-]
+__all__ = ["MAX_COVARIATES", "SOURCES", "Adjusted", "Events", "Explained", "Scope", "remove_effects"]

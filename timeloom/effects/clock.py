@@ -6,29 +6,25 @@ now, and the forecast is moved on to where the clock will stand.
 
 import numpy as np
 
+from timeloom.effects.batches import FitBatch
 from timeloom.effects.filters import by_slot, filled, mean
-from timeloom.effects.history import History
-from timeloom.effects.panels import Panel
 
 
-def may_change(history: History) -> bool:
-    return history.zoned and history.stamps is not None and history.steps_a_day >= 24
-
-
-def clock_shifts(panel: Panel) -> np.ndarray | None:
+def clock_shifts(batch: FitBatch) -> np.ndarray | None:
     """(rows, length + horizon): the steps by which the clock is ahead of where it stands at the last value.
 
     They are 0 for a series that kept to the sun at an earlier change, and None if they all are.
     """
-    assert panel.history.step
-    length, day, peers = panel.length, round(panel.history.steps_a_day), panel.peers
-    elapsed = (panel.stamps - panel.stamps[:, length - 1, None]).astype(float) / panel.history.step
-    shifts = np.rint(elapsed - np.arange(1 - length, panel.horizon + 1)).astype(int)
+    length, day, peers = batch.length, round(batch.steps_a_day), batch.peers
+    if batch.zone is None or batch.steps_a_day < 24:
+        return None
+    elapsed = (batch.stamps - batch.stamps[:, length - 1, None]).astype(float) / batch.step
+    shifts = np.rint(elapsed - np.arange(1 - length, batch.horizon + 1)).astype(int)
     shifts *= np.abs(shifts).max(-1, keepdims=True) <= day / 12  # Any more is a grid that skips hours.
     if not shifts.any() or length < 2 * day:
         return None
     shifts = shifts[peers.group]
-    local, solar = (_regularity(each, day) for each in (on_the_clock(panel.target, shifts), panel.target))
+    local, solar = (_regularity(each, day) for each in (on_the_clock(batch.target, shifts), batch.target))
     shifts *= (local >= solar - 1e-3)[:, None] & (local > 0.05)[:, None]
     return shifts if shifts.any() else None
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from timeloom.effects.batches import FitBatch
 from timeloom.effects.drivers import Driver, indicators
 from timeloom.effects.filters import filled, mean
-from timeloom.effects.panels import Panel
 
+MAX_COVARIATES = 200
 MIN_VALUES = 6
 STRAY_RANGES, STRAY_SIZES = 100, 5
 MOST_FITTED = 32  # Of more covariates, those are fitted whose changes are most like the target's.
@@ -37,23 +38,23 @@ class Covariates(NamedTuple):
     remarks: dict[Remark, np.ndarray]  # (rows, covariates) each.
 
 
-def read_covariates(panel: Panel) -> Covariates:
-    raw, length, peers = panel.covariates, panel.length, panel.peers
-    categorical = np.isin(np.arange(raw.shape[1]), panel.history.categorical)
+def read_covariates(batch: FitBatch) -> Covariates:
+    raw, length, peers = batch.covariates, batch.length, batch.peers
+    categorical = np.isin(np.arange(raw.shape[1]), batch.categorical)
     stray = _stray_values(raw, length) & ~categorical[:, None]
     raw = np.where(stray, np.nan, raw) if stray.any() else raw
-    given, observed = ~np.isnan(raw), ~np.isnan(panel.target)[:, None]
+    given, observed = ~np.isnan(raw), ~np.isnan(batch.target)[:, None]
     known, seen = given[..., length:].any(-1), given[..., :length] & observed
     count, values = seen.sum(-1), filled(raw)
     sparse = count < MIN_VALUES
-    unit, switch, constant = _from_0_to_1(values, seen, panel)
+    unit, switch, constant = _from_0_to_1(values, seen, batch)
 
     changes, paired = np.diff(unit[..., :length]), seen[..., 1:] & seen[..., :-1]
     pace = mean(changes, paired)
     changes -= pace
     counter = (mean(np.abs(changes), paired) < 1e-3 * np.abs(pace))[..., 0] & ~categorical
-    likeness = _likeness(changes, np.diff(filled(panel.target)), paired)
-    unique, unseen = _odd_categories(values, seen, panel)
+    likeness = _likeness(changes, np.diff(filled(batch.target)), paired)
+    unique, unseen = _odd_categories(values, seen, batch)
     # What peers have seen of a category or a switch serves an item that has not.
     shared = (switch | categorical) & (peers.total(1 * ~constant) > 0)
     constant &= ~shared
@@ -68,7 +69,7 @@ def read_covariates(panel: Panel) -> Covariates:
         Remark.STRAY: usable & stray.any(-1),
         Remark.GAPS: usable & known & ((count < observed.sum(-1)) | ~given[..., length:].all(-1)),
     }
-    numbers = _scores(unit, seen, switch, panel) * (usable & ~categorical)[..., None]
+    numbers = _scores(unit, seen, switch, batch) * (usable & ~categorical)[..., None]
 
     fitted = usable & known
     merit = np.where(categorical, 2, peers.mean(likeness)) * (peers.total(1 * fitted) > 0)
@@ -81,7 +82,7 @@ def read_covariates(panel: Panel) -> Covariates:
             drivers.append(Driver(index, columns, np.ones(len(raw), bool)))
         else:
             column = numbers[:, index, None] * kept
-            around = _around(column, panel) if switch[:, index].any() else None
+            around = _around(column, batch) if switch[:, index].any() else None
             drivers.append(Driver(index, column, switch[:, index], around=around))
     return Covariates(drivers, numbers, known, remarks)
 
@@ -98,9 +99,9 @@ def _stray_values(raw: np.ndarray, length: int) -> np.ndarray:
     return ((raw > high + margin) | (raw < low - margin)) & (np.arange(raw.shape[-1]) < length)
 
 
-def _from_0_to_1(values: np.ndarray, seen: np.ndarray, panel: Panel) -> tuple[np.ndarray, ...]:
+def _from_0_to_1(values: np.ndarray, seen: np.ndarray, batch: FitBatch) -> tuple[np.ndarray, ...]:
     """Values whose past runs from 0 to 1; whether a group has only two of them; whether a row has one."""
-    past, peers = values[..., : panel.length], panel.peers
+    past, peers = values[..., : batch.length], batch.peers
     low = past.min(-1, keepdims=True, where=seen, initial=np.inf)
     high = past.max(-1, keepdims=True, where=seen, initial=-np.inf)
     lowest, highest = (
@@ -115,12 +116,12 @@ def _from_0_to_1(values: np.ndarray, seen: np.ndarray, panel: Panel) -> tuple[np
     return unit.astype(np.float32), switch[..., 0], constant[..., 0]
 
 
-def _scores(unit: np.ndarray, seen: np.ndarray, switch: np.ndarray, panel: Panel) -> np.ndarray:
+def _scores(unit: np.ndarray, seen: np.ndarray, switch: np.ndarray, batch: FitBatch) -> np.ndarray:
     """Standard scores. A switch is 0 in the state that is the commoner in its group, and 1 in the other."""
-    past = unit[..., : panel.length]
+    past = unit[..., : batch.length]
     centre = mean(past, seen)
     spread = np.maximum(np.sqrt(mean((past - centre) ** 2, seen)), 1e-6)
-    usual = panel.peers.mean(centre) > 0.5
+    usual = batch.peers.mean(centre) > 0.5
     centre = np.where(switch[..., None], usual, centre)
     return (unit - centre) / np.where(switch[..., None], 1 - 2 * centre, spread)
 
@@ -132,22 +133,22 @@ def _likeness(changes: np.ndarray, target: np.ndarray, counted: np.ndarray) -> n
     return (np.abs(mean(changes * target, counted)) / np.maximum(spreads, 1e-12))[..., 0]
 
 
-def _odd_categories(values: np.ndarray, seen: np.ndarray, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+def _odd_categories(values: np.ndarray, seen: np.ndarray, batch: FitBatch) -> tuple[np.ndarray, np.ndarray]:
     """(rows, covariates) each: whether the codes are like ids, and whether the future has a new one."""
     unique, unseen = np.zeros((2, *values.shape[:2]), bool)
-    for index in panel.history.categorical:
+    for index in batch.categorical:
         codes, counted = values[:, index], seen[:, index]
-        ordered = np.sort(np.where(counted, codes[:, : panel.length], np.nan))
+        ordered = np.sort(np.where(counted, codes[:, : batch.length], np.nan))
         distinct = 1 + (np.diff(ordered) > 0).sum(-1)
         unique[:, index] = distinct > np.maximum(counted.sum(-1) / 2, MIN_VALUES - 1)
-        for group in panel.peers.slices():
-            unseen[group, index] = ~np.isin(codes[group, panel.length :], ordered[group]).all(-1)
+        for group in batch.peers.slices():
+            unseen[group, index] = ~np.isin(codes[group, batch.length :], ordered[group]).all(-1)
     return unique, unseen
 
 
-def _around(switch: np.ndarray, panel: Panel) -> np.ndarray:
+def _around(switch: np.ndarray, batch: FitBatch) -> np.ndarray:
     """The step before and the step after, and on daily data two. Outside what is known, it is off."""
-    reach, steps = 2 if round(panel.history.steps_a_day) == 1 else 1, switch.shape[-1]
+    reach, steps = 2 if round(batch.steps_a_day) == 1 else 1, switch.shape[-1]
     padded = np.pad(switch, [(0, 0), (0, 0), (reach, reach)])
     starts = [start for start in range(2 * reach + 1) if start != reach]
     return np.concatenate([padded[..., start : start + steps] for start in starts], 1) * (1 - switch)

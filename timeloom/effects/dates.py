@@ -2,11 +2,10 @@
 
 import numpy as np
 
+from timeloom.effects.batches import FitBatch
 from timeloom.effects.drivers import Driver, indicators
 from timeloom.effects.events import Events
 from timeloom.effects.filters import filled, mean, quantiles_of
-from timeloom.effects.history import History
-from timeloom.effects.panels import Panel
 
 MIN_DAYS = 112  # Four turns of a month.
 YEAR = 365
@@ -18,47 +17,37 @@ SCREEN = 4.0  # The z-score that a recurrence needs to be tried in the regressio
 SLOW_SCREEN = 0.3
 
 
-def has_events(history: History) -> bool:
-    """Steps longer than a month all hold some."""
-    return history.events is not None and history.stamps is not None and history.steps_a_day > 1 / 35
-
-
-def is_daily(history: History) -> bool:
-    return history.stamps is not None and 0.7 < history.steps_a_day < 1.1
-
-
-def event_drivers(panel: Panel, events: Events) -> list[Driver]:
+def event_drivers(batch: FitBatch, events: Events) -> list[Driver]:
     """One for what all events have in common, apart on weekdays and weekends, and one for each name's own."""
-    stamps, group, day = panel.stamps, panel.peers.group, panel.history.steps_a_day
-    assert panel.history.step
-    shift = np.timedelta64(round(max(panel.history.step, 86_400) / 86_400) if day < 0.7 else 1, "D")
+    stamps, group, day = batch.stamps, batch.peers.group, batch.steps_a_day
+    shift = np.timedelta64(round(max(batch.step, 86_400) / 86_400) if day < 0.7 else 1, "D")
     codes = np.stack([events.at(row) for row in stamps])
     on = codes > 0
-    if not on[:, : panel.length].any():
+    if not on[:, : batch.length].any():
         return []
     weekend = (_weekday(stamps.astype("datetime64[D]")) >= 5) & (day > 0.7)
     offsets = (-2, -1, 1, 2) if day > 0.7 else (-1, 1)
     around = np.array([[events.at(row + offset * shift) > 0 for offset in offsets] for row in stamps])
     common = np.stack([on & ~weekend, on & weekend], 1)[group].astype(np.float32)
     around = (around & ~on[:, None])[group].astype(np.float32)
-    names = indicators(codes[group], ~np.isnan(panel.target), panel.peers)
-    source, switch = panel.history.source("holidays"), np.ones(len(group), bool)
+    names = indicators(codes[group], ~np.isnan(batch.target), batch.peers)
+    source, switch = batch.source("holidays"), np.ones(len(group), bool)
     return [
         Driver(source, common, switch, plain=True, around=around),
         Driver(source, names, switch, plain=True, prior=NAME_PRIOR),
     ]
 
 
-def recurrence_drivers(panel: Panel, target: np.ndarray) -> list[Driver]:
+def recurrence_drivers(batch: FitBatch, target: np.ndarray) -> list[Driver]:
     """What the series did on such a day in other months or years, where that has been a guide so far."""
-    seen, peers = ~np.isnan(target), panel.peers
-    days = panel.stamps.astype("datetime64[D]")
+    seen, peers = ~np.isnan(target), batch.peers
+    days = batch.stamps.astype("datetime64[D]")
     values = _tamed(target, seen)
-    week = 7 if panel.history.steps_a_day > 0.9 else 5
+    week = 7 if batch.steps_a_day > 0.9 else 5
     oddity = _oddity(values, week) * seen
     noise = np.maximum(quantiles_of(np.abs(oddity), seen, [0.8]) / 1.28, 0.3 * mean(np.abs(oddity), seen))
     noise = np.maximum(noise, 1e-9)
-    keys = [key[peers.group] for key in _keys(days, panel.length > YEAR + 14)]
+    keys = [key[peers.group] for key in _keys(days, batch.length > YEAR + 14)]
 
     candidates = [_recurring(oddity / noise, seen, keys) * noise[..., None]]
     if not peers.alone:
@@ -69,10 +58,10 @@ def recurrence_drivers(panel: Panel, target: np.ndarray) -> list[Driver]:
             _recurring(shared / spread, count > 0, [key[peers.firsts] for key in keys]) * spread[..., None]
         )
         candidates.append(found[peers.group] * (noise * peers.accompanied[:, None])[..., None])
-    columns = [each * _guides(each.sum(1), oddity, seen, panel)[:, None, None] for each in candidates]
-    if panel.length >= 2 * YEAR:
-        columns.append(_yearly_shape(values, seen, days[peers.group], week, panel))
-    source, numeric = panel.history.source("calendar"), np.zeros(len(target), bool)
+    columns = [each * _guides(each.sum(1), oddity, seen, batch)[:, None, None] for each in candidates]
+    if batch.length >= 2 * YEAR:
+        columns.append(_yearly_shape(values, seen, days[peers.group], week, batch))
+    source, numeric = batch.source("calendar"), np.zeros(len(target), bool)
     return [
         Driver(source, each.astype(np.float32), numeric, plain=True, prior=RECURRENCE_PRIOR)
         for each in columns
@@ -149,31 +138,31 @@ def _by_keys(oddity: np.ndarray, seen: np.ndarray, keys: list[np.ndarray]) -> np
     return shrunk * say / np.maximum(say.sum(1, keepdims=True), 1)
 
 
-def _guides(guess: np.ndarray, oddity: np.ndarray, seen: np.ndarray, panel: Panel) -> np.ndarray:
+def _guides(guess: np.ndarray, oddity: np.ndarray, seen: np.ndarray, batch: FitBatch) -> np.ndarray:
     """(rows,): whether the days picked out went the way of the guess more than chance would have them."""
-    guess = guess[:, : panel.length] * seen
+    guess = guess[:, : batch.length] * seen
     hits = np.sign(oddity) * np.sign(guess) * np.sqrt(np.abs(guess * oddity))
     own = hits.sum(-1) / np.sqrt(np.maximum((hits**2).sum(-1), 1e-20))
-    together = panel.peers.sum(hits)
+    together = batch.peers.sum(hits)
     shared = together.sum(-1) / np.sqrt(np.maximum((together**2).sum(-1), 1e-20))
     exact = (guess * oddity).sum(-1) > 0.5 * (oddity**2).sum(-1)  # A few days, but most of what is odd.
-    return (np.maximum(own, shared[panel.peers.group]) > SCREEN) | exact
+    return (np.maximum(own, shared[batch.peers.group]) > SCREEN) | exact
 
 
 def _yearly_shape(
-    values: np.ndarray, seen: np.ndarray, days: np.ndarray, week: int, panel: Panel
+    values: np.ndarray, seen: np.ndarray, days: np.ndarray, week: int, batch: FitBatch
 ) -> np.ndarray:
     """(rows, 2, steps): the other years' mean at this date of the quick and of the slow swings."""
     weekly, quarterly, yearly = (_centred_mean(values, seen, week * weeks) for weeks in (1, 9, 52))
     date = np.minimum((days - days.astype("datetime64[Y]")).astype(int), YEAR - 1)
     cell = date + YEAR * np.arange(len(values))[:, None]
-    padding = [(0, 0), (0, panel.horizon)]
+    padding = [(0, 0), (0, batch.horizon)]
     shapes = []
     for swing in (weekly - quarterly, quarterly - yearly):
         own = [np.pad(each, padding) for each in (1.0 * seen, swing * seen)]
         count, total = (np.bincount(cell.ravel(), each.ravel())[cell] - each for each in own)
         shape = total / (count + 0.5)
-        past = shape[:, : panel.length]
+        past = shape[:, : batch.length]
         likeness = mean(past * swing, seen) / np.sqrt(
             np.maximum(mean(past**2, seen) * mean(swing**2, seen), 1e-20)
         )

@@ -1,16 +1,16 @@
-"""Fit the drivers' effects on a panel: first a few terms for all of them, then more for those that matter."""
+"""Fit the drivers' effects on a batch: first a few terms for all of them, then more for those that matter."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from timeloom.effects.batches import FitBatch, Peers
+from timeloom.effects.cross_validation import FOLDS, Folds
 from timeloom.effects.drivers import Driver
 from timeloom.effects.effect import Effect
 from timeloom.effects.filters import filled, mean
-from timeloom.effects.noise import Foresight
-from timeloom.effects.panels import Panel, Peers
+from timeloom.effects.prewhitening import Prewhitener
 from timeloom.effects.terms import Terms, first_blocks, further_blocks
-from timeloom.effects.validation import FOLDS, Folds
 
 FIRST_PROOF = 2.5  # The held-out z-score from which there is any effect,
 FURTHER_PROOF = 1.0  # and that from which one that is proven gets refined.
@@ -40,26 +40,26 @@ class Links(NamedTuple):
     positive: np.ndarray  # (rows, 1). If not, the second link repeats the first, and is not used.
 
 
-def fit_effects(panel: Panel, target: np.ndarray, drivers: list[Driver]) -> Fit | None:
+def fit_effects(batch: FitBatch, target: np.ndarray, drivers: list[Driver]) -> Fit | None:
     """`target` is (rows, length). None if no row has any effect."""
-    seen, peers, length = ~np.isnan(target), panel.peers, panel.length
+    seen, peers, length = ~np.isnan(target), batch.peers, batch.length
     # A response to weather or a price drifts. A holiday is rare, and last year's is all there is to go by.
     drifts = all(not each.plain for each in drivers) and not all(each.switch.all() for each in drivers)
-    foresight, links = Foresight.of(panel, seen, drifts), _links(target, seen, peers)
-    scores = foresight.bridged(links.scores)
+    whitener, links = Prewhitener.of(batch, seen, drifts), _links(target, seen, peers)
+    scores = whitener.bridged(links.scores)
 
     def refined(terms: Terms, weights: np.ndarray, penalty: float) -> tuple[np.ndarray, Folds]:
-        columns = foresight.bridged(terms.values[..., :length])
+        columns = whitener.bridged(terms.values[..., :length])
         residuals = scores - weights[:, -1].swapaxes(-1, -2).astype(np.float32) @ columns
-        table = foresight.surprises(np.concatenate([columns, scores], 1), residuals)
-        folds = Folds.deal(table, 2, foresight.counted.sum(-1), 2 * foresight.lead, peers)
-        penalties = penalty * foresight.lead / np.maximum(terms.prior, 1e-15)
+        table = whitener.surprises(np.concatenate([columns, scores], 1), residuals)
+        folds = Folds.deal(table, 2, whitener.counted.sum(-1), 2 * whitener.lead, peers)
+        penalties = penalty * whitener.lead / np.maximum(terms.prior, 1e-15)
         if not peers.alone:
             weights = weights + folds.common_step(weights, penalties, terms.owned, _proof(weights, peers))
         penalties *= np.where(peers.accompanied, OWN_PENALTY, 1)[:, None]
         return weights + folds.own_step(weights, penalties, terms.owned, _proof(weights, peers)), folds
 
-    blocks = list(first_blocks(drivers, panel, seen))
+    blocks = list(first_blocks(drivers, batch, seen))
     terms = Terms.of(blocks, len(drivers), length)
     first, _ = refined(terms, np.zeros((len(target), FOLDS + 1, terms.values.shape[1], 2)), FIRST_PENALTY)
     if not first.any():
@@ -67,7 +67,7 @@ def fit_effects(panel: Panel, target: np.ndarray, drivers: list[Driver]) -> Fit 
 
     usual = first[:, -1].mean(-1)
     curves, strength = terms.effects(usual * terms.instant), _strength(terms.effects(usual, slice(length)))
-    blocks += further_blocks(drivers, curves, strength, panel, seen, foresight.cycle)
+    blocks += further_blocks(drivers, curves, strength, batch, seen, whitener.cycle)
     terms = Terms.of(blocks, len(drivers), length)
     first = np.pad(first, [(0, 0), (0, 0), (0, terms.values.shape[1] - first.shape[2]), (0, 0)])
     weights, folds = refined(terms, first, FURTHER_PENALTY)
@@ -77,7 +77,7 @@ def fit_effects(panel: Panel, target: np.ndarray, drivers: list[Driver]) -> Fit 
     weights[..., 1] *= links.positive[..., None]
     parts = np.stack([terms.effects(weights[:, -1, :, link], slice(length, None)) for link in (0, 1)], 1)
     past = weights[:, -1].swapaxes(-1, -2).astype(np.float32) @ terms.values[..., :length]
-    doubts, units = _doubts(terms, weights, drivers, length, foresight.lead), links.units[..., None]
+    doubts, units = _doubts(terms, weights, drivers, length, whitener.lead), links.units[..., None]
     parts = parts * units[..., None]
     return Fit(
         Effect(past * units, share, links.offset),

@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from timeloom.effects.batches import FitBatch, Peers
 from timeloom.effects.covariates import REACH
 from timeloom.effects.drivers import Driver
 from timeloom.effects.filters import lagged, mean, quantiles_of, smoothed
-from timeloom.effects.panels import Panel, Peers
 
 LONG = 100  # A shorter past bears little more than straight lines.
 SHORT_PRIOR = 0.08
@@ -23,7 +23,7 @@ MEMORIES = (2.5, 24, 96)
 WAVES = 2
 
 
-class Block(NamedTuple):
+class TermBlock(NamedTuple):
     owner: int  # The driver's index.
     prior: np.ndarray  # (rows,): the variance expected of a weight, where a straight line's is 1.
     values: np.ndarray  # (rows, columns, steps)
@@ -38,7 +38,7 @@ class Terms:
     instant: np.ndarray  # (columns,)
 
     @classmethod
-    def of(cls, blocks: list[Block], drivers: int, length: int) -> Self:
+    def of(cls, blocks: list[TermBlock], drivers: int, length: int) -> Self:
         owner, prior, values, instant = zip(*(block for block in blocks if block.prior.any()), strict=True)
         widths = [each.shape[1] for each in values]
         return cls(
@@ -53,21 +53,23 @@ class Terms:
         return (weights[:, None].astype(np.float32) * self.owned) @ self.values[..., steps]
 
 
-def first_blocks(drivers: list[Driver], panel: Panel, seen: np.ndarray) -> Iterator[Block]:
+def first_blocks(drivers: list[Driver], batch: FitBatch, seen: np.ndarray) -> Iterator[TermBlock]:
     """Enough to tell whether a driver matters: a line, two bends, its recent mean, an event's neighbours."""
-    room = 1.0 if panel.length >= LONG else SHORT_PRIOR
+    room = 1.0 if batch.length >= LONG else SHORT_PRIOR
     for owner, driver in enumerate(drivers):
         values, switch = driver.values, driver.switch
         prior = np.where(switch, SWITCH_PRIOR, 1.0) * driver.prior
-        yield Block(owner, prior, values, instant=True)
+        yield TermBlock(owner, prior, values, instant=True)
         if driver.around is not None:
-            yield Block(owner, DETAIL_PRIOR * room * prior * switch, driver.around)
+            yield TermBlock(owner, DETAIL_PRIOR * room * prior * switch, driver.around)
         if driver.plain:
             continue
         if not switch.all():
-            yield Block(owner, BEND_PRIOR * room * ~switch, _bends(values, seen, [0.3, 0.7]), instant=True)
-        yield Block(
-            owner, MEMORY_PRIOR * room * prior, smoothed(values[:, :6], 8 if panel.length > 1000 else 3)
+            yield TermBlock(
+                owner, BEND_PRIOR * room * ~switch, _bends(values, seen, [0.3, 0.7]), instant=True
+            )
+        yield TermBlock(
+            owner, MEMORY_PRIOR * room * prior, smoothed(values[:, :6], 8 if batch.length > 1000 else 3)
         )
 
 
@@ -75,17 +77,17 @@ def further_blocks(
     drivers: list[Driver],
     curves: np.ndarray,
     strength: np.ndarray,
-    panel: Panel,
+    batch: FitBatch,
     seen: np.ndarray,
     cycle: int,
-) -> Iterator[Block]:
+) -> Iterator[TermBlock]:
     """Delays and interactions of the first fit's `curves` (rows, drivers, steps), where `strength` is not 0.
 
     Building on its fitted curve, and not on each of a driver's columns, keeps these few.
     """
-    length, steps, season = panel.length, curves.shape[-1], panel.history.season or 1
+    length, steps, season = batch.length, curves.shape[-1], batch.season
     total = curves.sum(1, keepdims=True)
-    total = 2 * np.tanh(_in_spreads(total - mean(total[..., :length], seen[:, None]), seen, panel.peers) / 2)
+    total = 2 * np.tanh(_in_spreads(total - mean(total[..., :length], seen[:, None]), seen, batch.peers) / 2)
     waves = [_waves(season, steps, 3 if season < 8 else WAVES)] if 1 < season < length / 4 else []
     waves += [_waves(cycle, steps, 1)] if cycle > season else []
     ages = np.arange(length, length - steps, -1, dtype=np.float32).clip(0)
@@ -94,22 +96,22 @@ def further_blocks(
         prior, numeric = strength[:, owner], ~driver.switch
         if (driver.plain and driver.around is None) or not prior.any():
             continue
-        curve = _in_spreads(curves[:, owner, None], seen, panel.peers)
+        curve = _in_spreads(curves[:, owner, None], seen, batch.peers)
         if not driver.plain:
             neighbours = np.concatenate([lagged(curve, -1), lagged(curve, 1)], 1)
-            yield Block(owner, DETAIL_PRIOR * prior * ~driver.flanked, neighbours)
+            yield TermBlock(owner, DETAIL_PRIOR * prior * ~driver.flanked, neighbours)
         if length < LONG:
             continue
         if numeric.any():
-            yield Block(owner, BEND_PRIOR * prior * numeric, _bends(driver.values, seen, [0.1, 0.5, 0.9]))
+            yield TermBlock(owner, BEND_PRIOR * prior * numeric, _bends(driver.values, seen, [0.1, 0.5, 0.9]))
         if numeric.any() and not driver.plain:
             usual = curve[..., length - length // 10 : length].mean(-1, keepdims=True)
-            yield Block(owner, DRIFT_PRIOR * prior * numeric, (curve - usual) * lately)
+            yield TermBlock(owner, DRIFT_PRIOR * prior * numeric, (curve - usual) * lately)
         for memory in MEMORIES:
             if 16 * memory <= length and not driver.plain:
-                yield Block(owner, MEMORY_PRIOR * prior, smoothed(curve, memory))
+                yield TermBlock(owner, MEMORY_PRIOR * prior, smoothed(curve, memory))
         for factor in (*waves, total):
-            yield Block(owner, DETAIL_PRIOR * prior, curve * factor)
+            yield TermBlock(owner, DETAIL_PRIOR * prior, curve * factor)
 
 
 def _within_reach(columns: np.ndarray, length: int) -> np.ndarray:

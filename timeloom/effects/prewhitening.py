@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
+from timeloom.effects.batches import FitBatch, Peers
 from timeloom.effects.filters import by_slot, lagged, last_seen, mean, repeated, smoothed
-from timeloom.effects.panels import Panel, Peers
 
 LEAD = 0.25  # Surprises are measured this far into the horizon. One step ahead hides slow effects.
 LEVEL = 8  # The recent level is a mean over this many leads.
@@ -22,7 +22,7 @@ BORROWED_STEPS = 60  # What the peers' memory counts for in a row's own.
 
 
 @dataclass(frozen=True, eq=False)
-class Foresight:
+class Prewhitener:
     """A stand-in for the forecaster: a fixed cycle, and a linear forecast from `lead` steps before."""
 
     seen: np.ndarray  # (rows, steps)
@@ -34,16 +34,16 @@ class Foresight:
     recency: np.ndarray  # (steps,): what each counts for, 1 on average.
 
     @classmethod
-    def of(cls, panel: Panel, seen: np.ndarray, drifts: bool) -> Self:
-        season, length = panel.history.season or 1, panel.length
-        week = 7 * season if season == round(panel.history.steps_a_day) else season
+    def of(cls, batch: FitBatch, seen: np.ndarray, drifts: bool) -> Self:
+        season, length = batch.season, batch.length
+        week = 7 * season if season == round(batch.steps_a_day) else season
         cycle = next((steps for steps in (week, season) if MIN_CYCLES * steps <= length), 1)
-        lead = max(round(LEAD * min(panel.horizon, length / 16)), 1)
+        lead = max(round(LEAD * min(batch.horizon, length / 16)), 1)
         season = season if lead < season <= length / 12 else 0
         skipped = lead + season * (seen.sum(-1, keepdims=True) > 4 * season)
         counted = seen & (np.cumsum(seen, -1) > skipped)
         recency = FADED + np.exp(np.arange(-length, 0, dtype=np.float32) * drifts / (FADE * lead))
-        return cls(seen, counted, lead, cycle, season, panel.peers, recency / recency.mean())
+        return cls(seen, counted, lead, cycle, season, batch.peers, recency / recency.mean())
 
     def bridged(self, values: np.ndarray) -> np.ndarray:
         """Carry (rows, columns, steps) over the target's gaps, all alike, so that their relation holds."""

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from timeloom.effects.panels import Peers
+from timeloom.effects.batches import Peers
 
 FOLDS = 5
 MOST_TRUST = 1.2  # Ridge shrinks, so a fit may deserve a little more than its own size.
@@ -17,7 +17,7 @@ DOUBT = 1.0
 SHUT = 1e13  # The penalty from which a weight is as good as 0.
 
 
-class Evidence(NamedTuple):
+class HeldOutMatch(NamedTuple):
     """How the drivers' held-out effects match the errors. Each starts (rows, links)."""
 
     overlap: np.ndarray  # (drivers, drivers): the effects' products with each other.
@@ -43,9 +43,9 @@ class Evidence(NamedTuple):
         sure = np.clip(score - proof[:, None] - PER_DRIVER * np.log(tried), 0, 1)[..., None]
         return trust * sure * (size > 1e-12), sure
 
-    def pooled(self, peers: Peers) -> "Evidence":
+    def pooled(self, peers: Peers) -> "HeldOutMatch":
         """Runs add up at equal times, so that a shock which all the items share counts once."""
-        return Evidence(*map(peers.sum, self))
+        return HeldOutMatch(*map(peers.sum, self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,7 @@ class Folds:
             trust = trust + (1 - sure) * usual[peers.group] * accompanied[:, None, None]
         return _weighted(step, trust, owned)
 
-    def _evidence(self, weights: np.ndarray, step: np.ndarray, owned: np.ndarray) -> Evidence:
+    def _evidence(self, weights: np.ndarray, step: np.ndarray, owned: np.ndarray) -> HeldOutMatch:
         rows, _, columns, links = step.shape
         split = step[:, :-1].swapaxes(-1, -2)[..., None, :].astype(np.float32) * owned
         effects = split.reshape(rows, FOLDS, -1, columns) @ self.columns
@@ -130,7 +130,7 @@ class Folds:
             *effects.shape[:-1], -1
         )
         runs = runs.transpose(0, 2, 3, 1, 4).reshape(rows, links, len(owned), -1)
-        return Evidence(overlap, match, overlap * noise[..., None, None], runs)
+        return HeldOutMatch(overlap, match, overlap * noise[..., None, None], runs)
 
 
 def _without_each(by_fold: np.ndarray) -> np.ndarray:

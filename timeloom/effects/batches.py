@@ -1,0 +1,176 @@
+"""A panel cut into batches for fitting: arrays of bounded size, with a row for each variate of each item."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from timeloom.series.panel import Panel
+
+SOURCES = ("holidays", "calendar", "other_targets")  # What moves a forecast, besides the covariates.
+MAX_STEPS = 2048  # The most past that a fit reads.
+MAX_STEPS_WITH_EVENTS = 18_432  # Two years of hours: 2,048 of them may hold no holiday.
+BATCH_POINTS = 2**15
+CHUNK_POINTS = 2**22  # Of the pasts whose effects are held at once.
+DAY = 86_400
+
+
+@dataclass(frozen=True, eq=False)
+class Peers:
+    """Which rows share evidence. The rows of one group are next to each other."""
+
+    group: np.ndarray  # (rows,), rising from 0.
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.group, prepend=-1))
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.group)
+
+    @property
+    def alone(self) -> bool:
+        return len(self.firsts) == len(self.group)
+
+    @cached_property
+    def accompanied(self) -> np.ndarray:
+        """(rows,): whether a row has peers."""
+        return self.sizes[self.group] > 1
+
+    def slices(self) -> Iterator[slice]:
+        return map(slice, self.firsts.tolist(), (self.firsts + self.sizes).tolist())
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """(rows, ...) to (groups, ...)."""
+        return values if self.alone else np.add.reduceat(values, self.firsts, axis=0)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """For each row, the sum over its group."""
+        return values if self.alone else self.sum(values)[self.group]
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return self.total(values) / self.sizes[self.group].reshape(-1, *[1] * (values.ndim - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class FitBatch:
+    """Rows of one time step that end in the same column, with NaN before they begin."""
+
+    panel: Panel  # An item for each row.
+    items: np.ndarray  # (rows,): their places in the panel that was cut.
+    variates: np.ndarray  # (rows,)
+    peers: Peers
+    length: int
+    horizon: int
+    season: int
+
+    @cached_property
+    def target(self) -> np.ndarray:
+        """(rows, length)."""
+        return _finite(self.panel.recent(self.length, self.variates)[:, 0])
+
+    @cached_property
+    def covariates(self) -> np.ndarray:
+        """(rows, covariates, length + horizon)."""
+        return _finite(self.panel.beside(self.length, self.horizon))
+
+    @property
+    def categorical(self) -> list[int]:
+        return [index for index, name in enumerate(self.panel.names) if name in self.panel.categories]
+
+    @cached_property
+    def step(self) -> float:
+        """In seconds, roughly, and infinite without dates. Rounding undoes the periods' single precision."""
+        seconds = DAY / float(self.panel.periods[0, 1]) if self.panel.periods.all() else np.inf
+        return (
+            round(seconds) if 1 <= seconds < np.inf and abs(round(seconds) / seconds - 1) < 1e-6 else seconds
+        )
+
+    @property
+    def steps_a_day(self) -> float:
+        return DAY / self.step
+
+    @property
+    def zone(self) -> Any:
+        grid = self.panel.grids[self.panel.grid[0]]
+        return None if grid is None else grid.zone
+
+    @cached_property
+    def stamps(self) -> np.ndarray:
+        """(groups, length + horizon), in local time. They go on evenly before a group begins."""
+        width, step = self.length + self.horizon, np.timedelta64(round(self.step), "s")
+        stamps = np.empty((len(self.peers.firsts), width), "datetime64[s]")
+        for row, longest in zip(stamps, self.peers.firsts.tolist(), strict=True):
+            given = self.panel.local_stamps(longest, self.horizon)[-width:]
+            absent = width - len(given := given[~np.isnat(given)])
+            row[absent:] = given
+            row[:absent] = row[absent] - step * np.arange(absent, 0, -1)
+        return stamps
+
+    def source(self, name: str) -> int:
+        """Where one of `SOURCES` stands, after the covariates."""
+        return len(self.panel.names) + SOURCES.index(name)
+
+    def siblings(self) -> tuple[np.ndarray, np.ndarray]:
+        """All the targets of its items, (items, variates, length), and each row's place among them."""
+        _, rows, place = np.unique(self.items, return_index=True, return_inverse=True)
+        return _finite(self.panel[rows].recent(self.length)), place
+
+
+def chunks_of(panel: Panel, held: int) -> Iterator[np.ndarray]:
+    """Items of one time step. Those that end together, and so can share evidence, stay together."""
+    steps = min(max(int(panel.lengths.max()), 1), MAX_STEPS)
+    size = max(CHUNK_POINTS // (steps * (panel.variates + len(panel.names)) + held * panel.variates), 1)
+    order = np.lexsort((panel.origin, panel.grid, panel.periods[:, -1]))
+    for alike in np.split(order, np.flatnonzero(np.diff(panel.periods[order, -1])) + 1):
+        for chunk in np.array_split(alike, -(-len(alike) // size)):
+            yield np.sort(chunk)
+
+
+def batches_of(panel: Panel, horizon: int, season: int, shortest: int) -> Iterator[FitBatch]:
+    """Of the items with `shortest` steps or more. No group's fit depends on another group."""
+    most = MAX_STEPS_WITH_EVENTS if panel.events and panel.periods[0, 1] > 1 else MAX_STEPS
+    lengths = np.minimum(panel.lengths, most)
+    for item in np.flatnonzero(lengths >= shortest).tolist():
+        seen = ~np.isnan(panel.targets[panel.source[item]][:, : panel.stop[item]][:, -lengths[item] :]).all(0)
+        lengths[item] = (len(seen) - seen.argmax()) * seen.any()
+    items = np.flatnonzero(lengths >= shortest)
+    ends = items if panel.grids[panel.grid[0]] is None else panel.ends[items]
+    order = np.lexsort((-lengths[items], ends))
+    cohorts = np.split(items[order], np.flatnonzero(np.diff(ends[order])) + 1)
+
+    def joined(groups: list[tuple[np.ndarray, int]], length: int) -> FitBatch:
+        members, variates = zip(*groups, strict=True)
+        group, rows = np.repeat(np.arange(len(groups)), list(map(len, members))), np.concatenate(members)
+        return FitBatch(panel[rows], rows, np.array(variates)[group], Peers(group), length, horizon, season)
+
+    waiting: dict[int, list[tuple[np.ndarray, int]]] = {}
+    rows: dict[int, int] = {}
+    for cohort in cohorts:
+        while len(cohort):
+            length = _rounded_up(int(lengths[cohort[0]]))
+            room = max(BATCH_POINTS // (length + horizon), 1)
+            # Rows that share nothing gain nothing from a large batch, in which each pays for all drivers.
+            filled = room if len(cohort) > 1 else max(room // max(len(panel.names) // 10, 1) ** 2, 1)
+            size = -(-len(cohort) // -(-len(cohort) // room))  # Even parts, so that none is left alone.
+            group, cohort = cohort[:size], cohort[size:]
+            for variate in range(panel.variates):
+                if rows.get(length, 0) + size > filled and length in waiting:
+                    yield joined(waiting.pop(length), length)
+                    rows[length] = 0
+                waiting.setdefault(length, []).append((group, variate))
+                rows[length] = rows.get(length, 0) + size
+    yield from (joined(groups, length) for length, groups in waiting.items())
+
+
+def _rounded_up(length: int) -> int:
+    """By an eighth at most, so that nearby lengths share a batch."""
+    grain = 1 << max(length.bit_length() - 4, 0)
+    return -(-length // grain) * grain
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isinf(values), np.nan, values)
