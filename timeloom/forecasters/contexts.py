@@ -1,6 +1,7 @@
 """The user's arrays, checked and cut into batches of bounded size."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -58,8 +59,12 @@ def arrays_as_panel(context: Any, covariates: Any, horizon: int, method: Method,
         )
     if not method.takes_effects and effects != "none":
         warn("The model uses no covariates, so it ignores them.")
-    names = names or tuple(f"covariate {row}" for row in range(len(beside[0])))
-    return Panel.of(items, covariates=beside, names=names, known=names)
+    known = names
+    if not names:
+        names = tuple(f"covariate {row}" for row in range(len(beside[0])))
+        has_future = np.any([np.isfinite(each[:, -horizon:]).any(-1) for each in beside], 0)
+        known = tuple(compress(names, has_future))
+    return Panel.of(items, covariates=beside, names=names, known=known)
 
 
 def batches(

@@ -17,6 +17,7 @@ from timeloom.forecasters.calls import FrameCall
 from timeloom.forecasters.choosing import as_method, load_method
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import as_items
+from timeloom.forecasters.exogenous import forecast_panel
 from timeloom.forecasters.folders import BUNDLED
 from timeloom.forecasters.frames import (
     Explanation,
@@ -29,7 +30,6 @@ from timeloom.forecasters.options import ForecastOptions, require_steps
 from timeloom.forecasters.paths import draw_paths
 from timeloom.forecasters.quantiles import DECILES, check_levels
 from timeloom.forecasters.running import embed_panel
-from timeloom.forecasters.standing_in import forecast_panel
 from timeloom.series.limits import check_horizon
 from timeloom.series.panel import Panel
 

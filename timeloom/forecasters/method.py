@@ -58,6 +58,11 @@ class Method(ABC):
     known: tuple[str, ...] = ()  # The columns that were known ahead when it was adapted.
     trained_on: dict[str, Any] | None = None  # The mark of a file that it was trained on to the end.
 
+    @property
+    def fits_covariates(self) -> bool:
+        """Whether the effects of covariates and the calendar are fitted around it. It may also read them."""
+        return not self.reads_covariates
+
     @abstractmethod
     def forecast(self, batch: Panel, request: Request) -> Prediction:
         """Forecast `batch`, whose values are float64, with NaN for missing and no infinities."""
