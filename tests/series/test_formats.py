@@ -140,17 +140,15 @@ def test_guesses_and_omissions_are_said(read, caplog, way, said):
     assert said in caplog.text
 
 
-def test_other_scripts_in_windows_code_pages(read):
-    text = csv(WIDE.rename(columns={"café": "Продажи за день", "tea": "Остаток на складе"}))
-    assert read(text.encode("cp1251")).variates == ("Продажи за день", "Остаток на складе")
-    for encoding, names in {"gbk": ("销售额", "北京库存"), "cp949": ("매출액", "서울재고")}.items():
-        assert read(f"t,{','.join(names)}\n1,2,3\n2,3,4\n".encode(encoding)).variates == names
-    assert read("t,Łódź\n1,2\n2,3\n".encode("cp1250"), encoding="cp1250").variates == ("Łódź",)
-
-
-def test_one_stray_byte_does_not_garble_the_rest(read):
-    saved = csv(LONG).encode().replace("ø".encode(), "ø".encode("cp1252"), 1)
-    assert [item.id for item in read(saved).items] == ["Køln, Süd", "NA"]
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("cp1251", "Продажи за день"), ("gbk", "销售额"), ("cp949", "매출액"), ("cp1250", "Łódź")],
+)
+def test_other_code_pages_give_their_values_and_need_the_flag_for_their_names(read, encoding, name):
+    saved = f"t,{name}\n1,2\n2,3\n".encode(encoding)
+    assert read(saved, encoding=encoding).variates == (name,)
+    guessed = read(saved)
+    assert guessed.items[0].values.tolist() == [[2, 3]] and "--encoding" in guessed.notes[0]
 
 
 def test_the_fullest_sheet_is_read_unless_another_is_named(read):

@@ -3,49 +3,64 @@
 import codecs
 import logging
 import shlex
-import warnings
+from argparse import BooleanOptionalAction
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
-from timeloom.errors import TimeloomError, TimeloomWarning, suggest
-from timeloom.series.flags import DUPLICATE_RULES, GAP_RULES, LAYOUTS, PARTIAL_RULES
+from timeloom.errors import TimeloomError, suggest, warn
 
 logger = logging.getLogger(__name__)
 
 
+def _option(meaning: str, metavar: str | None = None, **settings: Any) -> Any:
+    return field(default=None, metadata={"help": meaning, "metavar": metavar, **settings})
+
+
+def _choice(meaning: str, *choices: str) -> Any:
+    return _option(meaning, choices=choices)
+
+
+def _several(meaning: str, metavar: str = "COLUMN") -> Any:
+    settings = {"help": f"{meaning}; repeat for several", "metavar": metavar, "action": "append"}
+    return field(default=(), metadata=settings)
+
+
 @dataclass(frozen=True)
 class ReadOptions:
-    """One field for each flag in flags.py. Whatever is None or empty is worked out from the source."""
+    """The keywords of `read_series`, each with its flag's settings. What is None or empty is worked out."""
 
-    target: tuple[str, ...] = ()
-    id_column: tuple[str, ...] = ()
-    timestamp_column: tuple[str, ...] = ()
-    layout: str | None = None
-    date_format: str | None = None
-    timezone: str | None = None
-    frequency: str | None = None
-    season: int | None = None
-    duplicates: str | None = None
-    gaps: str | None = None
-    partial_periods: str | None = None
-    missing: tuple[str, ...] = ()
-    decimal: str | None = None
-    delimiter: str | None = None
-    encoding: str | None = None
-    header: bool | None = None
-    skip_rows: int | None = None
-    sheet: str | None = None
+    target: tuple[str, ...] = _several("a column to forecast")
+    id_column: tuple[str, ...] = _several("names each series")
+    timestamp_column: tuple[str, ...] = _several("holds the dates or step numbers, or is 'none'")
+    layout: str | None = _choice("a series a column, an id or a row", "wide", "long", "rows")
+    date_format: str | None = _option("how dates are spelled, such as '%%d/%%m/%%Y'", "FORMAT")
+    timezone: str | None = _option("the zone of the dates, such as Europe/Madrid", "ZONE")
+    frequency: str | None = _option("the time step, such as 15min, h, D, B, W, MS, QE or YS", "STEP")
+    season: int | None = _option("the steps in one seasonal cycle", "STEPS", type=int)
+    duplicates: str | None = _choice("how to merge rows on the same step", "mean", "sum", "first", "last")
+    gaps: str | None = _choice("what a step with no row is (default: zero if summed)", "zero", "missing")
+    partial_periods: str | None = _choice("an unfinished first or last sum (default: drop)", "drop", "keep")
+    missing: tuple[str, ...] = _several("marks a missing value", "TEXT")
+    decimal: str | None = _option("the decimal mark, '.' or ','", "MARK", choices=(".", ","))
+    delimiter: str | None = _option("what separates the columns, such as ';' or tab", "CHARACTER")
+    encoding: str | None = _option("the text encoding, such as cp1251", "NAME")
+    header: bool | None = field(
+        default=None,
+        metadata={"help": "whether the first row names the columns", "action": BooleanOptionalAction},
+    )
+    skip_rows: int | None = _option("the lines above the table", "N", type=int)
+    sheet: str | None = _option("the sheet of a workbook", "NAME")
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Self:
-        known = [option.name for option in fields(cls)]
+        known = {option.name: option.default for option in fields(cls)}
         given = {option: value for option, value in keywords.items() if value is not None}
         for option, value in given.items():
             if option not in known:
                 raise TimeloomError(f'read_series has no option "{option}". {suggest(option, known)}')
-            if option in ("target", "id_column", "timestamp_column", "missing"):
+            if known[option] == ():
                 several = isinstance(value, Iterable) and not isinstance(value, str)
                 given[option] = tuple(dict.fromkeys(map(str, value if several else [value])))
         if given.get("delimiter") in ("tab", r"\t"):
@@ -53,10 +68,10 @@ class ReadOptions:
         return cls(**given)
 
     def __post_init__(self) -> None:
-        rules = {"duplicates": DUPLICATE_RULES, "gaps": GAP_RULES, "partial_periods": PARTIAL_RULES}
-        for option, choices in {"layout": LAYOUTS, "decimal": (".", ","), **rules}.items():
-            if (value := getattr(self, option)) not in (None, *choices):
-                flag = option.replace("_", "-")
+        for option in fields(self):
+            value, choices = getattr(self, option.name), option.metadata.get("choices")
+            if choices and value not in (None, *choices):
+                flag = option.name.replace("_", "-")
                 raise TimeloomError(f'--{flag} cannot be "{value}". {suggest(str(value), choices)}')
         if self.season is not None and self.season < 1:
             raise TimeloomError(f"--season must be 1 or more, not {self.season}.")
@@ -106,7 +121,7 @@ class Reading:
         if self.held is not None:
             self.held.append((kind, text))
         elif kind == "warning":
-            warnings.warn(f"{self.name}: {text}", TimeloomWarning, stacklevel=3)
+            warn(f"{self.name}: {text}")
         else:
             logger.info("%s: %s", self.name, text)
 

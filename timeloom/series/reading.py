@@ -11,23 +11,21 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from timeloom.series.axes.implied import with_periods_spelled_out
+from timeloom.series.axes.candidates import with_periods_spelled_out
 from timeloom.series.cells import formats
 from timeloom.series.cells.delimited import read_delimited
+from timeloom.series.cells.margins import without_totals
 from timeloom.series.containers import SeriesSet
-from timeloom.series.grid.season import calendar_season, guess_season
+from timeloom.series.grid.calendars import calendar_season
+from timeloom.series.grid.season import guess_season
 from timeloom.series.layout import lists
 from timeloom.series.layout.across import Across
-from timeloom.series.layout.columns import series_from_columns
+from timeloom.series.layout.detection import choose_reading
 from timeloom.series.layout.future import with_future
-from timeloom.series.layout.rows import series_from_rows
-from timeloom.series.layout.totals import without_totals
+from timeloom.series.layout.tables import series_from_columns, series_from_rows
 from timeloom.series.layout.tsf import parse_tsf, tsf_series
-from timeloom.series.layout.weighing import choose_reading
+from timeloom.series.opening import format_of, load_bytes, to_utf8
 from timeloom.series.options import Reading, ReadOptions, counted
-from timeloom.series.source.encoding import to_utf8
-from timeloom.series.source.opening import load_bytes
-from timeloom.series.source.signatures import format_of
 from timeloom.series.table import Table, to_table
 
 Source: TypeAlias = str | Path | pd.DataFrame | pd.Series

@@ -15,9 +15,8 @@ from pyarrow import csv as arrow_csv
 
 from timeloom.errors import quoted
 from timeloom.series import limits
-from timeloom.series.cells.header import find_header
+from timeloom.series.cells.header import cell_kind, find_header
 from timeloom.series.cells.margins import MOST_FOOTNOTES, drop_margins
-from timeloom.series.cells.shape import cell_kind
 from timeloom.series.options import Reading, counted
 
 _SAMPLE_LINES = 120

@@ -94,11 +94,10 @@ def read_json(data: bytes, reading: Reading) -> pd.DataFrame:
 def read_workbook(data: bytes, reading: Reading) -> pd.DataFrame:
     """Read the named sheet, or the fullest, as the CSV file that it would save as."""
     try:
-        with warnings.catch_warnings(action="ignore"):  # They concern styles, which play no part here.
-            sheets = _sheets(data)
-            if (wanted := reading.options.sheet) is not None and wanted not in sheets:
-                raise reading.error(f"there is no sheet {quoted(wanted)}. {suggest(wanted, sheets)}")
-            texts = {name: _as_csv(rows) for name, rows in sheets.items() if wanted in (None, name)}
+        sheets = _sheets(data)
+        if (wanted := reading.options.sheet) is not None and wanted not in sheets:
+            raise reading.error(f"there is no sheet {quoted(wanted)}. {suggest(wanted, sheets)}")
+        texts = {name: _as_csv(rows) for name, rows in sheets.items() if wanted in (None, name)}
     except TimeloomError:
         raise
     except Exception as error:  # The libraries raise whatever their XML and zip parsers do.
@@ -115,6 +114,8 @@ def _sheets(data: bytes) -> dict[str, Iterable[Sequence[Any]]]:
         return {name: frame.to_numpy().tolist() for name, frame in frames.items()}
     from openpyxl import load_workbook
 
+    # They concern styles and extensions, which play no part here.
+    warnings.filterwarnings("ignore", category=UserWarning, module=r"openpyxl\.(reader|styles|worksheet)\.")
     sheets = load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
     for sheet in sheets:
         sheet.reset_dimensions()  # Some programs write a wrong size, which would cut the table short.

@@ -153,3 +153,18 @@ class Grid:
         units = {"week": WEEK, "day": DAY, "hour": HOUR, "minute": 60 * SECOND}
         name, size = next((unit for unit in units.items() if self.step % unit[1] == 0), ("second", SECOND))
         return f"{self.step / size:g} {name}{'' if self.step == size else 's'}"
+
+
+def calendar_season(grid: Grid) -> int | None:
+    """The shortest natural cycle: an hour of seconds, a day of hours, a week of days, a year of the rest."""
+    match grid.calendar:
+        case Numbers():
+            return None
+        case Monthly(days=days):
+            cycles = [12 * len(days)]
+        case Weekly(slots=slots):
+            cycles = [len(slots) // len({slot // DAY for slot in slots}), len(slots)]
+        case _:
+            cycles = [SECOND] if grid.step < SECOND else [HOUR] if grid.step < 60 * SECOND else []
+            cycles += [DAY, WEEK] if grid.step < WEEK else [52 * WEEK]
+    return next((cycle // grid.step for cycle in cycles if cycle > grid.step and cycle % grid.step == 0), 1)

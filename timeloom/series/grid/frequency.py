@@ -1,7 +1,6 @@
 """Work out the time step from the stamps, or take it from --frequency."""
 
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from pandas.tseries.frequencies import to_offset
 from timeloom.series.grid import calendars
 from timeloom.series.grid.calendars import DAY, HOUR, MONDAY, SECOND, WEEK, Clock, Grid, Monthly, Weekly
 from timeloom.series.options import Reading
-from timeloom.series.values.zones import ZONES
+from timeloom.series.values.dates import ZONES
 
 _ROUND_STEPS = np.array(
     [size * 10**power for power in range(6) for size in (1, 2, 5)]
@@ -23,7 +22,10 @@ _BUSINESS_DAYS = (0, 1, 2, 3, 4)
 _IN_WORDS = {"yearly": "YS", "quarterly": "QS", "monthly": "MS", "weekly": "W", "daily": "D", "hourly": "h"}
 _IN_WORDS |= {"half_hourly": "30min", "minutely": "min"}
 # pandas is retiring these names, which users and stored data sets still have.
-_RETIRED = {"H": "h", "T": "min", "S": "s", "L": "ms", "M": "ME", "Q": "QE", "Y": "YE", "A": "YE", "AS": "YS"}
+_RETIRED = {"H": "h", "T": "min", "MIN": "min", "S": "s", "L": "ms", "U": "us", "US": "us", "A": "YE"}
+_RETIRED |= {"AS": "YS", "BA": "BYE", "BAS": "BYS"} | {
+    end: f"{end}E" for end in ("M", "Q", "Y", "BM", "BQ", "BY")
+}
 
 
 def infer_grid(stamps: pd.Index, earlier: np.ndarray, later: np.ndarray, reading: Reading) -> Grid:
@@ -183,11 +185,7 @@ def named_grid(frequency: str, stamps: pd.Index, reading: Reading) -> Grid:
             )
         return Grid(calendars.Numbers(), int(frequency))
     try:
-        with warnings.catch_warnings(action="ignore"):
-            name = spelled_out(frequency) or frequency
-            offset = to_offset(
-                re.sub("[A-Za-z]+", lambda unit: _RETIRED.get(unit[0], unit[0]), name, count=1)
-            )
+        offset = to_offset(re.sub("[A-Za-z]+", _current_name, spelled_out(frequency) or frequency))
     except ValueError:
         offset = None
     local = stamps.tz_localize(None).asi8
@@ -209,6 +207,10 @@ def named_grid(frequency: str, stamps: pd.Index, reading: Reading) -> Grid:
     if grid is None:
         raise reading.error(f'--frequency "{frequency}" is unknown. Try 15min, h, D, B, W, MS, ME, QS or YS.')
     return replace(grid, zone=stamps.tz)
+
+
+def _current_name(unit: re.Match[str]) -> str:
+    return unit[0] if unit[0] == "ms" else _RETIRED.get(unit[0].upper(), unit[0].upper())
 
 
 def spelled_out(frequency: str) -> str | None:

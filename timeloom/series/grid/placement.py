@@ -1,53 +1,33 @@
-"""Put rows on the grid: sort them, leave gaps where they are missing, and merge those that coincide."""
+"""Put rows on the grid: sort them, leave gaps where they are missing, and merge or refuse duplicates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import listed
+from timeloom.errors import TimeloomError, listed, quoted
 from timeloom.series import limits
-from timeloom.series.axes.ids import Items
+from timeloom.series.axes.candidates import refining
+from timeloom.series.axes.ids import RowGroups
+from timeloom.series.axes.parts import find_parts
 from timeloom.series.axes.times import Times, in_zone, skipped_by_clocks
+from timeloom.series.containers import Series
 from timeloom.series.grid.calendars import Grid
-from timeloom.series.grid.mixed import coarser_stretch, frequency_groups, rows_of_one_period
-from timeloom.series.grid.positions import Located, locate
-from timeloom.series.grid.repeats import MERGE, repeats_error, zone_of_repeats
-from timeloom.series.grid.rollup import finished_periods
-from timeloom.series.options import Reading, counted
-from timeloom.series.table import Table
-from timeloom.series.values.zones import zone_named_in
+from timeloom.series.grid.frequency import most_common
+from timeloom.series.grid.positions import (
+    Located,
+    coarser_stretch,
+    finished_periods,
+    frequency_groups,
+    locate,
+    rows_of_one_period,
+)
+from timeloom.series.options import Reading, counted, repeated_flag
+from timeloom.series.table import Column, Table, combinations
+from timeloom.series.values.dates import ZONES, came_twice, zone_named_in
 
-
-@dataclass(frozen=True)
-class Placement:
-    """Where each row goes on one long axis that holds every item, end to end."""
-
-    order: np.ndarray | slice  # The rows that are kept, by item and then by time.
-    slots: np.ndarray  # Each of those rows' place on the axis.
-    items: list[int]  # The items that have any.
-    bounds: np.ndarray  # The ith of them lies from bounds[i] to bounds[i + 1].
-    grids: list[Grid]
-    starts: list[int]
-    has_collisions: bool
-    gaps_are_zero: bool
-
-    def spread(self, columns: list[np.ndarray], rules: list[str], targets: int) -> list[np.ndarray]:
-        """A (columns, time) array for each item. Each column merges coinciding rows by its rule.
-
-        Only the first `targets` columns can be zero in a gap: a day with no sale has no price.
-        """
-        axis = np.full((len(columns), self.bounds[-1]), np.nan)
-        axis[: targets * self.gaps_are_zero] = 0
-        for line, column, rule in zip(axis, columns, rules, strict=True):
-            if self.has_collisions:
-                groups = pd.Series(column[self.order]).groupby(self.slots)
-                merged = groups.sum(min_count=1) if rule == "sum" else groups.agg(rule)
-                line[merged.index] = merged
-            else:
-                line[self.slots] = column[self.order]
-        return np.split(axis, self.bounds[1:-1], axis=1)
+MERGE = "If they are amounts that add up, pass {}--duplicates sum. If they are readings, --duplicates mean."
 
 
 class _Rows(NamedTuple):
@@ -66,14 +46,21 @@ class _Rows(NamedTuple):
 
 
 def place_rows(
-    items: Items, times: Times, targets: list[np.ndarray], width: int, others: Table, reading: Reading
-) -> Placement:
-    """Find the grid, and refuse one that `width` columns would make too large before filling it.
+    items: RowGroups,
+    times: Times,
+    lines: list[np.ndarray],
+    rules: list[str],
+    variates: int,
+    others: Table,
+    reading: Reading,
+) -> list[Series]:
+    """Find the grid, and lay `lines` on it: so many `variates`, and then the covariates, each (rows,).
 
-    `others` are the table's columns that are neither the time nor ids, which may explain a repeated stamp.
+    Each line merges rows on one step by its rule. `others` are the table's columns that are neither the time
+    nor ids, which may explain a repeated stamp.
     """
     options = reading.options
-    rows, times = _sorted_rows(items, times, targets, others, reading)
+    rows, times = _sorted_rows(items, times, lines[:variates], others, reading)
     firsts = rows.firsts()
     located = _locate_by_frequency(rows, firsts, items, times, reading)
     grid, positions = located.grids[0], located.positions
@@ -92,9 +79,7 @@ def place_rows(
         ends = positions[np.append(firsts[1:], len(positions)) - 1]
         located, present = located._replace(which=located.which[left]), present[left]
     if len(present) < len(items.keys):
-        empty = [
-            "/".join(map(str, items.keys[code])) for code in np.setdiff1d(np.arange(len(items.keys)), present)
-        ]
+        empty = items.names(np.setdiff1d(np.arange(len(items.keys)), present))
         reading.warn(f"left out the series with no values: {listed(empty)}.")
     if gaps_are_zero and len({replace(each, phase=0) for each in located.grids}) == 1:
         ends = np.full_like(ends, span[1] if span else ends.max())
@@ -106,7 +91,7 @@ def place_rows(
         )
 
     lengths = ends - starts + 1
-    _check_size(lengths, len(positions), width, grid, times, reading)
+    _check_size(lengths, len(positions), len(lines), grid, times, reading)
     bounds = np.append(0, np.cumsum(lengths))
     positions += np.repeat(bounds[:-1] - starts, np.diff(np.append(firsts, len(positions))))
     merged = int(np.count_nonzero(positions[1:] == positions[:-1]))
@@ -124,14 +109,31 @@ def place_rows(
         reading.note(
             f"no row for {counted(absent, 'step')} of {bounds[-1]:,}: read as {meaning} changes that."
         )
-    grids = [located.grids[at] for at in located.which.tolist()]
-    return Placement(
-        rows.order, positions, present.tolist(), bounds, grids, starts.tolist(), merged > 0, gaps_are_zero
-    )
+
+    axis = np.full((len(lines), bounds[-1]), np.nan)  # Every item, end to end.
+    axis[: variates * gaps_are_zero] = 0  # Covariates stay missing: a day with no sale has no price.
+    for placed, line, rule in zip(axis, lines, rules, strict=True):
+        fill_steps(placed, positions, line[rows.order], rule if merged else None)
+    blocks = np.split(axis, bounds[1:-1], axis=1)
+    grids, is_wider = [located.grids[at] for at in located.which.tolist()], len(lines) > variates
+    return [
+        Series(block[:variates], items.keys[item], grid, start, block[variates:] if is_wider else None)
+        for block, item, grid, start in zip(blocks, present, grids, starts.tolist(), strict=True)
+    ]
+
+
+def fill_steps(line: np.ndarray, steps: np.ndarray, values: np.ndarray, rule: str | None) -> None:
+    """Write `values` into `line`, merging those on one step by `rule`, which is None if no two are."""
+    if rule is None:
+        line[steps] = values
+    else:
+        groups = pd.Series(values).groupby(steps)
+        merged = groups.sum(min_count=1) if rule == "sum" else groups.agg(rule)
+        line[merged.index] = merged
 
 
 def _sorted_rows(
-    items: Items, times: Times, targets: list[np.ndarray], others: Table, reading: Reading
+    items: RowGroups, times: Times, targets: list[np.ndarray], others: Table, reading: Reading
 ) -> tuple[_Rows, Times]:
     """The rows that are steps of a series, in their zone and in order. No two may share a stamp unasked."""
     own, given, kept = items, times, None
@@ -185,7 +187,7 @@ def _sort(item: np.ndarray, times: Times, reading: Reading) -> np.ndarray | slic
 
 
 def _locate_by_frequency(
-    rows: _Rows, firsts: np.ndarray, items: Items, times: Times, reading: Reading
+    rows: _Rows, firsts: np.ndarray, items: RowGroups, times: Times, reading: Reading
 ) -> Located:
     """Items of each frequency go on a grid of their own, unless the user has asked for one grid."""
     one_grid = reading.options.frequency or reading.options.duplicates == "sum"
@@ -205,7 +207,7 @@ def _locate_by_frequency(
         whole.kept[members] = True if part.kept is None else part.kept  # type: ignore[index]
         whole.grids.extend(part.grids)
         if group:
-            names = ["/".join(map(str, items.keys[code])) for code in rows.item[firsts[groups == group]]]
+            names = items.names(rows.item[firsts[groups == group]])
             reading.warn(
                 f"most rows are steps of {whole.grids[0]}, but those of {listed(names)} are steps of "
                 f"{part.grids[0]}. Each series keeps its own step, and all share one season."
@@ -227,3 +229,65 @@ def _check_size(
         f"a step of {grid} from {times.distinct[0]} to {times.distinct[-1]} makes {steps:,.0f} steps, "
         f"past the limit of {limit}. Correct any stray date, pass a longer --frequency, or divide the file."
     )
+
+
+def zone_of_repeats(stamps: pd.Index, times: Times) -> tuple[str, ...]:
+    """The zones whose clocks showed all these times twice, first any that the time's column names."""
+    if not isinstance(stamps, pd.DatetimeIndex) or stamps.tz is not None or times.distinct.is_normalized:
+        return ()
+    if len(stamps) > 10_000 or (stamps.weekday < 4).any() or stamps.hour.isin(range(4, 23)).any():
+        return ()
+    zones = filter(None, (zone_named_in(times.columns), *ZONES))
+    return tuple(zone for zone in zones if came_twice(stamps, zone))
+
+
+def repeats_error(items: RowGroups, times: Times, table: Table, reading: Reading) -> TimeloomError:
+    """`table` holds the other columns of these rows, if they are a table's."""
+    keys = items.codes.astype(np.int64) * len(times.distinct) + times.codes
+    repeated = pd.Series(keys).duplicated().to_numpy()
+    at = int(np.argmax(repeated))
+    where = f" in series {listed(items.names(items.codes[[at]]))}" if items.columns else ""
+    return reading.error(
+        f"time stamps are repeated in {counted(int(repeated.sum()), 'row')}, "
+        f"first {times.distinct[times.codes[at]]}{where}. {_advice(keys, repeated, items, times, table)}"
+    )
+
+
+def _advice(keys: np.ndarray, repeated: np.ndarray, items: RowGroups, times: Times, table: Table) -> str:
+    rows, dated = len(keys), isinstance(times.distinct, pd.DatetimeIndex)
+    if zones := zone_of_repeats(times.distinct[np.unique(times.codes[repeated])], times):
+        return f"Clocks went back that night. Name their zone, as in --timezone {zones[0]}"
+    key, columns = Column("", pd.Series(keys)), list(table.values())[:50]
+
+    def count(*more: Column) -> int:
+        return combinations([key, *more], rows)[1]
+
+    varied = any(len(column.coded[1]) > min(20, rows / 3) for column in columns)
+    if varied and count(*columns) == count():
+        return "They are copies, so keep one of each with --duplicates first."
+    if (chain := refining(times, find_parts(columns))) and count(*(part.column for part in chain)) > count():
+        names = [*times.columns, *(part.column.name for part in chain)]
+        return f"The rest of the time is in other columns. Pass {repeated_flag('--timestamp-column', names)}"
+    for column in columns if repeated.mean() > 0.1 and len(columns) > 1 else ():
+        whole = not any("." in cell.removesuffix(".0") for cell in column.sample)
+        if whole and len(column.coded[1]) <= rows / 5 and count(column) == rows:
+            flags = repeated_flag("--id-column", [*items.columns, column.name])
+            return f"Column {quoted(column.name)} tells them apart. If it names series, pass {flags}"
+    if not items.columns and _are_stacked(times, repeated):
+        cyclic = "" if dated else " If it only counts within a year or a day, pass --timestamp-column none."
+        return f"Time starts again further down. Give each stacked table its own file or id.{cyclic}"
+    gaps = np.diff(times.distinct.asi8) if dated else np.zeros(0)
+    is_log = len(gaps) > 5 and not times.distinct.is_normalized and np.mean(gaps == most_common(gaps)) < 0.2
+    numbered = "" if dated else " If this is not the time, pass --timestamp-column none."
+    return MERGE.format("--frequency D " * bool(is_log)) + numbered
+
+
+def _are_stacked(times: Times, repeated: np.ndarray) -> bool:
+    """Whether time runs a few times over, through much the same stamps or at different steps."""
+    axis = times.distinct.asi8 if isinstance(times.distinct, pd.DatetimeIndex) else times.distinct.to_numpy()
+    steps = np.diff(axis[times.codes])
+    restarts = np.flatnonzero(np.sign(steps) != np.sign(np.median(steps)))
+    if not steps.all() or not 0 < len(restarts) <= len(repeated) / 10:
+        return False
+    usual = [np.median(abs(run[1:])) for run in np.split(np.append(0, steps), restarts + 1) if len(run) > 1]
+    return bool(repeated.mean() > 0.15 or max(usual) > 2 * min(usual))

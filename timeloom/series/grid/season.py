@@ -1,26 +1,9 @@
-"""The number of steps in a seasonal cycle."""
+"""The season of values that have no dates. Fused checkpoints copy this file, so it imports only NumPy."""
 
 import numpy as np
 
-from timeloom.series.grid.calendars import DAY, HOUR, SECOND, WEEK, Grid, Monthly, Numbers, Weekly
-
 _COMMON_SEASONS = (4, 5, 7, 12, 24, 48, 52, 96, 144, 168, 288, 365, 1440)
 _SERIES_EXAMINED = 32
-
-
-def calendar_season(grid: Grid) -> int | None:
-    """The shortest natural cycle: an hour of seconds, a day of hours, a week of days, a year of the rest."""
-    match grid.calendar:
-        case Numbers():
-            return None
-        case Monthly(days=days):
-            cycles = [12 * len(days)]
-        case Weekly(slots=slots):
-            cycles = [len(slots) // len({slot // DAY for slot in slots}), len(slots)]
-        case _:
-            cycles = [SECOND] if grid.step < SECOND else [HOUR] if grid.step < 60 * SECOND else []
-            cycles += [DAY, WEEK] if grid.step < WEEK else [52 * WEEK]
-    return next((cycle // grid.step for cycle in cycles if cycle > grid.step and cycle % grid.step == 0), 1)
 
 
 def guess_season(*items: np.ndarray) -> int:

@@ -10,13 +10,23 @@ import numpy as np
 import pandas as pd
 
 from timeloom.errors import quoted
-from timeloom.series.axes import joining
 from timeloom.series.axes.candidates import dated_columns, filled_if_merged, refining, time_candidates
-from timeloom.series.axes.parts import Part, find_parts, spelled_part
-from timeloom.series.axes.times import Times, holds_dates, read_times
+from timeloom.series.axes.parts import (
+    DatePart,
+    find_parts,
+    finer_parts,
+    finest_role,
+    join_parts,
+    period_months,
+    refines,
+    slots_in_day,
+    spelled_part,
+    with_fiscal_years,
+    year_starts,
+)
+from timeloom.series.axes.times import YEAR_AND_COUNT, Times, holds_dates, read_times
 from timeloom.series.options import Reading
 from timeloom.series.table import UNNAMED, Column, Table, combinations
-from timeloom.series.values.numbered import YEAR_AND_COUNT
 from timeloom.series.values.numbers import holds_numbers, read_numbers
 from timeloom.series.values.spellings import first_year, is_total, looks_like_date, month_number
 
@@ -142,14 +152,10 @@ def _header_times(labels: list[str], reading: Reading) -> Times:
     cells = pd.Series([_in_fiscal_year(label) or label for label in labels])
     times = read_times(Column("the header's dates", cells), reading)
     stamps = times.distinct[times.codes]
-    if (
-        isinstance(stamps, pd.DatetimeIndex)
-        and times.months is None
-        and joining.finest_role(stamps) == "month"
-    ):
+    if isinstance(stamps, pd.DatetimeIndex) and times.months is None and finest_role(stamps) == "month":
         months = stamps.month.to_numpy()
-        years = joining.with_fiscal_years(stamps.year.to_numpy(), months, True, reading)
-        stamps = joining.join(joining.year_starts(years), {"month": months}, reading)
+        years = with_fiscal_years(stamps.year.to_numpy(), months, True, reading)
+        stamps = join_parts(year_starts(years), {"month": months}, reading)
         return Times.of(np.arange(len(stamps)), stamps, times.columns)
     return times
 
@@ -161,7 +167,7 @@ def _across(
     return Across([table[name] for name in found], variates, labels, times, description, **more)
 
 
-def _completes(chain: list[Part], columns: list[Column], reading: Reading) -> bool:
+def _completes(chain: list[DatePart], columns: list[Column], reading: Reading) -> bool:
     """Whether rows differ by their month or hour. Beside names that all differ, a month is a mere fact."""
     used = [part.column for part in chain]
     names = [column for column in columns if column not in used[-1:] and not holds_numbers(column, reading)]
@@ -171,7 +177,7 @@ def _completes(chain: list[Part], columns: list[Column], reading: Reading) -> bo
 
 
 def _with_row_parts(
-    table: Table, found: dict[str, tuple[str, str]], chain: list[Part], reading: Reading
+    table: Table, found: dict[str, tuple[str, str]], chain: list[DatePart], reading: Reading
 ) -> Across:
     """Years along the header and months down the side, or days and hours."""
     header = _header_times(list(dict.fromkeys(label for _, label in found.values())), reading)
@@ -196,10 +202,10 @@ def _joined(starts: pd.DatetimeIndex, parts: dict[str, np.ndarray], run: int, re
     if "month" in parts:
         years = starts.year.to_numpy()
         # Years may be listed newest first, so the first run alone shows where a year begins.
-        shifts = joining.with_fiscal_years(years[:run], parts["month"][:run], True, reading) - years[:run]
-        starts = joining.year_starts(years + np.resize(shifts, len(years)))
-    stamps = joining.join(starts, parts, reading)
-    return Times.of(np.arange(len(stamps)), stamps)._replace(months=joining.period_months(parts))
+        shifts = with_fiscal_years(years[:run], parts["month"][:run], True, reading) - years[:run]
+        starts = year_starts(years + np.resize(shifts, len(years)))
+    stamps = join_parts(starts, parts, reading)
+    return Times.of(np.arange(len(stamps)), stamps)._replace(months=period_months(parts))
 
 
 def _past_midnight(seconds: np.ndarray) -> np.ndarray:
@@ -229,7 +235,7 @@ def _parts_across(table: Table, reading: Reading) -> Across | None:
             table, found, Times.of(np.arange(len(steps)), steps), f"each row is a series by {role}"
         )
     starts = rows.distinct[rows.codes]
-    within = joining.finest_role(rows.distinct) if len(rows.distinct) > 1 else None
+    within = finest_role(rows.distinct) if len(rows.distinct) > 1 else None
     sure = role is not None
     if role is None:
         roles = [kinds.get(len(values)) for unit, kinds in _NUMBERED.items() if within in (unit, None)]
@@ -239,7 +245,7 @@ def _parts_across(table: Table, reading: Reading) -> Across | None:
             return None
         likely = role != "quarter" and not UNNAMED.fullmatch(next(iter(found)))
         sure = _runs_on([table[name] for name in found], likely, reading)
-    elif within and not joining.refines(role, within):
+    elif within and not refines(role, within):
         return None
     if role == "clock":
         values = _past_midnight(values)
@@ -247,7 +253,7 @@ def _parts_across(table: Table, reading: Reading) -> Across | None:
         starts -= pd.Timedelta(days=6)  # Each row is dated by the end of its week.
     cells = {role: np.tile(values, len(starts))}
     unused = [column for name, column in side.items() if name not in rows.columns]
-    later = joining.finer_parts(role, [part for part in find_parts(unused) if part.sure])
+    later = finer_parts(role, [part for part in find_parts(unused) if part.sure])
     if later and _completes(later, [*side.values()], reading):  # Such as a year and a day beside each month.
         cells |= {part.role: part.values[part.column.coded[0]].repeat(len(values)) for part in later}
         columns = [filled_if_merged(side[name]) for name in (*rows.columns, *(p.column.name for p in later))]
@@ -257,9 +263,7 @@ def _parts_across(table: Table, reading: Reading) -> Across | None:
     if role in ("hour", "slot", "week") and len(steps) == len(values):
         # Hour 25 and week 53 exist only where they have a value.
         filled = ~np.isnan(np.stack(list(read_numbers(steps, reading.trial()).values()), axis=1)).ravel()
-        spare = np.tile(
-            values > {"hour": 24, "week": 52}.get(role, joining.slots_in_day(values)), len(starts)
-        )
+        spare = np.tile(values > {"hour": 24, "week": 52}.get(role, slots_in_day(values)), len(starts))
         cells[role] = np.where(filled | ~spare, cells[role], values[0])
     times = _joined(starts.repeat(len(values)), cells, len(values), reading)._replace(columns=rows.columns)
     description = (
@@ -310,11 +314,11 @@ def _row_times(side: Table, role: str | None, reading: Reading) -> Times | None:
         ]
         if not years:
             return None
-        if role in ("month", "quarter", "week", "day of year") or not joining.finer_parts("year", parts):
+        if role in ("month", "quarter", "week", "day of year") or not finer_parts("year", parts):
             year, codes = years[0], filled_if_merged(years[0].column).coded[0]
             if codes.min() < 0:
                 raise reading.error(f"{year.column.cite(codes < 0)}. Fill in its year, or delete the row.")
-            return Times.of(codes, joining.year_starts(year.values), (year.column.name,))
+            return Times.of(codes, year_starts(year.values), (year.column.name,))
     times = next(time_candidates({column.name: column for column in columns}, reading)).read(reading)
     return times if times and isinstance(times.distinct, pd.DatetimeIndex) else None
 

@@ -11,7 +11,7 @@ from timeloom.series.axes.candidates import find_times
 from timeloom.series.axes.ids import group_rows
 from timeloom.series.axes.times import Times, in_zone, read_times
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.layout.columns import category_codes, steps_in_order
+from timeloom.series.layout.tables import category_codes, steps_in_order
 from timeloom.series.options import Reading, counted
 from timeloom.series.table import Table, find_column
 from timeloom.series.values.numbers import plain_numbers, read_numbers, read_truths

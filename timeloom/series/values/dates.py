@@ -1,6 +1,7 @@
-"""A column of dates. Where it can be read in two ways, neither is chosen blindly."""
+"""A column of dates, with its time zone or week numbers. An ambiguous spelling is refused."""
 
 import re
+from collections.abc import Iterable
 from datetime import datetime, timedelta, timezone
 
 import numpy as np
@@ -11,7 +12,32 @@ from timeloom.errors import quoted
 from timeloom.series.options import Reading
 from timeloom.series.table import Column
 from timeloom.series.values.spellings import ORDERS, day_readings, interval_starts, month_number, split_clock
-from timeloom.series.values.zones import zone_with_offsets
+
+# A zone for each widely used pair of an offset and a rule for summer time, with the names it goes by.
+_ZONES = {
+    "Europe/Berlin": "CET|CEST|MEZ|MESZ",
+    "Europe/London": "BST|WET",
+    "Europe/Helsinki": "EET|EEST",
+    "America/New_York": "ET|EPT|EDT|Eastern",
+    "America/Chicago": "CT|CPT|CDT",
+    "America/Denver": "MPT|MDT",
+    "America/Los_Angeles": "PT|PPT|PDT|Pacific",
+    "America/Halifax": "ADT",
+    "Australia/Sydney": "AEDT",
+    "Australia/Adelaide": "ACDT",
+    "Pacific/Auckland": "NZDT",
+    "America/Sao_Paulo": "BRST",
+    "America/Santiago": "CLST",
+    "Asia/Jerusalem": "IDT",
+}
+ZONES = tuple(_ZONES)
+# The weekday on which a week starts (Monday is 0), and the day of January that always lies in week 1.
+_COUNTS = {
+    "ISO weeks, from Monday": (0, 4),
+    "epidemiological weeks, from Sunday": (6, 4),
+    "weeks from the one that holds 1 January": (0, 1),
+    "weeks from the first Monday of January": (0, 7),
+}
 
 
 def read_dates(column: Column, reading: Reading) -> pd.DatetimeIndex:
@@ -179,3 +205,41 @@ def with_offsets(
             f"the offset from UTC changes. Times are given in {zone}, unless --timezone names a zone."
         )
     return instants.tz_convert(zone)
+
+
+def zone_named_in(names: Iterable[str]) -> str | None:
+    words = set(re.findall("[A-Za-z]+", " ".join(names)))
+    return next((zone for zone, known in _ZONES.items() if words & set(known.split("|"))), None)
+
+
+def came_twice(local: pd.DatetimeIndex, zone: str) -> bool:
+    """Whether clocks in `zone` showed each of these times twice."""
+    return bool(local.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna().all())
+
+
+def zone_with_offsets(local: np.ndarray, instants: pd.DatetimeIndex) -> str | None:
+    """A zone whose clocks showed the `local` times at those instants."""
+    return next(
+        (zone for zone in ZONES if (instants.tz_convert(zone).tz_localize(None) == local).all()), None
+    )
+
+
+def week_starts(year: np.ndarray, week: np.ndarray, reading: Reading) -> np.ndarray:
+    """The first day of each week, by the count that gives no two weeks one date and leaves fewest out."""
+    year, week = year.astype(np.int64), week.astype(np.int64)
+    weeks = len(pd.unique(year * 100 + week))
+
+    def starts(count: str) -> np.ndarray:
+        weekday, day = _COUNTS[count]
+        anchor = (year - 1970).astype("M8[Y]").astype("M8[D]").astype(np.int64) + day - 1
+        return (anchor - (anchor + 3 - weekday) % 7 + 7 * (week - 1)).astype("M8[D]")
+
+    def faults(count: str) -> tuple[int, int]:
+        days = np.unique(starts(count)).astype(np.int64)
+        return weeks - len(days), int(np.ptp(days)) // 7 + 1 - len(days)
+
+    counts = list(_COUNTS)
+    # Only a week 0 or 53 shows the count. Tables of 52 weeks a year are as ISO as any.
+    count = counts[-1] if week.min() == 0 else min(counts[:3], key=faults) if week.max() == 53 else counts[0]
+    reading.note(f"week numbers are read as {count}.")
+    return starts(count)

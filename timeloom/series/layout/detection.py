@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 
 from timeloom.errors import TimeloomError, listed, quoted
-from timeloom.series.axes.candidates import Candidate, refining, time_candidates
-from timeloom.series.axes.ids import count_pairs, find_id_columns, is_named_as_id
-from timeloom.series.axes.labels import settle_ids
+from timeloom.series.axes.candidates import TimeCandidate, refining, time_candidates
+from timeloom.series.axes.ids import count_pairs, find_id_columns, is_named_as_id, settle_ids
 from timeloom.series.axes.parts import find_parts, roles_in_name
 from timeloom.series.axes.times import DATE_NAME, Times
 from timeloom.series.layout.across import Across, find_across
@@ -68,7 +67,7 @@ def choose_reading(table: Table, reading: Reading) -> Across | Down:
 
 
 def _weigh(
-    candidate: Candidate, table: Table, reading: Reading, is_rival: bool
+    candidate: TimeCandidate, table: Table, reading: Reading, is_rival: bool
 ) -> tuple[float, Down, list[_Doubt], Reading]:
     trial = reading.trial()
     times = candidate.read(trial)
@@ -133,7 +132,7 @@ def _counts_like_a_calendar(column: Column, times: Times) -> bool:
 
 
 def _poor_fit(
-    candidate: Candidate, table: Table, ids: list[Column], times: Times, is_rival: bool
+    candidate: TimeCandidate, table: Table, ids: list[Column], times: Times, is_rival: bool
 ) -> list[_Doubt]:
     """Signs that the time is too coarse or too fine for the rows. Placing them says what matters of these."""
     rows, stamps = len(times.codes), len(times.distinct)

@@ -1,10 +1,12 @@
-"""Get the bytes of a file or of standard input, decompressed."""
+"""A file or standard input as bytes: decompressed, of a known format and, if text, in UTF-8."""
 
 import bz2
+import codecs
 import gzip
 import io
 import lzma
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -17,7 +19,6 @@ import pyarrow as pa
 from timeloom.errors import listed, suggest
 from timeloom.series import limits
 from timeloom.series.options import Reading
-from timeloom.series.source.signatures import format_of
 
 _PIECE = 2**24
 _KEPT_UNMEASURED = 2**28
@@ -26,6 +27,18 @@ _DECOMPRESSORS: dict[str, Callable[[io.BytesIO], Any]] = {
     "bzip2": bz2.open,
     "xz": lzma.open,
     "zstd": lambda file: pa.CompressedInputStream(file, "zstd"),
+}
+_SIGNATURES = {
+    "parquet": rb"PAR1",
+    "arrow": rb"ARROW1|FEA1|\xff\xff\xff\xff",  # The file format, which is Feather's too, and the stream.
+    "workbook": rb"\xd0\xcf\x11\xe0",
+    "zip": rb"PK\x03\x04",  # Or an .xlsx workbook, which only the list of members shows.
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9]",
+    "xz": rb"\xfd7zXZ",
+    "zstd": rb"\x28\xb5\x2f\xfd",
+    "tsf": rb"(?:\xef\xbb\xbf)?(?:[ \t]*(?:#[^\n]*)?\r?\n)*+@(?i:relation|attribute|frequency)\b",
+    "json": rb'(?:\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"',
 }
 
 
@@ -95,3 +108,29 @@ def _check_size(size: int, reading: Reading) -> None:
             f"it is past the limit of {limits.MAX_FILE_BYTES / 2**30:g} GiB, uncompressed. "
             "Divide it by series, or save it as Parquet."
         )
+
+
+def format_of(start: bytes) -> str:
+    """One of the formats above, or "text", for content that begins with `start`. 64 KiB is enough."""
+    return next((name for name, signature in _SIGNATURES.items() if re.match(signature, start)), "text")
+
+
+def to_utf8(data: bytes, reading: Reading) -> bytes:
+    if encoding := reading.options.encoding:
+        try:
+            data = data.decode(encoding).encode()
+        except UnicodeError as error:
+            raise reading.error(f"it is not {encoding} text ({error}). Pass another --encoding.") from None
+    elif not data.isascii():
+        from bs4 import UnicodeDammit
+
+        text = UnicodeDammit(data, user_encodings=["utf-8", "cp1252"])
+        data = str(text.unicode_markup).encode()
+        if (encoding := text.original_encoding) != "utf-8":
+            reading.note(f"its text is taken to be {encoding}. If names look wrong, pass --encoding.")
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > min(len(data), 4096) / 50:
+        raise reading.error(
+            "it is neither text, Parquet, Arrow nor an Excel workbook. Save it as one of those."
+        )
+    # Fixed-width exports pad with NUL, and old Windows programs end a file with Ctrl-Z.
+    return data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a").replace(b"\0", b"")
