@@ -5,11 +5,11 @@ from statistics import fmean, geometric_mean
 
 from benchmarks.measuring import markdown_table
 from pretrain.real_series import validation_series
-from timeloom.evaluation.protocols import Rolling
 from timeloom.evaluation.scores import Score
-from timeloom.evaluation.scoring import Task, score_forecaster
+from timeloom.evaluation.scoring import score_task
+from timeloom.evaluation.tasks import Rolling, Task
 from timeloom.forecasters import Forecaster
-from timeloom.series.panel import Panel
+from timeloom.series import Series, SeriesSet
 
 # Group, season, horizon and windows.
 TASKS = (
@@ -30,10 +30,8 @@ class ValidationSuite:
         groups = validation_series(data / "corpus")
         self.tasks = {}
         for group, season, horizon, windows in TASKS:
-            items = [values[None] for values in groups[group]]
-            plans = [Rolling(windows).plan(item.shape[1], horizon, group) for item in items]
-            panel = Panel.of(items, season=season)
-            self.tasks[f"{group}/{horizon}"] = Task(panel, plans, [0], horizon, Rolling.name)
+            series = SeriesSet([Series(values[None]) for values in groups[group]], (group,), season)
+            self.tasks[f"{group}/{horizon}"] = Task(series, horizon, Rolling(windows))
         self.naive = self._scores(Forecaster.from_pretrained("seasonal-naive"))
 
     def score(self, forecaster: Forecaster) -> dict[str, float]:
@@ -48,7 +46,7 @@ class ValidationSuite:
         }
 
     def _scores(self, forecaster: Forecaster) -> dict[str, Score]:
-        return {name: score_forecaster(forecaster, task) for name, task in self.tasks.items()}
+        return {name: score_task(task, forecaster) for name, task in self.tasks.items()}
 
 
 def scores_table(data: Path, model: str | None) -> str:

@@ -13,21 +13,20 @@ import numpy as np
 from benchmarks.measuring import markdown_table
 from timeloom.errors import reported_to_user
 from timeloom.evaluation.scores import format_figure
-from timeloom.evaluation.suites.entrants import Entrant
+from timeloom.evaluation.suites.cache import Result, ResultCache
 from timeloom.evaluation.suites.listed import BASELINE, Suite, listed_tasks
-from timeloom.evaluation.suites.running import score_baselines, score_entrant
-from timeloom.evaluation.suites.saved import Result, SavedResults
+from timeloom.evaluation.suites.running import score_baselines, score_model
 
 __all__ = ["BASELINE", "Suite", "relative_score", "results_table", "run_suite"]
 
 
 def run_suite(suite: str, data: Path, models: Sequence[str], saved: Path | None = None) -> list[Result]:
     """Score seasonal naive and `models` on every task, reusing what `saved` holds for the same inputs."""
-    tasks, finished = listed_tasks(suite, data), SavedResults(saved)
+    tasks, finished = listed_tasks(suite, data), ResultCache(saved)
     results = {BASELINE: list(score_baselines(tasks, finished).values())}
     for model in models:
         if model not in results:
-            results[model] = list(score_entrant(Entrant(model, {}), tasks, finished))
+            results[model] = list(score_model(model, tasks, finished))
     return [
         own[position] | {"task": task.entry.name, "model": model}
         for position, task in enumerate(tasks)

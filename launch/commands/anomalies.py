@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 
 from launch.effect_flags import add_effect_flags, effect_options
-from launch.outputs import check_output_files
+from launch.outputs import check_outputs
 from timeloom.series.flags import add_reading_flags, reading_options
 
 logger = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
     from timeloom.series import read_series
 
     output = None if arguments.output == Path("-") else arguments.output
-    check_output_files({"--output": output, "--plot": arguments.plot}, [arguments.file, arguments.holidays])
+    check_outputs(arguments, "--output", "--plot")
     if output:
         check_forecast_path(output)
     options = effect_options(arguments)

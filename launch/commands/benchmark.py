@@ -71,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from timeloom.evaluation.suites import benchmark
-    from timeloom.evaluation.suites.saved import default_file
+    from timeloom.evaluation.suites.cache import default_file
 
     outputs = {"--json": arguments.json, "--csv": arguments.csv, "--results": arguments.results}
     check_output_files(outputs, [arguments.suite, Path(arguments.suite) / "index.csv"])

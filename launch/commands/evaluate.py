@@ -6,7 +6,7 @@ import logging
 from pathlib import Path
 
 from launch.effect_flags import add_effect_flags, effect_options
-from launch.outputs import check_output_files
+from launch.outputs import check_outputs
 from timeloom.files import write_json
 from timeloom.series.flags import add_reading_flags, reading_options
 
@@ -63,8 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
     from timeloom.forecasters.columns import with_known
     from timeloom.series import read_series
 
-    inputs = [arguments.file, arguments.future, arguments.holidays]
-    check_output_files({"--json": arguments.json, "--report": arguments.report}, inputs)
+    check_outputs(arguments, "--json", "--report")
     options = effect_options(arguments)
     series = read_series(arguments.file, future=arguments.future, **reading_options(arguments))
     series = with_known(series, arguments.known)

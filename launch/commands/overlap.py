@@ -1,11 +1,10 @@
 """Find the series of a corpus that repeat scored data, whatever their scale, offset or sign."""
 
 import argparse
-import warnings
 from pathlib import Path
 
-from launch.outputs import check_output_files
-from timeloom.errors import TimeloomError
+from launch.outputs import check_outputs
+from timeloom.errors import TimeloomError, collect_warnings, warn
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,22 +22,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from pretrain.overlap import find_overlap
+    from pretrain.overlap.finding import find_overlap, summary_table
     from pretrain.overlap.inputs import UncheckedWarning
-    from pretrain.overlap.summary import summary_table
     from timeloom.forecasters.writing import check_forecast_path, write_forecast
 
-    check_output_files({"--output": arguments.output}, [*arguments.corpus, *arguments.scored])
+    check_outputs(arguments, "--output", inputs=[*arguments.corpus, *arguments.scored])
     if arguments.output:
         check_forecast_path(arguments.output)
-    if arguments.strict:
-        warnings.simplefilter("error", UncheckedWarning)
-    try:
+    with collect_warnings(UncheckedWarning) as unchecked:
         pairs = find_overlap(arguments.corpus, arguments.scored, data=arguments.data)
-    except UncheckedWarning as unchecked:
-        raise TimeloomError(str(unchecked)) from None
+    for warning in unchecked:
+        warn(str(warning), UncheckedWarning)
     print(summary_table(pairs))
     if arguments.output:
         write_forecast(pairs, arguments.output)
+    if arguments.strict and unchecked:
+        raise TimeloomError(str(unchecked[0]))
     if arguments.strict and len(pairs):
         raise TimeloomError("the corpus repeats scored data. Leave those series out of it.")

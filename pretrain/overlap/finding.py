@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pretrain.overlap.inputs import Data, Named, corpus_series, scored_series
+from pretrain.overlap.inputs import Data, NamedSeries, corpus_series, scored_series
 from pretrain.overlap.seeds import CHANGES, SeedIndex, Seeds
 from pretrain.overlap.stretches import Stretch, grow
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, quoted
+from timeloom.evaluation.scores import align_columns
 
 logger = logging.getLogger(__name__)
 
@@ -27,12 +28,20 @@ _PLAIN_SEEDS = 6  # An alignment is followed up if it has this many seeds, or a 
 def find_overlap(
     corpus: Data | Sequence[Data], scored: Data | Sequence[Data], *, data: str | Path | None = None
 ) -> pd.DataFrame:
-    """A row for each pair of a corpus series and a scored series that share a stretch. See docs/overlap.md.
+    """Find each corpus series that shares a stretch with a scored one, at any scale, offset or sign.
 
     Args:
         corpus: Files, folders, pretraining recipes, or mappings from a name to (variates, time) values.
         scored: Files, folders, YAML suites, or such mappings. They are held in memory.
         data: The folder that a YAML suite's paths start from.
+
+    Returns:
+        A row for each pair of series, with the columns that docs/overlap.md lists.
+
+    Example:
+        >>> walk = np.random.default_rng(0).normal(size=300).cumsum()
+        >>> len(find_overlap({"in thousands": walk[100:] / 1000}, {"scored": walk}))
+        1
     """
     targets = list(scored_series(scored, Path(data) if data else None))
     if not targets:
@@ -54,7 +63,20 @@ def find_overlap(
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def _batches(series: Iterable[Named]) -> Iterator[list[Named]]:
+def summary_table(pairs: pd.DataFrame) -> str:
+    """A line for each pair of files."""
+    if pairs.empty:
+        return "No series of the corpus repeats a stretch of the scored data."
+    rows = [["corpus file", "its series", "scored file", "its series", "longest", "for example"]]
+    for (corpus_file, scored_file), group in pairs.groupby(["corpus_file", "scored_file"], sort=False):
+        longest = group.loc[group["points"].idxmax()]
+        corpus, scored = (f"{group[column].nunique():,}" for column in ("corpus_series", "scored_series"))
+        example = f"{quoted(longest['corpus_series'])} = {quoted(longest['scored_series'])}"
+        rows.append([corpus_file, corpus, scored_file, scored, f"{longest['points']:,}", example])
+    return align_columns(rows)
+
+
+def _batches(series: Iterable[NamedSeries]) -> Iterator[list[NamedSeries]]:
     batch, points = [], 0
     for each in series:
         batch.append(each)
@@ -65,7 +87,9 @@ def _batches(series: Iterable[Named]) -> Iterator[list[Named]]:
         yield batch
 
 
-def _copies(batch: Sequence[Named], targets: Sequence[Named], index: SeedIndex) -> Iterator[tuple[Any, ...]]:
+def _copies(
+    batch: Sequence[NamedSeries], targets: Sequence[NamedSeries], index: SeedIndex
+) -> Iterator[tuple[Any, ...]]:
     seeds = Seeds.of([each.values for each in batch])
     theirs, ours = index.look_up(seeds)
     starts, stops = index.seeds.steps[ours], index.seeds.steps[ours + CHANGES - 1] + 1
@@ -104,7 +128,7 @@ def _stretches(
         seed = max(seed + 1, int(np.searchsorted(stops, stretch.stop + CHANGES // 2)))
 
 
-def _row(copy: Named, target: Named, stretches: Sequence[tuple[Stretch, int]]) -> tuple[Any, ...]:
+def _row(copy: NamedSeries, target: NamedSeries, stretches: Sequence[tuple[Stretch, int]]) -> tuple[Any, ...]:
     """The strongest stretch, and the share of the scored series' values that lie in any."""
     shared = np.zeros(len(target.values), bool)
     for stretch, _ in stretches:

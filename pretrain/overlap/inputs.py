@@ -1,7 +1,5 @@
 """Every series of a corpus, or of scored data, one variate at a time and with a name to report it by."""
 
-import logging
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
@@ -10,38 +8,38 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from pretrain.corpus.config import CorpusConfig
 from pretrain.corpus.formats import Shard
 from pretrain.corpus.formats.any_file import content_format
-from pretrain.corpus.formats.columns import Columns, column_block, holds_series, series_columns
+from pretrain.corpus.formats.columns import Columns, series_columns
 from pretrain.corpus.formats.parquet import open_parquet
 from pretrain.corpus.listing import list_files
-from pretrain.corpus.sets.panels import CATEGORY_MARK, COVARIATE_COLUMNS, item_ids, read_rows
 from pretrain.corpus.sources import NOT_DATA, find_shards
 from pretrain.corpus.storage import CorruptShardError, StoredFile
-from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.errors import TimeloomError, TimeloomWarning, collect_warnings, warn
 from timeloom.evaluation.suites.folder import INDEX
 from timeloom.evaluation.suites.listed import listed_tasks
+from timeloom.evaluation.suites.running import without_notes
 from timeloom.series import SeriesSet, read_series
+from timeloom.series.packed import CATEGORY_SUFFIX, COVARIATE_COLUMNS, unpack, variate_names
 
 Data: TypeAlias = str | Path | Mapping[str, Any]
-_DAMAGE = (CorruptShardError, OSError, pa.ArrowException)
+_DAMAGE = (CorruptShardError, OSError, pa.ArrowException, ValueError)
 
 
 class UncheckedWarning(TimeloomWarning):
     """One file of several could not be read, so nothing is known of its series."""
 
 
-class Named(NamedTuple):
+class NamedSeries(NamedTuple):
     file: str
     name: str
     values: np.ndarray
     first_step: int = 0  # Above 0 for a later piece of a series that is read in pieces.
 
 
-def corpus_series(corpus: Data | Sequence[Data]) -> Iterator[Named]:
+def corpus_series(corpus: Data | Sequence[Data]) -> Iterator[NamedSeries]:
     """Covariates count too, since a model may learn from them."""
     for data in _several(corpus):
         if isinstance(data, Mapping):
@@ -54,13 +52,13 @@ def corpus_series(corpus: Data | Sequence[Data]) -> Iterator[Named]:
             yield from _from_path(Path(data), with_covariates=True)
 
 
-def scored_series(scored: Data | Sequence[Data], root: Path | None) -> Iterator[Named]:
+def scored_series(scored: Data | Sequence[Data], root: Path | None) -> Iterator[NamedSeries]:
     for data in _several(scored):
         if isinstance(data, Mapping):
             yield from _from_arrays(data)
         elif _is_yaml(data):
             for task in {task.entry.name: task for task in listed_tasks(data, root)}.values():
-                with _quiet_reading():
+                with collect_warnings(), without_notes():
                     series = task.entry.read_from(task.data)
                 yield from _from_table(task.entry.file, series, with_covariates=False)
         else:
@@ -77,7 +75,7 @@ def _is_yaml(data: str | Path) -> bool:
     return path.suffix in (".yaml", ".yml") or (path.stem == str(data) and not path.exists())
 
 
-def _from_arrays(arrays: Mapping[str, Any]) -> Iterator[Named]:
+def _from_arrays(arrays: Mapping[str, Any]) -> Iterator[NamedSeries]:
     for name, values in arrays.items():
         try:
             rows = np.atleast_2d(np.asarray(values, float))
@@ -86,10 +84,10 @@ def _from_arrays(arrays: Mapping[str, Any]) -> Iterator[Named]:
         if rows.ndim != 2:
             raise TimeloomError(f'"{name}" must be an array of numbers: (time,) or (variates, time).')
         for index, row in enumerate(rows):
-            yield Named("", f"{name}[{index}]" if len(rows) > 1 else str(name), row)
+            yield NamedSeries("", f"{name}[{index}]" if len(rows) > 1 else str(name), row)
 
 
-def _from_path(path: Path, with_covariates: bool) -> Iterator[Named]:
+def _from_path(path: Path, with_covariates: bool) -> Iterator[NamedSeries]:
     if not path.exists():
         raise TimeloomError(f"There is no file or folder {path}. Check the path.")
     files = list_files(str(path), "main", 0, local_only=True).files
@@ -103,46 +101,43 @@ def _from_path(path: Path, with_covariates: bool) -> Iterator[Named]:
                 yield from _from_file(file, with_covariates)
 
 
-def _from_file(file: StoredFile, with_covariates: bool) -> Iterator[Named]:
+def _from_file(file: StoredFile, with_covariates: bool) -> Iterator[NamedSeries]:
     try:
         if content_format(file) == "parquet" and "target_names" in open_parquet(file).schema_arrow.names:
             yield from _from_set(file, file.location, "target", with_covariates)
             return
     except _DAMAGE as error:
         raise TimeloomError(f"{file.location} could not be read ({error}). Copy it again.") from None
-    with _quiet_reading():
+    with collect_warnings(), without_notes():  # Guesses about dates and gaps do not bear on values.
         series = read_series(file.location, duplicates="first")
     yield from _from_table(file.location, series, with_covariates)
 
 
-def _from_set(file: StoredFile, label: str, wanted: Columns, with_covariates: bool) -> Iterator[Named]:
-    rows = read_rows(file)
-    ids, covariates = item_ids(rows), COVARIATE_COLUMNS if with_covariates else ()
-    columns = series_columns(rows.schema, wanted, label)
-    columns += [name for name in covariates if name in rows.schema.names and holds_series(rows[name].type)]
-    for column in dict.fromkeys(columns):
-        block, is_nested = column_block(rows, column, label), holds_series(rows[column].type.value_type)
-        owners = pc.list_parent_indices(rows[column]).to_pylist() if is_nested else list(range(len(rows)))
-        names = rows[key].flatten().to_pylist() if (key := f"{column}_names") in rows.schema.names else []
-        needs_names = column != "target" or len(owners) > len(rows)
-        for index, (start, stop) in enumerate(pairwise(block.offsets.tolist())):
-            item, name = ids[owners[index]], str(names[index]) if len(names) == len(owners) else column
-            if not name.endswith(CATEGORY_MARK):
-                values = block.values[start:stop].astype(float)
-                yield Named(label, f"{item}: {name}" if needs_names else item, values)
+def _from_set(file: StoredFile, label: str, wanted: Columns, with_covariates: bool) -> Iterator[NamedSeries]:
+    table = open_parquet(file).read()
+    ids = table["item_id"].to_pylist() if "item_id" in table.column_names else range(len(table))
+    beside = [name for name in COVARIATE_COLUMNS if with_covariates and name in table.column_names]
+    for column in dict.fromkeys([*series_columns(table.schema, wanted, label), *beside]):
+        values, offsets, rows = unpack(table, column)
+        needs_names = column != "target" or len(rows) > len(table)
+        names = variate_names(table, column, rows)
+        for row, name, (start, stop) in zip(rows, names, pairwise(offsets), strict=True):
+            if not name.endswith(CATEGORY_SUFFIX):
+                title = f"{ids[row]}: {name}" if needs_names else str(ids[row])
+                yield NamedSeries(label, title, values[start:stop].astype(float))
 
 
-def _from_table(file: str, series: SeriesSet, with_covariates: bool) -> Iterator[Named]:
+def _from_table(file: str, series: SeriesSet, with_covariates: bool) -> Iterator[NamedSeries]:
     for item in series.items:
         names, rows = series.variates, list(item.values)
         if with_covariates and item.covariates is not None:
             names, rows = (*names, *series.covariates), [*rows, *item.covariates]
         for name, row in zip(names, rows, strict=True):
             label = f"{item.id}: {name}" if item.id and len(names) > 1 else item.id or name
-            yield Named(file, label, np.asarray(row, float))
+            yield NamedSeries(file, label, np.asarray(row, float))
 
 
-def _from_sources(config: CorpusConfig) -> Iterator[Named]:
+def _from_sources(config: CorpusConfig) -> Iterator[NamedSeries]:
     """All that the files hold, the parts that validate the run included. A file listed twice is read once."""
     seen = set()
     for source in config.sources:
@@ -160,11 +155,11 @@ def _from_sources(config: CorpusConfig) -> Iterator[Named]:
                     yield from _from_shard(shard, label)
 
 
-def _from_shard(shard: Shard, label: str) -> Iterator[Named]:
+def _from_shard(shard: Shard, label: str) -> Iterator[NamedSeries]:
     for block in shard.read(0, 1):
         for row, (start, stop) in enumerate(pairwise(block.offsets.tolist()), block.first_row):
             values = block.values[max(start, 0) : stop].astype(float)
-            yield Named(label, f"series {row}", values, max(-start, 0))
+            yield NamedSeries(label, f"series {row}", values, max(-start, 0))
 
 
 @contextmanager
@@ -172,17 +167,4 @@ def _warning_of_damage(label: str, *errors: type[Exception]) -> Iterator[None]:
     try:
         yield
     except errors as error:
-        warnings.warn(f"{label} was not checked: {error}", UncheckedWarning, stacklevel=1)
-
-
-@contextmanager
-def _quiet_reading() -> Iterator[None]:
-    """Guesses about dates and notes on gaps do not bear on values."""
-    logger = logging.getLogger("timeloom.series")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        with warnings.catch_warnings(action="ignore", category=TimeloomWarning):
-            yield
-    finally:
-        logger.setLevel(level)
+        warn(f"{label} was not checked: {error}", UncheckedWarning)

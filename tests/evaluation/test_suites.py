@@ -9,7 +9,7 @@ import yaml
 from launch.cli import main
 from tests.support.suites import item, write_suite
 from timeloom import Forecaster, TimeloomError, TimeloomWarning, evaluate
-from timeloom.evaluation.suites import benchmark, saved
+from timeloom.evaluation.suites import benchmark, cache
 from timeloom.evaluation.suites.results import ratio_interval
 
 LEVELS = [level / 10 for level in range(1, 10)]
@@ -33,14 +33,15 @@ class Fan:
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The frames and keywords of each `predict_df`."""
-    seen, predict_df = [], Forecaster.predict_df
+    """The panel of each forecast, but for the baseline's."""
+    seen, forecast_panel = [], Forecaster.forecast_panel
 
-    def recording(self, df, future_df=None, **options):
-        seen.append((df, future_df, options))
-        return predict_df(self, df, future_df, **options)
+    def recording(self, panel, *arguments, **options):
+        if self.name != "seasonal-naive":
+            seen.append(panel)
+        return forecast_panel(self, panel, *arguments, **options)
 
-    monkeypatch.setattr(Forecaster, "predict_df", recording)
+    monkeypatch.setattr(Forecaster, "forecast_panel", recording)
     return seen
 
 
@@ -91,17 +92,16 @@ def test_a_model_is_given_the_past_and_the_known_future_and_nothing_else(tmp_pat
     covariates = {"known": {"price": -steps, "kind:cat": steps % 3}, "past": {"visits": steps + 0.5}}
     write_suite(tmp_path, {"set": [item("x", steps, "h", **covariates)]})
     for earlier, origins in enumerate([(2992, 2996), (2984, 2988)]):
-        benchmark(tmp_path, "naive", earlier=earlier)
-        past, future, _ = calls.pop()
-        assert list(future) == ["item_id", "timestamp", "price", "kind"]
-        assert set(future["kind"]) == {"c0", "c1", "c2"}
+        benchmark(tmp_path, Forecaster(Fan()), earlier=earlier)
+        panel = calls.pop()
+        assert (panel.known, list(panel.categories)) == (("price", "kind"), ["kind"])
         for window, origin in enumerate(origins):
-            given, ahead = past[past["item_id"] == window], future[future["item_id"] == window]
-            assert (
-                given["y0"].tolist() == (given["visits"] - 0.5).tolist() == list(range(origin - 2048, origin))
+            [past], (price, _, visits) = panel.each_past()[window], panel.each_beside(4)[window]
+            assert past.tolist() == (visits[:-4] - 0.5).tolist() == list(range(origin - 2048, origin))
+            assert (-price[-4:]).tolist() == list(range(origin, origin + 4)) and np.isnan(visits[-4:]).all()
+            assert panel.local_stamps(window, 4)[-4] == pd.Timestamp("2020-01-01") + pd.Timedelta(
+                hours=origin
             )
-            assert (-ahead["price"]).tolist() == list(range(origin, origin + 4))
-            assert ahead["timestamp"].iloc[0] == pd.Timestamp("2020-01-01") + pd.Timedelta(hours=origin)
 
 
 def test_windows_that_cannot_be_scored_are_left_out(tmp_path, calls):
@@ -116,7 +116,7 @@ def test_windows_that_cannot_be_scored_are_left_out(tmp_path, calls):
     write_suite(tmp_path, {"set": items, "flat": [item("x", np.ones(60))]})
     with pytest.warns(TimeloomWarning, match='"flat". Left out'):
         result = benchmark(tmp_path, "naive")
-    assert calls[0][0].groupby("item_id").size().tolist() == [52, 56, 11]
+    assert calls[0].lengths.tolist() == [52, 56, 11]
     assert result.scores["task"].tolist() == ["set"]
 
 
@@ -132,7 +132,7 @@ def test_only_what_has_changed_is_scored_again(folder, calls, tmp_path, monkeypa
     assert scored() == 1
     write_suite(folder, {"b": [item("x", walk(ord("b")))]}, season=6)
     assert scored() == 1
-    monkeypatch.setattr(saved, "code_fingerprint", lambda: "edited")
+    monkeypatch.setattr(cache, "code_fingerprint", lambda: "edited")
     assert scored() == 1
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from timeloom.evaluation.suites.layout import Item, write_items
+from timeloom.series.packed import Item, write_items
 
 
 def item(name, target, freq="D", known=None, past=None):

@@ -2,16 +2,16 @@
 
 import logging
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.errors import TimeloomError, collect_warnings
 from timeloom.forecasters import Forecaster
-from timeloom.forecasters.frames import prepare, targets_of
+from timeloom.forecasters.frames import prepare_series
+from timeloom.forecasters.options import ForecastOptions
 from timeloom.progress import progress_bar
 from timeloom.series import SeriesSet
 
@@ -71,9 +71,8 @@ def find_anomalies(
         raise TimeloomError(f"--threshold must be a number of deviations above 0, not {threshold:g}.")
     if stride is not None and stride < 1:
         raise TimeloomError(f"--stride must be 1 or more, not {stride}.")
-    method, use = forecaster.method, options.get("use_covariates")
-    targets = targets_of(series, method, use)
-    series, _ = prepare(replace(series, known_covariates=series.covariates), method, 0, use)
+    checked, series = ForecastOptions.of(**options), replace(series, known_covariates=series.covariates)
+    _, series, targets, _ = prepare_series(series, forecaster.method, 0, checked)
     if all(item.length <= LEAST_PAST for item in series.items):
         raise TimeloomError(f"{series.name} is too short: a point needs {LEAST_PAST} before it to be judged.")
     if stride is None:
@@ -97,7 +96,7 @@ def find_anomalies(
     items = [
         replace(i, values=np.where(h, np.nan, i.values)) for i, h in zip(series.items, hidden, strict=True)
     ]
-    with warnings.catch_warnings(action="ignore", category=TimeloomWarning):  # The first pass has said it.
+    with collect_warnings():  # The first pass has said it.
         return judged(replace(series, items=items))
 
 
@@ -117,7 +116,7 @@ def _forecast_each(
             items, origins = np.array(chunk := places[start : start + _CHUNK]).T
             pasts = panel.windows(items, origins, max(_CONTEXT, 4 * series.season))
             # A young past has too little of most covariates, which says nothing of the file.
-            with warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+            with collect_warnings():
                 point, quantiles = forecaster.forecast(pasts, stride, levels, **options)
             width = np.ptp(quantiles, -1) / (2 * _DECILE) if levels else np.ones_like(point)
             for (number, origin), own, wide in zip(chunk, point, width, strict=True):

@@ -1,7 +1,6 @@
 """Score several models at several horizons on a file, a data frame or arrays."""
 
 import logging
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,20 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from timeloom.errors import TimeloomError, TimeloomWarning, listed, suggest
-from timeloom.evaluation.protocols import LongHorizon, Plan, Rolling
+from timeloom.errors import TimeloomError, collect_warnings, listed, suggest, warn, warn_once
 from timeloom.evaluation.scores import Score
-from timeloom.evaluation.scoring import Task, score_forecaster
+from timeloom.evaluation.scoring import score_task
+from timeloom.evaluation.tasks import LongHorizon, Rolling, Task
 from timeloom.forecasters import Forecaster
-from timeloom.forecasters.bounds import check_bounds
 from timeloom.forecasters.columns import Columns, with_known
 from timeloom.forecasters.contexts import as_items
 from timeloom.forecasters.forecaster import as_forecaster, require_steps
-from timeloom.forecasters.frames import suit, unread_columns, warn_of_unread
-from timeloom.forecasters.holidays import as_events
-from timeloom.forecasters.linear import Linear
+from timeloom.forecasters.frames import prepare_series
 from timeloom.forecasters.method import Method
-from timeloom.forecasters.naive import Naive, SeasonalNaive
+from timeloom.forecasters.options import ForecastOptions
 from timeloom.series.limits import check_horizon
 from timeloom.series.split import Split
 
@@ -32,6 +28,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
+@warn_once()
 def evaluate(
     data: Any,
     models: Any,
@@ -74,66 +71,46 @@ def evaluate(
         require_steps(horizon=steps)
         check_horizon(steps)
 
-    options = {
-        "holidays": as_events(holidays),
-        "bounds": check_bounds(bounds),
-        "use_covariates": use_covariates,
-    }
+    options = ForecastOptions.of(holidays, bounds, use_covariates)
     series = with_known(_as_series(data, season), known)
     # All are loaded first, so that a mistyped name is found before an hour's work and not after.
     # The linear model alone is made later, anew for each horizon.
     forecasters = [None if model == "linear" else as_forecaster(model) for model in _as_list(models)]
-    remembered = [
-        name
-        for each in forecasters
-        if each and not each.method.reads_covariates
-        for name in each.method.known
-    ]
+    methods = [forecaster.method for forecaster in forecasters if forecaster]
+    remembered = [name for method in methods if not method.reads_covariates for name in method.known]
     series = with_known(series, [name for name in remembered if name in series.variates + series.covariates])
-    adapted = [forecaster.columns for forecaster in forecasters if forecaster and forecaster.columns]
-    _describe_covariates(series, [each.method for each in forecasters if each], use_covariates)
-    panel, variates = series.panel(), _scored_variates(series, scored, adapted)
-    tasks = [
-        Task(panel, _plans(series, protocol, steps), variates, steps, protocol.name, context_length, options)
-        for steps in map(int, horizons)
-    ]
-    return [_score(forecaster, task, series) for task in tasks for forecaster in forecasters]
+    _describe_covariates(series, methods, options)
+    variates = _scored_variates(series, scored, [method.columns for method in methods if method.columns])
+    tasks = [Task(series, int(steps), protocol, options, context_length, variates) for steps in horizons]
+    for task in tasks:
+        _require_windows(task)
+    return [_score(task, forecaster) for task in tasks for forecaster in forecasters]
 
 
-def _score(forecaster: Forecaster | None, task: Task, series: "SeriesSet") -> Score:
+def _score(task: Task, forecaster: Forecaster | None) -> Score:
     if forecaster is None:
         forecaster = Forecaster.fit_linear(task.training, task.horizon, context_length=task.context_length)
-    if task.options["bounds"] == "auto" and isinstance(forecaster.method, SeasonalNaive | Naive | Linear):
-        # Published scores are given relative to these, as they are without bounds.
-        task = replace(task, options={**task.options, "bounds": None})
-    if (mark := forecaster.method.trained_on) and (origins := task.plans[0].origins):
+    if (mark := forecaster.method.trained_on) and len(origins := task.cuts[0].origins):
         from timeloom.series.digests import marked_rows
 
-        if marked_rows(series, mark) > origins.start:
-            warnings.warn(
-                f"{series.name}: {forecaster.name} was trained on rows that are scored here, so its score "
-                "flatters it. Adapt it with a --split that has a test part, and score that.",
-                TimeloomWarning,
-                stacklevel=4,
+        if marked_rows(task.series, mark) > origins[0]:
+            warn(
+                f"{task.series.name}: {forecaster.name} was trained on rows that are scored here, so its "
+                "score flatters it. Adapt it with a --split that has a test part, and score that."
             )
-    if (columns := forecaster.columns) is None:
-        return score_forecaster(forecaster, task)
-    in_file = {columns.variates.index(series.variates[variate]): variate for variate in task.scored}
-    own_task = replace(
-        task,
-        panel=suit(series, forecaster.method, task.options["use_covariates"]).panel(),
-        scored=list(in_file),
-    )
-    score = score_forecaster(forecaster, own_task)
-    examples = [example._replace(variate=in_file[example.variate]) for example in score.detail.examples]
-    return replace(score, detail=score.detail._replace(examples=examples))
+    score = score_task(task, forecaster)
+    if not score.detail.errors.points.any():
+        raise TimeloomError("No window has both a past and a future with values in it. Try another --split.")
+    return score
 
 
-def _describe_covariates(series: "SeriesSet", methods: Sequence[Method], use_covariates: bool | None) -> None:
-    if not methods or use_covariates is False:
+def _describe_covariates(series: "SeriesSet", methods: Sequence[Method], options: ForecastOptions) -> None:
+    """Say what even the model that reads the most leaves out."""
+    if not (methods and series.covariates) or options.effects == "none":
         return
-    keenest = min(methods, key=lambda method: len(unread_columns(series, method, use_covariates)))
-    warn_of_unread(series, keenest, unread := unread_columns(series, keenest, use_covariates))
+    with collect_warnings():
+        keenest = min(methods, key=lambda method: len(prepare_series(series, method, 0, options).unread))
+    unread = prepare_series(series, keenest, 0, options).unread
     past_only = [name for name in series.covariates if name not in (*series.known_covariates, *unread)]
     if past_only and not keenest.columns:
         logger.info(
@@ -166,7 +143,7 @@ def _as_series(data: Any, season: int | None) -> "SeriesSet":
 
 def _scored_variates(
     series: "SeriesSet", scored: str | Sequence[str] | None, adapted: Sequence[Columns]
-) -> list[int]:
+) -> tuple[str, ...]:
     names = list(dict.fromkeys(map(str, _as_list(scored)))) if scored else []
     for name in names:
         if name not in series.variates:
@@ -185,24 +162,18 @@ def _scored_variates(
         if common != chosen:
             logger.info("Only what the adapted model forecasts is scored: %s.", listed(common))
         chosen = common
-    rows = {name: row for row, name in enumerate(series.variates)}
-    return [rows[name] for name in chosen]
+    return tuple(chosen)
 
 
-def _plans(series: "SeriesSet", protocol: Rolling | LongHorizon, horizon: int) -> list[Plan]:
-    several = len(series.items) > 1
-    plans = [
-        protocol.plan(item.length, horizon, f'"{item.id}" in {series.name}' if several else series.name)
-        for item in series.items
+def _require_windows(task: Task) -> None:
+    name, horizon = task.series.name, task.horizon
+    short = [
+        item.id for item, cuts in zip(task.series.items, task.cuts, strict=True) if not len(cuts.origins)
     ]
-    short = [item.id for item, plan in zip(series.items, plans, strict=True) if not plan.origins]
-    if len(short) == len(plans):
-        part = "its test part is" if isinstance(protocol, LongHorizon) else "it is"
+    if len(short) == len(task.cuts):
+        part = "its test part is" if isinstance(task.protocol, LongHorizon) else "it is"
         raise TimeloomError(
-            f"{series.name} cannot be scored at horizon {horizon:,}: {part} too short. Shorten the horizon."
+            f"{name} cannot be scored at horizon {horizon:,}: {part} too short. Shorten the horizon."
         )
     if short:
-        names = listed(short)
-        message = f"{series.name}: {len(short):,} series too short to score at horizon {horizon:,}: {names}"
-        warnings.warn(message, TimeloomWarning, stacklevel=4)
-    return plans
+        warn(f"{name}: {len(short):,} series too short to score at horizon {horizon:,}: {listed(short)}")

@@ -1,5 +1,7 @@
 """Errors of a batch of windows, as sums that add up over batches. Missing targets count for nothing."""
 
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +12,17 @@ from timeloom.forecasters.quantiles import DECILES
 LOW, MEDIAN, HIGH = (DECILES.index(level) for level in (0.1, 0.5, 0.9))
 
 
+class Truth(NamedTuple):
+    """What forecasts are held against. Each field is (windows, variates), and `future` has the steps too."""
+
+    future: np.ndarray
+    deviation: np.ndarray  # The unit of MSE and MAE.
+    scale: np.ndarray  # The unit of MASE and SQL.
+    never_negative: np.ndarray
+
+
 class ErrorSums(NamedTuple):
-    """Each field has an entry for each window, summed over its variates and steps."""
+    """Each field is (windows, variates), or a sum over either."""
 
     points: np.ndarray
     squared: np.ndarray
@@ -19,48 +30,71 @@ class ErrorSums(NamedTuple):
     pinball: np.ndarray
     magnitude: np.ndarray
     covered: np.ndarray
-    below: np.ndarray  # (windows, deciles): the targets at or under each decile
-    scaled: np.ndarray  # The MASE of each variate that has one, summed.
+    below: np.ndarray  # The targets at or under each quantile, which is a last axis.
+    scaled: np.ndarray  # MASE, where there is one.
+    scaled_pinball: np.ndarray  # SQL, the scaled quantile loss.
     scaled_count: np.ndarray
+    negative: np.ndarray  # The share of 0.1 quantiles under zero, where the past never was.
+    negative_count: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Iterable["ErrorSums"]) -> "ErrorSums":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def figures(self) -> dict[str, float]:
+        return {
+            "mse": ratio(self.squared, self.points),
+            "mae": ratio(self.absolute, self.points),
+            "mase": ratio(self.scaled, self.scaled_count),
+            "sql": ratio(self.scaled_pinball, self.scaled_count),
+            "crps": ratio(self.pinball, self.magnitude),
+            "coverage": ratio(self.covered, self.points),
+            "negative": ratio(self.negative, self.negative_count),
+        }
 
 
-def error_sums(
-    future: np.ndarray, forecast: Prediction, deviation: np.ndarray, scale: np.ndarray
-) -> ErrorSums:
-    """Compare `future` (windows, variates, horizon) with a forecast of its deciles.
-
-    `deviation` is the unit of MSE and MAE and `scale` that of MASE, both (windows, variates).
-    """
-    seen = np.isfinite(future) & np.isfinite(forecast.point)
-    error = np.where(seen, future - forecast.point, 0) / deviation[..., None]
-    excess = np.where(seen[..., None], future[..., None] - forecast.quantiles, 0)
-    pinball = excess.sum(axis=(1, 2)) * DECILES - np.minimum(excess, 0).sum(axis=(1, 2))
-    steps = seen.sum(axis=-1)
-    has_mase = (steps > 0) & (scale > 0)
-    scaled = np.abs(excess[..., MEDIAN]).sum(axis=-1) / np.where(has_mase, steps * scale, np.inf)
+def error_sums(truth: Truth, forecast: Prediction) -> ErrorSums:
+    """The forecast's quantiles are the deciles."""
+    seen = np.isfinite(truth.future) & np.isfinite(forecast.point)
+    steps = seen.sum(axis=2)
+    error = np.where(seen, truth.future - forecast.point, 0) / truth.deviation[..., None]
+    excess = np.where(seen[..., None], truth.future[..., None] - forecast.quantiles, 0)
+    pinball = 2 * (excess.sum(axis=2) * DECILES - np.minimum(excess, 0).sum(axis=2)).mean(axis=-1)
+    has_scale, has_floor = (steps > 0) & (truth.scale > 0), (steps > 0) & truth.never_negative
+    unit = np.where(has_scale, steps * truth.scale, np.inf)
     return ErrorSums(
-        points=steps.sum(axis=1),
-        squared=np.square(error).sum(axis=(1, 2)),
-        absolute=np.abs(error).sum(axis=(1, 2)),
-        pinball=pinball.mean(axis=-1),
-        magnitude=np.abs(future).sum(axis=(1, 2), where=seen),
-        covered=(seen & (excess[..., LOW] >= 0) & (excess[..., HIGH] <= 0)).sum(axis=(1, 2)),
-        below=(seen[..., None] & (excess <= 0)).sum(axis=(1, 2)),
-        scaled=scaled.sum(axis=1),
-        scaled_count=has_mase.sum(axis=1),
+        points=steps,
+        squared=np.square(error).sum(axis=2),
+        absolute=np.abs(error).sum(axis=2),
+        pinball=pinball,
+        magnitude=np.abs(truth.future).sum(axis=2, where=seen),
+        covered=(seen & (excess[..., LOW] >= 0) & (excess[..., HIGH] <= 0)).sum(axis=2),
+        below=(seen[..., None] & (excess <= 0)).sum(axis=2),
+        scaled=np.abs(excess[..., MEDIAN]).sum(axis=2) / unit,
+        scaled_pinball=pinball / unit,
+        scaled_count=has_scale,
+        negative=has_floor * (forecast.quantiles[..., LOW] < 0).mean(axis=2),
+        negative_count=has_floor,
     )
 
 
-def seasonal_scale(values: np.ndarray, origins: range, season: int) -> np.ndarray:
-    """The mean absolute seasonal difference of all that precedes each origin, (origins, variates).
+def seasonal_scale(values: np.ndarray, starts: np.ndarray, origins: np.ndarray, season: int) -> np.ndarray:
+    """The mean absolute seasonal difference from each start to its origin, (origins, variates).
 
-    A past with no two values a season apart takes the difference over one step instead.
+    It is NaN for a past with no two values a season apart.
     """
-    differences = np.full((len(values), values.shape[-1] + 1), np.nan)
     with np.errstate(invalid="ignore"):
-        differences[:, season + 1 :] = np.abs(values[:, season:] - values[:, :-season])
-        seen = np.isfinite(differences)
-        scale = (np.where(seen, differences, 0).cumsum(axis=-1) / seen.cumsum(axis=-1))[:, origins].T
-    if season > 1 and np.isnan(scale).any():
-        return np.where(np.isnan(scale), seasonal_scale(values, origins, 1), scale)
-    return scale
+        differences = np.abs(values[:, season:] - values[:, :-season])
+        seen, stops = np.isfinite(differences), np.maximum(origins - season, starts)
+        return sums_between(np.where(seen, differences, 0), starts, stops) / sums_between(seen, starts, stops)
+
+
+def sums_between(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """Of (variates, time) from each start to its stop, (starts, variates)."""
+    running = np.zeros((len(values), values.shape[1] + 1))
+    values.cumsum(axis=1, out=running[:, 1:])
+    return (running.take(stops, 1, mode="clip") - running.take(starts, 1, mode="clip")).T
+
+
+def ratio(numerators: np.ndarray, denominators: np.ndarray) -> float:
+    return float(numerators.sum() / denominators.sum()) if denominators.any() else math.nan

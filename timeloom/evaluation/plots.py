@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates, rc_context, ticker
+from matplotlib import dates, rc_context, rcParams, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.text import Text
 
 from timeloom.errors import TimeloomError, listed
 from timeloom.evaluation.scores import Example
@@ -24,6 +26,7 @@ from timeloom.forecasters.quantiles import DECILES
 from timeloom.series import SeriesSet
 
 logger = logging.getLogger(__name__)
+warnings.filterwarnings("ignore", "Glyph .* missing from")  # One for each letter. `render` says it once.
 
 MOST_PANELS = 8
 MOST_EFFECTS = 6
@@ -55,7 +58,7 @@ STYLE: dict[Any, Any] = {
 
 
 @dataclass(frozen=True)
-class Panel:
+class Subplot:
     """One series. `times` covers the past and then the horizon."""
 
     title: str
@@ -70,7 +73,7 @@ class Panel:
 
 def forecast_panels(
     series: SeriesSet, forecast: pd.DataFrame, explanation: Explanation | None = None
-) -> list[Panel]:
+) -> list[Subplot]:
     """The first few series of a frame from `Forecaster.predict_series`."""
     # An adapted model may read some of the file's numbers as covariates, and forecast only the rest.
     forecast_names = set(forecast["target_name"].unique())
@@ -86,7 +89,7 @@ def forecast_panels(
         item, rows = series.items[position], forecast.iloc[index * horizon : (index + 1) * horizon]
         shown = _shown_steps(horizon, series.season)
         panels.append(
-            Panel(
+            Subplot(
                 title=series.label(position, variate),
                 times=item.timestamps[-shown:].append(item.future_timestamps(horizon)),
                 past=item.values[variate, -shown:],
@@ -108,11 +111,11 @@ def _effects(explanation: Explanation | None, rows: slice) -> dict[str, np.ndarr
     return effects
 
 
-def backtest_panel(series: SeriesSet, example: Example, rivals: dict[str, np.ndarray]) -> Panel:
+def backtest_panel(series: SeriesSet, example: Example, rivals: dict[str, np.ndarray]) -> Subplot:
     item, origin = series.items[example.item], example.origin
     start = max(origin - _shown_steps(len(example.point), series.season), 0)
     stop = origin + len(example.point)
-    return Panel(
+    return Subplot(
         title=series.label(example.item, example.variate),
         times=item.timestamps[start:stop],
         past=item.values[example.variate, start:origin],
@@ -123,7 +126,9 @@ def backtest_panel(series: SeriesSet, example: Example, rivals: dict[str, np.nda
     )
 
 
-def draw_panels(panels: Sequence[Panel], model: str, title: str = "", useless: Sequence[str] = ()) -> Figure:
+def draw_panels(
+    panels: Sequence[Subplot], model: str, title: str = "", useless: Sequence[str] = ()
+) -> Figure:
     """Where effects moved a forecast, they are drawn to its right, over the horizon alone."""
     colors = _effect_colors(panels)
     columns = 1 if len(panels) <= 3 or colors else 2
@@ -166,10 +171,11 @@ def render(figure: Figure, file_format: str, text_as_text: bool = False) -> byte
     """The figure as a file's bytes. With `text_as_text` an SVG is set in the reader's fonts."""
     buffer = BytesIO()
     fonts: dict[Any, Any] = {"svg.fonttype": "none" if text_as_text else "path"}
-    with rc_context(STYLE | fonts), warnings.catch_warnings(record=True) as caught:
-        warnings.filterwarnings("always", "Glyph")  # One for each letter of a Chinese name.
+    with rc_context(STYLE | fonts):
         figure.savefig(buffer, format=file_format, dpi=130)
-    if not text_as_text and any("Glyph" in str(warning.message) for warning in caught):
+    letters = {ord(letter) for text in figure.findobj(Text) for letter in text.get_text().replace("\n", "")}
+    known = [get_font(findfont(FontProperties([family]))).get_charmap() for family in rcParams["font.family"]]
+    if not text_as_text and letters.difference(*known):
         logger.info("The plot's font lacks some letters of the names. Set font.family in a matplotlibrc.")
     return buffer.getvalue()
 
@@ -190,7 +196,7 @@ def _shown_steps(horizon: int, season: int) -> int:
     return max(3 * horizon, min(4 * season, 12 * horizon), 30)
 
 
-def _effect_colors(panels: Sequence[Panel]) -> dict[str, str]:
+def _effect_colors(panels: Sequence[Subplot]) -> dict[str, str]:
     """For the sources that count most, each panel weighing the same."""
     shares: Counter[str] = Counter()
     for panel in panels:
@@ -199,7 +205,7 @@ def _effect_colors(panels: Sequence[Panel]) -> dict[str, str]:
     return dict(zip((name for name, _ in shares.most_common(MOST_EFFECTS)), COLORS[1:], strict=False))
 
 
-def _draw_effects(axes: Axes, panel: Panel, colors: dict[str, str]) -> None:
+def _draw_effects(axes: Axes, panel: Subplot, colors: dict[str, str]) -> None:
     ahead = time_axis(axes, panel.times[len(panel.past) :], 6)
     look: dict[str, Any] = {"lw": 1.3, "marker": "o" if len(ahead) <= 12 else None, "ms": 3}
     axes.plot(ahead, np.zeros(len(ahead)), color=MUTED, lw=0.7)
@@ -222,7 +228,7 @@ def time_axis(axes: Axes, times: pd.Index, most_ticks: int) -> pd.Index:
     return times.tz_localize(None)  # Shown as the local clock read.
 
 
-def _draw(axes: Axes, panel: Panel) -> None:
+def _draw(axes: Axes, panel: Subplot) -> None:
     times = time_axis(axes, panel.times, 8)
     before, ahead = times[: len(panel.past)], times[len(panel.past) :]
     marker = "o" if len(ahead) <= 12 else None

@@ -51,11 +51,15 @@ class Score:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON, which has null and no NaN."""
-        values = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.repr}
-        return {
-            name: None if isinstance(value, float) and not math.isfinite(value) else value
-            for name, value in values.items()
-        }
+        return for_json({entry.name: getattr(self, entry.name) for entry in fields(self) if entry.repr})
+
+
+def for_json(values: dict[str, Any]) -> dict[str, Any]:
+    """JSON has null, and no NaN."""
+    return {
+        name: None if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in values.items()
+    }
 
 
 def format_figure(value: float, style: str = ".3f") -> str:

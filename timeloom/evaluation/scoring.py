@@ -1,21 +1,22 @@
-"""Walk one forecaster through the windows of a backtest. It is handed each past, and nothing after it."""
+"""The one scorer: it walks a forecaster through a task's windows, and hands it each past and no more."""
 
 import math
-import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from timeloom.errors import TimeloomError, TimeloomWarning
-from timeloom.evaluation.metrics import ErrorSums, error_sums, seasonal_scale
-from timeloom.evaluation.protocols import Plan
+from timeloom.errors import collect_warnings, warn
+from timeloom.evaluation.metrics import ErrorSums, Truth, error_sums, seasonal_scale, sums_between
 from timeloom.evaluation.scores import Detail, Example, Score
+from timeloom.evaluation.tasks import Task
 from timeloom.forecasters import Forecaster, Prediction
+from timeloom.forecasters.folders import BASELINES
 from timeloom.forecasters.forecaster import shortest
-from timeloom.forecasters.naive import last_observed
+from timeloom.forecasters.frames import prepare_series
+from timeloom.forecasters.linear import Linear
+from timeloom.forecasters.naive import Naive, SeasonalNaive, last_observed
 from timeloom.forecasters.quantiles import DECILES
 from timeloom.forecasters.running import NoForecastWarning
 from timeloom.progress import progress_bar
@@ -27,110 +28,107 @@ _CHUNK_POINTS = 2**17  # Forecast steps held at once.
 _ENOUGH_ITEMS = 10  # With this many, whole items are the independent units of the bootstrap.
 
 
-class Window(NamedTuple):
-    item: int
-    origin: int
-    future: np.ndarray  # (scored variates, horizon)
-    deviation: np.ndarray  # (scored variates,)
-    scale: np.ndarray  # (scored variates,)
-
-
-@dataclass(frozen=True)
-class Task:
-    """Whole series, with the windows to score in them."""
-
-    panel: Panel
-    plans: list[Plan]
-    scored: list[int]  # The variates that count. The model sees them all.
-    horizon: int
-    protocol: str
-    context_length: int | None = None
-    options: Mapping[str, Any] = field(default_factory=dict)  # Of `Forecaster.forecast`.
-
-    @property
-    def training(self) -> list[np.ndarray]:
-        return [item[:, : plan.training] for item, plan in zip(self.panel.targets, self.plans, strict=True)]
-
-    def windows(self) -> Iterator[Window]:
-        for item, (values, plan) in enumerate(zip(self.panel.targets, self.plans, strict=True)):
-            scored = values[self.scored].astype(float, copy=False)
-            deviation = mean_and_deviation(scored[:, : plan.training], scored)[1][:, 0]
-            scales = seasonal_scale(scored, plan.origins, self.panel.season or 1)
-            for origin, scale in zip(plan.origins, scales, strict=True):
-                yield Window(item, origin, scored[:, origin : origin + self.horizon], deviation, scale)
-
-    @property
-    def related_windows(self) -> int:
-        counts = [len(plan.origins) for plan in self.plans if plan.origins]
-        if len(counts) >= _ENOUGH_ITEMS:
-            return max(counts)
-        return math.ceil(self.horizon / self.plans[0].origins.step)
-
-
-def score_forecaster(forecaster: Forecaster, task: Task) -> Score:
-    counts = [len(plan.origins) for plan in task.plans]
-    size = max(_CHUNK_POINTS // (task.panel.variates * task.horizon), 1)
-    windows = task.windows()
-    sums, replaced = [], 0
+def score_task(task: Task, forecaster: Forecaster) -> Score:
+    """The task must have a window."""
+    panel, rows = _prepare(task, forecaster)
+    counts = [len(cuts.origins) for cuts in task.cuts]
+    size = max(_CHUNK_POINTS // (panel.variates * task.horizon), 1)
+    windows, sums, replaced = _windows(task), [], 0
     examples: list[Example] = []
     with progress_bar(sum(counts), forecaster.name, "window") as bar:
         while chunk := list(islice(windows, size)):
-            forecast = _forecast(forecaster, chunk, task)
-            replaced += _replace_failures(forecast, chunk, task)
-            _, _, future, deviation, scale = zip(*chunk, strict=True)
-            sums.append(error_sums(np.stack(future), forecast, np.stack(deviation), np.stack(scale)))
-            examples += islice(_examples(forecast, chunk, task), MOST_EXAMPLES - len(examples))
+            items, origins, *parts = map(np.array, zip(*chunk, strict=True))
+            truth, pasts = Truth(*parts), panel.windows(items, origins, task.protocol.longest_past)
+            forecast = _forecast(forecaster, pasts, rows, task)
+            replaced += _replace_failures(forecast, truth, pasts, rows)
+            sums.append(ErrorSums(*(field.sum(axis=1) for field in error_sums(truth, forecast))))
+            examples += islice(_examples(forecast, items, origins, task), MOST_EXAMPLES - len(examples))
             bar.update(len(chunk))
-    errors = ErrorSums(*map(np.concatenate, zip(*sums, strict=True)))
-    if not errors.points.any():
-        raise TimeloomError("No window has both a past and a future with values in it. Try another --split.")
     if replaced:
-        message = f"{forecaster.name} gave no forecast {replaced:,} times; the last value was scored instead."
-        warnings.warn(message, TimeloomWarning, stacklevel=3)
+        warn(f"{forecaster.name} gave no forecast {replaced:,} times; the last value was scored instead.")
+    errors = ErrorSums.joined(sums)
+    figures = errors.figures()
     return Score(
         model=forecaster.name,
         horizon=task.horizon,
         windows=max(counts),
-        mse=_ratio(errors.squared, errors.points),
-        mae=_ratio(errors.absolute, errors.points),
-        mase=_ratio(errors.scaled, errors.scaled_count),
-        crps=2 * _ratio(errors.pinball, errors.magnitude),
-        coverage=_ratio(errors.covered, errors.points) if forecaster.has_quantiles else math.nan,
-        protocol=task.protocol,
+        **{name: figures[name] for name in ("mse", "mae", "mase", "crps")},
+        coverage=figures["coverage"] if forecaster.has_quantiles else math.nan,
+        protocol=task.protocol.name,
         context=shortest(task.context_length, forecaster.context_length),
-        season=task.panel.season or 1,
-        detail=Detail(errors, task.related_windows, examples),
+        season=task.season or task.series.season,
+        detail=Detail(errors, _related_windows(task), examples),
     )
 
 
-def _forecast(forecaster: Forecaster, chunk: list[Window], task: Task) -> Prediction:
+def _prepare(task: Task, forecaster: Forecaster) -> tuple[Panel, list[int]]:
+    """The whole series as the model takes them, and where the scored variates are among its own."""
+    with collect_warnings():  # What a model does not read is said once, of all the models.
+        panel, series, *_ = prepare_series(task.series, forecaster.method, 0, task.options)
+    if panel.bounds == "auto" and isinstance(forecaster.method, SeasonalNaive | Naive | Linear):
+        panel = replace(panel, bounds=None)  # Published scores are relative to these, without bounds.
+    if task.season and forecaster.method.name in BASELINES:  # Any other has the time stamps to go by.
+        panel = replace(panel, season=task.season)
+    return panel, positions(task.variates, series.variates)
+
+
+def _windows(task: Task) -> Iterator[tuple]:
+    """Each window's item and origin, and then its fields of `Truth`."""
+    rows, season = positions(task.variates, task.series.variates), task.season or task.series.season
+    for number, (item, (training, origins)) in enumerate(zip(task.series.items, task.cuts, strict=True)):
+        values = item.values[rows].astype(float, copy=False)
+        deviation = mean_and_deviation(values[:, :training], values)[1][:, 0]
+        starts = (origins - (task.protocol.longest_past or item.length)).clip(0)
+        scales = seasonal_scale(values, starts, origins, season)
+        lacking = (origins - starts <= season)[:, None] if task.protocol.needs_scale else np.isnan(scales)
+        if lacking.any():
+            scales = np.where(lacking, seasonal_scale(values, starts, origins, 1), scales)
+        never_negative = sums_between(values < 0, starts, origins) == 0
+        for origin, scale, floor in zip(origins.tolist(), scales, never_negative, strict=True):
+            future = values[:, origin : origin + task.horizon]
+            if task.protocol.needs_scale:
+                future = np.where(scale[:, None] > 0, future, np.nan)
+            yield number, origin, future, deviation, scale, floor
+
+
+def _forecast(forecaster: Forecaster, pasts: Panel, rows: list[int], task: Task) -> Prediction:
     levels = DECILES if forecaster.has_quantiles else ()
-    items, origins = np.array([window[:2] for window in chunk]).T
-    pasts = task.panel.windows(items, origins, task.context_length)
-    with warnings.catch_warnings(action="ignore", category=NoForecastWarning):  # Counted, and said once.
-        forecast = forecaster.forecast(pasts, task.horizon, levels, **task.options)
-    point = forecast.point[:, task.scored]
-    deciles = forecast.quantiles[:, task.scored] if levels else point[..., None].repeat(len(DECILES), -1)
-    return Prediction(point, deciles)
+    offered = pasts.windows(slice(None), pasts.lengths, task.context_length)
+    with collect_warnings(NoForecastWarning):  # Counted, and said once.
+        forecast = forecaster.forecast_panel(offered, task.horizon, levels)
+    point = forecast.point[:, rows]
+    return Prediction(
+        point, forecast.quantiles[:, rows] if levels else point[..., None].repeat(len(DECILES), -1)
+    )
 
 
-def _replace_failures(forecast: Prediction, chunk: list[Window], task: Task) -> int:
+def _replace_failures(forecast: Prediction, truth: Truth, pasts: Panel, rows: list[int]) -> int:
     """Put the last value where the model gave NaN: dropping the window would reward it for giving up."""
     replaced = 0
-    for row, column in np.argwhere(np.isnan(forecast.point[..., 0])):
-        window = chunk[row]
-        last = last_observed(task.panel.targets[window.item][task.scored[column], : window.origin])
-        forecast.point[row, column] = forecast.quantiles[row, column] = last
-        replaced += bool(np.isfinite(last) and np.isfinite(window.future[column]).any())
+    for window, column in np.argwhere(np.isnan(forecast.point[..., 0])):
+        last = last_observed(pasts[[window]].each_past()[0][rows[column]])
+        forecast.point[window, column] = forecast.quantiles[window, column] = last
+        replaced += bool(np.isfinite(last) and np.isfinite(truth.future[window, column]).any())
     return replaced
 
 
-def _examples(forecast: Prediction, chunk: list[Window], task: Task) -> Iterator[Example]:
-    for window, points, deciles in zip(chunk, *forecast, strict=True):
-        if window.origin == task.plans[window.item].origins[-1]:
-            for variate, point, spread in zip(task.scored, points, deciles, strict=True):
-                yield Example(window.item, variate, window.origin, point.copy(), spread.copy())
+def _examples(forecast: Prediction, items: np.ndarray, origins: np.ndarray, task: Task) -> Iterator[Example]:
+    variates = positions(task.variates, task.series.variates)
+    for item, origin, points, deciles in zip(items.tolist(), origins.tolist(), *forecast, strict=True):
+        if origin == task.cuts[item].origins[-1]:
+            for variate, point, spread in zip(variates, points, deciles, strict=True):
+                yield Example(item, variate, origin, point.copy(), spread.copy())
 
 
-def _ratio(numerators: np.ndarray, denominators: np.ndarray) -> float:
-    return float(numerators.sum() / denominators.sum()) if denominators.any() else math.nan
+def _related_windows(task: Task) -> int:
+    """How many windows in a row cannot be taken as independent."""
+    origins = [cuts.origins for cuts in task.cuts if len(cuts.origins)]
+    longest = max(origins, key=len)
+    if len(origins) >= _ENOUGH_ITEMS:
+        return len(longest)
+    return math.ceil(task.horizon / np.diff(longest).min(initial=task.horizon))
+
+
+def positions(names: Sequence[str], among: Sequence[str]) -> list[int]:
+    rows = {name: row for row, name in enumerate(among)}
+    return [rows[name] for name in names]

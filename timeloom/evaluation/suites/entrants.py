@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from timeloom.evaluation.suites.fingerprints import fingerprint_files
+from timeloom.evaluation.suites.cache import fingerprint_files
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.folders import BASELINES, find_folder, read_config
 

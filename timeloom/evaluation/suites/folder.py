@@ -1,8 +1,8 @@
-"""The tasks of a suite folder: index.csv, and a Parquet file for each of its rows."""
+"""A suite folder: index.csv, a Parquet file for each of its rows, and other models' scores."""
 
-import time
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -10,17 +10,34 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import TimeloomError, listed, quoted
-from timeloom.evaluation.suites.entrants import Entrant
-from timeloom.evaluation.suites.fingerprints import fingerprint, fingerprint_files
-from timeloom.evaluation.suites.layout import read_items
-from timeloom.evaluation.suites.losses import score_deciles, seasonal_naive
-from timeloom.evaluation.suites.windows import Window, alike_windows, cut_windows, to_frames
-from timeloom.forecasters.folders import BASELINES
-from timeloom.forecasters.quantiles import DECILES
+from timeloom.errors import TimeloomError, listed, quoted, suggest
+from timeloom.evaluation.metrics import ErrorSums
+from timeloom.evaluation.scoring import score_task
+from timeloom.evaluation.suites.cache import Result, fingerprint, fingerprint_files
+from timeloom.evaluation.tasks import SuiteRolling, Task
+from timeloom.forecasters.forecaster import as_forecaster
+from timeloom.forecasters.method import Prediction, Request
+from timeloom.forecasters.naive import SeasonalNaive, repeat_season
+from timeloom.forecasters.options import ForecastOptions
+from timeloom.series import SeriesSet, read_series
+from timeloom.series.packed import read_items
+from timeloom.series.panel import Panel
 
-INDEX = "index.csv"
+INDEX, REFERENCE = "index.csv", "reference.csv"
 _SETTINGS = ("horizon", "windows", "season")
+
+
+class FilledSeasonalNaive(SeasonalNaive):
+    """The baseline of a suite folder, which repeats the last value seen over a gap."""
+
+    def forecast(self, batch: Panel, request: Request) -> Prediction:
+        past, seen = batch.past, np.isfinite(batch.past)
+        season = request.season if request.season and past.shape[-1] > request.season else 1
+        steps = np.where(seen, np.arange(past.shape[-1]), seen.argmax(axis=-1, keepdims=True))
+        filled = np.take_along_axis(past, np.maximum.accumulate(steps, axis=-1), axis=-1)
+        point = filled[..., np.arange(request.horizon) % season - season]
+        usual = repeat_season(past, season, request)
+        return Prediction(point, usual.quantiles + (point - usual.point)[..., None])
 
 
 @dataclass(frozen=True)
@@ -35,45 +52,45 @@ class FolderTask:
     earlier: int = 0
 
     loss: ClassVar[str] = "sql"
+    baseline: ClassVar[Any] = FilledSeasonalNaive()
 
     @cached_property
     def fingerprint(self) -> str:
         settings = [self.horizon, self.windows, self.season, self.earlier]
         return fingerprint([fingerprint_files([self.file]), settings])
 
-    def score_baseline(self) -> dict[str, Any]:
-        windows = self._cut()
-        scores = score_deciles(((each, seasonal_naive(each, self.season)) for each in windows), self.season)
-        return scores | {"known_covariates": any(window.item.known_names for window in windows)}
+    def read(self) -> Iterator[SeriesSet]:
+        """The whole items, in a set for each frequency and choice of columns."""
+        groups = defaultdict(list)
+        for item in read_items(self.file):
+            groups[item.freq, item.target_names, item.known_names, item.past_names].append(vars(item))
+        for (_, _, known, _), rows in groups.items():
+            series = read_series(pd.DataFrame(rows).map(lambda cell: list(cell) if np.ndim(cell) else cell))
+            yield replace(series, name=self.name, known_covariates=series.covariates[: len(known)])
 
-    def score(self, entrant: Entrant) -> dict[str, Any]:
-        forecaster, groups = entrant.forecaster, alike_windows(self._cut())
-        # A pretrained model has only the time stamps to go by. A baseline is defined by its season.
-        options: dict[str, Any] = {"season": self.season} if entrant.name in BASELINES else {}
-        options |= entrant.options
-        forecasts: list[tuple[Window, np.ndarray]] = []
-        seconds = cpu_seconds = 0.0
-        for windows in groups:
-            targets = list(windows[0].item.target_names)
-            frames = to_frames(windows, options.get("use_covariates") is not False)
-            began, began_cpu = time.perf_counter(), time.process_time()
-            frame = forecaster.predict_df(*frames, prediction_length=self.horizon, target=targets, **options)
-            seconds += time.perf_counter() - began
-            cpu_seconds += time.process_time() - began_cpu
-            forecasts += _deciles_by_window(frame, windows)
-        return score_deciles(forecasts, self.season) | {"seconds": seconds, "cpu_seconds": cpu_seconds}
+    def tasks(self, context_length: int | None = None, **options: Any) -> list[Task]:
+        """One for each set of items that has a window."""
+        protocol, checked = SuiteRolling(self.windows, self.earlier), ForecastOptions.of(**options)
+        tasks = [
+            Task(series, self.horizon, protocol, checked, context_length, season=self.season)
+            for series in self.read()
+        ]
+        return [task for task in tasks if any(len(cuts.origins) for cuts in task.cuts)]
 
-    def _cut(self) -> list[Window]:
-        skipped = self.earlier * self.windows
-        items = read_items(self.file)
-        return [window for item in items for window in cut_windows(item, self.horizon, self.windows, skipped)]
+    def score(self, model: Any, **options: Any) -> Result:
+        if not (tasks := self.tasks(**options)):
+            return {}
+        forecaster = as_forecaster(model)
+        figures = ErrorSums.joined(score_task(task, forecaster).detail.errors for task in tasks).figures()
+        known = any(task.series.known_covariates for task in tasks)
+        return figures | {"covered": figures["coverage"], "known_covariates": known}
 
 
 def folder_tasks(folder: Path, earlier: int = 0) -> list[FolderTask]:
     index = folder / INDEX
     if not index.is_file():
         raise TimeloomError(
-            f"{folder} has no {INDEX}, so it is not a suite. docs/benchmarking.md gives the layout."
+            f"{folder} has no {INDEX}, so it is no suite. docs/benchmarking.md gives the layout."
         )
     tasks = []
     for row in read_csv(index, ("name", *_SETTINGS)).to_dict("records"):
@@ -84,10 +101,34 @@ def folder_tasks(folder: Path, earlier: int = 0) -> list[FolderTask]:
                     "Give a whole number of 1 or more."
                 )
         horizon, windows, season = (int(row[setting]) for setting in _SETTINGS)
-        tasks.append(
-            FolderTask(row["name"], folder / f"{row['name']}.parquet", horizon, windows, season, earlier)
-        )
+        file = folder / f"{row['name']}.parquet"
+        tasks.append(FolderTask(row["name"], file, horizon, windows, season, earlier))
     return tasks
+
+
+def read_reference(file: Path, models: Sequence[str], tasks: Sequence[FolderTask]) -> pd.DataFrame:
+    """A row for each of `models` and `tasks`, from the very windows that the tasks score."""
+    table = read_csv(file, ("task", "model", "mase", "sql"))
+    known = table["model"].unique()
+    if "fingerprint" in table:
+        table = table[table["fingerprint"].isin([task.fingerprint for task in tasks])]
+    elif any(task.earlier for task in tasks):
+        table = table[:0]
+    table = table[table["model"].isin(models) & table["task"].isin([task.name for task in tasks])]
+    for model in models:
+        if model not in known:
+            raise TimeloomError(f"{file} has no model {quoted(model)}. {suggest(model, known)}")
+        scored = set(table["task"][table["model"] == model])
+        if missing := [task.name for task in tasks if task.name not in scored]:
+            raise TimeloomError(
+                f"{file} has no score of {quoted(model)} on these windows of {listed(missing)}. "
+                "Score that model with --csv FILE, and pass --reference-file FILE."
+            )
+    table = table.drop_duplicates(["task", "model"], keep="last")
+    figures = table.reindex(columns=["mase", "sql", "covered", "negative"]).apply(
+        pd.to_numeric, errors="coerce"
+    )
+    return table[["task", "model"]].join(figures)
 
 
 def read_csv(path: Path, required: Sequence[str]) -> pd.DataFrame:
@@ -99,12 +140,3 @@ def read_csv(path: Path, required: Sequence[str]) -> pd.DataFrame:
     if missing := [name for name in required if name not in table]:
         raise TimeloomError(f"{path} has no column {listed(missing)}. docs/benchmarking.md gives the layout.")
     return table.fillna("")
-
-
-def _deciles_by_window(frame: pd.DataFrame, windows: Sequence[Window]) -> Iterator[tuple[Window, np.ndarray]]:
-    """Each window's (variates, horizon, deciles), whatever the order of the frame's rows."""
-    targets = windows[0].item.target_names
-    variates = pd.Index(targets).get_indexer(frame["target_name"])
-    order = np.lexsort((frame["timestamp"], variates, frame["item_id"].astype(int)))
-    deciles = frame[[str(level) for level in DECILES]].to_numpy(float)[order]
-    return zip(windows, deciles.reshape(len(windows), len(targets), -1, len(DECILES)), strict=True)

@@ -1,6 +1,5 @@
 """The tasks of a YAML suite: any files that `evaluate` reads, each with its options."""
 
-import time
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,8 +9,7 @@ import numpy as np
 
 from timeloom.errors import TimeloomError
 from timeloom.evaluation.backtest import evaluate
-from timeloom.evaluation.suites.entrants import Entrant
-from timeloom.evaluation.suites.fingerprints import fingerprint, fingerprint_files
+from timeloom.evaluation.suites.cache import Result, fingerprint, fingerprint_files
 from timeloom.recipes import load_recipe
 from timeloom.series import SeriesSet, read_series
 
@@ -20,7 +18,7 @@ _PROTOCOL = ("split", "stride", "windows", "context_length", "scored")
 
 
 @dataclass(frozen=True)
-class SuiteTask:
+class SuiteEntry:
     """A file to score. The options are those of `evaluate`, and `read` holds those of `read_series`."""
 
     name: str
@@ -55,7 +53,7 @@ class SuiteTask:
 
 @dataclass(frozen=True)
 class Suite:
-    tasks: tuple[SuiteTask, ...]
+    tasks: tuple[SuiteEntry, ...]
     format_version: int = 1
 
 
@@ -63,11 +61,12 @@ class Suite:
 class ListedTask:
     """One entry of a suite, at one of its horizons."""
 
-    entry: SuiteTask
+    entry: SuiteEntry
     horizon: int
     data: Path
 
     loss: ClassVar[str] = "crps"
+    baseline: ClassVar[Any] = BASELINE
 
     @property
     def name(self) -> str:
@@ -78,20 +77,13 @@ class ListedTask:
         files = [self.data / name for name in (self.entry.file, self.entry.continued_in) if name]
         return fingerprint([fingerprint_files(files), asdict(self.entry) | {"horizons": [self.horizon]}])
 
-    def score_baseline(self) -> dict[str, Any]:
-        return self.score(Entrant(BASELINE, {}))
-
-    def score(self, entrant: Entrant) -> dict[str, Any]:
+    def score(self, model: Any, **options: Any) -> Result:
         series = self.entry.read_from(self.data)
-        model = "linear" if entrant.model == "linear" else entrant.forecaster  # `evaluate` fits that one.
         protocol = {name: getattr(self.entry, name) for name in _PROTOCOL}
-        began, began_cpu = time.perf_counter(), time.process_time()
-        [score] = evaluate(series, model, self.horizon, **protocol, **entrant.options)
+        [score] = evaluate(series, model, self.horizon, **protocol | options)
         return score.to_dict() | {
             "covered": score.coverage,
             "known_covariates": bool(series.known_covariates),
-            "seconds": time.perf_counter() - began,
-            "cpu_seconds": time.process_time() - began_cpu,
         }
 
 

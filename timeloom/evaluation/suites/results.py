@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from timeloom.evaluation.suites.saved import FORMAT_VERSION, for_json
-from timeloom.evaluation.suites.tables import format_tables
+from timeloom.evaluation.scores import align_columns, for_json, format_figure
+from timeloom.evaluation.suites.cache import FORMAT_VERSION
 
 _RESAMPLES = 10_000
 _FEWEST_TASKS = 4
@@ -29,7 +29,10 @@ class Benchmark:
     record: dict[str, Any]
 
     def __str__(self) -> str:
-        return format_tables(self.scores, self.summary(), self.comparisons(), self.loss)
+        tables = [_task_table(self.scores, self.loss), _summary_table(self.summary(), self.loss)]
+        if len(comparisons := self.comparisons()):
+            tables.append(_comparison_table(comparisons))
+        return "\n\n".join(tables)
 
     def summary(self) -> pd.DataFrame:
         """For each group of tasks and each model: the geometric means, the mean shares and the time."""
@@ -106,3 +109,36 @@ def _geometric_mean(values: np.ndarray) -> float:
     """NaN if any is: a model gains nothing by failing at a task."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(np.exp(np.log(values).mean()))
+
+
+def _task_table(scores: pd.DataFrame, loss: str) -> str:
+    models = list(scores["model"].unique())
+    rows = [[f"{loss.upper()} over seasonal naive's (80% coverage)", *models]]
+    for task, own in scores.groupby("task", sort=False):
+        cells = [
+            f"{format_figure(row[loss])} ({format_figure(row['covered'], '.0%')})"
+            for row in own.set_index("model").loc[models].to_dict("records")
+        ]
+        rows.append([f"{task}{' +' if own['known_covariates'].any() else ''}", *cells])
+    note = "\n+ has covariates known ahead" if scores["known_covariates"].any() else ""
+    return align_columns(rows) + note
+
+
+def _summary_table(summary: pd.DataFrame, loss: str) -> str:
+    styles = {loss: ".3f", "mase": ".3f", "covered": ".1%", "negative": ".1%"}
+    styles |= dict.fromkeys(("seconds", "cpu_seconds"), ".1f")
+    rows = [["tasks", "model", loss.upper(), "MASE", "80% coverage", "negative", "seconds", "CPU seconds"]]
+    for row in summary.to_dict("records"):
+        figures = [format_figure(row[name], style) for name, style in styles.items()]
+        rows.append([f"{row['group']} ({row['tasks']})", row["model"], *figures])
+    return align_columns(rows)
+
+
+def _comparison_table(comparisons: pd.DataFrame) -> str:
+    rows = [["tasks", "models", "score", "ratio", "95% interval", "better on", "worst task"]]
+    for row in comparisons.itertuples():
+        interval = "-" if pd.isna(row.low) else f"{format_figure(row.low)} to {format_figure(row.high)}"
+        worst = f"{row.worst_task} {format_figure(row.worst_ratio)}"
+        figures = [format_figure(row.ratio), interval, f"{row.wins} of {row.tasks}", worst]
+        rows.append([row.group, f"{row.model} / {row.other}", row.metric.upper(), *figures])
+    return align_columns(rows)

@@ -1,35 +1,39 @@
 """Run every model on every task of a suite, reusing what an earlier run saved."""
 
 import logging
-import warnings
-from collections.abc import Iterator, Sequence
+import math
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from tqdm import tqdm
 
-from timeloom.errors import TimeloomError, TimeloomWarning, listed, quoted, suggest
-from timeloom.evaluation.suites.entrants import Entrant
-from timeloom.evaluation.suites.fingerprints import code_fingerprint, fingerprint, installed_version
-from timeloom.evaluation.suites.folder import FolderTask, folder_tasks
+from timeloom.errors import TimeloomError, collect_warnings, listed, quoted, suggest, warn
+from timeloom.evaluation.suites.cache import (
+    Result,
+    ResultCache,
+    code_fingerprint,
+    fingerprint,
+    installed_version,
+    model_fingerprint,
+)
+from timeloom.evaluation.suites.folder import REFERENCE, FolderTask, folder_tasks, read_reference
 from timeloom.evaluation.suites.listed import ListedTask, listed_tasks
-from timeloom.evaluation.suites.reference import REFERENCE, read_reference
 from timeloom.evaluation.suites.results import Benchmark
-from timeloom.evaluation.suites.saved import Result, SavedResults
-from timeloom.forecasters import Forecaster
 from timeloom.forecasters.folders import BUNDLED
+from timeloom.forecasters.forecaster import as_forecaster
 
-Task = FolderTask | ListedTask
-Model = str | Path | Forecaster
+SuiteTask = FolderTask | ListedTask
 
 
 def benchmark(
     suite: str | Path,
-    models: Model | Sequence[Model] = BUNDLED,
+    models: Any = BUNDLED,
     *,
     tasks: str | Sequence[str] = (),
     earlier: int = 0,
@@ -50,33 +54,33 @@ def benchmark(
         **options: Keywords for each forecast, such as `use_covariates=False` or `bounds=None`.
     """
     chosen = _choose(find_tasks(suite, data, earlier), _several(tasks), suite)
-    entrants = [Entrant(model, options) for model in dict.fromkeys(_several(models))]
-    references = list(dict.fromkeys(_several(reference)))
-    _require_distinct([*(entrant.name for entrant in entrants), *references], "Two models are")
+    models = [each if isinstance(each, str | Path) else as_forecaster(each) for each in _several(models)]
+    models, references = list(dict.fromkeys(models)), list(dict.fromkeys(_several(reference)))
+    names = [str(model) if isinstance(model, str | Path) else model.name for model in models]
+    _require_distinct([*names, *references], "Two models are")
     others = []
     if references:
         if not Path(suite).is_dir():
             raise TimeloomError(f"{suite}: only a suite folder has reference scores. Use --model instead.")
         others = [read_reference(Path(reference_file or Path(suite) / REFERENCE), references, chosen)]
 
-    weights = {entrant.name: entrant.fingerprint() for entrant in entrants}  # A typo fails before the work.
-    saved = SavedResults(Path(results) if results else None)
+    weights = dict(zip(names, map(model_fingerprint, models), strict=True))  # A typo fails before the work.
+    saved = ResultCache(Path(results) if results else None)
     baselines = score_baselines(chosen, saved)
-    scorable = [task for task in chosen if baselines[task.name]["mase"] and baselines[task.name][task.loss]]
+    scorable = [task for task in chosen if all(map(baselines[task.name].get, ("mase", task.loss)))]
     if left_out := [task.name for task in chosen if task not in scorable]:
         message = (
             f"{suite}: seasonal naive has no error, or there is no window to score, in {listed(left_out)}"
         )
         if not scorable:
             raise TimeloomError(f"{message}. Check the horizon and the number of windows.")
-        warnings.warn(f"{message}. Left out.", TimeloomWarning, stacklevel=2)
+        warn(f"{message}. Left out.")
 
-    rows = []
-    while entrants:  # One model in memory at a time.
-        entrant = entrants.pop(0)
-        weights[entrant.name] = entrant.fingerprint()
-        for task, result in zip(scorable, score_entrant(entrant, scorable, saved), strict=True):
-            rows.append(_relative(task, entrant.name, result, baselines[task.name]))
+    rows = [
+        _relative(task, name, result, baselines[task.name])
+        for name, model in zip(names, models, strict=True)
+        for task, result in zip(scorable, score_model(model, scorable, saved, **options), strict=True)
+    ]
     scores = pd.concat([pd.DataFrame(rows), *others], ignore_index=True)
     scores = scores[~scores["task"].isin(left_out)].reset_index(drop=True)
     scores["known_covariates"] = [baselines[name]["known_covariates"] for name in scores["task"]]
@@ -93,10 +97,10 @@ def benchmark(
     return Benchmark(scores, chosen[0].loss, record)
 
 
-def find_tasks(suite: str | Path, data: str | Path | None = None, earlier: int = 0) -> Sequence[Task]:
+def find_tasks(suite: str | Path, data: str | Path | None = None, earlier: int = 0) -> Sequence[SuiteTask]:
     if earlier < 0:
         raise TimeloomError(f"--earlier must be 0 or more, not {earlier}.")
-    tasks: Sequence[Task]
+    tasks: Sequence[SuiteTask]
     if Path(suite).is_dir():
         tasks = folder_tasks(Path(suite), earlier)
     elif earlier:
@@ -109,24 +113,32 @@ def find_tasks(suite: str | Path, data: str | Path | None = None, earlier: int =
     return tasks
 
 
-def score_baselines(tasks: Sequence[Task], saved: SavedResults) -> dict[str, Result]:
-    results = {}
-    for task in tasks:
-        with _speaking_of(task):
-            results[task.name] = saved.get([task.fingerprint], task.score_baseline)
-    return results
+def score_baselines(tasks: Sequence[SuiteTask], saved: ResultCache) -> dict[str, Result]:
+    return {task.name: saved.get([task.fingerprint], partial(_score, task, task.baseline)) for task in tasks}
 
 
-def score_entrant(entrant: Entrant, tasks: Sequence[Task], saved: SavedResults) -> Iterator[Result]:
-    weights = entrant.fingerprint()
-    options = {name: _plain(value) for name, value in entrant.options.items()}
-    for task in tqdm(tasks, desc=entrant.name, unit="task", leave=False, disable=None):
-        with _speaking_of(task):
-            if weights is None:
-                result = task.score(entrant)
-            else:
-                result = saved.get([task.fingerprint, weights, options], partial(task.score, entrant))
-        yield result
+def score_model(
+    model: Any, tasks: Sequence[SuiteTask], saved: ResultCache, **options: Any
+) -> Iterator[Result]:
+    """A named model is loaded only if a result is missing. "linear" is left for each task to fit."""
+    load = cache(lambda: model if model == "linear" else as_forecaster(model))
+    weights, settings = model_fingerprint(model), {name: _plain(value) for name, value in options.items()}
+    for task in tqdm(tasks, desc=getattr(model, "name", model), unit="task", leave=False, disable=None):
+        compute = partial(lambda task: _score(task, load(), **options), task)
+        yield saved.get([task.fingerprint, weights, settings], compute) if weights else compute()
+
+
+def _score(task: SuiteTask, model: Any, **options: Any) -> Result:
+    """Errors and warnings name the task."""
+    began, began_cpu = time.perf_counter(), time.process_time()
+    try:
+        with collect_warnings() as said, without_notes():
+            result = task.score(model, **options)
+    except TimeloomError as error:
+        raise TimeloomError(f"{task.name}: {error}") from error
+    for message, category in dict.fromkeys((str(each), type(each)) for each in said):
+        warn(f"{task.name}: {message.removeprefix(f'{task.name}: ')}", category)
+    return result | {"seconds": time.perf_counter() - began, "cpu_seconds": time.process_time() - began_cpu}
 
 
 def _plain(option: Any) -> Any:
@@ -134,17 +146,17 @@ def _plain(option: Any) -> Any:
     return option.to_csv() if isinstance(option, pd.DataFrame) else repr(option)
 
 
-def _relative(task: Task, model: str, result: Result, baseline: Result) -> dict[str, Any]:
+def _relative(task: SuiteTask, model: str, result: Result, baseline: Result) -> dict[str, Any]:
     def figure(name: str) -> float:
-        return float("nan") if result.get(name) is None else result[name]
+        return math.nan if result.get(name) is None else result[name]
 
     ratios = {name: figure(name) / baseline[name] for name in ("mase", task.loss)}
     plain = {name: figure(name) for name in ("covered", "negative", "seconds", "cpu_seconds")}
     return {"task": task.name, "model": model, **ratios, **plain}
 
 
-def _choose(tasks: Sequence[Task], patterns: Sequence[str], suite: str | Path) -> list[Any]:
-    def matches(task: Task, pattern: str) -> bool:
+def _choose(tasks: Sequence[SuiteTask], patterns: Sequence[str], suite: str | Path) -> list[Any]:
+    def matches(task: SuiteTask, pattern: str) -> bool:
         return task.name == pattern or any(fnmatchcase(task.name, pattern + end) for end in ("", " / *"))
 
     for pattern in patterns:
@@ -155,7 +167,7 @@ def _choose(tasks: Sequence[Task], patterns: Sequence[str], suite: str | Path) -
 
 
 def _several(given: Any) -> list[Any]:
-    return [given] if isinstance(given, str | Path | Forecaster) else list(given)
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def _require_distinct(names: Sequence[str], subject: str) -> None:
@@ -164,18 +176,12 @@ def _require_distinct(names: Sequence[str], subject: str) -> None:
 
 
 @contextmanager
-def _speaking_of(task: Task) -> Iterator[None]:
-    """Name the task in errors and warnings, and hide the notes on how its frames were read."""
+def without_notes() -> Iterator[None]:
+    """Hide the notes on how each file was read."""
     logger = logging.getLogger("timeloom")
     level = logger.level
     logger.setLevel(logging.WARNING)
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", TimeloomWarning)
-            yield
-    except TimeloomError as error:
-        raise TimeloomError(f"{task.name}: {error}") from error
+        yield
     finally:
         logger.setLevel(level)
-    for message, category in dict.fromkeys((str(each.message), each.category) for each in caught):
-        warnings.warn(f"{task.name}: {message.removeprefix('the data frame: ')}", category, stacklevel=4)
