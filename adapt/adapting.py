@@ -3,23 +3,22 @@
 import copy
 import itertools
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from adapt.contest import Contest
 from adapt.correlation import describe_correlation
 from adapt.first_format import first_format_defaults
 from adapt.graph import draw_graph, read_adjacency
-from adapt.inputs import assign_roles, check_method, fit_sizes, holding_inputs, load_network, split_of
-from adapt.periods import Period, rolling_periods
+from adapt.inputs import as_adapted, assign_roles, check_method, fit_sizes, load_network, split_of
 from adapt.recipe import AdaptRecipe, gather_changes, load_settings, training_keys
-from adapt.regression import fit_regression
 from adapt.report import AdaptResult, Trial
-from adapt.search import Choice, Search, digest_weights
+from adapt.search import BestRun, RateSearch, digest_weights, halfway
+from adapt.selection import ModelSelection
+from adapt.validation import Fold, rolling_folds
 from modeling.adapted.model import AdaptedModel
 from timeloom.errors import TimeloomError, listed
 from timeloom.evaluation.plots import save_figure
@@ -28,6 +27,7 @@ from timeloom.recipes import RecipeSource
 from timeloom.series import SeriesSet, Split
 from timeloom.series.digests import digest_series, mark_of
 from timeloom.series.reading import as_series
+from timeloom.series.split import REST
 from timeloom.training.checkpoint import check_output, write_checkpoint
 from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
@@ -36,6 +36,7 @@ from timeloom.training.saves import holding
 logger = logging.getLogger(__name__)
 
 TRIALS = "trials"
+WHOLE = Split(1, 0, 0)
 
 
 def adapt(
@@ -54,10 +55,31 @@ def adapt(
 ) -> AdaptResult:
     """Adapt `model` (by default the bundled one) to a file, a data frame or a `SeriesSet`.
 
-    `known` names the covariates that are known in advance. Settings come from the method's defaults, then
-    `recipe`, then the dotted keys of `overrides`, then the arguments. `output` ends as a checkpoint, and the
-    same call resumes it. A test part is never read. Without one, what is kept is trained again, up to the
-    latest row. A model given in memory is not changed.
+    Settings come from the method's defaults, then `recipe`, then `overrides`, then the other arguments.
+
+    Args:
+        data: The series, in any form that `read_series` takes or gives.
+        method: What to train, such as "lora" (the default), "full", "graph" or "dualweaver".
+        horizon: How many steps ahead the model is to forecast.
+        model: A name, a folder, a Hub id, or a network in memory, which is not changed.
+        context: The steps of past to train on and to read.
+        split: The training, validation and test parts (default "0.85,0.15,0"). A test part is never read.
+            Without one, what is kept is trained again, up to the latest row.
+        known: The covariates that are known in advance.
+        output: A folder that ends as a checkpoint. The same call resumes it.
+        recipe: A YAML file, a built-in recipe's name or a mapping.
+        overrides: Dotted keys of the recipe, such as `{"lora.rank": 4}`.
+        accept_changes: Resume although the recipe has changed.
+
+    Returns:
+        The model, which forecasts (batch, variates, time) in your units, and each stage's validation errors.
+
+    Example:
+        ```python
+        result = adapt("load.csv", horizon=24, output="runs/adapted")
+        print(result.summary())
+        forecaster = Forecaster(result.model)
+        ```
     """
     named: dict[str, Any] = {"method": method, "data.horizon": horizon, "data.context": context}
     named |= {"data.split": split, "regression.known": [known] if isinstance(known, str) else known}
@@ -80,8 +102,8 @@ def adapt(
     settings = replace(settings, regression=replace(settings.regression, known=series.known_covariates))
     adjacency = settings.graph.adjacency
     known_graph = read_adjacency(adjacency, series.variates) if adjacency else None
-    periods = rolling_periods(series, settings.data, split_of(settings), settings.periods)
-    contest = Contest(holding_inputs(network, series, settings), periods, settings)
+    folds = rolling_folds(series, settings.data, split_of(settings), settings.periods)
+    selection = ModelSelection(as_adapted(network, series, settings), folds, settings)
     if ranks.is_main:
         _describe_task(series, settings)
 
@@ -93,60 +115,77 @@ def adapt(
             fixed = ("method", "weights")
             ranks.on_main(lambda: claim_run(folder, "adapt", run, fixed=fixed, accept_changes=accept_changes))
         folders = (folder and folder / TRIALS / str(number) for number in itertools.count(1))
-        search = Search(
-            series, settings, known_graph, folders, _seconds_a_run(settings, periods), accept_changes
+        search = RateSearch(
+            series, settings, _seconds_a_run(settings, folds), known_graph, folders, accept_changes
         )
-        result, last = _adapt(contest, search, periods[0])
+        result, last = _adapt(selection, search, folds[0].split)
         if folder:
             ranks.on_main(
                 lambda: write_checkpoint(result.model, folder, recipe=settings, metrics=result.metrics())
             )
             if settings.method == "graph" and last is not None and len(series.variates) > 1:
-                past, _ = next(periods[0].validation.batches(last.model))
-                shown = last.model.network, result.model.regression, past, series.variates
+                shown = (
+                    last.model.network,
+                    folds[0].past[: max(256 // len(series.variates), 1)],
+                    series.variates,
+                )
                 ranks.on_main(lambda: save_figure(draw_graph(*shown), folder / "graph.png"))
     return result
 
 
-def _adapt(contest: Contest, search: Search, latest: Period) -> tuple[AdaptResult, Choice | None]:
+def finetune(
+    series: SeriesSet, method: str, overrides: Mapping[str, Any]
+) -> tuple[AdaptedModel, Callable[[], AdaptedModel]]:
+    """For a caller with its own backtest: the best run, and a way to bring it up to the latest row."""
+    settings = load_settings({**overrides, "method": method})
+    network = load_network(settings.model).to(Ranks().device).eval()
+    settings = fit_sizes(settings, overrides, series, network, processes=1)
+    search = RateSearch(series, settings, settings.training.time_limit)
+    run, _ = search.best_run(network, method, settings.learning_rates)
+    if run is None:
+        raise TimeloomError("its training diverged.")
+
+    def to_the_end() -> AdaptedModel:
+        """The mean of both runs' weights. The second alone is validated on nothing, and does no better."""
+        if (again := search.repeat(network, run, WHOLE)) is None:
+            return run.model
+        latest = halfway(again, run.model)
+        latest.config.trained_on = mark_of(series, WHOLE)
+        return latest
+
+    return run.model, to_the_end
+
+
+def _adapt(selection: ModelSelection, search: RateSearch, split: Split) -> tuple[AdaptResult, BestRun | None]:
     """The result, and the last method's best run, whether it was kept or not."""
-    settings, series, frozen = search.settings, search.series, contest.model
+    settings, series, frozen = search.settings, search.series, selection.model
     trials: list[Trial] = []
-    kept, choice = [], None
+    kept, run = [], None
     for name, rates in settings.stages:
-        choice, tried = search.run(contest.model.network, name, rates)
+        run, tried = search.best_run(selection.model.network, name, rates)
         trials += tried
-        if choice and contest.enter(
-            name, choice.model, partial(_repeat, search, choice), _describe(choice, tried)
-        ):
-            kept.append(choice)
-    regress = partial(fit_regression, settings=settings)
-    unread = series.covariates and not frozen.reads_covariates
-    if unread or (settings.regression.leaders and len(series.variates) > 1):
-        if (model := regress(contest.model, latest)) and model.regression:
-            corrected = (
-                f"corrects {int(model.regression.weights.any(1).sum())} of {len(series.variates)} variates"
-            )
-            contest.enter("regression", model, regress, corrected)
-        if unread and not contest.model.reads_covariates and Ranks().is_main:
-            logger.info("The effects of the covariates will be fitted at each forecast.")
-    contest.calibrate()
+        if run and selection.consider(name, run.model, partial(_repeat, search, run), _describe(run, tried)):
+            kept.append(run)
+    if not settings.stages:
+        selection.measure_effects()
+    selection.calibrate()
 
-    model = contest.model
+    model = selection.model
     model.config.known = list(series.known_covariates)
-    if settings.retrain and not latest.split.test:
-        model = _up_to_date(model, frozen, kept, search, latest.through)
-    return AdaptResult(model, settings.criterion, contest.stages, trials), choice
+    if settings.retrain and not split.test:
+        whole = WHOLE if split.train == REST else Split(split.train + split.validation, 0, 0)
+        model = _up_to_date(model, frozen, kept, search, whole)
+    return AdaptResult(model, settings.criterion, selection.stages, trials), run
 
 
-def _repeat(search: Search, choice: Choice, base: AdaptedModel, period: Period) -> AdaptedModel | None:
+def _repeat(search: RateSearch, run: BestRun, base: AdaptedModel, fold: Fold) -> AdaptedModel | None:
     if Ranks().is_main:
         logger.info("Training it again, to be scored on an earlier period.")
-    return search.repeat(base.network, choice, period.split)
+    return search.repeat(base.network, run, fold.split)
 
 
 def _up_to_date(
-    best: AdaptedModel, frozen: AdaptedModel, kept: Sequence[Choice], search: Search, split: Split
+    best: AdaptedModel, frozen: AdaptedModel, kept: Sequence[BestRun], search: RateSearch, split: Split
 ) -> AdaptedModel:
     """`best` with a network that is trained again by `split`. The rest stays as it was fitted."""
     if not kept:
@@ -154,8 +193,8 @@ def _up_to_date(
     if Ranks().is_main:
         logger.info("Training it again, up to the latest row.")
     network = frozen.network
-    for choice in kept:
-        if (model := search.repeat(network, choice, split)) is None:
+    for run in kept:
+        if (model := search.repeat(network, run, split)) is None:
             return best
         network = model.network
     latest = copy.deepcopy(best)
@@ -164,9 +203,9 @@ def _up_to_date(
     return latest
 
 
-def _seconds_a_run(settings: AdaptRecipe, periods: Sequence[Period]) -> float | None:
+def _seconds_a_run(settings: AdaptRecipe, folds: Sequence[Fold]) -> float | None:
     """The time limit, shared by every run that there may be."""
-    repeats = len(periods) - 1 + (settings.retrain and not periods[0].split.test)
+    repeats = len(folds) - 1 + (settings.retrain and not folds[0].split.test)
     runs = sum(len(rates) + repeats for _, rates in settings.stages)
     return settings.training.time_limit and settings.training.time_limit / max(runs, 1)
 
@@ -180,6 +219,8 @@ def _check_folder(folder: Path, model: str) -> None:
 def _describe_task(series: SeriesSet, settings: AdaptRecipe) -> None:
     if len(series.variates) > 1:
         logger.info("%s", describe_correlation(series, split_of(settings)))
+    if series.covariates:
+        logger.info("A model that does not read covariates itself gets their effects at each forecast.")
     if past_only := [name for name in series.covariates if name not in series.known_covariates]:
         logger.info(
             "Only the past of %s is read. --known names a column whose future you will have.",
@@ -187,7 +228,7 @@ def _describe_task(series: SeriesSet, settings: AdaptRecipe) -> None:
         )
 
 
-def _describe(choice: Choice, trials: Sequence[Trial]) -> str:
-    best, seconds = choice.trial, sum(trial.seconds for trial in trials)
+def _describe(run: BestRun, trials: Sequence[Trial]) -> str:
+    best, seconds = run.trial, sum(trial.seconds for trial in trials)
     chosen = f"rate {best.learning_rate:g}, step {best.best_step}"
     return f"{best.parameters:,} parameters, {chosen}, {seconds:,.0f} s"

@@ -1,38 +1,65 @@
-"""The baselines: train every weight, the head, the prompts, or low-rank updates."""
+"""The methods that take any network: all its weights, its head, its prompts, LoRA, or DualWeaver."""
+
+import copy
 
 from torch import nn
 
-from adapt.recipe import LoraSettings
+from adapt.inputs import TrainingTask
 from modeling.base import ForecastModel
+from modeling.dual_weaver.model import DualWeaverModel
 from timeloom.errors import TimeloomError
+from timeloom.recipes import plain
 
 # What timeloom's models, Chronos and TimesFM call their last modules.
 _HEADS = {"head", "spread_head", "output_patch_embedding", "horizon_ff_layer"}
 
 
-def unfreeze_head(network: ForecastModel) -> None:
+def unfreeze_all(network: ForecastModel, task: TrainingTask) -> ForecastModel:
+    return copy.deepcopy(network).requires_grad_(True)
+
+
+def unfreeze_head(network: ForecastModel, task: TrainingTask) -> ForecastModel:
+    network = copy.deepcopy(network).requires_grad_(False)
     heads = [module for name, module in network.named_modules() if name.rpartition(".")[2] in _HEADS]
     if not heads:
         raise TimeloomError(f'{type(network).__name__} has no module called "head". Choose another --method.')
     for head in heads:
         head.requires_grad_(True)
+    return network
 
 
-def unfreeze_prompts(network: ForecastModel) -> None:
+def require_prompts(network: ForecastModel) -> None:
+    if getattr(network, "prompts", None) is None:
+        raise TimeloomError("--method prompts needs a TimeMosaic with prompts. Choose another --model.")
+
+
+def unfreeze_prompts(network: ForecastModel, task: TrainingTask) -> ForecastModel:
     """TimeMosaic's section 4.4: each segment's prompt and head, on a frozen encoder."""
+    network = unfreeze_head(network, task)
     network.prompts.requires_grad_(True)
-    unfreeze_head(network)
+    return network
 
 
-def add_lora(network: ForecastModel, settings: LoraSettings) -> None:
+def add_weaver(network: ForecastModel, task: TrainingTask) -> ForecastModel:
+    """A model is not told which item it sees, so only that of a lone item stores its statistics."""
+    settings, timeline = task.settings, task.timeline
+    keys = plain(settings.dualweaver) | {"context_length": settings.reading(network)}
+    if len(timeline.mean) == 1:
+        keys |= {"mean": timeline.mean.ravel().tolist(), "scale": timeline.scale.ravel().tolist()}
+    variates = len(task.series.variates)
+    return DualWeaverModel.around(network, variates=variates, surrogates=settings.traits.surrogates, **keys)
+
+
+def add_lora(network: ForecastModel, task: TrainingTask) -> ForecastModel:
     """Give each linear layer a low-rank update, except the routers, whose balance would not follow."""
     from peft import LoraConfig, inject_adapter_in_model
 
+    network, settings = copy.deepcopy(network).requires_grad_(False), task.settings.lora
     layers = [name for name, module in network.named_modules() if type(module) is nn.Linear]
     targets = [name for name in layers if not name.endswith("router")]
-    inject_adapter_in_model(
-        LoraConfig(r=settings.rank, lora_alpha=settings.alpha, target_modules=targets), network
-    )
+    config = LoraConfig(r=settings.rank, lora_alpha=settings.alpha, target_modules=targets)
+    inject_adapter_in_model(config, network)
+    return network
 
 
 def merge_lora(network: ForecastModel) -> None:

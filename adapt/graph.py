@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from adapt.leads import Leads
+from adapt.inputs import TrainingTask
+from adapt.leads import Leads, find_leads
 from adapt.recipe import GraphSettings
-from modeling.adapted.regression import LaggedRegression
 from modeling.backbones import describe
 from modeling.base import ForecastModel
 from modeling.time_tracker.configuration import TimeTrackerConfig
@@ -22,6 +22,24 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FASTEST_RATE = 1e-2  # At which the new weights still learn steadily.
+
+
+def require_time_tracker(network: ForecastModel) -> None:
+    if not isinstance(network, TimeTrackerModel) or network.mixes_variates:
+        raise TimeloomError(
+            "--method graph needs a Time Tracker that forecasts each variate alone. Choose another "
+            "--model, or --method dualweaver, which takes any."
+        )
+
+
+def open_layers(network: ForecastModel, task: TrainingTask) -> TimeTrackerModel:
+    """`add_graph`, with the leads that the training part shows."""
+    series, graph, context = task.series, task.settings.graph, task.settings.data.context
+    rows = zip(series.items, task.timeline.trained_rows, strict=True)
+    trained = [item.values[:, each.start : each.stop] for item, each in rows]
+    leads = find_leads(trained, series.season, context) if graph.lagged else None
+    rate = max(task.settings.learning_rates)
+    return add_graph(network, graph, len(series.variates), context, task.known_graph, leads, rate)
 
 
 def add_graph(
@@ -86,12 +104,7 @@ def read_adjacency(path: str | Path, variates: Sequence[str]) -> np.ndarray:
 
 
 @torch.no_grad()
-def draw_graph(
-    network: TimeTrackerModel,
-    regression: LaggedRegression | None,
-    past: torch.Tensor,
-    variates: Sequence[str],
-) -> "Figure":
+def draw_graph(network: TimeTrackerModel, past: torch.Tensor, variates: Sequence[str]) -> "Figure":
     """How often each variate attends to each other over the windows in `past`, and which lead which."""
     from matplotlib import rc_context, ticker
     from matplotlib.figure import Figure
@@ -109,13 +122,10 @@ def draw_graph(
         figure.colorbar(image, label="share of windows", format=ticker.PercentFormatter(1), shrink=0.8)
         kind = "known" if network.config.known_graph else "learned"
         axes.set(title=f"The {kind} graph", ylabel="this variate", xlabel="attends to this one")
-        leads = [] if regression is None else regression.leads()
-        if network.graph is not None and network.graph.lags is not None:
-            leads += map(tuple, ((network.graph.lags > 0) & (shares > 0.5)).nonzero().tolist())
-        if leads:
+        lags = None if network.graph is None else network.graph.lags
+        if lags is not None and (leads := ((lags > 0) & (shares > 0.5)).nonzero().tolist()):
             followers, leaders = zip(*leads, strict=True)
-            size, label = min(80, 800 / len(variates)), "leads it"
-            axes.scatter(leaders, followers, size, COLORS[1], label=label)
+            axes.scatter(leaders, followers, min(80, 800 / len(variates)), COLORS[1], label="leads it")
             figure.legend(loc="outside lower left")
         label_pairs(axes, variates)
     return figure

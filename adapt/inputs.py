@@ -2,13 +2,13 @@
 
 import logging
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from adapt.recipe import SURROGATES, AdaptRecipe
+from adapt.recipe import AdaptRecipe
 from modeling.adapted.model import AdaptedModel
 from modeling.base import ForecastModel
 from modeling.foreign.configuration import FAMILIES
@@ -21,7 +21,7 @@ from timeloom.forecasters.folders import find_folder, read_config
 from timeloom.forecasters.networks import load_checkpoint, load_chronos, load_timesfm
 from timeloom.series import SeriesSet, Split
 from timeloom.series.split import mean_and_deviation
-from timeloom.training.windows import WindowConfig
+from timeloom.training.windows import Timeline, WindowConfig
 
 logger = logging.getLogger(__name__)
 
@@ -34,6 +34,16 @@ POINTS_IN_A_STEP = 2**16
 SMALL_MODEL = 4_000_000
 MOST_SERIES_IN_A_STEP = 256
 SERIES_TO_VALIDATE_ON = 1024
+
+
+@dataclass(frozen=True)
+class TrainingTask:
+    """What a method may read as it builds the network to train."""
+
+    settings: AdaptRecipe
+    series: SeriesSet
+    timeline: Timeline  # It says which rows are trained on.
+    known_graph: np.ndarray | None
 
 
 def load_network(model: Any) -> ForecastModel:
@@ -65,22 +75,16 @@ def load_network(model: Any) -> ForecastModel:
 
 
 def check_method(settings: AdaptRecipe, network: ForecastModel) -> None:
-    if settings.method == "graph" and (not isinstance(network, TimeTrackerModel) or network.mixes_variates):
-        raise TimeloomError(
-            "--method graph needs a Time Tracker that forecasts each variate alone. Choose another "
-            "--model, or --method dualweaver, which takes any."
-        )
-    if settings.method == "prompts" and getattr(network, "prompts", None) is None:
-        raise TimeloomError("--method prompts needs a TimeMosaic with prompts. Choose another --model.")
-    if settings.loss == "own" and settings.method not in SURROGATES and isinstance(network, ForeignModel):
+    settings.traits.call("check", network)
+    if settings.loss == "own" and not settings.traits.surrogates and isinstance(network, ForeignModel):
         raise TimeloomError("timeloom does not have this model's own loss. Pass --set loss=forecast.")
 
 
-def holding_inputs(
+def as_adapted(
     network: ForecastModel, series: SeriesSet, settings: AdaptRecipe, is_trained: bool = False, **others: Any
 ) -> AdaptedModel:
     """`network` as an adapted model, tied to the file's columns if it reads or has learned any by place."""
-    covariates = describe_covariates(series, split_of(settings)) if network.reads_covariates else []
+    covariates = _describe_covariates(series, split_of(settings)) if network.reads_covariates else []
     if isinstance(network, ForeignModel):
         network.config.categories = [len(entry.get("categories", ())) for entry in covariates]
     is_tied = covariates or (is_trained and network.mixes_variates and not isinstance(network, ForeignModel))
@@ -88,7 +92,7 @@ def holding_inputs(
     return AdaptedModel.around(network, context_length=settings.reading(network), **inputs, **others)
 
 
-def describe_covariates(series: SeriesSet, split: Split) -> list[dict[str, Any]]:
+def _describe_covariates(series: SeriesSet, split: Split) -> list[dict[str, Any]]:
     """As an adapted model's config lists them."""
     described = []
     for row, name in enumerate(series.covariates):
@@ -131,14 +135,14 @@ def fit_sizes(
         settings = replace(settings, whole_past=has_step_head and "data.context" not in given)
     data = _with_context(settings, given, series, network.config.context_length, has_step_head)
     shrink = min(SMALL_MODEL / max(network.num_parameters(), 1), 1) ** 0.5
-    if shrink < 1 and "learning_rates" not in given and settings.method not in SURROGATES:
+    if shrink < 1 and "learning_rates" not in given and not settings.traits.surrogates:
         rates = tuple(float(f"{shrink * rate:.1g}") for rate in settings.learning_rates)
         settings = replace(settings, learning_rates=rates)
     if "data.batch_size" not in given:
         # A step head's cost lies in the tokens that it scores, and hardly grows with the past behind them.
         cost = min(2 * data.context, STEP_HEAD_COST) if has_step_head else data.context
         room = int(shrink * min(POINTS_IN_A_STEP // cost, MOST_SERIES_IN_A_STEP))
-        mixes = network.mixes_variates or settings.method in (*SURROGATES, "graph")
+        mixes = network.mixes_variates or settings.traits.mixes_variates
         if not mixes and "data.max_variates" not in given and len(series.variates) > room // 4:
             data = replace(data, max_variates=max(room // 4, 1))  # More windows teach more than more columns.
         covariates = len(series.covariates) if network.reads_covariates else 0
@@ -146,7 +150,7 @@ def fit_sizes(
         fitting = max(room // rows, 1 if rows > MOST_SERIES_IN_A_STEP // 2 else 2)
         data = replace(data, batch_size=-(-fitting // processes) * processes)
     if "data.validation_windows" not in given:
-        passes = 1 + SURROGATES.get(settings.method, 0)
+        passes = 1 + settings.traits.surrogates
         affordable = max(SERIES_TO_VALIDATE_ON // (passes * len(series.variates)), 16)
         data = replace(data, validation_windows=min(data.validation_windows, affordable))
     return replace(settings, data=data)

@@ -4,15 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from adapt.flags import METHODS
+from adapt.methods import METHODS, AdaptMethod
 from modeling.base import ForecastModel
 from timeloom.errors import TimeloomError, suggest
 from timeloom.recipes import BUILT_IN, RecipeSource, dotted_keys, load_recipe, plain, read_recipe
 from timeloom.training.config import TrainingConfig
 from timeloom.training.fitting import Criterion
 from timeloom.training.windows import WindowConfig
-
-SURROGATES = {"dualweaver": 2, "singleweaver": 1}
 
 
 @dataclass(frozen=True)
@@ -43,9 +41,9 @@ class LoraSettings:
 class RegressionSettings:
     covariates: bool = True
     known: tuple[str, ...] = ()  # The columns that are known in advance.
-    leaders: bool = False  # Also regress each variate on the past of the others.
+    leaders: bool = False
     sources: int = 8
-    min_gain: float = 0.03  # A variate keeps its terms only if they lower its validation error by this share.
+    min_gain: float = 0.03
 
 
 @dataclass(frozen=True)
@@ -71,28 +69,27 @@ class AdaptRecipe:
     regression: RegressionSettings = field(default_factory=RegressionSettings)
 
     def __post_init__(self) -> None:
-        graph, mixes = self.graph, self.method in (*SURROGATES, "graph")
+        graph, mixes = self.graph, self.traits.mixes_variates
         positive = {
-            "each of learning_rates": min(self.learning_rates, default=self.method == "regression"),
+            "each of learning_rates": min(self.learning_rates, default=not self.traits.build),
             "each of first_stage_rates": min(self.first_stage_rates, default=1),
             "graph.mixed_layers": graph.mixed_layers,
             "graph.max_neighbors": graph.max_neighbors,
             "periods": self.periods,
             "dualweaver.blocks": self.dualweaver.blocks,
             "lora.rank": self.lora.rank,
-            "regression.sources": self.regression.sources,
             "dualweaver.hidden_size": self.dualweaver.hidden_size or 1,
         }
         for name, value in positive.items():
             if value <= 0:
                 raise TimeloomError(f"{name} must be above 0, not {value}.")
-        shares = {"min_gain": self.min_gain, "regression.min_gain": self.regression.min_gain}
-        for name, value in (shares | {"dualweaver.dropout": self.dualweaver.dropout}).items():
+        shares = {"min_gain": self.min_gain, "dualweaver.dropout": self.dualweaver.dropout}
+        for name, value in shares.items():
             if not 0 <= value < 1:
                 raise TimeloomError(f"{name} must be from 0 to under 1, not {value}.")
         if graph.adjacency and self.method != "graph":
             raise TimeloomError("--graph needs --method graph.")
-        if self.method in SURROGATES and self.data.scored and self.loss == "own":
+        if self.traits.surrogates and self.data.scored and self.loss == "own":
             raise TimeloomError(
                 f"{self.method}'s own loss is on surrogates of every variate. Remove data.scored or loss."
             )
@@ -104,6 +101,10 @@ class AdaptRecipe:
                 "Remove data.variate_fraction and data.max_variates."
             )
 
+    @property
+    def traits(self) -> AdaptMethod:
+        return METHODS[self.method]
+
     def reading(self, network: ForecastModel) -> int:
         """The steps of past that the adapted model forecasts from."""
         return network.config.context_length if self.whole_past else self.data.context
@@ -111,7 +112,7 @@ class AdaptRecipe:
     @property
     def stages(self) -> list[tuple[str, tuple[float, ...]]]:
         """Each method to run, with the learning rates to try."""
-        last = [] if self.method == "regression" else [(self.method, self.learning_rates)]
+        last = [(self.method, self.learning_rates)] if self.traits.build else []
         if self.first_stage is None:
             return last
         rates = self.first_stage_rates or tuple(_defaults(self.first_stage)["learning_rates"])

@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
 
-from adapt.samples import Figures
+from adapt.validation import ValidationScores
 from modeling.adapted.model import AdaptedModel
 
 
@@ -29,7 +29,7 @@ class Stage:
     """One change to the model, on top of the stages kept before it, scored on the latest period."""
 
     name: str
-    figures: Figures
+    figures: ValidationScores
     kept: bool
     detail: str = ""
     ratios: tuple[float, ...] = ()  # Its error over that before it, on each period from the latest back.
@@ -37,7 +37,14 @@ class Stage:
 
 @dataclass(frozen=True)
 class AdaptResult:
-    """`model` is what was saved: the frozen behaviour, unless adapting `helped`."""
+    """What `adapt` returns.
+
+    Attributes:
+        model: What was saved. It forecasts as the frozen model does, unless adapting `helped`.
+        criterion: The error that every choice was made on.
+        stages: The frozen model, and then each change that was tried, with its validation errors.
+        trials: Each run of training.
+    """
 
     model: AdaptedModel
     criterion: str
@@ -45,11 +52,11 @@ class AdaptResult:
     trials: Sequence[Trial]
 
     @property
-    def frozen(self) -> Figures:
+    def frozen(self) -> ValidationScores:
         return self.stages[0].figures
 
     @property
-    def adapted(self) -> Figures:
+    def adapted(self) -> ValidationScores:
         return [stage for stage in self.stages if stage.kept][-1].figures
 
     @property
@@ -77,6 +84,10 @@ class AdaptResult:
         name = "pinball loss" if self.criterion == "pinball" else self.criterion.upper()
         change = f"{gain:.1%} lower" if gain > 0 else "about the same, without need of the effects,"
         verdict = f"{output} is adapted: its {name} is {change} on the rows that it was chosen on."
+        if self.stages[1].name == "regression":
+            verdict = (
+                f"The effects make the {name} {change}. {output} gets them in context, as any model does."
+            )
         advice = "If --split has a test part, `timeloom evaluate --split` scores it there."
         if self.model.config.trained_on:
             advice = "It was then trained up to the latest row. To keep rows to score it on, pass --split."

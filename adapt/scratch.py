@@ -10,7 +10,7 @@ import numpy as np
 
 from adapt.first_format import MOSAIC_DEFAULTS
 from modeling.base import DECILES, ForecastModel
-from modeling.time_mosaic.calendar import CYCLES
+from modeling.time_mosaic.configuration import CYCLES
 from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError, listed, suggest
 from timeloom.forecasters.folders import as_when_started, begun_by_version_1
@@ -58,8 +58,28 @@ def train_from_scratch(
 ) -> TrainingResult:
     """Fit one model to a file, a data frame or a `SeriesSet`, or jointly to a list of them.
 
-    Settings come from the architecture's defaults, then `recipe`, then the dotted keys of `overrides`, then
-    the arguments. `output` ends as a checkpoint, and the same call resumes it.
+    Settings come from the architecture's defaults, then `recipe`, then `overrides`, then the other arguments.
+
+    Args:
+        files: The series, in any form that `read_series` takes or gives. Files may differ in their columns.
+        architecture: "gateformer", "time-mosaic", "time-tracker", "patchtst" or "patchtsmixer".
+        context: The steps of past that the model reads (default 96).
+        horizon: The steps that it forecasts at once (default 96).
+        split: The training, validation and test parts (default "0.7,0.1,0.2"), or one such for each file.
+        quantiles: Also forecast the deciles.
+        output: A folder that ends as a checkpoint. The same call resumes it.
+        recipe: A YAML file, a built-in recipe's name or a mapping.
+        overrides: Dotted keys of the recipe, such as `{"training.steps": 200}`.
+        accept_changes: Resume although the recipe has changed.
+
+    Returns:
+        The `model` of the step that validated best, which takes (batch, variates, time), and the `progress`.
+
+    Example:
+        ```python
+        result = train("load.csv", "gateformer", context=96, horizon=24, output="runs/gateformer")
+        forecaster = Forecaster(result.model)
+        ```
     """
     named: dict[str, Any] = {"data.context": context, "data.horizon": horizon, "data.split": split}
     named |= {"model.architecture": architecture, "model.quantile_levels": DECILES if quantiles else None}

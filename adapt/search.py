@@ -2,30 +2,25 @@
 
 import copy
 import hashlib
+import itertools
 import logging
 import math
-import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from adapt.finetuning import add_lora, merge_lora, unfreeze_head, unfreeze_prompts
-from adapt.graph import add_graph
-from adapt.inputs import holding_inputs
-from adapt.leads import find_leads
-from adapt.memo import Memo
-from adapt.recipe import SURROGATES, AdaptRecipe, training_keys
-from adapt.regression import statistics_of
+from adapt.inputs import TrainingTask, as_adapted
+from adapt.methods import METHODS
+from adapt.recipe import AdaptRecipe, training_keys
 from adapt.report import Trial
 from modeling.adapted.model import AdaptedModel
 from modeling.base import ForecastModel
-from modeling.dual_weaver.model import DualWeaverModel
-from timeloom.errors import TimeloomWarning
-from timeloom.recipes import plain
+from timeloom.errors import collect_warnings
 from timeloom.series import SeriesSet, Split
 from timeloom.training.fitting import fit, forecast_errors
 from timeloom.training.layouts import launched_with_deepspeed
@@ -41,7 +36,7 @@ MOST_GROWTH = 3  # Of a repeat's steps. A short training part may have had only 
 
 
 @dataclass(frozen=True)
-class Choice:
+class BestRun:
     """The run that validated best."""
 
     model: AdaptedModel
@@ -51,19 +46,19 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class Search:
+class RateSearch:
     """`folders` gives each run its own, to resume from, or None. `seconds` is each run's time limit."""
 
     series: SeriesSet
     settings: AdaptRecipe
-    known_graph: np.ndarray | None
-    folders: Iterator[Path | None]
     seconds: float | None
-    accept_changes: bool
+    known_graph: np.ndarray | None = None
+    folders: Iterator[Path | None] = field(default_factory=lambda: itertools.repeat(None))
+    accept_changes: bool = False
 
-    def run(
+    def best_run(
         self, network: ForecastModel, method: str, rates: Sequence[float]
-    ) -> tuple[Choice | None, list[Trial]]:
+    ) -> tuple[BestRun | None, list[Trial]]:
         """The best run, unless every rate diverged, and what each rate gave. `network` is not changed."""
         data, windows, start = self._prepare(network, method)
         parameters = start.num_parameters(only_trainable=True)
@@ -86,12 +81,12 @@ class Search:
         errors = forecast_errors(midway, windows.validation, data.validation_windows)
         is_halfway = errors[self.settings.criterion] < HALFWAY_ALLOWANCE * least
         model = _finished(midway if is_halfway else best[0], method)
-        return Choice(model, best[1], is_halfway, len(windows.train[0])), trials
+        return BestRun(model, best[1], is_halfway, len(windows.train[0])), trials
 
-    def repeat(self, network: ForecastModel, choice: Choice, split: Split) -> AdaptedModel | None:
-        """Train as `choice` was, on the training part of `split`, with nothing to validate on."""
-        trial = choice.trial
-        with warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+    def repeat(self, network: ForecastModel, run: BestRun, split: Split) -> AdaptedModel | None:
+        """Train as `run` was, on the training part of `split`, with nothing to validate on."""
+        trial = run.trial
+        with collect_warnings():
             data, windows, start = self._prepare(network, trial.method, split=str(split), epochs=None)
         windows = FileWindows(windows.train, [])
         # A few steps more can overfit, so it goes as often through its windows, and ends at the same rate.
@@ -99,19 +94,19 @@ class Search:
         last_rate = learning_rate_at(training, best_step - 1, trial.seconds * best_step / max(trial.steps, 1))
         path = {
             "learning_rate": trial.learning_rate,
-            "steps": max(round(best_step * min(len(windows.train[0]) / choice.windows, MOST_GROWTH)), 1),
+            "steps": max(round(best_step * min(len(windows.train[0]) / run.windows, MOST_GROWTH)), 1),
             "final_fraction": round(min(last_rate / training.learning_rate, 1), 1),
         }
         result = self._fit(start, trial.method, windows, data, **path)
         if result is None:
             return None
-        return _finished(halfway(result.model, start) if choice.is_halfway else result.model, trial.method)
+        return _finished(halfway(result.model, start) if run.is_halfway else result.model, trial.method)
 
     def _prepare(
         self, network: ForecastModel, method: str, **changes: Any
     ) -> tuple[WindowConfig, FileWindows, AdaptedModel]:
         # With one item, DualWeaver holds the statistics itself, and so it takes the user's units.
-        standardize = method not in SURROGATES or len(self.series.items) > 1
+        standardize = not METHODS[method].surrogates or len(self.series.items) > 1
         data = replace(self.settings.data, standardize=standardize, **changes)
         windows = cut_windows([self.series], data)
         return data, windows, self._untrained(network, method, windows.train[0].timeline)
@@ -138,32 +133,15 @@ class Search:
 
     def _untrained(self, network: ForecastModel, method: str, timeline: Timeline) -> AdaptedModel:
         """A copy of `network` in which only what `method` trains requires a gradient."""
-        settings, series, context = self.settings, self.series, self.settings.data.context
+        settings, series = self.settings, self.series
         torch.manual_seed(settings.training.seed)
-        if method in SURROGATES:
-            shape = {"variates": len(series.variates), "surrogates": SURROGATES[method]}
-            shape["context_length"] = settings.reading(network)
-            trainee = DualWeaverModel.around(
-                network, **shape, **statistics_of(timeline), **plain(settings.dualweaver)
-            )
-        elif method == "graph":
-            rows = zip(series.items, timeline.trained_rows, strict=True)
-            trained = [item.values[:, each.start : each.stop] for item, each in rows]
-            leads = find_leads(trained, series.season, context) if settings.graph.lagged else None
-            shared = settings.graph, len(series.variates), context, self.known_graph, leads
-            trainee = add_graph(network, *shared, rate=max(settings.learning_rates))
-        else:
-            trainee = copy.deepcopy(network).requires_grad_(method == "full")
-            if method == "head":
-                unfreeze_head(trainee)
-            elif method == "prompts":
-                unfreeze_prompts(trainee)
-            elif method == "lora":
-                add_lora(trainee, settings.lora)
+        trainee = METHODS[method].call(
+            "build", network, TrainingTask(settings, series, timeline, self.known_graph)
+        )
         # Under ZeRO every rank must run the same layers, and one might remember what another does not.
-        if method in (*SURROGATES, "graph") and settings.cache_megabytes and not launched_with_deepspeed():
-            trainee.memo = Memo(settings.cache_megabytes)
-        return holding_inputs(
+        if METHODS[method].mixes_variates and settings.cache_megabytes and not launched_with_deepspeed():
+            trainee.memo = ActivationCache(settings.cache_megabytes)
+        return as_adapted(
             trainee,
             series,
             settings,
@@ -194,6 +172,30 @@ def halfway(trained: AdaptedModel, start: AdaptedModel) -> AdaptedModel:
 def _finished(model: AdaptedModel, method: str) -> AdaptedModel:
     if hasattr(model.network, "memo"):
         model.network.memo = None
-    if method == "lora":
-        merge_lora(model.network)
+    METHODS[method].call("finish", model.network)
     return model
+
+
+class ActivationCache:
+    """What frozen weights computed for each window, kept across epochs and rates until it is full."""
+
+    def __init__(self, megabytes: float) -> None:
+        self._room = megabytes * 2**20
+        self._rows: dict[bytes, Tensor] = {}
+
+    def __call__(self, inputs: Tensor, compute: Callable[[], Tensor]) -> Tensor:
+        """`compute()` gives a row for each row of `inputs`, and is not called if all have been seen."""
+        rows = inputs.detach().cpu().contiguous().numpy()
+        keys = [hashlib.sha256(row.data).digest() for row in rows]
+        if all(key in self._rows for key in keys):
+            return torch.stack([self._rows[key] for key in keys]).to(inputs.device)
+        outputs = compute()
+        for key, row in zip(keys, outputs.detach().cpu(), strict=True):
+            if key not in self._rows and row.nbytes <= self._room:
+                self._rows[key] = row.clone()
+                self._room -= row.nbytes
+        return outputs
+
+    def __deepcopy__(self, copied: dict[int, Any]) -> Self:
+        """Copies of a model have the same frozen weights, so they share one cache."""
+        return self

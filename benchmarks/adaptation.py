@@ -7,7 +7,6 @@ import argparse
 import hashlib
 import json
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache
@@ -21,14 +20,13 @@ from scipy.signal import lfilter
 
 from adapt.adapting import adapt
 from adapt.inputs import load_network
-from adapt.periods import Period
-from adapt.samples import predict, score
 from adapt.search import digest_weights
+from adapt.validation import Fold
 from benchmarks.measuring import markdown_table
 from benchmarks.whole_tasks import whole_task
 from modeling import AdaptedModel, DualWeaverModel
 from timeloom import read_series
-from timeloom.errors import TimeloomWarning, reported_to_user
+from timeloom.errors import collect_warnings, reported_to_user
 from timeloom.evaluation.suites.folder import folder_tasks
 from timeloom.files import write_json
 from timeloom.recipes import parse_overrides
@@ -39,7 +37,7 @@ ETT, ROADS = ("ETTh1", "ETTh2"), "Los-loop"
 SETS = (*ETT, ROADS, "appliances_energy", "chicago_l", "google_cluster", "nyc_airport_weather", "steel_plant")
 TEST_FORECASTS = 2048
 FROZEN, UNTRAINED = {"method": "frozen"}, {"method": "untrained"}
-NO_REGRESSION = {"regression.sources": 1, "regression.min_gain": 0.999}
+BY_MSE = {"criterion": "mse"}
 
 Changes = dict[str, Any]
 
@@ -110,9 +108,9 @@ class Bench:
         seconds = time.monotonic() - began
         windows = max(TEST_FORECASTS // len(series.variates), 32)
         data = WindowConfig(64, case.horizon, scored=case.scored, validation_windows=windows)
-        test = Period(series, data, Split(split.train + split.validation, split.test, 0)).validation
-        forecast = predict(model, test, effects=not case.scored)  # They would find its leader too.
-        record = asdict(score(forecast, test, model.config.quantile_levels))
+        test = Fold.of(series, data, Split(split.train + split.validation, split.test, 0))
+        forecast = test.forecast(model, effects=not case.scored)  # They would find its leader too.
+        record = asdict(test.score(forecast, model.config.quantile_levels))
         write_json(saved, record := record | {"seconds": seconds, "settings": settings, "notes": notes})
         return record
 
@@ -160,7 +158,7 @@ def few_shot(bench: Bench) -> str:
 
 def dualweaver(bench: Bench) -> str:
     """Targets: 0.97 on average over the untrained adapter, and no set over 1.01."""
-    ours = {"method": "dualweaver"} | NO_REGRESSION
+    ours = {"method": "dualweaver"} | BY_MSE
     over_frozen = {"over frozen": (ours, FROZEN)}
     squared = bench.ratios("mse", {"over the untrained adapter": (ours, UNTRAINED)} | over_frozen)
     return f"{squared}\n\n{bench.ratios('pinball', over_frozen)}"
@@ -168,14 +166,14 @@ def dualweaver(bench: Bench) -> str:
 
 def graph(bench: Bench) -> str:
     """Targets: 0.97 on Los-loop over `full`, and no set over 1.01."""
-    ours, full = ({"method": name} | NO_REGRESSION for name in ("graph", "full"))
+    ours, full = ({"method": name} | BY_MSE for name in ("graph", "full"))
     return bench.ratios("mse", {"over `full`": (ours, full), "over frozen": (ours, FROZEN)})
 
 
 def follower(bench: Bench) -> str:
     """It repeats another series 24 steps later, beside an unrelated one, without effects. Target: 0.15."""
     return bench.ratios(
-        "mse", {"`graph` over the follower alone": ({"method": "graph"}, FROZEN)}, ["follower"]
+        "mse", {"`graph` over the follower alone": ({"method": "graph"} | BY_MSE, FROZEN)}, ["follower"]
     )
 
 
@@ -201,7 +199,7 @@ def main() -> None:
     )
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="of every recipe")
     given = parser.parse_args()
-    with reported_to_user(), warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+    with reported_to_user(), collect_warnings():
         places = given.data / "benchmarks", given.suite, given.output
         bench = Bench(
             *places, given.model, given.sets, given.seeds, given.earlier, parse_overrides(given.set)

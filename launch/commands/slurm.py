@@ -1,7 +1,6 @@
 """Print a Slurm batch script that pretrains a recipe across nodes, and goes on from job to job."""
 
 import argparse
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +8,7 @@ from launch.processes import add_layout_flags, launch_config
 from launch.slurm import SIGNAL_SLACK, Allocation, memory_to_ask, slurm_script
 from pretrain import run as script
 from pretrain.flags import add_pretraining_flags, as_command_line, output_folder, recipe_overrides
-from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.errors import TimeloomError, warn
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,28 +64,23 @@ def run(arguments: argparse.Namespace) -> None:
     if allocation.processes == 1 and not arguments.zero_stage:
         raise TimeloomError("DDP needs two processes or more. Ask for more, or pass --zero-stage 1.")
     if not recipe.training.save_every:
-        message = (
+        warn(
             "the run saves only when it ends or is told to stop, and preemption may leave no time for that. "
             "Pass --save-every N."
         )
-        warnings.warn(message, TimeloomWarning, stacklevel=1)
     if recipe.data.lanes < allocation.processes:
         message = (
             f"with {recipe.data.lanes} lanes, several processes read the same data and keep a part each."
         )
-        warnings.warn(
-            f"{message} Pass --set data.lanes={allocation.processes}.", TimeloomWarning, stacklevel=1
-        )
+        warn(f"{message} Pass --set data.lanes={allocation.processes}.")
     if allocation.seconds - allocation.seconds_to_save < 2 * SIGNAL_SLACK:
-        message = f"a job of {allocation.time} may be told to stop before its first step. Raise --time."
-        warnings.warn(message, TimeloomWarning, stacklevel=1)
+        warn(f"a job of {allocation.time} may be told to stop before its first step. Raise --time.")
     config = launch_config(arguments.zero_stage, arguments.offload)
     if not allocation.memory:
         try:
             memory = memory_to_ask(allocation, recipe, arguments.zero_stage, arguments.offload)
         except TimeloomError as error:  # Such as a checkpoint that an earlier job has yet to write.
-            message = f"{error} So the model's size is unknown, and the job asks for all of a node's memory."
-            warnings.warn(message, TimeloomWarning, stacklevel=1)
+            warn(f"{error} So the model's size is unknown, and the job asks for all of a node's memory.")
             memory = "0"
         allocation = replace(allocation, memory=memory)
     words, output = as_command_line(arguments), output_folder(arguments)

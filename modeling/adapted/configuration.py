@@ -1,7 +1,7 @@
 """What an adapted checkpoint knows of the file that it was fitted to."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from modeling.base import ForecastConfig
 
@@ -32,6 +32,7 @@ class AdaptedConfig(ForecastConfig):
         known: Sequence[str] = (),
         trained_on: dict[str, Any] | None = None,
         pull: Sequence[float] = (),
+        spread_around: Literal["median", "point"] = "median",
         **kwargs: Any,
     ) -> None:
         self.network = network or {}
@@ -41,6 +42,7 @@ class AdaptedConfig(ForecastConfig):
         self.regression_terms = regression_terms
         self.longest_lag = longest_lag
         self.spread, self.pull = list(spread), list(pull)
+        self.spread_around = "point" if kwargs.get("format_version") == 1 else spread_around
         self.squared_loss, self.own_loss = squared_loss, own_loss
         self.known = list(known)  # The columns that a backtest is to take as known ahead.
         self.trained_on = trained_on

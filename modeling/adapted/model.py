@@ -1,14 +1,14 @@
-"""A network that was adapted to one file, with its regression on covariates and its calibrated intervals."""
+"""A network that was adapted to one file, with its calibrated intervals."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from modeling.adapted.configuration import AdaptedConfig
-from modeling.adapted.regression import LaggedRegression, Signals, read_signals
+from modeling.adapted.regression import LaggedRegression
 from modeling.backbones import build_described, describe
 from modeling.base import Forecast, ForecastModel, TrainingOutput, with_inputs
 from modeling.dual_weaver.model import DualWeaverModel, squared_errors, window_means
@@ -83,46 +83,30 @@ class AdaptedModel(ForecastModel):
         """
         self._check(past_values, prediction_length, covariates)
         past = past_values[..., -self.config.context_length :]
-        forecast = self.uncorrected(past, prediction_length, covariates, **inputs)
+        read = self._for_network(past, prediction_length, covariates, **inputs)
+        if self.config.pull:
+            read["pull"] = torch.tensor(self.config.pull, device=past.device)
+        forecast = self.network.forecast(past, prediction_length, **read)
         point, quantiles = forecast.point, forecast.quantiles
         if self.regression is not None:
-            signals = self.signals(past, point, covariates, **inputs)
-            point = point + self.regression(signals, prediction_length).to(point)
+            alone = partial(self._forecast_alone, horizon=prediction_length, inputs=inputs)
+            point = point + self.regression(past, point, covariates, alone).to(point)
         if quantiles is not None and (self.regression is not None or self.config.spread != [1]):
             spread = quantiles.new_tensor(self.config.spread)[:, None, None]
             median = quantiles[..., self.config.quantile_levels.index(0.5)]
-            centre = forecast.point if self.config.format_version == 1 else median
+            centre = forecast.point if self.config.spread_around == "point" else median
             moved = point + (centre - forecast.point)
             quantiles = moved[..., None] + spread * (quantiles - centre[..., None])
         return Forecast(point=point, quantiles=quantiles)
 
-    def uncorrected(
-        self, past: Tensor, horizon: int, covariates: Tensor | None = None, **inputs: Tensor
-    ) -> Forecast:
-        """The network's forecast, before the regression and the scaling of its intervals."""
-        inputs = self._for_network(past, horizon, covariates, **inputs)
-        if self.config.pull:
-            inputs["pull"] = torch.tensor(self.config.pull, device=past.device)
-        return self.network.forecast(past, horizon, **inputs)
-
-    def signals(
-        self, past: Tensor, point: Tensor, covariates: Tensor | None = None, **inputs: Tensor
-    ) -> Signals:
-        """What the regression reads, given the network's forecast."""
-        horizon = point.shape[-1]
-        alone = self.network.backbone if isinstance(self.network, DualWeaverModel) else self.network
-
-        def forecast_alone(series: Tensor) -> Tensor:
-            each = {name: values.repeat_interleave(series.shape[1], 0) for name, values in inputs.items()}
-            forecast = alone.forecast(series.flatten(0, 1)[:, None], horizon, **with_inputs(alone, **each))
-            return forecast.point.reshape(*series.shape[:2], -1)
-
-        if covariates is not None:
-            covariates = functional.pad(covariates, (past.shape[-1] + horizon - covariates.shape[-1], 0))
-        return read_signals(self.config, past, point, covariates, forecast_alone)
-
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
         return self.network.finish_step(sum_over_ranks)
+
+    def _forecast_alone(self, series: Tensor, horizon: int, inputs: dict[str, Tensor]) -> Tensor:
+        alone = self.network.backbone if isinstance(self.network, DualWeaverModel) else self.network
+        each = {name: values.repeat_interleave(series.shape[1], 0) for name, values in inputs.items()}
+        forecast = alone.forecast(series.flatten(0, 1)[:, None], horizon, **with_inputs(alone, **each))
+        return forecast.point.reshape(*series.shape[:2], -1)
 
     def _for_network(
         self, past: Tensor, horizon: int, covariates: Tensor | None = None, **inputs: Tensor

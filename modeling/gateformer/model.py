@@ -4,14 +4,92 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from modeling.base import TrainingOutput
 from modeling.gateformer.configuration import GateformerConfig
-from modeling.gateformer.gates import Gate, GatedVariateLayer
-from modeling.gateformer.temporal import TEMPORAL_ENCODERS, TimeTrackerEncoder
-from modeling.layers.direct import DirectModel, Prediction
+from modeling.layers.direct import DirectModel, DirectOutput
+from modeling.layers.encoder import EncoderLayer, SelfAttention, sinusoids
 from modeling.layers.scaling import Scaled
+from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.model import TimeTrackerModel
+
+
+class PatchAttentionEncoder(nn.Module):
+    """Attention over time, from z-scores (series, time) to one vector a series, (series, width)."""
+
+    def __init__(self, config: GateformerConfig) -> None:
+        super().__init__()
+        width, heads = config.hidden_size, config.num_attention_heads
+        self.patch_length = config.patch_length
+        self.embedding = nn.Linear(config.patch_length, width)
+        self.layers = nn.ModuleList(
+            EncoderLayer(SelfAttention(width, heads), width, config.intermediate_size, config.dropout)
+            for _ in range(config.temporal_layers)
+        )
+        self.summary = nn.Linear(-(-config.context_length // config.patch_length) * width, width)
+
+    def forward(self, series: Tensor) -> Tensor:
+        patches = functional.pad(series, (-series.shape[1] % self.patch_length, 0))
+        hidden = self.embedding(patches.unflatten(1, (-1, self.patch_length)))
+        hidden = hidden + sinusoids(hidden)
+        for layer in self.layers:
+            hidden = layer(hidden)
+        return self.summary(hidden.flatten(1))
+
+
+class TimeTrackerEncoder(nn.Module):
+    """A foundation model in the place of temporal attention, as the paper does with Moment."""
+
+    def __init__(self, config: GateformerConfig) -> None:
+        super().__init__()
+        self.backbone = HeadlessTimeTracker(TimeTrackerConfig(**config.time_tracker))
+        tokens = -(-config.context_length // self.backbone.config.patch_length)
+        self.summary = nn.Linear(tokens * self.backbone.config.hidden_size, config.hidden_size)
+
+    def forward(self, series: Tensor) -> Tensor:
+        return self.summary(self.backbone.hidden_states(series).flatten(1))
+
+
+class HeadlessTimeTracker(TimeTrackerModel):
+    def __init__(self, config: TimeTrackerConfig) -> None:
+        super().__init__(config)
+        del self.head
+
+    def _init_weights(self, module: nn.Module) -> None:
+        if hasattr(self, "head") or not isinstance(module, nn.Linear):
+            super()._init_weights(module)
+
+
+TEMPORAL_ENCODERS = {"attention": PatchAttentionEncoder, "time-tracker": TimeTrackerEncoder}
+
+
+class EmbeddingGate(nn.Module):
+    """Blend two embeddings, feature by feature, in a proportion that both decide."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.project = nn.Linear(2 * width, width)
+
+    def forward(self, first: Tensor, second: Tensor) -> Tensor:
+        share = self.project(torch.cat([first, second], -1)).sigmoid()
+        return second + share * (first - second)
+
+
+class GatedVariateLayer(nn.Module):
+    def __init__(self, config: GateformerConfig) -> None:
+        super().__init__()
+        width = config.hidden_size
+        attention = SelfAttention(width, config.num_attention_heads, config.variate_attention == "linear")
+        self.encoder = EncoderLayer(attention, width, config.intermediate_size, config.dropout)
+        self.gate = EmbeddingGate(width) if config.variate_gate else None
+
+    def forward(self, embeddings: Tensor, present: Tensor) -> Tensor:
+        """Mix (batch, variates, width). Only the variates that are `present` affect the others."""
+        mixed = self.encoder(embeddings, present)
+        return mixed if self.gate is None else self.gate(mixed, embeddings)
 
 
 class GlobalEmbedding(nn.Module):
@@ -35,7 +113,7 @@ class GateformerModel(DirectModel):
         encoder = TEMPORAL_ENCODERS.get(config.temporal_encoder)
         self.temporal = encoder(config) if encoder else None
         self.whole = GlobalEmbedding(config) if config.global_embedding else None
-        self.gate = Gate(config.hidden_size) if encoder and config.global_embedding else None
+        self.gate = EmbeddingGate(config.hidden_size) if encoder and config.global_embedding else None
         self.layers = nn.ModuleList(GatedVariateLayer(config) for _ in range(config.variate_layers))
         self.head = nn.Linear(config.hidden_size, config.prediction_length * (1 + config.quantile_gaps))
         self.post_init()
@@ -53,14 +131,14 @@ class GateformerModel(DirectModel):
             )
         return super().forward(past_values, future_values)
 
-    def predict_scaled(self, window: Scaled, steps: int) -> Prediction:
+    def predict_scaled(self, window: Scaled, steps: int) -> DirectOutput:
         series = window.values.flatten(0, 1)
         views = [encoder(series) for encoder in (self.temporal, self.whole) if encoder is not None]
         hidden = (views[0] if self.gate is None else self.gate(*views)).unflatten(0, window.present.shape)
         for layer in self.layers:
             hidden = layer(hidden, window.present)
         outputs = self.head(hidden).unflatten(-1, (self.config.prediction_length, -1))
-        return Prediction(outputs[..., 0], outputs[..., 1:] if self.config.quantile_gaps else None)
+        return DirectOutput(outputs[..., 0], outputs[..., 1:] if self.config.quantile_gaps else None)
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
         backbone = self.temporal.backbone if isinstance(self.temporal, TimeTrackerEncoder) else None

@@ -56,7 +56,7 @@ class DirectConfig(ForecastConfig):
             raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
 
 
-class Prediction(NamedTuple):
+class DirectOutput(NamedTuple):
     """In the window's z-scores, for at least the steps that were asked for."""
 
     point: Tensor  # (batch, variates, steps)
@@ -64,10 +64,13 @@ class Prediction(NamedTuple):
     penalty: Tensor | float = 0.0  # Joins the training loss.
 
 
+Prediction = DirectOutput
+
+
 class DirectModel(ForecastModel):
     supports_gradient_checkpointing = True
 
-    def predict_scaled(self, window: Scaled, steps: int) -> Prediction:
+    def predict_scaled(self, window: Scaled, steps: int) -> DirectOutput:
         """From `context_length` steps, predict up to `prediction_length`."""
         raise NotImplementedError
 

@@ -1,6 +1,8 @@
 """Put each window in its own units, and a forecast back in the user's."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -32,3 +34,28 @@ def scale_windows(windows: Tensor) -> Scaled:
     variance = centered.square().sum(-1, keepdim=True) / count.clamp(min=1)
     divisor = torch.where(variance > 0, variance, 1).sqrt()
     return Scaled((centered / divisor).float(), count[..., 0] > 0, origin + mean, divisor * (variance > 0))
+
+
+@dataclass
+class Units:
+    """The training part's statistics or, where many items share the columns, each window's own.
+
+    Both broadcast to (batch, variates, time). `scale` is zero for a window that is constant.
+    """
+
+    mean: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, past: Tensor, mean: Sequence[float], scale: Sequence[float]) -> Self:
+        if not mean:
+            window = scale_windows(past)
+            return cls(window.mean, window.deviation)
+        dtype = torch.float32 if past.device.type == "mps" else torch.float64
+        return cls(*torch.tensor([mean, scale], dtype=dtype, device=past.device)[..., None])
+
+    def standardize(self, values: Tensor) -> Tensor:
+        """In float32, NaN where a value is not finite."""
+        present = values.isfinite()
+        scores = (torch.where(present, values, self.mean) - self.mean) / self.scale.where(self.scale > 0, 1)
+        return scores.float().where(present, torch.nan)

@@ -1,4 +1,4 @@
-"""The settings of PatchTST and PatchTSMixer. docs/fusion.md explains each."""
+"""The settings of PatchTST and PatchTSMixer. docs/training.md explains each."""
 
 from typing import Any
 

@@ -6,7 +6,7 @@ import transformers
 from torch import nn
 from torch.nn import functional
 
-from modeling.layers.direct import DirectModel, Prediction
+from modeling.layers.direct import DirectModel, DirectOutput
 from modeling.layers.scaling import Scaled
 from modeling.patch_models.configuration import DirectPatchTSMixerConfig, DirectPatchTSTConfig, PatchConfig
 
@@ -32,14 +32,14 @@ class PatchModel(DirectModel):
     def build_encoder(self, **shared: Any) -> nn.Module:
         raise NotImplementedError
 
-    def predict_scaled(self, window: Scaled, steps: int) -> Prediction:
+    def predict_scaled(self, window: Scaled, steps: int) -> DirectOutput:
         config = self.config
         series = functional.pad(
             window.values.flatten(0, 1), (config.padded_length - config.context_length, 0)
         )
         hidden = self.encoder(series[..., None]).last_hidden_state
         outputs = self.head(hidden.flatten(1)).view(*window.present.shape, config.prediction_length, -1)
-        return Prediction(outputs[..., 0], outputs[..., 1:] if config.quantile_gaps else None)
+        return DirectOutput(outputs[..., 0], outputs[..., 1:] if config.quantile_gaps else None)
 
 
 class PatchTSTModel(PatchModel):

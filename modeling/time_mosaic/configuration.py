@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from modeling.layers.direct import DirectConfig
-from modeling.time_mosaic.calendar import CYCLES
+
+CYCLES = ("hour", "day", "week", "year")
 
 
 class TimeMosaicConfig(DirectConfig):

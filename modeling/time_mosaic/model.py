@@ -1,15 +1,143 @@
 """TimeMosaic: patches of mixed sizes in, the horizon out segment by segment."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
-from modeling.layers.direct import DirectModel, Prediction
-from modeling.layers.encoder import EncoderLayer
+from modeling.layers.direct import DirectModel, DirectOutput
+from modeling.layers.encoder import EncoderLayer, sinusoids
 from modeling.layers.scaling import Scaled
 from modeling.time_mosaic.channels import ChannelTokens
 from modeling.time_mosaic.configuration import TimeMosaicConfig
-from modeling.time_mosaic.patches import AdaptivePatchEmbedding, budget_loss
-from modeling.time_mosaic.segments import PromptedAttention, SegmentHeads
+
+
+class AdaptivePatchEmbedding(nn.Module):
+    def __init__(self, config: TimeMosaicConfig) -> None:
+        super().__init__()
+        self.config = config
+        sizes, width, inner = config.patch_sizes, config.hidden_size, config.classifier_size
+        self.embeddings = nn.ModuleList(nn.Linear(size, width) for size in sizes)
+        self.classifier = None
+        if len(sizes) > 1:
+            self.classifier = nn.Sequential(
+                nn.Linear(config.region_length, inner), nn.ReLU(), nn.Linear(inner, len(sizes))
+            )
+        is_learned = config.position_encoding in ("learned", "hybrid")
+        self.positions = nn.Embedding(config.regions * config.region_tokens, width) if is_learned else None
+
+    def forward(self, series: Tensor) -> tuple[Tensor, Tensor]:
+        """From (series, time) to (series, tokens, width), with one-hot choices (series, regions, sizes)."""
+        config = self.config
+        regions = functional.pad(series, (-series.shape[1] % config.region_length, 0))
+        regions = regions.unflatten(1, (-1, config.region_length))
+        choices = self._choose(regions)
+        # Every size is embedded, since the classifier's gradient compares them.
+        candidates = zip(self.embeddings, config.patch_sizes, choices.unbind(-1), strict=True)
+        first, *others = (self._embed(regions, *candidate) for candidate in candidates)
+        tokens = sum(others, first).flatten(1, 2)
+        if config.position_encoding in ("sinusoidal", "hybrid"):
+            tokens = tokens + sinusoids(tokens)
+        return tokens, choices
+
+    def _choose(self, regions: Tensor) -> Tensor:
+        if self.classifier is None:
+            return torch.ones_like(regions[..., :1])
+        logits = self.classifier(regions).float()
+        if self.training and self.classifier[0].weight.requires_grad:  # A frozen one has nothing to explore.
+            return functional.gumbel_softmax(logits, self.config.gumbel_temperature, hard=True).to(
+                regions.dtype
+            )
+        return functional.one_hot(logits.argmax(-1), logits.shape[-1]).to(regions.dtype)
+
+    def _embed(self, regions: Tensor, embedding: nn.Module, size: int, chosen: Tensor) -> Tensor:
+        """(series, regions, region tokens, width): each patch repeated in place, zero unless `chosen`."""
+        tokens = embedding(regions.unflatten(-1, (-1, size)))
+        if self.positions is not None:  # Patches count on from their region's first position.
+            places = torch.arange(self.positions.num_embeddings, device=regions.device)
+            tokens = tokens + self.positions(places.view(self.config.regions, -1)[:, : tokens.shape[2]])
+        tokens = tokens * chosen[..., None, None]
+        return tokens[:, :, :, None].expand(-1, -1, -1, size // self.config.patch_sizes[0], -1).flatten(2, 3)
+
+
+def budget_loss(choices: Tensor, shares: list[float] | None) -> Tensor:
+    """The squared gap between each size's share of the regions and its target, uniform unless given."""
+    used = choices.float().mean((0, 1))
+    return (used - (used.new_tensor(shares) if shares else 1 / len(used))).square().sum()
+
+
+class PromptedAttention(nn.Module):
+    """Self-attention whose keys and values, but not its queries, also take in prompts and shared tokens."""
+
+    def __init__(self, config: TimeMosaicConfig) -> None:
+        super().__init__()
+        width, self.heads = config.hidden_size, config.num_attention_heads
+        self.query = nn.Linear(width, width, bias=False)
+        self.key_value = nn.Linear(width, 2 * width, bias=False)
+        self.output = nn.Linear(width, width)
+
+    def forward(
+        self, hidden: Tensor, prompts: Tensor | None, shared: Tensor | None, visible: Tensor | None
+    ) -> Tensor:
+        """Attend within (segments or 1, series, tokens, width), and return it for each segment.
+
+        `prompts` is (segments, tokens, width). `shared` (batch, tokens, width) serves every variate of a
+        window, where `visible` (batch, tokens). Each group of keys is scored alone and one softmax spans
+        them, so the first layer projects and scores the patches once, whatever the number of segments.
+        """
+        # Heads lead, so that a group's keys meet all the queries that they serve in one product.
+        queries = self._split(self.query(hidden)) * (hidden.shape[-1] // self.heads) ** -0.5
+        groups = [self._keys_and_values(hidden)]
+        if shared is not None:
+            groups.append(self._keys_and_values(shared[None]))
+        if prompts is not None:
+            groups.append(self._keys_and_values(prompts[:, None]))
+        scores = [_product(queries, keys.mT) for keys, _ in groups]
+        if visible is not None:
+            unseen = ~visible.repeat_interleave(hidden.shape[1] // len(visible), 0)[:, None]
+            scores[1] = scores[1].masked_fill(unseen, torch.finfo(scores[1].dtype).min)
+
+        masses = [group.logsumexp(-1, keepdim=True) for group in scores]
+        total = reduce(torch.logaddexp, masses)
+        mixed = _product((scores[0] - masses[0]).exp(), groups[0][1]) * (masses[0] - total).exp()
+        for group, (_, values) in zip(scores[1:], groups[1:], strict=True):
+            mixed = mixed + _product((group - total).exp(), values)
+        return self.output(mixed.movedim(0, -2).flatten(-2))
+
+    def _split(self, tokens: Tensor) -> Tensor:
+        return tokens.unflatten(-1, (self.heads, -1)).movedim(-2, 0).contiguous()
+
+    def _keys_and_values(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
+        keys, values = self.key_value(tokens).chunk(2, -1)
+        return self._split(keys), self._split(values)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """Multiply (heads, segments, series, tokens, n) by (heads, segments, owners, n, m), where each owner
+    serves an equal run of the series."""
+    product = left.unflatten(2, (right.shape[2], -1)).flatten(3, 4) @ right
+    return product.view(*product.shape[:2], *left.shape[2:4], -1)
+
+
+class SegmentHeads(nn.Module):
+    """A linear map for each segment, stacked so that all run as one product."""
+
+    def __init__(self, segments: int, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.empty(segments, inputs, outputs))
+        self.bias = nn.Parameter(torch.empty(segments, 1, outputs))
+
+    def reset_parameters(self) -> None:
+        nn.init.normal_(self.weight, std=0.1 * self.weight.shape[1] ** -0.5)
+        nn.init.zeros_(self.bias)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """From the first segments' (segments, series, inputs), their outputs end to end for each series."""
+        segments = len(features)
+        return (
+            torch.baddbmm(self.bias[:segments], features, self.weight[:segments]).transpose(0, 1).flatten(1)
+        )
 
 
 class RevIN(nn.Module):
@@ -68,7 +196,7 @@ class TimeMosaicModel(DirectModel):
         """To move the phases on, when a forecast is fed back."""
         return self.config.reads_stamps
 
-    def predict_scaled(self, window: Scaled, steps: int) -> Prediction:
+    def predict_scaled(self, window: Scaled, steps: int) -> DirectOutput:
         config, values = self.config, self._inputs(window)
         segments = config.segments_for(steps)
         tokens, choices = self.embedding(values.flatten(0, 1))
@@ -89,7 +217,7 @@ class TimeMosaicModel(DirectModel):
         point = self.head(hidden.flatten(2)).unflatten(0, values.shape[:2])
         gaps = None if self.spread_head is None else self.spread_head(hidden.mean(2)).view(*point.shape, -1)
         penalty = config.budget_weight * budget_loss(choices, config.budget_shares) if self.training else 0.0
-        return Prediction(point if self.revin is None else self.revin(point, undo=True), gaps, penalty)
+        return DirectOutput(point if self.revin is None else self.revin(point, undo=True), gaps, penalty)
 
     @torch.no_grad()
     def patch_sizes(self, past_values: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from timeloom.recipes import dump_recipe, override
 WAVES = waves()
 PAST = tensor_of(WAVES)
 BY_COLUMN = {"prediction_length": HORIZON, "id_column": None, "timestamp_column": None, "target": None}
-ONE_MIXED = {"graph.mixed_layers": 1, "regression.leaders": False}
+ONE_MIXED = {"graph.mixed_layers": 1}
 # The weights of the frozen model that each method may change.
 TRAINED = {
     "full": lambda name: True,

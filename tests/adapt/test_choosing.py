@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from adapt import inputs
-from adapt.contest import Contest
-from adapt.periods import rolling_periods
 from adapt.recipe import load_settings
+from adapt.selection import ModelSelection
+from adapt.validation import rolling_folds
 from launch.cli import main
 from modeling import AdaptedModel, ForecastConfig, ForecastModel
 from modeling.base import Forecast
@@ -32,7 +32,7 @@ WAVES, DATA = waves(), WindowConfig(context=16, horizon=4)
     ],
 )
 def test_periods_roll_back_as_far_as_the_file_allows(split, context, expected):
-    periods = rolling_periods(read_series(WAVES), WindowConfig(context, 4), Split.parse(split), 3)
+    periods = rolling_folds(read_series(WAVES), WindowConfig(context, 4), Split.parse(split), 3)
     parts = [each.split.parts(400) for each in periods]
     np.testing.assert_allclose([(p.validation.start, p.validation.stop) for p in parts], expected, atol=1)
 
@@ -70,9 +70,11 @@ def test_a_change_is_judged_on_all_the_periods(misses, wins, periods):
         read_series(pd.DataFrame({"y": np.arange(400.0)})),
         load_settings({"method": "full", "data.horizon": 4}),
     )
-    contest = Contest(model([1.0] * 3), rolling_periods(series, DATA, Split(0.85, 0.15, 0), 3), settings)
-    assert contest.enter("change", model(misses), lambda *_: model(misses), "") == wins
-    assert len(contest.stages[1].ratios) == periods
+    selection = ModelSelection(
+        model([1.0] * 3), rolling_folds(series, DATA, Split(0.85, 0.15, 0), 3), settings
+    )
+    assert selection.consider("change", model(misses), lambda *_: model(misses), "") == wins
+    assert len(selection.stages[1].ratios) == periods
 
 
 class Copying(Off):
@@ -99,9 +101,9 @@ def test_a_model_that_has_learned_a_lead_need_only_tie_with_the_effects(share, w
     leader = np.random.default_rng(0).normal(size=1004)
     series = read_series(pd.DataFrame({"a": leader[4:], "b": leader[:-4]}))
     settings = load_settings({"method": "graph", "data.horizon": 4, "min_gain": 0.1})
-    contest = Contest(model(Zero(0)), rolling_periods(series, DATA, Split(0.85, 0.15, 0), 1), settings)
-    assert contest.enter("graph", model(Copying(share), variates=["a", "b"]), None, "") == wins
-    assert contest.stages[1].ratios[0] > 0.9
+    selection = ModelSelection(model(Zero(0)), rolling_folds(series, DATA, Split(0.85, 0.15, 0), 1), settings)
+    assert selection.consider("graph", model(Copying(share), variates=["a", "b"]), None, "") == wins
+    assert selection.stages[1].ratios[0] > 0.9
 
 
 def test_a_run_is_repeated_for_as_many_passes_as_its_best_step_took(tmp_path):

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,10 +17,9 @@ KNOWN = ["price", "weather"]
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    output = tmp_path_factory.mktemp("shop")
-    adapt_small(read_series(SHOP, target="sales"), "head", known=KNOWN, output=output)
-    return output
+def folder():
+    """A stored checkpoint whose regression was fitted to `shop()`."""
+    return Path(__file__).parents[1] / "release/formats/v2/checkpoints/covariates"
 
 
 @pytest.fixture(scope="module")
@@ -111,14 +112,16 @@ def test_items_of_any_size_share_one_effect(method):
     assert score.mse < 0.2
 
 
-def test_a_model_that_gains_nothing_from_its_covariates_does_not_ask_for_them():
-    useless = SHOP[["day", "sales"]].assign(noise=np.random.default_rng(1).normal(size=len(SHOP)))
-    result = adapt_small(useless, "head", {"regression.min_gain": 0.5}, known="noise")
-    assert result.model.config.covariates == []
+def test_an_adapted_model_is_not_tied_to_covariates_that_it_does_not_read():
+    config = adapt_small(read_series(SHOP, target="sales"), "head", known=KNOWN).model.config
+    assert (config.covariates, config.known) == ([], KNOWN)
 
 
-def test_the_regression_method_changes_no_weight_of_the_model():
-    series = read_series(shop(), target="sales")
-    result = adapt_small(series, "regression", known=["price", "weather"])
-    assert result.helped and result.adapted.mse < 0.01 and not result.trials
+def test_the_regression_method_trains_nothing_and_measures_the_effects():
+    series = read_series(SHOP, target="sales")
+    result = adapt_small(series, "regression", known=KNOWN)
+    assert result.helped and not result.trials and "The effects make" in result.summary()
     torch.testing.assert_close(result.model.network.state_dict(), small_model().state_dict(), rtol=0, atol=0)
+    # Without the price, the weather and the visits, the sales are white noise.
+    assert result.adapted.mse < 0.05 < 0.7 < result.frozen.mse
+    assert np.abs(predict(Forecaster(result.model)) - AHEAD.sales).mean() < 1

@@ -6,8 +6,8 @@ from torch.testing import assert_close
 
 from adapt.graph import add_graph, read_adjacency
 from adapt.leads import Leads
-from adapt.memo import Memo
 from adapt.recipe import GraphSettings
+from adapt.search import ActivationCache
 from modeling.time_tracker import graph as graph_module
 from tests.support.adapting import HORIZON, adapt_small
 from tests.support.time_tracker import small_model, wavy
@@ -57,7 +57,7 @@ def test_many_variates_get_the_same_distances():
 def test_frozen_layers_run_once_for_a_window_while_there_is_room(megabytes, passes):
     model, past, calls = opened(add_graph(small_model(), ONE_LAYER, 3, 64, None)), wavy(4, 3, 64), []
     expected = model.forecast(past, 8).point
-    model.memo = Memo(megabytes)
+    model.memo = ActivationCache(megabytes)
     model.layers[0].register_forward_hook(lambda *_: calls.append(1))
     model.forecast(past, 8)
     assert_close(model.forecast(past[[3, 1]], 8).point, expected[[3, 1]], atol=1e-5, rtol=0)

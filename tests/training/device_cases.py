@@ -97,7 +97,9 @@ def automatic(root):
         "timeloom.training.loop._with_launcher_precision": lambda config: replace(config, steps=2),
         "fuse.auto.trained.LEAST_POINTS_FROM_SCRATCH": 2000,
         "fuse.auto.plan.MOST_WINDOWS": 16,
-        "adapt.contest.Contest._ratio": lambda *_: 0.5,  # Two steps gain nothing, and must be kept anyway.
+        "adapt.selection.ModelSelection._ratio": lambda *_: (
+            0.5
+        ),  # Two steps gain nothing, and must be kept anyway.
     }
     with ExitStack() as patches:
         patches.enter_context(mock.patch.dict(BUNDLED_FOLDERS, bundled=STORED / "time-tracker"))

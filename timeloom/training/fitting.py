@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from modeling.base import Forecast
 from modeling.layers.quantiles import pinball_loss
 from timeloom.errors import TimeloomError
 from timeloom.recipes import plain
@@ -149,13 +150,20 @@ def _summed_errors(model: Any, windows: WindowSet, numbers: np.ndarray, device: 
     past, future = batch["past_values"], batch["future_values"]
     extras = {name: each.to(device) for name, each in windows.inputs(numbers, model).items()}
     forecast = model.forecast(past.to(device), windows.horizon, **extras)
-    scored = future.isfinite() & past.isfinite().any(-1, keepdim=True)
+    future = future.where(past.isfinite().any(-1, keepdim=True), torch.nan)
+    errors = point_errors(forecast, future, deviations, model.config.quantile_levels)
+    return torch.cat([errors.sum(-1), errors.new_tensor([errors.shape[-1]])])
+
+
+def point_errors(forecast: Forecast, future: Tensor, deviations: Tensor, levels: Sequence[float]) -> Tensor:
+    """The squared, absolute and pinball errors (3, values) of each finite value of `future`."""
+    scored = future.isfinite()
     errors = ((future - forecast.point.cpu()) / deviations)[scored]
     pinball = errors.abs()
     if forecast.quantiles is not None:
         shortfall = (future[..., None] - forecast.quantiles.cpu()) / deviations[..., None]
-        pinball = pinball_loss(shortfall[scored], model.config.quantile_levels)
-    return torch.stack([errors.square().sum(), errors.abs().sum(), pinball.sum(), scored.sum()])
+        pinball = pinball_loss(shortfall[scored], levels)
+    return torch.stack([errors.square(), errors.abs(), pinball])
 
 
 def _fitted_to(windows: FileWindows, data: WindowConfig, training: TrainingConfig) -> TrainingConfig:

@@ -1,7 +1,6 @@
 """The training and validation windows of users' files. A window is a number until a batch asks for it."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from timeloom.errors import TimeloomError, TimeloomWarning, suggest
+from timeloom.errors import TimeloomError, suggest, warn
 from timeloom.forecasters.phases import calendar_inputs
 from timeloom.series import SeriesSet, Split
 from timeloom.series.panel import Panel
@@ -212,11 +211,9 @@ def _cut_file(
     if not any(train) or (split.validation and not any(validation)):
         raise TimeloomError(_describe_shortage(series, split, config))
     if unused := sum(not origins for origins in train):
-        warnings.warn(
+        warn(
             f"{series.name}: {unused:,} of {len(train):,} series are too short for a training window and are "
-            "left out. Lower --context, or let pasts be padded with --set data.min_context=N.",
-            TimeloomWarning,
-            stacklevel=2,
+            "left out. Lower --context, or let pasts be padded with --set data.min_context=N."
         )
     timeline = Timeline(series, rows, config.standardize, validated)
     shape = config.context, config.horizon, scored
