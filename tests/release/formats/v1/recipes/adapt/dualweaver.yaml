@@ -1,0 +1,20 @@
+# What `timeloom adapt --method dualweaver` does unless told otherwise.
+format_version: 1
+method: dualweaver
+learning_rates: [1e-2, 1e-3]
+loss: own
+data:
+  batch_size: 8
+  validation_windows: 256
+training:
+  steps: 300
+  time_limit: 480
+  warmup_steps: 10
+  weight_decay: 1e-3
+  average_decay: 0.97
+  validate_every: 50
+  patience: 2
+  save_every: 100
+  keep_saves: 1
+  log_every: 25
+  trackers: []
