@@ -5,6 +5,8 @@ from transformers import AutoConfig, AutoModel
 from modeling.adapted.model import AdaptedModel
 from modeling.base import Forecast, ForecastConfig, ForecastModel
 from modeling.dual_weaver.model import DualWeaverModel
+from modeling.foreign.model import ForeignModel
+from modeling.fusor.baselines import LinearModel, SeasonalNaiveModel
 from modeling.fusor.model import FusorModel
 from modeling.gateformer.configuration import GateformerConfig
 from modeling.gateformer.model import GateformerModel
@@ -38,9 +40,16 @@ ARCHITECTURES: dict[str, type[ForecastModel]] = {
     "time-tracker": TimeTrackerModel,
 }
 
-# These are built around trained models, so a recipe cannot name them.
-_WRAPPERS: tuple[type[ForecastModel], ...] = (AdaptedModel, DualWeaverModel, FusorModel)
+# These are built around trained models or fitted in closed form, so a recipe cannot name them.
+_OTHERS: tuple[type[ForecastModel], ...] = (
+    AdaptedModel,
+    DualWeaverModel,
+    ForeignModel,
+    FusorModel,
+    LinearModel,
+    SeasonalNaiveModel,
+)
 
-for _model in (*ARCHITECTURES.values(), *_WRAPPERS):
+for _model in (*ARCHITECTURES.values(), *_OTHERS):
     AutoConfig.register(_model.config_class.model_type, _model.config_class)
     AutoModel.register(_model.config_class, _model)

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from transformers.utils import ModelOutput
 
 from modeling.portable import export_code
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 TARGET_LIMIT = 30.0  # In deviations. A series that wakes after a flat start must not swamp a batch.
 MOST_REHEARSED_STEPS = 512
@@ -71,6 +72,13 @@ class ForecastConfig(PretrainedConfig):
         self.format_version = format_version
         super().__init__(**kwargs)
         self.require_at_least(1, "context_length")
+
+    @classmethod
+    def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
+        # Only installed code meets an older format: a checkpoint's copy is as old as its config.
+        if config_dict.get("format_version", FORMAT_VERSION) < FORMAT_VERSION:
+            config_dict = import_module("timeloom.migrations").migrate_config(config_dict)
+        return super().from_dict(config_dict, **kwargs)
 
     def require_at_least(self, least: int, *names: str) -> None:
         for name in names:

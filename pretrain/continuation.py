@@ -10,7 +10,7 @@ from safetensors import SafetensorError
 from transformers import AutoModel
 
 import modeling
-from modeling.base import FORMAT_VERSION, ForecastModel
+from modeling.base import ForecastModel
 from modeling.layers.direct import DirectConfig
 from modeling.time_tracker.configuration import NO_GRAPH
 from modeling.time_tracker.experts import PrivateExperts
@@ -69,9 +69,8 @@ def continuation_of(checkpoint: str, changes: Mapping[str, Any]) -> Continuation
     general = _general_settings(model_class.config_class, settings, checkpoint)
     if reset := [f"{key}: {value}" for key, value in general.items() if key not in changes]:
         notes.append(f"{checkpoint} has settings that suit only its own data. Now: {', '.join(reset)}.")
-    config = _changed(
-        model_class.config_class, settings | general | {"format_version": FORMAT_VERSION}, changes
-    )
+    settings.pop("calendar_effects", None)  # The new model gets them, as any other does.
+    config = _changed(model_class.config_class, settings | general, changes)
     paths = (
         [whole] if (whole := folder / "model.safetensors").exists() else folder.glob("model-*.safetensors")
     )

@@ -11,6 +11,9 @@ from timeloom.errors import TimeloomError
 from timeloom.recipes import differences, dump_recipe, load_recipe, parse_overrides, read_recipe
 from timeloom.training.config import TrainingConfig
 
+ALIASES = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(12))
+CHAIN = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(400))
+
 
 @dataclass
 class Source:
@@ -24,6 +27,8 @@ class Recipe:
     sources: list[Source]
     name: str = ""
     training: TrainingConfig = field(default_factory=TrainingConfig)
+    horizon: int | tuple[int, ...] | None = None
+    named: dict[str, Source | None] = field(default_factory=dict)
 
 
 @pytest.fixture
@@ -44,6 +49,11 @@ def test_values_get_the_types_that_the_dataclasses_declare(load):
     assert (type(recipe.training.steps), type(recipe.sources[0].weight)) == (int, float)
 
 
+def test_utf_16_and_merged_aliases_are_read(load):
+    recipe = load("sources: [&a {kind: files, weight: 2}, {<<: *a, weight: 3}]\nname: é".encode("utf-16"))
+    assert recipe == Recipe([Source("files", weight=2), Source("files", weight=3)], "é")
+
+
 def test_overrides_reach_into_lists_and_missing_sections(load):
     recipe = load("sources: [{kind: files}]", "sources.0.weight=0.5", "training.betas=[0.8, 0.9]", "name=a=b")
     assert (recipe.sources[0].weight, recipe.training.betas, recipe.name) == (0.5, (0.8, 0.9), "a=b")
@@ -56,7 +66,7 @@ def test_overrides_reach_into_lists_and_missing_sections(load):
         ("sources: [{kind: file}]", 'sources.0.kind must be .* Did you mean "files"'),
         ("sources: [{path: a}]", '"sources.0.kind" is missing'),
         ("sources: {kind: files}", "sources must be a list"),
-        ("sources: []\ntraining: {steps: 2.5}", "training.steps must be a whole number or null, not 2.5"),
+        ("sources: []\ntraining: {steps: 2.5}", "training.steps must be a whole number, not 2.5"),
         ("sources: []\ntraining: {steps: yes}", "training.steps must be a whole number"),
         ("sources: []\ntraining: {steps: 0}", "training.steps must be above 0"),
         ("sources: []\ntraining: {learning_rate: .nan}", "training.learning_rate must be a number"),
@@ -66,6 +76,23 @@ def test_overrides_reach_into_lists_and_missing_sections(load):
         ("sources: [\n", "line 2: bad YAML"),
         ("sources: !!python/name:os.getcwd", "bad YAML"),
         ("format_version: 9\nsources: []", "format version 9.*Upgrade"),
+        ("format_version: two\nsources: []", "format_version must be a whole number"),
+        ("sources: [{kind: files, wieght: 2}]", '"sources.0.wieght". Did you mean "weight"'),
+        ("sources: []\nnamed: {name: {knid: files}}", '"named.name.knid". Did you mean "kind"'),
+        ("surces: []", '"surces". Did you mean "sources"'),
+        ("sources: []\nhorizon: soon", "horizon must be a whole number or a list, not 'soon'"),
+        ("sources: []\nhorizon: [1, x]", "horizon.1 must be a whole number, not 'x'"),
+        ("sources: []\nname: 7", "name must be text, not 7"),
+        ("sources: []\ntraining: {steps: '7'}", "training.steps must be a whole number, not '7'"),
+        ("sources: []\ntraining: {compile: 1}", "training.compile must be true or false"),
+        ("sources: []\ntraining: {betas: [0.1, 0.2, 0.3]}", "training.betas must be a list of 2"),
+        ("sources: []\nnamed: {2024-01-01: {kind: x}}", "named.2024-01-01.kind must be"),
+        pytest.param(ALIASES, "aliases written out, it is over 1 MB", id="aliases"),
+        pytest.param(f"name: &a {'x' * 9999}\nsources: [{'*a,' * 999}]", "over 1 MB", id="long alias"),
+        pytest.param("name: " + "x" * 10**6, "over 1 MB", id="long"),
+        pytest.param("sources: " + "[" * 5000 + "]" * 5000, "nested more than 32 deep", id="deep"),
+        pytest.param(CHAIN, "nested more than 32 deep", id="deep by aliases"),
+        ("sources: &all [*all]", "alias stands inside what it names"),
         ("", "holds no settings"),
         (b"\xff\xfe\x00", "not UTF-8"),
     ],

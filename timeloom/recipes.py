@@ -2,33 +2,37 @@
 
 import copy
 import dataclasses
-import math
+import json
 import os
-import types
-from collections import abc
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from types import UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+
+from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from timeloom.errors import TimeloomError, suggest
-from timeloom.yaml_text import format_yaml, parse_yaml
+from timeloom.migrations import FORMAT_VERSION, migrate_recipe
+from timeloom.yaml_text import format_yaml, parse_yaml, read_yaml
 
-FORMAT_VERSION = 2
 BUILT_IN = Path(__file__).parents[1] / "configs"
 
 Config = TypeVar("Config")
 RecipeSource = str | Path | Mapping[str, Any]
 
-_NAMING_A_MODEL = ("model", "checkpoint", "frozen_encoder", "members", "base")
-_SEQUENCES = (list, tuple, abc.Sequence)
-_MAPPINGS = (dict, abc.Mapping)
+# What a value must be, by the first word of the type of pydantic's error.
 _WORDS = {
-    bool: "true or false",
-    int: "a whole number",
-    float: "a number",
-    str: "text",
-    Path: "a path",
-    types.NoneType: "null",
+    "bool": "true or false",
+    "int": "a whole number",
+    "float": "a number",
+    "finite": "a number",
+    "string": "text",
+    "path": "a path",
+    "list": "a list",
+    "tuple": "a list",
+    "dict": "a mapping of keys",
+    "dataclass": "a mapping of keys",
 }
 
 
@@ -50,29 +54,10 @@ def find_recipe(source: str | Path, kind: str) -> Path:
 
 def read_recipe(source: RecipeSource, kind: str) -> dict[str, Any]:
     """The keys of a recipe given as a path, a built-in's name or a mapping, without its `format_version`."""
-    name = "the recipe" if isinstance(source, Mapping) else find_recipe(source, kind)
-    try:
-        values = parse_yaml(name.read_text("utf-8-sig"), name) if isinstance(name, Path) else plain(source)
-    except UnicodeDecodeError:
-        raise TimeloomError(f"{name} is not UTF-8 text. A recipe is a YAML file.") from None
-    if not isinstance(values, dict):
-        raise TimeloomError(f"{name} holds no settings. A recipe is a YAML file of `key: value` lines.")
-    version = values.pop("format_version", FORMAT_VERSION)
-    if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise TimeloomError(
-            f"{name} has format version {version!r}, and this timeloom reads up to {FORMAT_VERSION}. "
-            "Upgrade timeloom."
-        )
-    return _with_first_bundled(values) if version == 1 else values
-
-
-def _with_first_bundled(value: Any, key: Any = None) -> Any:
-    """Where a version 1 recipe names the bundled model, it means the weights of its own release."""
-    if isinstance(value, dict):
-        return {name: _with_first_bundled(item, name) for name, item in value.items()}
-    if isinstance(value, list):
-        return [_with_first_bundled(item, key) for item in value]
-    return "bundled-v1" if value == "bundled" and key in _NAMING_A_MODEL else value
+    if isinstance(source, Mapping):
+        return migrate_recipe(plain(source), "the recipe")
+    file = find_recipe(source, kind)
+    return migrate_recipe(read_yaml(file), file)
 
 
 def load_recipe(
@@ -125,26 +110,12 @@ def override(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[st
 
 def convert(annotation: Any, value: Any, key: str = "") -> Any:
     """Check `value` against a type annotation, and build the dataclasses in it. `key` names it in errors."""
-    origin, inner = get_origin(annotation) or annotation, get_args(annotation)
-    if annotation is Any:
-        return value
-    if origin in (Union, types.UnionType):
-        fitting = [choice for choice in inner if _fits(choice, value)]
-        if fitting:
-            return convert(fitting[0], value, key)
-    if not _fits(annotation, value):
-        hint = f" {suggest(value, inner)}" if origin is Literal and isinstance(value, str) else ""
-        raise TimeloomError(f"{key} must be {_describe(annotation)}, not {value!r}.{hint}")
-    if dataclasses.is_dataclass(origin):
-        return _build(origin, value, key) if isinstance(value, Mapping) else value
-    if origin in _SEQUENCES:
-        kinds = inner if _is_fixed_tuple(annotation) else (inner[:1] or (Any,)) * len(value)
-        items = [convert(kinds[at], item, f"{key}.{at}") for at, item in enumerate(value)]
-        return tuple(items) if origin is tuple else items
-    if origin in _MAPPINGS:
-        kind = inner[1] if inner else Any
-        return {name: convert(kind, item, f"{key}.{name}") for name, item in value.items()}
-    return origin(value) if origin in (int, float, Path) else value
+    # Of pydantic's modes, only strict JSON builds dataclasses and tuples and yet refuses `yes` as a number.
+    given = json.loads(json.dumps([plain(value)], default=str), parse_float=_whole_if_possible)
+    try:
+        return _validator(annotation).validate_json(json.dumps(given), strict=True)[0]
+    except ValidationError as error:
+        raise TimeloomError(_explain(error.errors(), annotation, given[0], key)) from None
 
 
 def check_keys(given: Iterable[Any], known: Iterable[str], section: str = "") -> None:
@@ -161,7 +132,7 @@ def plain(value: Any) -> Any:
             field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value) if field.init
         }
     if isinstance(value, Mapping):
-        return {name: plain(item) for name, item in value.items()}
+        return {str(name): plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -195,45 +166,60 @@ def _slot(section: Any, part: str, dotted: str) -> Any:
     raise TimeloomError(f'"{dotted}" cannot be set: the recipe has no place for "{part}" there.')
 
 
-def _build(schema: Any, values: Mapping[str, Any], section: str) -> Any:
-    fields = [field for field in dataclasses.fields(schema) if field.init]
-    check_keys(values, (field.name for field in fields), section)
-    for field in fields:
-        if field.name not in values and field.default is field.default_factory is dataclasses.MISSING:
-            raise TimeloomError(f'the key "{_join(section, field.name)}" is missing. Add it.')
-    hints = get_type_hints(schema)
-    return schema(**{name: convert(hints[name], item, _join(section, name)) for name, item in values.items()})
+def _whole_if_possible(text: str) -> float:
+    """So that 1e4 may be a number of steps."""
+    number = float(text)
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 
-def _is_fixed_tuple(annotation: Any) -> bool:
-    return get_origin(annotation) is tuple and Ellipsis not in get_args(annotation)
+@cache
+def _validator(annotation: Any) -> TypeAdapter:
+    """Of a list of such values, since a bare dataclass would not take the config."""
+    return TypeAdapter(list[annotation], config=ConfigDict(extra="forbid", allow_inf_nan=False))
 
 
-def _fits(annotation: Any, value: Any) -> bool:
-    """Whether `value` is of the annotation's outermost kind."""
-    origin, inner = get_origin(annotation) or annotation, get_args(annotation)
-    if origin is Literal:
-        return value in inner
-    if origin in (Union, types.UnionType):
-        return any(_fits(choice, value) for choice in inner)
-    if origin in (int, float):
-        is_number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
-        return is_number and (origin is float or value == int(value))
-    if origin in _SEQUENCES:
-        return isinstance(value, list | tuple) and (
-            not _is_fixed_tuple(annotation) or len(value) == len(inner)
-        )
-    if origin in _MAPPINGS or dataclasses.is_dataclass(origin):
-        return isinstance(value, Mapping) or type(value) is origin
-    return isinstance(value, str | Path if origin is Path else origin)
+def _explain(errors: Sequence[Any], annotation: Any, value: Any, section: str) -> str:
+    """One fault, in words. A union gives an error for each choice, of which the deepest tells most."""
+    located = [(_locate(each, value), each) for each in errors]
+    deepest = max(located, key=lambda pair: (pair[1]["type"] == "unexpected_keyword_argument", len(pair[0])))
+    path, error = deepest
+    key, given = _join(section, ".".join(map(str, path))).rstrip("."), error["input"]
+    match error["type"]:
+        case "missing" if isinstance(path[-1], int):
+            return f"{key.rpartition('.')[0]} must be a list of {path[-1] + 1} values, not {given!r:.80}."
+        case "value_error":  # A dataclass's own check.
+            return str(error["ctx"]["error"])
+        case "unexpected_keyword_argument":
+            return f'unknown key "{key}". {suggest(path[-1], _keys_at(annotation, path[:-1]))}'
+        case "missing":
+            return f'the key "{key}" is missing. Add it.'
+        case "too_long":
+            return f"{key} must be a list of {error['ctx']['max_length']} values, not {len(given)}."
+        case "literal_error":
+            choices = error["ctx"]["expected"].replace("'", '"')
+            names = choices.split('"')[1::2]
+            hint = f" {suggest(given, names)}" if names and isinstance(given, str) else ""
+            return f"{key} must be {choices}, not {given!r:.80}.{hint}"
+    words = [_WORDS.get(each["type"].split("_")[0], each["msg"]) for place, each in located if place == path]
+    return f"{key} must be {' or '.join(dict.fromkeys(words))}, not {given!r:.80}."
 
 
-def _describe(annotation: Any) -> str:
-    origin, inner = get_origin(annotation) or annotation, get_args(annotation)
-    if origin is Literal:
-        return " or ".join(f'"{choice}"' for choice in inner)
-    if origin in (Union, types.UnionType):
-        return " or ".join(_describe(choice) for choice in inner)
-    if origin in _SEQUENCES:
-        return f"a list of {len(inner)} values" if _is_fixed_tuple(annotation) else "a list"
-    return _WORDS.get(origin, "a mapping of keys")
+def _locate(error: Any, value: Any) -> list[Any]:
+    """The keys that lead to an error. Its own list also has the name of each union's choice."""
+    path = []
+    for part in error["loc"][1:]:
+        places = range(len(value)) if isinstance(value, list) else value if isinstance(value, dict) else ()
+        if part in places:
+            path.append(part)
+            value = value[part]
+    return [*path, error["loc"][-1]] if error["type"] == "missing" else path
+
+
+def _keys_at(annotation: Any, path: Sequence[Any]) -> list[str]:
+    """The fields of the dataclass that `path` leads to, through any unions, lists and mappings."""
+    if not dataclasses.is_dataclass(annotation):
+        inside = path[1:] if get_origin(annotation) not in (Union, UnionType) else path
+        return [key for each in get_args(annotation) for key in _keys_at(each, inside)]
+    if path:
+        return _keys_at(get_type_hints(annotation).get(path[0]), path[1:])
+    return [field.name for field in dataclasses.fields(annotation) if field.init]

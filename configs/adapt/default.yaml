@@ -1,4 +1,4 @@
 # What `timeloom adapt` does when no method is named.
-format_version: 2
+format_version: 3
 method: lora
 criterion: pinball

@@ -1,5 +1,5 @@
 # The published pipeline: full finetuning, then DualWeaver, for 10 epochs at each rate. It takes hours on a CPU.
-format_version: 2
+format_version: 3
 method: dualweaver
 first_stage: full
 first_stage_rates: [5e-5, 1e-5, 5e-6, 1e-6]

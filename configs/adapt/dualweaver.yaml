@@ -1,5 +1,5 @@
 # What `timeloom adapt --method dualweaver` does unless told otherwise.
-format_version: 2
+format_version: 3
 method: dualweaver
 learning_rates: [1e-2]
 dualweaver:

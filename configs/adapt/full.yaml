@@ -1,5 +1,5 @@
 # What `timeloom adapt --method full` does unless told otherwise.
-format_version: 2
+format_version: 3
 method: full
 learning_rates: [3e-4]
 data:

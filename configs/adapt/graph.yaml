@@ -1,5 +1,5 @@
 # What `timeloom adapt --method graph` does unless told otherwise.
-format_version: 2
+format_version: 3
 method: graph
 learning_rates: [5e-4]
 graph:

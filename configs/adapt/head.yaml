@@ -1,5 +1,5 @@
 # What `timeloom adapt --method head` does unless told otherwise.
-format_version: 2
+format_version: 3
 method: head
 learning_rates: [3e-4, 2e-3]
 data:

@@ -1,5 +1,5 @@
 # What `timeloom adapt --method lora` does unless told otherwise.
-format_version: 2
+format_version: 3
 method: lora
 learning_rates: [3e-3]
 data:

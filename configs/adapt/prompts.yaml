@@ -1,5 +1,5 @@
 # What `timeloom adapt --method prompts` does unless told otherwise.
-format_version: 2
+format_version: 3
 method: prompts
 learning_rates: [3e-4, 2e-3]
 data:

@@ -1,5 +1,5 @@
 # What `timeloom adapt --method singleweaver` does unless told otherwise.
-format_version: 2
+format_version: 3
 method: singleweaver
 learning_rates: [1e-2]
 dualweaver:

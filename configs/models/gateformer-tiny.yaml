@@ -1,5 +1,5 @@
 # Learns in a few minutes on a laptop.
-format_version: 1
+format_version: 3
 architecture: gateformer
 context_length: 256
 prediction_length: 96

@@ -1,5 +1,5 @@
 # The paper's foundation model, of 27M parameters. Nine tenths of them are its 45 heads.
-format_version: 1
+format_version: 3
 architecture: time-mosaic
 context_length: 512
 prediction_length: 720

@@ -1,5 +1,5 @@
 # The bundled model.
-format_version: 2
+format_version: 3
 architecture: time-tracker
 head: steps
 context_length: 8192

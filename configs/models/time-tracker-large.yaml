@@ -1,5 +1,5 @@
 # About a billion parameters, for a cluster.
-format_version: 1
+format_version: 3
 architecture: time-tracker
 context_length: 4096
 output_patches: 8

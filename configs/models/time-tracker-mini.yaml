@@ -1,5 +1,5 @@
 # The network of bundled-v1. It has no private experts: at this size they did not repay their time.
-format_version: 1
+format_version: 3
 architecture: time-tracker
 context_length: 2048
 hidden_size: 128

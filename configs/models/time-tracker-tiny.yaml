@@ -1,5 +1,5 @@
 # Learns in a few minutes on a laptop.
-format_version: 1
+format_version: 3
 architecture: time-tracker
 context_length: 512
 output_patches: 4

@@ -1,6 +1,6 @@
 # The billion-parameter Time Tracker on BLAST (Shao et al. 2025), streamed from the Hub, for 64 GPUs.
 # The settings are a starting point: no run of this size has tuned them.
-format_version: 1
+format_version: 3
 model: time-tracker-large
 data:
   lanes: 64

@@ -1,5 +1,5 @@
 # The model that ships in the package. `make bundled CORPUS=...` links data/corpus and runs this.
-format_version: 2
+format_version: 3
 model: time-tracker-bundled
 data:
   lanes: 2

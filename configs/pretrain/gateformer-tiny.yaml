@@ -1,5 +1,5 @@
 # A small Gateformer on synthetic series: a few minutes on two CPU cores, with nothing to download.
-format_version: 1
+format_version: 3
 model: gateformer-tiny
 data:
   lanes: 2

@@ -1,6 +1,6 @@
 # TimeMosaic's foundation model on BLAST, streamed from the Hub. The paper took 40 hours on two V100s.
 # It gives the batch and one epoch, here a window for each of BLAST's 19.8M rows. The optimizer's settings are ours.
-format_version: 1
+format_version: 3
 model: time-mosaic-foundation
 data:
   lanes: 8

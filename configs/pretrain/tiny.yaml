@@ -1,5 +1,5 @@
 # A small Time Tracker on synthetic series: a few minutes on a CPU, with nothing to download.
-format_version: 1
+format_version: 3
 model: time-tracker-tiny
 data:
   lanes: 2

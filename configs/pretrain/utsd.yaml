@@ -1,6 +1,6 @@
 # Time Tracker on UTSD (Liu et al. 2024), streamed from the Hub, for one node of 8 GPUs.
 # The settings are a starting point: no run of this size has tuned them.
-format_version: 1
+format_version: 3
 model: time-tracker-base
 data:
   lanes: 8

@@ -1,5 +1,5 @@
 # What `timeloom train --architecture gateformer` does unless told otherwise. Chosen on validation parts.
-format_version: 2
+format_version: 3
 model:
   architecture: gateformer
   hidden_size: 64

@@ -1,5 +1,5 @@
 # What `timeloom train --architecture patchtsmixer` does unless told otherwise.
-format_version: 2
+format_version: 3
 model:
   architecture: patchtsmixer
   hidden_size: 16

@@ -1,5 +1,5 @@
 # What `timeloom train --architecture patchtst` does unless told otherwise.
-format_version: 2
+format_version: 3
 model:
   architecture: patchtst
   hidden_size: 16

@@ -1,5 +1,5 @@
 # What `timeloom train --architecture time-mosaic` does unless told otherwise. Chosen on validation parts.
-format_version: 2
+format_version: 3
 model:
   architecture: time-mosaic
   hidden_size: 32

@@ -1,5 +1,5 @@
 # What `timeloom train --architecture time-tracker` does unless told otherwise.
-format_version: 2
+format_version: 3
 model:
   architecture: time-tracker
   quantile_levels: []

@@ -4,7 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
-from launch.outputs import check_output_files
+from launch.outputs import check_outputs
 from timeloom.errors import TimeloomError
 
 logger = logging.getLogger(__name__)
@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from timeloom.forecasters.folders import BASELINES, find_folder, read_config
 
-    check_output_files({"--output": arguments.output}, [])
+    check_outputs(arguments, "--output")
     if arguments.output.suffix.lower() != ".onnx" or arguments.output.is_char_device():
         raise TimeloomError(f"--output {arguments.output} must be a file whose name ends in .onnx.")
     if arguments.model in BASELINES:
@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     read_config(folder)  # Before the slow imports.
 
     from timeloom.forecasters.exported.writing import write_onnx
-    from timeloom.forecasters.networks import load_checkpoint
+    from timeloom.forecasters.loading import load_model
 
-    write_onnx(load_checkpoint(folder), arguments.output)
+    write_onnx(load_model(folder), arguments.output)
     logger.info("Wrote the model to %s (%.1f MB)", arguments.output, arguments.output.stat().st_size / 1e6)

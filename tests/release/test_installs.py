@@ -18,6 +18,7 @@ import sys
 from importlib.metadata import entry_points
 [command] = entry_points(group="console_scripts", name="timeloom")
 command.load()("forecast sales.csv --horizon 3 --output bundled.csv".split())
+assert "torch" not in sys.modules, "the graph was not installed"
 command.load()("pretrain --config tiny --output tiny --steps 2 --set data.validation_batches=1".split())
 command.load()("forecast sales.csv --horizon 3 --model tiny --output tiny.csv".split())
 print(*(sys.modules[name].__file__ for name in ("launch", "pretrain", "timeloom", "modeling")), sep="\\n")
@@ -40,7 +41,7 @@ def test_an_install_forecasts_and_pretrains_outside_the_checkout(source, tmp_pat
         assert all((site / path.relative_to(REPOSITORY)).exists() for path in BUILT_IN.rglob("*.yaml"))
 
     pd.DataFrame({"sold": seasonal_series(96, noise=0.01)}).to_csv(tmp_path / "sales.csv", index=False)
-    environment = os.environ | {"PYTHONPATH": str(site), "TIMELOOM_CACHE": str(tmp_path.parent / "cache")}
+    environment = os.environ | {"PYTHONPATH": str(site), "CUDA_VISIBLE_DEVICES": ""}
     run = subprocess.run(
         [sys.executable, "-c", USE], cwd=tmp_path, env=environment, capture_output=True, text=True
     )

@@ -1,6 +1,6 @@
-"""Every import, call and flag that a release offered must work in all later ones.
+"""The imports, calls and flags that the released docs describe still work.
 
-surface.json only grows. To add what a new release offers, list its names there and run this as a script.
+Take one out of surface.json only where users gain, and give its upgrade step in the changelog.
 """
 
 import inspect
@@ -12,8 +12,7 @@ import pytest
 
 from launch.cli import build_parser
 
-FILE = Path(__file__).with_name("surface.json")
-SURFACE = json.loads(FILE.read_text())
+SURFACE = json.loads(Path(__file__).with_name("surface.json").read_text())
 
 
 def parameters(name):
@@ -66,15 +65,3 @@ def test_the_released_scripts_are_where_they_were():
 @pytest.mark.parametrize("new", [["b=", "a"], ["a"], ["a", "b"], ["a", "*", "b="], ["a", "b=", "*", "c"]])
 def test_a_break_would_be_noticed(new):
     assert breaks(["a", "b="], new) and not breaks(["a", "b="], ["a=", "b=", "c="])
-
-
-if __name__ == "__main__":
-    SURFACE["names"] = {name: parameters(name) for name in SURFACE["names"]}
-    SURFACE["flags"] = flags()
-    sections = {"names": SURFACE["names"].items(), "flags": SURFACE["flags"].items()}
-    rows = {
-        key: ",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in each)
-        for key, each in sections.items()
-    }
-    parts = [f'"{key}": {{\n{text}\n}}' for key, text in rows.items()]
-    FILE.write_text("{\n" + ",\n".join([*parts, f'"files": {json.dumps(SURFACE["files"])}']) + "\n}\n")

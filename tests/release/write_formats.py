@@ -12,7 +12,6 @@ from adapt import train_from_scratch
 from fuse.gated.saving import write_gated
 from fuse.gated.sources import as_source, load_gated_fusor
 from modeling import ARCHITECTURES
-from modeling.base import FORMAT_VERSION
 from pretrain import pretrain
 from tests.support.adapting import HORIZON, adapt_small, shop
 from tests.support.fusion import quick_fuse
@@ -21,6 +20,7 @@ from tests.support.training import SMALL_MODEL, small_recipe
 from timeloom import Forecaster, read_series
 from timeloom.forecasters.gated.method import Gated
 from timeloom.forecasters.loading import load_model
+from timeloom.migrations import FORMAT_VERSION
 from timeloom.recipes import dump_recipe
 from timeloom.training.architectures import build_model
 
@@ -30,7 +30,7 @@ SMALL = {"model.hidden_size": 8, "model.num_attention_heads": 2, "training.steps
 LEFT_OUT = shutil.ignore_patterns("*.py", "*.md", "*.png", "*.jsonl", ".*", "trials", "store", "saves")
 
 
-def forecast(checkpoint, version):
+def forecast(checkpoint, version, **options):
     """What a fixture forecasts for its version's own files."""
     forecaster = Forecaster.from_pretrained(checkpoint)
     if forecaster.columns and forecaster.columns.covariates:
@@ -38,7 +38,8 @@ def forecast(checkpoint, version):
     else:
         series = numbers(version)
     levels = [0.1, 0.9] if forecaster.has_quantiles else []
-    return forecaster.predict_series(series, HORIZON, levels)[["predictions", *map(str, levels)]].to_numpy()
+    table = forecaster.predict_series(series, HORIZON, levels, **options)
+    return table[["predictions", *map(str, levels)]].to_numpy()
 
 
 def numbers(version):

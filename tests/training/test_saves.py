@@ -22,9 +22,9 @@ from tests.support.training import (
 )
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.loading import load_model
+from timeloom.migrations import FORMAT_VERSION
 from timeloom.training.architectures import build_model
 from timeloom.training.loop import TrainingDiverged, train
-from timeloom.training.saves import FORMAT_VERSION
 
 SAVED = {"steps": 2, "save_every": 1}
 

@@ -17,7 +17,7 @@ from accelerate.state import AcceleratorState
 from pretrain import pretrain
 from tests.support.training import SMALL_MODEL, SMALL_OF_EACH_KIND, Waves, small_recipe, train_small, waves
 from timeloom.errors import TimeloomError
-from timeloom.training import layouts, muon, shards
+from timeloom.training import layouts, muon
 from timeloom.training.architectures import build_model
 from timeloom.training.config import TrainingConfig
 from timeloom.training.loop import train
@@ -93,7 +93,7 @@ def main(root):
     ranks = Ranks()
     import_module("deepspeed")
     # So that a small model is cut up as a large one is.
-    muon.ELEMENTS_IN_A_TURN, shards.BYTES_IN_A_FILE = 500, 8000
+    muon.ELEMENTS_IN_A_TURN = 500
     gc.freeze()  # DeepSpeed collects garbage as it starts, which would go through every loaded library.
 
     def terminate_second_rank(step):

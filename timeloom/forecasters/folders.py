@@ -6,17 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from timeloom.errors import TimeloomError, suggest
+from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS, begun_in_format, migrate_config
 
-BUNDLED, FIRST_BUNDLED = "bundled", "bundled-v1"
 BASELINES = ("seasonal-naive", "naive", "ets", "theta", "linear")
-
-BUNDLED_FOLDERS = {
-    BUNDLED: Path(__file__).parents[1] / "bundled",
-    FIRST_BUNDLED: Path(__file__).parents[1] / "bundled-v1",  # What version 1 files mean by "bundled".
-}
 FUSED, FUSED_LARGE, GATED = "fused", "fused-large", "gated_fusor"  # The last is their `model_type`.
 FUSORS = {name: Path(__file__).parents[1] / "fusors" / name for name in (FUSED, FUSED_LARGE)}
-_VERSION_1 = re.compile(rb'^  "format_version": 1\b', re.MULTILINE)  # Not that of a model inside it.
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
 
@@ -43,22 +37,19 @@ def find_folder(
     raise TimeloomError(f'There is no folder "{name}". Give a checkpoint\'s folder, or a Hub id.')
 
 
+FIRST_BUNDLED = "bundled-v1"
+
+
 def as_when_started(name: str, output: str | Path | None) -> str:
-    """A run in `output` that version 1 started from the bundled model goes on from that release's weights."""
     return FIRST_BUNDLED if name == BUNDLED and output and begun_by_version_1(Path(output)) else name
 
 
 def begun_by_version_1(output: Path) -> bool:
-    if not (output / ".timeloom-run").exists():
-        return False
-    marker = output / f".{FIRST_BUNDLED}"  # Later saves have a later version.
-    if any(_VERSION_1.search(path.read_bytes()) for path in output.rglob("config.json")):
-        marker.touch()
-    return marker.exists()
+    return begun_in_format(output) == 1
 
 
 def read_config(folder: Path) -> dict[str, Any]:
-    """The settings in config.json, once it is clear that safe weights lie beside them."""
+    """The settings in config.json, in today's format, once it is clear that safe weights lie beside them."""
     file = folder / "config.json"
     if not file.is_file():
         raise TimeloomError(
@@ -66,7 +57,7 @@ def read_config(folder: Path) -> dict[str, Any]:
         )
     try:
         settings = json.loads(file.read_text(encoding="utf-8-sig"))
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise TimeloomError(f"{file} is damaged ({error}). Copy or download it again.") from None
     if not isinstance(settings, dict) or not isinstance(settings.get("model_type"), str):
         raise TimeloomError(f"{file} names no model_type, so it is not a checkpoint's config.")
@@ -75,7 +66,13 @@ def read_config(folder: Path) -> dict[str, Any]:
             f"{folder} has no model.safetensors. Copy or download the checkpoint again. "
             "Pickled weights (.bin, .pt) are never loaded, since they can run code."
         )
-    return settings
+    return migrate_config(settings, folder)
+
+
+def is_chronos(settings: dict[str, Any]) -> bool:
+    return "format_version" not in settings and bool(
+        {"chronos_config", "chronos_pipeline_class"} & set(settings)
+    )
 
 
 def _download(repository: str, revision: str | None, with_code: bool) -> Path:

@@ -1,4 +1,4 @@
-"""Load a network's checkpoint whole, or say what is wrong with it."""
+"""The half of the loader that needs torch: read a network whole, or say what is wrong with it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,9 +10,11 @@ from safetensors import SafetensorError
 from transformers import CONFIG_MAPPING, AutoConfig, AutoModel
 from transformers.utils import logging as transformers_logging
 
-from modeling.base import FORMAT_VERSION, ForecastConfig, ForecastModel
+from modeling.base import ForecastConfig, ForecastModel
+from modeling.foreign.configuration import FAMILIES
+from modeling.foreign.model import ForeignModel
 from timeloom.errors import TimeloomError
-from timeloom.forecasters.folders import BUNDLED_FOLDERS, GATED, find_folder, read_config
+from timeloom.forecasters.folders import GATED, find_folder, is_chronos, read_config
 from timeloom.forecasters.fused import attach_built_ins
 
 # Through these, a config can have transformers fetch a kernel, import a package or open a pickle.
@@ -24,62 +26,51 @@ _UNSAFE_SETTINGS = (
 )
 
 
-def load_checkpoint(
-    name_or_path: str | Path | None = None, *, revision: str | None = None, trust_remote_code: bool = False
-) -> ForecastModel:
-    """As `loading.load_model`, for a checkpoint that is one network."""
-    folder = find_folder(name_or_path, revision, with_code=trust_remote_code)
+def read_network(folder: Path, trust_remote_code: bool = False) -> ForecastModel:
+    """One of timeloom's networks, or Chronos or TimesFM behind the same interface."""
+    settings = read_config(folder)
+    if is_chronos(settings):
+        if type(inner := read_chronos(folder).model).__name__ not in FAMILIES:
+            raise TimeloomError(f"{folder} holds a Chronos that can only forecast. Use Chronos-2 or Bolt.")
+        return ForeignModel.around(inner)
+    if settings["model_type"] == "timesfm":
+        from transformers import TimesFmModelForPrediction
+
+        _refuse_unsafe(settings, folder)
+        return ForeignModel.around(_read_whole(TimesFmModelForPrediction, folder))
     config = build_config(folder, trust_remote_code)
-    with _reading(folder):
-        model, report = AutoModel.from_pretrained(
-            folder,
-            config=config,
-            dtype=torch.float32,
-            use_safetensors=True,
-            use_kernels=False,  # Else transformers may fetch kernels from the Hub once the model is on a GPU.
-            trust_remote_code=not isinstance(config, ForecastConfig),
-            ignore_mismatched_sizes=True,  # So that they are reported below, by name.
-            output_loading_info=True,
-        )
-    _require_whole(model, report, folder)
+    model = _read_whole(
+        AutoModel, folder, config=config, trust_remote_code=not isinstance(config, ForecastConfig)
+    )
     attach_built_ins(model)
-    if folder in BUNDLED_FOLDERS.values():
-        model.config.format_version = FORMAT_VERSION
     return model.eval()
 
 
-def load_chronos(folder: Path, device: str) -> Any:
+def read_chronos(folder: Path) -> Any:
+    """Its own pipeline, on the CPU."""
     try:
         from chronos import BaseChronosPipeline
     except ImportError:
         raise TimeloomError(f"{folder} holds a Chronos model. Run: pip install chronos-forecasting") from None
     _refuse_unsafe(read_config(folder), folder)
     with _reading(folder):
-        pipeline = BaseChronosPipeline.from_pretrained(str(folder), trust_remote_code=False)
-    pipeline.model.to(device)
-    return pipeline
+        return BaseChronosPipeline.from_pretrained(str(folder), trust_remote_code=False)
 
 
-def load_timesfm(folder: Path) -> Any:
-    from transformers import TimesFmModelForPrediction
+def load_checkpoint(name_or_path: str | Path | None = None) -> ForecastModel:
+    return read_network(find_folder(name_or_path))
 
-    _refuse_unsafe(read_config(folder), folder)
-    with _reading(folder):
-        model, report = TimesFmModelForPrediction.from_pretrained(
-            folder, dtype=torch.float32, use_safetensors=True, output_loading_info=True
-        )
-    _require_whole(model, report, folder)
-    return model
+
+def load_chronos(folder: Path, device: str) -> Any:
+    return read_chronos(folder)
+
+
+load_timesfm = load_checkpoint
 
 
 def build_config(folder: Path, trust_remote_code: bool) -> Any:
     settings = read_config(folder)
     kind, version = settings["model_type"], settings.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise TimeloomError(
-            f"{folder} has format version {version}, and this timeloom reads up to {FORMAT_VERSION}. "
-            "Upgrade timeloom."
-        )
     if kind == GATED:
         raise TimeloomError(
             f"{folder} holds a gated fusor, which is no single network. Forecast with it, or tune it with "
@@ -112,8 +103,18 @@ def _refuse_unsafe(settings: dict[str, Any], folder: Path) -> None:
             )
 
 
-def _require_whole(model: ForecastModel, report: dict[str, Any], folder: Path) -> None:
+def _read_whole(kind: Any, folder: Path, **options: Any) -> Any:
     """transformers fills what is missing with random numbers, which would forecast without complaint."""
+    with _reading(folder):
+        model, report = kind.from_pretrained(
+            folder,
+            dtype=torch.float32,
+            use_safetensors=True,
+            use_kernels=False,  # Else transformers may fetch kernels from the Hub once the model is on a GPU.
+            ignore_mismatched_sizes=True,  # So that they are reported below, by name.
+            output_loading_info=True,
+            **options,
+        )
     faults = {
         "are missing": report["missing_keys"],
         "have the wrong shape": [name for name, *_ in report["mismatched_keys"]],
@@ -126,6 +127,7 @@ def _require_whole(model: ForecastModel, report: dict[str, Any], folder: Path) -
                 f"The checkpoint in {folder} is damaged: {len(names)} of its weights {fault}, such as "
                 f"{min(names)}. Take config.json and model.safetensors from one and the same sound run."
             )
+    return model
 
 
 @contextmanager

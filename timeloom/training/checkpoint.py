@@ -11,12 +11,12 @@ from safetensors import SafetensorError
 from transformers.utils import logging as transformers_logging
 
 from timeloom.errors import TimeloomError
-from timeloom.files import write_json, write_text
+from timeloom.files import check_replaceable, replace_file, write_json, write_text
+from timeloom.migrations import MARKER
 from timeloom.recipes import dump_recipe
 from timeloom.training.card import model_card
 from timeloom.training.weights_file import NamedTensors, write_weights
 
-MARKER = ".timeloom-run"
 STAGING = ".partial"
 WEIGHTS = "model.safetensors"
 
@@ -64,10 +64,13 @@ def publishing(folder: Path) -> Iterator[Path]:
         yield stage
         settle(stage)
         # The config goes last, since it is what makes a folder look like a checkpoint.
-        for path in sorted(stage.iterdir(), key=lambda path: path.name == "config.json"):
+        staged = sorted(stage.iterdir(), key=lambda path: path.name == "config.json")
+        for path in filter(Path.is_file, staged):
+            check_replaceable(folder / path.name)
+        for path in staged:
             if path.is_dir():
                 shutil.rmtree(folder / path.name, ignore_errors=True)
-            path.replace(folder / path.name)
+            replace_file(path, folder / path.name)
 
 
 def write_model_files(

@@ -190,9 +190,8 @@ def _under_ddp(objective: Objective) -> Any:
     ddp = DistributedDataParallelKwargs(
         find_unused_parameters=True, broadcast_buffers=False, gradient_as_bucket_view=True
     )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "`broadcast_buffers` is deprecated")  # accelerate has no other.
-        return Accelerator(mixed_precision="no", kwargs_handlers=[ddp]).prepare_model(objective)
+    warnings.filterwarnings("ignore", "`broadcast_buffers` is deprecated")  # accelerate has no other.
+    return Accelerator(mixed_precision="no", kwargs_handlers=[ddp]).prepare_model(objective)
 
 
 def _import_deepspeed() -> Any:

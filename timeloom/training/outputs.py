@@ -1,18 +1,16 @@
 """The one rule for an output folder: it belongs to the run that first wrote to it."""
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from timeloom.errors import TimeloomError
 from timeloom.files import write_json
-from timeloom.recipes import differences, plain, read_recipe
-from timeloom.training.checkpoint import MARKER, claim_output
+from timeloom.migrations import MARKER, begun_in_format, read_run_record
+from timeloom.recipes import differences, plain
+from timeloom.training.checkpoint import claim_output
 from timeloom.training.saves import FREE_TO_CHANGE
-
-# Version 1 left its marker empty, so its folders are known by what only one command writes.
-_TRACES = {"trials": "adapt", "zoo": "fuse", "store": "fuse", "report.html": "auto", "candidates": "auto"}
 
 
 def claim_run(
@@ -33,7 +31,7 @@ def claim_run(
     claim_output(folder)
     wanted = json.loads(json.dumps(plain(recipe or {})))
     if any(not path.name.startswith(".") for path in folder.iterdir()):
-        owner, recorded = _read_record(folder, command, wanted)
+        owner, recorded = read_run_record(folder, command, wanted)
         if owner != command:
             held = f"a run of `timeloom {owner}`" if owner else "another run's model"
             raise TimeloomError(f"{folder} holds {held}, which would be lost. Choose another --output.")
@@ -46,30 +44,5 @@ def claim_run(
             raise TimeloomError(
                 f"{folder} holds a run with another recipe:{listed}\nChoose another --output{offer}."
             )
-    write_json(folder / MARKER, {"command": command, "recipe": wanted})
-
-
-def _read_record(folder: Path, command: str, wanted: Mapping[str, Any]) -> tuple[str | None, Any]:
-    """Whose folder it is, and that run's recipe."""
-    try:
-        record = json.loads((folder / MARKER).read_text(encoding="utf-8"))
-        return record["command"], record["recipe"]
-    except (ValueError, KeyError, TypeError):
-        pass
-    file = folder / "recipe.yaml"
-    recorded = read_recipe(file, "") if file.is_file() else {}
-    owner = next((name for trace, name in _TRACES.items() if (folder / trace).exists()), None)
-    if owner is None and (folder / "saves").is_dir():  # The loop tells these two apart by their recipes.
-        owner = command if command in ("train", "pretrain") else None
-    elif owner is None and (folder / "config.json").exists():
-        owner = "adapt" if "method" in recorded else "fuse" if "fusor" in recorded else None
-    elif owner is None:
-        owner = command  # It holds only logs.
-    return owner, _as_far_as_recorded(recorded, wanted)
-
-
-def _as_far_as_recorded(recorded: Any, wanted: Any) -> Any:
-    """What an earlier release did not record is taken to be as `wanted`."""
-    if not (isinstance(recorded, dict) and isinstance(wanted, dict)):
-        return recorded
-    return {key: _as_far_as_recorded(recorded.get(key, value), value) for key, value in wanted.items()}
+    record = {"command": command, "recipe": wanted, "begun_in_format": begun_in_format(folder)}
+    write_json(folder / MARKER, record)

@@ -6,7 +6,7 @@ import re
 import shutil
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,9 @@ from safetensors import SafetensorError
 
 from timeloom.errors import TimeloomError
 from timeloom.files import write_json
-from timeloom.forecasters.folders import BUNDLED, FIRST_BUNDLED
-from timeloom.recipes import differences, plain
-from timeloom.training.architectures import resolve_model
+from timeloom.migrations import FORMAT_VERSION, MARKER, check_version, migrate_save
+from timeloom.recipes import differences
 from timeloom.training.checkpoint import (
-    MARKER,
     STAGING,
     WEIGHTS,
     claim_output,
@@ -28,16 +26,12 @@ from timeloom.training.checkpoint import (
     staging,
     write_model_files,
 )
-from timeloom.training.config import TrainingConfig
 from timeloom.training.progress import Progress
 from timeloom.training.ranks import Ranks
-from timeloom.training.shards import read_shards, write_shards
-from timeloom.training.slices import Slices
-from timeloom.training.weights_file import NamedTensors, read_weights, stored_shapes
+from timeloom.training.slices import Slices, read_shards, write_shard
+from timeloom.training.weights_file import NamedTensors, stored_shapes
 
 logger = logging.getLogger(__name__)
-
-FORMAT_VERSION = 2
 
 # These change how long a run is, what it costs or what it reports, and not what it is.
 FREE_TO_CHANGE = re.compile(
@@ -64,12 +58,7 @@ class Save:
                 raise TimeloomError(
                     f"{self.folder} holds the weights of another model. Choose another output folder."
                 )
-            if self.format_version > 1:
-                read_shards(_by_kind_and_name(state), self.folder / "state")
-                return
-            for kind, slices in state.items():  # Version 1 has a file of whole tensors for each kind.
-                for name, each in slices.items():
-                    each.fill_from(read_weights(self.folder / "state" / f"{kind}.safetensors", name))
+            read_shards(_by_kind_and_name(state), self.folder / "state")
 
 
 @contextmanager
@@ -92,24 +81,16 @@ def latest_save(output: Path) -> Save | None:
         return None
     with _explaining_damage(folders[-1]):
         state = json.loads((folders[-1] / "state" / "state.json").read_text(encoding="utf-8"))
-        version = int(state["format_version"])
-        if version <= FORMAT_VERSION:
-            progress = Progress(**state["progress"])
-            return Save(folders[-1], progress, state["stream"], state["recipe"], state["kinds"], version)
-    raise TimeloomError(
-        f"{folders[-1]} has format version {version}, and this timeloom reads up to {FORMAT_VERSION}. "
-        "Upgrade timeloom."
-    )
+        version, progress = check_version(state["format_version"], folders[-1]), Progress(**state["progress"])
+        return Save(folders[-1], progress, state["stream"], state["recipe"], state["kinds"], version)
 
 
 def check_same_recipe(save: Save, recipe: Mapping[str, Any], accept_changes: bool) -> None:
     """Say what changed since the save, and refuse what would silently make it another run."""
-    changes = differences(*(json.loads(json.dumps(_spelled_out(each))) for each in (save.recipe, recipe)))
-    if save.format_version == 1:  # Its recipe's "bundled" is now read as the name of that release's weights.
-        changes = {key: change for key, change in changes.items() if change != (BUNDLED, FIRST_BUNDLED)}
+    wanted = json.loads(json.dumps(recipe))
+    changes = differences(*migrate_save(save.folder, save.format_version, save.recipe, wanted))
     listed = "".join(f"\n  {key}: {old} -> {new}" for key, (old, new) in changes.items())
     refusal = f"{save.folder.parents[1]} holds a run with another recipe:{listed}\n"
-    # A key that the save lacks has come with a later release, and may well leave the tensors as they are.
     if any(_FIXED.match(key) and old is not None for key, (old, _) in changes.items()):
         raise TimeloomError(f"{refusal}Its model and optimizer cannot change. Choose another output folder.")
     if not accept_changes and not all(FREE_TO_CHANGE.match(key) for key in changes):
@@ -158,17 +139,8 @@ def write_save(
     with ExitStack() as cleanup:
         ranks.on_main(start)
         with explaining_write_errors(saves):
-            write_shards(_by_kind_and_name(state), stage / "state")
+            write_shard(_by_kind_and_name(state), stage / "state", ranks)
         ranks.on_main(finish, fed_by=weights)
-
-
-def _spelled_out(recipe: Mapping[str, Any]) -> dict[str, Any]:
-    """With the default of each key that the model or the loop has gained since the recipe was saved."""
-    whole = {**recipe, "training": plain(TrainingConfig()) | recipe["training"]}
-    if isinstance(model := recipe.get("model"), dict) and "architecture" in model:
-        with suppress(TimeloomError):  # A caller of the loop may describe its model as it likes.
-            whole["model"] = resolve_model(model)
-    return whole
 
 
 def _by_kind_and_name(state: Mapping[str, Slices]) -> Slices:
@@ -188,6 +160,8 @@ def _save_folders(output: Path) -> list[Path]:
 def _explaining_damage(folder: Path) -> Iterator[None]:
     try:
         yield
+    except TimeloomError:
+        raise
     except (OSError, SafetensorError, ValueError, KeyError, TypeError) as error:
         raise TimeloomError(
             f"{folder} is damaged ({error}). Restore it, or delete it to resume from the save before."

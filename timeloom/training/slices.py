@@ -1,11 +1,24 @@
-"""The part of a tensor that one rank holds. Every layout hands its state in and out in this form."""
+"""The part of a tensor that one rank holds, and the files in which ranks save those parts in parallel.
 
+Every layout hands its state in and out as slices. A tensor is stored flat, in as many runs as it was shared
+out in, and may be read back in any others.
+"""
+
+import json
+import zlib
+from collections import Counter
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import torch
+from safetensors import safe_open
 from torch import Tensor
 
+from timeloom.migrations import state_prefix
 from timeloom.training.ranks import Ranks
+from timeloom.training.weights_file import read_weights, stored_shapes, write_weights
+
+_OFFSETS = "DCP_SHARDING_INFO"  # Where each run starts, as torch's distributed checkpoints say it.
 
 
 @dataclass(frozen=True)
@@ -31,9 +44,6 @@ class Slice:
     def copy_to_host(self) -> "Slice":
         return replace(self, values=self.values.to("cpu", copy=True))
 
-    def fill_from(self, whole: Tensor) -> None:
-        self.values.copy_(whole.reshape(-1)[self.start : self.stop])
-
     def gather(self, ranks: Ranks) -> Tensor:
         """The whole tensor, which may share memory with `values`. Every rank must call this."""
         if not self.is_shared_out:
@@ -49,3 +59,39 @@ Slices = dict[str, Slice]
 def whole_shape(weights: Tensor) -> torch.Size:
     """ZeRO-3 empties a parameter while it is not in use, and notes its shape."""
     return getattr(weights, "ds_shape", weights.shape)
+
+
+def write_shard(slices: Slices, folder: Path, ranks: Ranks) -> None:
+    """Every rank writes one file. What they all hold is written once, and all get any one's error."""
+    own = {
+        name: each.values
+        for name, each in slices.items()
+        if len(each.values) and (each.is_shared_out or zlib.crc32(name.encode()) % ranks.count == ranks.rank)
+    }
+    offsets = json.dumps({name: {"saved_offsets": [slices[name].start]} for name in own})
+    file, failure = folder / f"shard-{ranks.rank + 1:05}-of-{ranks.count:05}.safetensors", None
+    try:
+        write_weights(file, own, own.items(), **{_OFFSETS: offsets})
+    except OSError as error:
+        failure = error
+    if failure := next(filter(None, ranks.gather(failure)), None):
+        raise failure
+
+
+def read_shards(slices: Slices, folder: Path) -> None:
+    """Fill this rank's slices. Raises a ValueError unless every element of every tensor is stored."""
+    found: Counter[str] = Counter()
+    for file in folder.glob("*.safetensors"):
+        with safe_open(file, "pt") as opened:
+            offsets = json.loads((opened.metadata() or {}).get(_OFFSETS, "{}"))
+        for key, shape in stored_shapes(file).items():
+            if (held := slices.get(name := state_prefix(file) + key)) is None:
+                continue
+            start, length = offsets[key]["saved_offsets"][0] if offsets else 0, torch.Size(shape).numel()
+            found[name] += length
+            if (first := max(start, held.start)) < (last := min(start + length, held.stop)):
+                run = read_weights(file, key).view(-1)[first - start : last - start]
+                held.values[first - held.start : last - held.start].copy_(run)
+    for name, each in slices.items():
+        if found[name] != each.shape.numel():
+            raise ValueError(f"it has {found[name]:,} of the {each.shape.numel():,} values of {name}")

@@ -26,9 +26,9 @@ _TYPE_NAMES = {
 }
 
 
-def write_weights(path: Path, outline: Mapping[str, Tensor], weights: NamedTensors) -> None:
+def write_weights(path: Path, outline: Mapping[str, Tensor], weights: NamedTensors, **metadata: str) -> None:
     """`outline` has the shape and the type of each of `weights`, and may be on the meta device."""
-    header: dict[str, Any] = {"__metadata__": {"format": "pt"}}
+    header: dict[str, Any] = {"__metadata__": {"format": "pt", **metadata}}
     end = 0
     for name in sorted(outline, key=lambda name: (-outline[name].itemsize, name)):  # So that all are aligned.
         start, end = end, end + outline[name].nbytes

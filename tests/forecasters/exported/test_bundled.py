@@ -1,22 +1,22 @@
-"""The bundled model's graph, and the cache that keeps it."""
+"""The graph that ships, against the weights that ship beside it."""
 
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
-import time
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import onnx
 import pandas as pd
 import pytest
 
 from tests.support.forecasting import seasonal_series
-from timeloom import Forecaster
+from timeloom import Forecaster, TimeloomError
 from timeloom.forecasters.checkpoint import Checkpoint
 from timeloom.forecasters.exported import bundled
-from timeloom.forecasters.folders import find_folder
+from timeloom.migrations import BUNDLED_FOLDERS
 
 COMMAND = """
 import json, os, sys
@@ -31,26 +31,12 @@ def forecaster():
     return Forecaster.from_pretrained(device="cpu")
 
 
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    """A copy of the weights, with empty caches."""
-    monkeypatch.delenv("TIMELOOM_CACHE", raising=False)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
-    return shutil.copytree(find_folder(None), tmp_path / "weights", ignore=shutil.ignore_patterns("__*"))
-
-
-@pytest.fixture
-def exports(forecaster, monkeypatch):
-    """The files that were exported. A copy stands in for the slow work."""
-    paths = []
-
-    def export(folder, path):
-        paths.append(path)
-        time.sleep(0.1)
-        path.write_bytes(forecaster.method.graph)
-
-    monkeypatch.setattr(bundled, "_export_apart", export)
-    return paths
+def test_the_graph_is_that_of_the_weights_and_holds_no_copy_of_them():
+    """If not, run: python -m timeloom.forecasters.exported.writing"""
+    folder = bundled.Bundled().folder
+    graph = onnx.load(folder / bundled.GRAPH, load_external_data=False).graph
+    assert max(len(tensor.raw_data) for tensor in graph.initializer) < 1000
+    assert graph.ByteSize() < (folder / "model.safetensors").stat().st_size / 10
 
 
 def test_it_forecasts_as_the_weights_do_in_torch(forecaster):
@@ -78,49 +64,21 @@ def test_the_command_forecasts_without_torch_or_telemetry(forecaster, tmp_path):
     assert pd.read_csv(tmp_path / "out.csv")["predictions"].notna().sum() == 7
 
 
-def test_those_who_start_at_once_share_one_export(folder, exports):
-    with ThreadPoolExecutor(3) as pool:
-        assert all(pool.map(bundled.load_bundled, [folder] * 3))
-    assert len(exports) == 1
-
-
-def test_changed_weights_or_a_damaged_file_are_exported_again(folder, exports):
-    bundled.load_bundled(folder)
-    exports[0].write_bytes(b"cut short")
-    assert bundled.load_bundled(folder)
-    with (folder / "model.safetensors").open("ab") as weights:
-        weights.write(b"1")
-    assert bundled.load_bundled(folder)
-    assert exports[0] == exports[1] != exports[2]
-
-
-def test_old_graphs_are_removed_and_other_files_are_not(folder, exports):
-    (cache := folder / "__pycache__").mkdir()
-    for age, name in enumerate(["mine", *(f"{number:032}" for number in range(20))]):
-        (cache / f"{name}.onnx").touch()
-        os.utime(cache / f"{name}.onnx", (age, age))
-    bundled.load_bundled(folder)
-    assert len(list(cache.glob("*.onnx"))) == bundled.KEPT_GRAPHS + 1
-    assert exports[0].exists() and (cache / "mine.onnx").exists()
-
-
-def test_it_takes_the_first_folder_that_can_be_written_to_or_else_torch(
-    folder, exports, tmp_path, monkeypatch
-):
-    (folder / "__pycache__").touch()  # Not even root can write under a file.
-    assert bundled.load_bundled(folder).path.is_relative_to(tmp_path / "home")
-    monkeypatch.setenv("TIMELOOM_CACHE", str(folder / "__pycache__"))
+@pytest.mark.parametrize("changed", ["config.json", "model.safetensors"])
+def test_a_graph_is_never_run_with_another_checkpoint(changed, forecaster, tmp_path, monkeypatch):
+    copy = pickle.dumps(forecaster)
+    folder = shutil.copytree(BUNDLED_FOLDERS["bundled"], tmp_path / "other")
+    monkeypatch.setitem(BUNDLED_FOLDERS, "bundled", folder)
+    assert pickle.loads(copy).predict([1.0, 2.0], 2).tolist() == forecaster.predict([1.0, 2.0], 2).tolist()
+    if changed == "config.json":
+        (folder / changed).write_text(
+            json.dumps(json.loads((folder / changed).read_text()) | {"flip_average": True})
+        )
+    else:
+        (folder / changed).write_bytes((folder / changed).read_bytes()[:-4] + bytes(4))
     assert isinstance(Forecaster.from_pretrained(device="cpu").method, Checkpoint)
-    assert len(exports) == 1
-
-
-def test_a_failed_export_is_reported_and_not_tried_again_that_day(folder, monkeypatch, caplog):
-    monkeypatch.setattr(sys, "executable", shutil.which("false"))
-    assert bundled.load_bundled(folder) is bundled.load_bundled(folder) is None
-    assert caplog.text.count("Its exit code was 1") == 1
-    monkeypatch.setattr(bundled, "RETRY_AFTER", -1)
-    bundled.load_bundled(folder)
-    assert caplog.text.count("Its exit code was 1") == 2
+    with pytest.raises(TimeloomError, match="another bundled model"):
+        pickle.loads(copy)
 
 
 def test_without_the_runtime_it_runs_in_torch(monkeypatch):

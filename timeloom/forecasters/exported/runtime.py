@@ -1,26 +1,126 @@
-"""ONNX Runtime, set up to run one thread to a call and to send nothing anywhere."""
+"""Forecast with a file that `timeloom export` wrote, in ONNX Runtime."""
 
+import json
 import os
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
+from timeloom.errors import TimeloomError
+from timeloom.forecasters.method import Method, Prediction, Request
+from timeloom.forecasters.quantiles import interpolate
+from timeloom.migrations import check_version, migrate_config
+from timeloom.series.panel import Panel
+
+GRAPH_VERSION = 1  # Of its inputs and outputs.
+VERSION_KEY, SETTINGS_KEY = "timeloom.format_version", "timeloom.settings"
+
+# The work of a call, in steps of past. A smaller one is mostly overhead, and a larger one leaves the cache.
+LEAST_WORK, MOST_WORK = 2**13, 2**16
+_AGAIN = "Write it again with `timeloom export`."
 _LEVELS = {"none": "ORT_DISABLE_ALL", "standard": "ORT_ENABLE_BASIC", "fused": "ORT_ENABLE_EXTENDED"}
 
 Optimization = Literal["none", "standard", "fused"]
 
 
-def load_runtime() -> Any:
+class Exported(Method):
+    def __init__(self, path: Path, graph: bytes | None = None) -> None:
+        """`graph` is the file's content, for a process that cannot see the file."""
+        self.path, self.graph = path, graph or path.read_bytes()
+        # A graph can keep its weights in other files, each under this key. Those that are exported never do.
+        if b"location" in self.graph:
+            raise TimeloomError(f"{path} may refer to other files, so it is not loaded. {_AGAIN}")
+        try:
+            self.session = open_session(self.graph, "fused")
+        except ImportError as error:
+            raise TimeloomError(
+                f"{path} needs ONNX Runtime ({error}). Run: pip install onnxruntime"
+            ) from None
+        except Exception as error:  # The runtime's errors share no other base class.
+            raise TimeloomError(f"{path} is damaged or is no ONNX file ({_gist(error)}). {_AGAIN}") from error
+        self._read_settings()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A session cannot be pickled, so a copy opens its own."""
+        return type(self), (self.path, self.graph)
+
+    def forecast(self, batch: Panel, request: Request) -> Prediction:
+        quantiles = self._run("quantiles", batch, request.horizon)
+        if quantiles.shape != (*batch.past.shape[:2], request.horizon, len(self.levels)):
+            raise TimeloomError(f"{self.path} does not give what its settings say. {_AGAIN}")
+        point = quantiles[..., self.median]
+        if not request.levels:
+            return Prediction.point_only(point)
+        return Prediction(point, interpolate(quantiles, self.levels, request.levels))
+
+    def embed(self, batch: Panel) -> np.ndarray:
+        return self._run("embedding", batch, 0)
+
+    def _run(self, output: str, batch: Panel, horizon: int) -> np.ndarray:
+        def call(past: np.ndarray, periods: np.ndarray) -> np.ndarray:
+            inputs = {
+                "past_values": past,
+                "periods": periods,
+                "prediction_length": np.array(horizon, np.int64),
+            }
+            try:
+                return self.session.run([output], inputs)[0]
+            except Exception as error:
+                raise TimeloomError(f"{self.path} failed to run ({_gist(error)}). {_AGAIN}") from error
+
+        past, periods = np.asarray(batch.past, np.float64), np.asarray(batch.periods, np.float32)
+        # A step ahead costs about as much as four of the past, and the head judges itself on 32 more.
+        work = len(past) * (past.shape[-1] + 4 * (horizon + 32))
+        threads = max(min(thread_count(), work // LEAST_WORK), 1)
+        calls = min(threads * -(-work // (threads * MOST_WORK)), len(past))
+        pieces = np.array_split(past, calls), np.array_split(periods, calls)
+        if threads == 1:
+            return np.concatenate(list(map(call, *pieces)))
+        with ThreadPoolExecutor(threads) as pool:
+            return np.concatenate(list(pool.map(call, *pieces)))
+
+    def _read_settings(self) -> None:
+        metadata = self.session.get_modelmeta().custom_metadata_map
+        if not metadata.get(VERSION_KEY, "").isdecimal():
+            raise TimeloomError(f"{self.path} is an ONNX file, but not one that `timeloom export` wrote.")
+        check_version(int(metadata[VERSION_KEY]), self.path, GRAPH_VERSION)
+        try:
+            settings = migrate_config(json.loads(metadata[SETTINGS_KEY]), self.path)
+            self.name = str(settings["model_type"])
+            self.context_length, self.patch_length = settings["context_length"], settings["patch_length"]
+            self.levels = [float(level) for level in settings["quantile_levels"]] or [0.5]
+            self.median, self.has_quantiles = self.levels.index(0.5), len(self.levels) > 1
+            self.takes_calendar = settings.get("calendar_effects", True)
+            if not all(type(each) is int and each > 0 for each in (self.context_length, self.patch_length)):
+                raise ValueError("a length must be a whole number of 1 or more")
+        except (KeyError, TypeError, ValueError) as error:
+            raise TimeloomError(f"{self.path} has damaged settings ({_gist(error)}). {_AGAIN}") from error
+
+
+def _gist(error: Exception) -> str:
+    line = str(error).strip().partition("\n")[0].rpartition(" : ")[2]
+    return "".join(filter(str.isprintable, line[:200])).rstrip(".")
+
+
+def open_session(
+    graph: bytes | Path,
+    optimization: Optimization,
+    save_to: Path | None = None,
+    weights: Mapping[str, np.ndarray] | None = None,
+) -> Any:
+    """A session that runs one thread to a call and sends nothing anywhere.
+
+    A "standard" graph holds ONNX's own operators alone, and a "fused" one also those of this runtime.
+    `weights` are those that the graph marks as external.
+    """
     # Its official builds report usage to Microsoft, unless this is set before they load.
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     import onnxruntime
 
     onnxruntime.disable_telemetry_events()
-    return onnxruntime
-
-
-def open_session(graph: bytes | Path, optimization: Optimization, save_to: Path | None = None) -> Any:
-    """A "standard" graph holds ONNX's own operators alone, and a "fused" one also those of this runtime."""
-    onnxruntime = load_runtime()
     options = onnxruntime.SessionOptions()
     # The operators are too small to share out. Threads gain more by each taking some of the series.
     options.intra_op_num_threads = 1
@@ -29,6 +129,9 @@ def open_session(graph: bytes | Path, optimization: Optimization, save_to: Path 
     options.optimized_model_filepath = str(save_to or "")
     options.add_session_config_entry("session.load_model_format", "ONNX")
     options.add_session_config_entry("session.save_model_format", "ONNX")
+    if weights:
+        values = [onnxruntime.OrtValue.ortvalue_from_numpy(each) for each in weights.values()]
+        options.add_external_initializers(list(weights), values)
     # Some releases fuse a float64 product into an operator that they have only for float32.
     disabled = ["MatmulTransposeFusion", *(["SimplifiedLayerNormFusion"] * (optimization == "standard"))]
     return onnxruntime.InferenceSession(

@@ -20,6 +20,10 @@ from timeloom.forecasters.exported.operators import OPSET, translating
 
 IR_VERSION = 8
 
+# The written graph is checked against the model, at other sizes than were traced.
+warnings.filterwarnings("ignore", category=torch.jit.TracerWarning)
+warnings.filterwarnings("ignore", module=r"torch\.onnx|timeloom\.forecasters\.exported")
+
 Weights = dict[str, TensorProto]
 _value = helper.make_tensor_value_info
 
@@ -142,7 +146,7 @@ def _trace(
     free_axes = {"past_values": 3, "periods": 1, "series": 2, "calendar": 1, "earlier": 2, "whole": 2}
     axes = {name: {axis: f"{name}_{axis}" for axis in range(free_axes.get(name, 0))} for name in inputs}
     file = io.BytesIO()
-    with warnings.catch_warnings(action="ignore"), translating(), torch.no_grad():
+    with translating(), torch.no_grad():
         torch.onnx.export(
             _Stage(model, run).eval(),
             tuple(inputs.values()),

@@ -1,28 +1,36 @@
 """Write a checkpoint as one ONNX file, once the file has been seen to forecast as the checkpoint does."""
 
 import json
-import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import onnx
 import torch
+from safetensors.numpy import load
 
 from modeling.backbones import describe
 from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError
-from timeloom.files import replacing
-from timeloom.forecasters.exported.method import FORMAT_VERSION, SETTINGS_KEY, VERSION_KEY
-from timeloom.forecasters.exported.runtime import Optimization, open_session
+from timeloom.files import replacing, write_text
+from timeloom.forecasters.exported.bundled import GRAPH, INDEX, digest_checkpoint
+from timeloom.forecasters.exported.runtime import (
+    GRAPH_VERSION,
+    SETTINGS_KEY,
+    VERSION_KEY,
+    Optimization,
+    open_session,
+)
 from timeloom.forecasters.exported.tracing import trace
-from timeloom.forecasters.networks import load_checkpoint
+from timeloom.forecasters.networks import read_network
+from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS
 
 TOLERANCE = 1e-3  # Of a series' deviation. Rounding gives about a thousandth of this.
 
 
 def write_onnx(model: Any, path: Path, optimization: Optimization = "standard") -> None:
-    """`model` is on the CPU, in float32 and evaluation mode, as `load_checkpoint` gives it."""
+    """`model` is on the CPU, in float32 and evaluation mode, as `load_model` gives it."""
     if not isinstance(model, TimeTrackerModel):
         raise TimeloomError(
             f'Only Time Tracker can be exported, and this checkpoint holds a "{model.config.model_type}" '
@@ -32,11 +40,33 @@ def write_onnx(model: Any, path: Path, optimization: Optimization = "standard") 
         raise TimeloomError("A Time Tracker with mixed_layers cannot be exported. Forecast with its folder.")
     graph = trace(model)
     settings = json.dumps(describe(model), sort_keys=True)
-    onnx.helper.set_model_props(graph, {VERSION_KEY: str(FORMAT_VERSION), SETTINGS_KEY: settings})
+    onnx.helper.set_model_props(graph, {VERSION_KEY: str(GRAPH_VERSION), SETTINGS_KEY: settings})
     with replacing(path) as temporary:
         temporary.touch()  # The runtime's own error would not say why it cannot write.
         session = open_session(graph.SerializeToString(), optimization, save_to=temporary)
         _require_same_forecast(model, session)
+
+
+def write_bundled_graph(folder: Path) -> None:
+    """Write the graph of the checkpoint in `folder` beside it, without the tensors that it already holds."""
+    with TemporaryDirectory() as scratch:
+        write_onnx(read_network(folder), whole := Path(scratch, GRAPH), "fused")
+        graph = onnx.load(whole)
+    content = (folder / "model.safetensors").read_bytes()
+    stored = {
+        (form.shape, form.tobytes()): (key, is_transposed)
+        for key, tensor in load(content).items()
+        for is_transposed, form in ((True, tensor.T), (False, tensor))
+    }
+    weights = {}
+    for tensor in graph.graph.initializer:
+        if found := stored.get((tuple(tensor.dims), tensor.raw_data)):
+            weights[tensor.name] = found
+            onnx.external_data_helper.set_external_data(tensor, "model.safetensors")
+            tensor.ClearField("raw_data")
+    with replacing(folder / GRAPH) as temporary:
+        temporary.write_bytes(graph.SerializeToString())
+    write_text(folder / INDEX, json.dumps({"sha256": digest_checkpoint(folder, content), "weights": weights}))
 
 
 @torch.no_grad()
@@ -57,4 +87,4 @@ def _require_same_forecast(model: TimeTrackerModel, session: Any) -> None:
 
 
 if __name__ == "__main__":
-    write_onnx(load_checkpoint(Path(sys.argv[1])), Path(sys.argv[2]), "fused")
+    write_bundled_graph(BUNDLED_FOLDERS[BUNDLED])
