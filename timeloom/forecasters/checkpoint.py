@@ -28,7 +28,7 @@ class Checkpoint(Method):
         self.known = tuple(getattr(model.config, "known", ()))
         self.trained_on = getattr(model.config, "trained_on", None)
         self.takes_effects = not _is_naive(model)
-        self.takes_calendar = getattr(model.config, "format_version", 1) > 1
+        self.takes_calendar = getattr(model.config, "calendar_effects", True)
 
     @torch.no_grad()
     def forecast(self, batch: Panel, request: Request) -> Prediction:

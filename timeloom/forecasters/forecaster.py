@@ -14,22 +14,22 @@ from timeloom.effects import Explained
 from timeloom.errors import TimeloomError, warn, warn_once
 from timeloom.forecasters.bounds import apply_bounds
 from timeloom.forecasters.calls import FrameCall
-from timeloom.forecasters.choosing import as_method, load_method
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import as_items
 from timeloom.forecasters.exogenous import forecast_panel
-from timeloom.forecasters.folders import BUNDLED
 from timeloom.forecasters.frames import (
     Explanation,
     as_panel,
     forecast_series,
 )
 from timeloom.forecasters.linear import Linear
+from timeloom.forecasters.loading import as_method, load_method
 from timeloom.forecasters.method import Prediction, Request
 from timeloom.forecasters.options import ForecastOptions, require_steps
 from timeloom.forecasters.paths import draw_paths
 from timeloom.forecasters.quantiles import DECILES, check_levels
 from timeloom.forecasters.running import embed_panel
+from timeloom.migrations import BUNDLED
 from timeloom.series.limits import check_horizon
 from timeloom.series.panel import Panel
 
