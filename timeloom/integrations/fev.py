@@ -1,7 +1,6 @@
 """Forecast the windows of a fev task, in the form that it scores."""
 
 import time
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 from datasets import Dataset, DatasetDict
 
-from timeloom.errors import TimeloomWarning, listed
+from timeloom.errors import listed, warn
 from timeloom.forecasters import Forecaster
 from timeloom.integrations.items import forecast_all, place
 from timeloom.series import Series, SeriesSet
@@ -17,8 +16,7 @@ from timeloom.series import Series, SeriesSet
 
 def predict_task(forecaster: Forecaster, task: Any, **options: Any) -> tuple[list[DatasetDict], float]:
     if task.static_columns:
-        message = f"Static columns have no effect on a forecast, so it ignores {listed(task.static_columns)}."
-        warnings.warn(message, TimeloomWarning, stacklevel=3)
+        warn(f"Static columns have no effect on a forecast, so it ignores {listed(task.static_columns)}.")
     predictions, seconds = [], 0.0
     for window in task.iter_windows():
         # Read from Arrow, since the NumPy format of datasets rounds to float32.

@@ -1,7 +1,6 @@
 """A forecaster as a GluonTS predictor."""
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from gluonts.itertools import batcher
 from gluonts.model import Predictor, QuantileForecast
 from gluonts.time_feature import get_seasonality
 
-from timeloom.errors import TimeloomError, TimeloomWarning, listed
+from timeloom.errors import TimeloomError, listed, warn
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.contexts import as_items
 from timeloom.forecasters.quantiles import check_levels
@@ -37,8 +36,7 @@ class GluonTSPredictor(Predictor):
         keys, horizon = ["mean", *map(str, self.levels)], self.prediction_length
         for entries in batcher(dataset, _ENTRIES_AT_ONCE):
             if static := [field for field in entries[0] if "feat_static" in field]:
-                message = f"Static features have no effect on a forecast, so it ignores {listed(static)}."
-                warnings.warn(message, TimeloomWarning, stacklevel=2)
+                warn(f"Static features have no effect on a forecast, so it ignores {listed(static)}.")
             series = _as_series(entries)
             point, quantiles = forecast_all(self.forecaster, series, horizon, self.levels, **self.options)
             for entry, values in zip(entries, np.concatenate([point[..., None], quantiles], -1), strict=True):

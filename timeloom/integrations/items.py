@@ -1,17 +1,18 @@
 """What the integrations share: series that come as arrays, and a forecast that never holds NaN."""
 
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import TimeloomError, TimeloomWarning, listed
+from timeloom.errors import TimeloomError, collect_warnings, listed, warn
 from timeloom.forecasters import Forecaster, Prediction
-from timeloom.forecasters.frames import check_future, suit, unread_columns, warn_of_unread
+from timeloom.forecasters.frames import prepare_series
 from timeloom.forecasters.naive import last_observed
+from timeloom.forecasters.options import ForecastOptions
 from timeloom.forecasters.running import NoForecastWarning
 from timeloom.series import SeriesSet
 from timeloom.series.grid import Grid
@@ -32,24 +33,16 @@ def forecast_all(
     forecaster: Forecaster, series: SeriesSet, horizon: int, levels: Sequence[float], **options: Any
 ) -> Prediction:
     """One NaN would abort the whole evaluation, so the last value seen stands in for it, or else zero."""
-    method, use_covariates, rows = forecaster.method, options.get("use_covariates"), slice(None)
-    warn_of_unread(series, method, unread_columns(series, method, use_covariates))
-    if method.columns and set(series.variates) & set(method.columns.variates):
-        if (targets := method.columns.targets_in(series)) != series.variates:
-            raise TimeloomError(f"The model forecasts only {listed(targets)}. Make those the targets.")
-        rows = [method.columns.variates.index(name) for name in targets]  # type: ignore[assignment]
-        suited = suit(series, method, use_covariates)
-    elif method.columns and method.reads_covariates:
-        raise TimeloomError(f"The model was adapted to {listed(method.columns.covariates)}. Use predict_df.")
-    else:  # The targets of an adapted model then go by their order.
-        suited = (
-            series if method.takes_effects and use_covariates is not False else series.without_covariates()
-        )
-    check_future(suited, method, horizon)
-    with warnings.catch_warnings(action="ignore", category=NoForecastWarning):
-        point, quantiles = (
-            part[:, rows] for part in forecaster.forecast(suited.panel(horizon), horizon, levels, **options)
-        )
+    method, named = forecaster.method, series
+    if method.columns and not set(series.variates) & set(method.columns.variates):
+        if len(series.variates) == len(method.columns.variates):  # The targets then go by their order.
+            named = replace(series, variates=method.columns.variates)
+    prepared = prepare_series(named, method, horizon, ForecastOptions.of(**options))
+    if prepared.targets != named.variates:
+        raise TimeloomError(f"The model forecasts only {listed(prepared.targets)}. Make those the targets.")
+    with collect_warnings(NoForecastWarning):
+        result = forecaster.forecast_panel(prepared.panel, horizon, levels)
+    point, quantiles = result.point[:, prepared.rows], result.quantiles[:, prepared.rows]
     failed = np.argwhere(np.isnan(point[..., 0])).tolist()
     for item, variate in failed:
         past = np.append(0, series.items[item].values[variate])
@@ -58,6 +51,5 @@ def forecast_all(
         )
     if failed:
         names = listed([series.label(*where) for where in failed])
-        message = f"{forecaster.name} gave no forecast for {names}. The last value, or else 0, stands in."
-        warnings.warn(message, TimeloomWarning, stacklevel=3)
+        warn(f"{forecaster.name} gave no forecast for {names}. The last value, or else 0, stands in.")
     return Prediction(point, quantiles)

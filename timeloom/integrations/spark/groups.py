@@ -1,11 +1,10 @@
 """Forecast one group of series on a worker. Those that fail get NaN, and the rest go on."""
 
 import pickle
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence, Sized
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import product
 from typing import Any
 
@@ -13,10 +12,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from timeloom.errors import TimeloomError, TimeloomWarning, listed
+from timeloom.errors import TimeloomError, collect_warnings, listed, quoted
 from timeloom.forecasters.calls import FrameCall
 from timeloom.forecasters.libraries import from_arrow
-from timeloom.integrations.spark.times import as_given, in_zone
 from timeloom.series import SeriesSet
 from timeloom.series.table import tidy
 
@@ -27,7 +25,7 @@ _loaded: dict[str, FrameCall] = {}  # A worker's process outlives its tasks, and
 
 
 @dataclass(frozen=True)
-class Layout:
+class GroupColumns:
     """The user's names for the columns of a group, and for those of its result."""
 
     ids: Sequence[str]
@@ -48,30 +46,29 @@ class Layout:
 
 
 def forecast_group(
-    rows: pa.Table, layout: Layout, key: str, pickled: bytes, report: Callable[[list[str]], None]
+    rows: pa.Table, layout: GroupColumns, key: str, pickled: bytes, report: Callable[[list[str]], None]
 ) -> pa.Table:
     if key not in _loaded:
         _loaded.clear()
         _loaded[key] = pickle.loads(pickled)  # What the user's own driver sent.
     group = _Group.of(rows, layout, _loaded[key])
-    with warnings.catch_warnings(record=True, action="always", category=TimeloomWarning) as caught:
+    with collect_warnings() as said:
         parts = list(group.forecast())
-    said = [str(each.message) for each in caught if issubclass(each.category, TimeloomWarning)]
-    report([*group.describe_failures(), *dict.fromkeys(said)])
+    report([*group.describe_failures(), *dict.fromkeys(map(str, said))])
     return pa.concat_tables(parts)
 
 
 @dataclass(eq=False)
 class _Group:
     call: FrameCall
-    layout: Layout
+    layout: GroupColumns
     keys: pa.Table  # A row for each item.
     past: pd.DataFrame  # Its one id column is a categorical, whose codes are the items.
     future: pd.DataFrame | None
     failures: dict[int, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, rows: pa.Table, layout: Layout, call: FrameCall) -> "_Group":
+    def of(cls, rows: pa.Table, layout: GroupColumns, call: FrameCall) -> "_Group":
         """Sorted, so that the order in which rows arrived has no say."""
         by_id = [(name, "ascending") for name in layout.id_fields]
         rows = rows.sort_by(
@@ -83,7 +80,7 @@ class _Group:
 
         def frame(part: str, names: Sequence[str], chosen: np.ndarray) -> pd.DataFrame:
             table = rows.select(layout.fields(part, names)).rename_columns(list(names)).filter(chosen)
-            cells = from_arrow(in_zone(table, layout.zone))
+            cells = from_arrow(_in_zone(table, layout.zone))
             cells.insert(0, layout.ids[0], pd.Categorical.from_codes(items[chosen], labels))
             return cells
 
@@ -141,7 +138,7 @@ class _Group:
         rows = _rows_of(self.past, (item,)).iloc[:, :2].dropna()
         rows[list(self.layout.targets)] = 0.0
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with collect_warnings():
                 series = self.call.read(rows, id_column=self.layout.ids[0], duplicates="first")
                 series.items[0].future_timestamps(self.call.horizon)
         except TimeloomError:
@@ -159,7 +156,7 @@ class _Group:
             times = pa.nulls(len(frame), layout.time_type)
         else:
             first = series.items[0].timestamps[0], _rows_of(self.past, (items[0],)).iloc[:, 1].min()
-            times = as_given(pd.Index(frame.iloc[:, 1]), first, layout.time_type, layout.zone)
+            times = _as_given(pd.Index(frame.iloc[:, 1]), first, layout.time_type, layout.zone)
         # A covariate that this group has no values of added nothing.
         absent = np.asarray(frame.get("predictions", np.full(len(frame), np.nan))) * 0
         figures = [np.asarray(frame.get(" ".join(tidy(name).split()), absent)) for name in layout.figures]
@@ -176,3 +173,44 @@ def _labels(keys: list[tuple[Any, ...]]) -> list[str]:
 
 def _rows_of(frame: pd.DataFrame, items: Items) -> pd.DataFrame:
     return frame[frame.iloc[:, 0].cat.codes.isin(items)].reset_index(drop=True)
+
+
+def _in_zone(table: pa.Table, zone: str) -> pa.Table:
+    """Spark holds instants. A day begins at the midnight of the session's zone."""
+    fields = [
+        field.with_type(pa.timestamp("us", zone)) if getattr(field.type, "tz", None) else field
+        for field in table.schema
+    ]
+    return table.cast(pa.schema(fields))
+
+
+def _as_given(times: pd.Index, first: tuple[Any, Any], kind: pa.DataType, zone: str) -> pa.Array:
+    """`first` is a series' first time as it was read, and as it was written."""
+    is_dated = isinstance(times, pd.DatetimeIndex)
+    if not pa.types.is_temporal(kind):
+        return pa.array(np.asarray(_spelling(*first, times.name)(times) if is_dated else times)).cast(kind)
+    if not is_dated:
+        raise TimeloomError(f"Column {quoted(times.name)} holds text that is no date. Cast it to a number.")
+    if not getattr(kind, "tz", None):
+        times = times.tz_localize(None)
+    elif times.tz is None:
+        times = times.tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
+    return pa.array(times).cast(kind)
+
+
+def _packed(times: pd.DatetimeIndex, parts: int) -> np.ndarray:
+    """Such as 2024, 202401 and 20240131."""
+    units = [times.year, times.month, times.day, times.hour, times.minute, times.second][:parts]
+    return 100 ** np.arange(parts, dtype=np.int64)[::-1] @ np.array(units)
+
+
+def _since_1970(times: pd.DatetimeIndex, unit: str) -> np.ndarray:
+    return times.as_unit(unit).asi8
+
+
+def _spelling(read: pd.Timestamp, written: float, name: str) -> Callable[[pd.DatetimeIndex], np.ndarray]:
+    spellings = [partial(_packed, parts=parts) for parts in range(1, 7)]
+    for spell in spellings + [partial(_since_1970, unit=unit) for unit in ("s", "ms", "us")]:
+        if spell(pd.DatetimeIndex([read]))[0] == written:
+            return spell
+    raise TimeloomError(f"Column {quoted(name)} holds dates as numbers such as {written}. Cast it to a date.")

@@ -1,27 +1,28 @@
 """The lazy Spark frame of a forecast: series are dealt to groups by their ids, and each is one batch."""
 
 import re
+import sys
 import uuid
-import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, Self
 
 import pyarrow as pa
 from pyspark import cloudpickle
 from pyspark.sql import functions, types
 
-from timeloom.errors import TimeloomError, TimeloomWarning, listed, quoted, suggest
+from timeloom.errors import TimeloomError, TimeloomWarning, listed, quoted, suggest, warn
 from timeloom.forecasters.calls import FrameCall
 from timeloom.forecasters.frames import HOLIDAYS
 from timeloom.forecasters.libraries import is_spark, to_pandas
-from timeloom.integrations.spark.groups import AHEAD, Layout, forecast_group
-from timeloom.integrations.spark.reports import reporter
+from timeloom.integrations.spark.groups import AHEAD, GroupColumns, forecast_group
 from timeloom.series.options import ReadOptions
 
 GROUP_ROWS = 100_000  # On average. A group is held in a worker's memory, and is one call of the model.
 _NAME = "the Spark frame"
 _DATES = (types.DateType, types.TimestampType, types.TimestampNTZType)
 _CELLS = (types.NumericType, types.StringType, types.BooleanType, *_DATES)
+MOST_WARNINGS = 50  # On the driver, whose memory must not grow with the series.
 
 
 def forecast_lazily(call: FrameCall, past: Any, future: Any) -> Any:
@@ -56,12 +57,12 @@ def forecast_lazily(call: FrameCall, past: Any, future: Any) -> Any:
     fields += [in_spark, types.StringType(), *[types.DoubleType()] * len(figures)]
     schema = types.StructType([types.StructField(f"c{place}", kind) for place, kind in enumerate(fields)])
     zone = re.sub(r"^(GMT|UTC?)(?=[+-]\d\d:\d\d$)", "", session.conf.get("spark.sql.session.timeZone"))
-    layout = Layout(ids, own, ahead, options.target, figures, in_arrow, zone)
+    layout = GroupColumns(ids, own, ahead, options.target, figures, in_arrow, zone)
 
     # The number of groups comes from the rows alone, so no partitioning or size of cluster changes a group.
     count = past.select(functions.ceil(functions.count("*") / GROUP_ROWS)).scalar()
     group = functions.pmod(functions.xxhash64(*layout.id_fields), functions.greatest(count, functions.lit(1)))
-    key, pickled, report = uuid.uuid4().hex, cloudpickle.dumps(call), reporter(session)
+    key, pickled, report = uuid.uuid4().hex, cloudpickle.dumps(call), _reporter(session)
     groups = rows.withColumn("group", group).groupBy("group")
     return groups.applyInArrow(lambda rows: forecast_group(rows, layout, key, pickled, report), schema).toDF(
         *names
@@ -101,8 +102,7 @@ def _cells(frame: Any, ids: Sequence[str], first: list[str]) -> list[str]:
     """The columns that are read besides the ids: `first`, and then the covariates."""
     rest = [field for field in frame.schema if field.name not in (*ids, *first)]
     if nested := [field.name for field in rest if not isinstance(field.dataType, _CELLS)]:
-        message = f"{_NAME}: left out {listed(nested)}, being neither numbers nor text."
-        warnings.warn(message, TimeloomWarning, stacklevel=5)
+        warn(f"{_NAME}: left out {listed(nested)}, being neither numbers nor text.")
     return first + [field.name for field in rest if field.name not in nested]
 
 
@@ -117,7 +117,7 @@ def _select(frame: Any, ids: Sequence[str], id_types: list[Any], names: list[str
     keys = [column(name).cast(kind) for name, kind in zip(ids, id_types, strict=True)]
     selected = plain.select(functions.lit(is_ahead), *keys, *map(column, names))
     return selected.toDF(
-        AHEAD, *Layout.fields("id", ids), *Layout.fields("future" if is_ahead else "past", names)
+        AHEAD, *GroupColumns.fields("id", ids), *GroupColumns.fields("future" if is_ahead else "past", names)
     )
 
 
@@ -137,3 +137,43 @@ def _time_types(given: Any) -> tuple[Any, pa.DataType]:
         case types.TimestampNTZType():
             return given, pa.timestamp("us")
     return types.TimestampType(), pa.timestamp("us", "UTC")
+
+
+def _reporter(session: Any) -> Callable[[list[str]], None]:
+    """What a worker calls with its warnings, to carry them to the driver, where the user is."""
+    if ".connect." in type(session).__module__:
+        return _log  # Spark Connect has no accumulators.
+    return session.sparkContext.accumulator(_Reports(), _ReportRules()).add
+
+
+def _log(messages: list[str]) -> None:
+    for message in messages:
+        print(f"timeloom: {message}", file=sys.stderr)
+
+
+class _Reports:
+    """The accumulator's value on the driver. It says each new message as its task ends."""
+
+    def __init__(self) -> None:
+        self.said: set[str] = set()
+
+    def __iadd__(self, messages: list[str]) -> Self:
+        for message in messages:
+            if message not in self.said and len(self.said) <= MOST_WARNINGS:
+                self.said.add(message)
+                if len(self.said) > MOST_WARNINGS:
+                    message = "There are more warnings. A series that failed has NaN for its predictions."
+                with suppress(TimeloomWarning):  # Raised in Spark's own thread, it would stop the session.
+                    warn(message)
+        return self
+
+
+class _ReportRules:
+    """Spark's rules for the accumulator, which on a worker is a plain list."""
+
+    def zero(self, value: Any) -> list[str]:
+        return []
+
+    def addInPlace(self, held: Any, messages: list[str]) -> Any:
+        held += messages
+        return list(dict.fromkeys(held))[: MOST_WARNINGS + 1] if isinstance(held, list) else held
