@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.support.forecasting import Level, seasonal_series, small_time_tracker
-from timeloom import Forecaster, TimeloomWarning, evaluate
+from timeloom import Forecaster, TimeloomError, TimeloomWarning, evaluate
 from timeloom.forecasters.quantiles import DECILES
 
 VALUES = seasonal_series(3, 2, 120, season=24) * [[1], [7]]
@@ -201,3 +201,32 @@ def test_chronos_2_is_handed_the_covariates_as_its_own_predict_df_does():
     parts = forecaster.explain_df(*frames, bounds=None, **call)
     np.testing.assert_allclose(parts.loc[:, "baseline":].sum(axis=1), ours.predictions)
     assert parts[["price", "deal", "rain"]].abs().max().min() > 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:Using `json`", "ignore:.*uses no covariates")
+@pytest.mark.parametrize("name", ["in memory", "seasonal-naive"])
+def test_a_gluonts_predictor_comes_back_from_a_folder_that_has_moved(forecaster, name, tmp_path):
+    gluonts = pytest.importorskip("gluonts.model")
+    limits = {"context_length": 50, "season": 5}
+    if name == "in memory":
+        chosen = Forecaster(forecaster.method, **limits)
+    else:
+        chosen = Forecaster.from_pretrained(name, **limits)
+    predictor = chosen.to_gluonts(np.int64(6), [0.25, 0.5], holidays="US", bounds=(None, VALUES[0, 0].mean()))
+    predictor.serialize(tmp_path / "first")
+    loaded = gluonts.Predictor.deserialize((tmp_path / "first").rename(tmp_path / "second"))
+    entries = [{"start": pd.Period("2024-01-01", "D"), "target": VALUES[0, 0]}]
+    ours, theirs = (next(each.predict(entries)) for each in (predictor, loaded))
+    assert theirs.forecast_keys == ["mean", "0.25", "0.5"]
+    np.testing.assert_allclose(theirs.forecast_array, ours.forecast_array, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Using `json`")
+def test_a_gluonts_predictor_that_could_not_come_back_is_not_serialized(tmp_path):
+    gluonts = pytest.importorskip("gluonts.model")
+    with pytest.raises(TimeloomError, match="cannot be serialized"):
+        Forecaster(Level()).to_gluonts(6).serialize(tmp_path)
+    assert not list(tmp_path.iterdir())
+    gluonts.Predictor.serialize(Forecaster(Level()).to_gluonts(6), tmp_path)  # All that release 0.1 wrote.
+    with pytest.raises(TimeloomError, match="Serialize it again"):
+        gluonts.Predictor.deserialize(tmp_path)

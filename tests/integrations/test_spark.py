@@ -135,3 +135,35 @@ def test_the_bundled_model_travels_to_the_workers(spark):
     result = in_order(forecaster.predict_df(spark.createDataFrame(PLAIN), prediction_length=7))
     expected = in_order(forecaster.predict_df(PLAIN, prediction_length=7))
     np.testing.assert_allclose(result.iloc[:, 3:], expected.iloc[:, 3:], rtol=1e-4)
+
+
+def test_every_zone_that_spark_takes_has_the_offset_that_java_gives_it(spark):
+    from timeloom.integrations.spark.plan import arrow_zone
+
+    java = spark._jvm
+    names = ["Z", "UT", "GMT0", "GMT+8", "UTC+8", "+8", "UT-03", "+0530", "-3:30", "+05:3", "Etc/GMT+8"]
+    for name in [*names, "+08:00:00", *java.java.time.ZoneId.SHORT_IDS.keySet()]:
+        rules = java.org.apache.spark.sql.catalyst.util.DateTimeUtils.getZoneId(name).getRules()
+        for moment in ("2024-01-15T00:00:00Z", "2024-07-15T00:00:00Z"):
+            expected = rules.getOffset(java.java.time.Instant.parse(moment)).getTotalSeconds()
+            assert pd.Timestamp(moment).tz_convert(arrow_zone(name)).utcoffset().total_seconds() == expected
+
+
+@pytest.mark.parametrize(("zone", "large_types"), [("GMT+8", False), ("PST", True)])
+def test_the_sessions_settings_change_no_forecast(spark, zone, large_types):
+    past = spark.createDataFrame(PAST.astype({"timestamp": str}))
+    try:
+        spark.conf.set("spark.sql.session.timeZone", zone)
+        spark.conf.set("spark.sql.execution.arrow.useLargeVarTypes", large_types)
+        past = past.withColumn("timestamp", past.timestamp.cast("timestamp"))
+        result = Forecaster(Level()).predict_df(past, FUTURE, prediction_length=7)
+        rows = result.selectExpr(
+            "item_id", "string(date(timestamp))", "hour(timestamp)", "predictions"
+        ).collect()
+    finally:
+        spark.conf.set("spark.sql.session.timeZone", SETTINGS["spark.sql.session.timeZone"])
+        spark.conf.unset("spark.sql.execution.arrow.useLargeVarTypes")
+    expected = in_order(Forecaster(Level()).predict_df(PAST, FUTURE, prediction_length=7))
+    _, days, hours, predictions = zip(*sorted(rows), strict=True)
+    assert list(days) == expected.timestamp.astype(str).tolist() and not any(hours)
+    np.testing.assert_allclose(predictions, expected.predictions, atol=1e-4)

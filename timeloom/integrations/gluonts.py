@@ -1,8 +1,11 @@
 """A forecaster as a GluonTS predictor."""
 
+import json
+import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,13 +15,16 @@ from gluonts.model import Predictor, QuantileForecast
 from gluonts.time_feature import get_seasonality
 
 from timeloom.errors import TimeloomError, listed, warn
+from timeloom.files import write_text
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.contexts import as_items
 from timeloom.forecasters.quantiles import check_levels
 from timeloom.integrations.items import forecast_all, place
+from timeloom.recipes import dump_recipe, read_recipe
 from timeloom.series import Series, SeriesSet
 from timeloom.series.grid import Grid
 
+_SETTINGS, _MODEL = "timeloom.yaml", "model"
 _ENTRIES_AT_ONCE = 1024
 _FIELDS = ("feat_dynamic_real", "feat_dynamic_cat", "past_feat_dynamic_real", "past_feat_dynamic_cat")
 
@@ -43,6 +49,60 @@ class GluonTSPredictor(Predictor):
                 # GluonTS wants (keys, time), and a last axis of variates only where the target has one.
                 arrays = values.T if np.ndim(entry["target"]) == 2 else values[0].T
                 yield QuantileForecast(arrays, forecast_start(entry), keys, item_id=entry.get("item_id"))
+
+    def serialize(self, path: Path) -> None:
+        """Save a network as a checkpoint in `path`, and any other model by name. Nothing is pickled."""
+        forecaster, path = self.forecaster, Path(path)
+        options = {name: _absolute(value) for name, value in self.options.items()}
+        settings = {"prediction_length": self.prediction_length, "levels": self.levels}
+        settings |= {
+            "name": forecaster.name,
+            "context_length": forecaster._offered,
+            "season": forecaster.season,
+        }
+        if not isinstance(options.get("holidays"), str | None):
+            raise TimeloomError("To serialize a predictor, give its holidays as a code or a file.")
+        settings = json.loads(
+            json.dumps(settings | {"options": options}, default=lambda array: array.tolist())
+        )
+        if hasattr(network := getattr(forecaster.method, "model", None), "rehearse"):
+            from timeloom.training.checkpoint import write_checkpoint
+
+            write_checkpoint(network, path / _MODEL)
+        elif _is_named(forecaster):
+            settings["model"] = _absolute(forecaster.name)
+        else:
+            raise TimeloomError(
+                f'"{forecaster.name}" cannot be serialized: it is no checkpoint, and has no name that '
+                "Forecaster.from_pretrained takes. Make its predictor again with to_gluonts."
+            )
+        write_text(path / _SETTINGS, dump_recipe(settings))
+        super().serialize(path)
+
+    @classmethod
+    def deserialize(cls, path: Path, device: str | None = None, **kwargs: Any) -> Self:
+        if not (file := Path(path) / _SETTINGS).is_file():
+            raise TimeloomError(f"{path} has no {_SETTINGS}, so it holds no model. Serialize it again.")
+        saved = read_recipe(file, "")
+        limits = {key: saved[key] for key in ("context_length", "season")}
+        forecaster = Forecaster.from_pretrained(
+            saved.get("model", file.with_name(_MODEL)), device=device, **limits
+        )
+        forecaster.name = saved["name"]
+        return cls(forecaster, saved["prediction_length"], saved["levels"], **saved["options"])
+
+
+def _is_named(forecaster: Forecaster) -> bool:
+    try:
+        return type(Forecaster.from_pretrained(forecaster.name).method) is type(forecaster.method)
+    except TimeloomError:
+        return False
+
+
+def _absolute(value: Any) -> Any:
+    """A path as it is from any working folder."""
+    is_path = isinstance(value, str | os.PathLike) and Path(value).exists()
+    return str(Path(value).resolve()) if is_path else value
 
 
 def _as_series(entries: Sequence[dict[str, Any]]) -> SeriesSet:

@@ -34,9 +34,9 @@ def forecast_all(
 ) -> Prediction:
     """One NaN would abort the whole evaluation, so the last value seen stands in for it, or else zero."""
     method, named = forecaster.method, series
-    if method.columns and not set(series.variates) & set(method.columns.variates):
-        if len(series.variates) == len(method.columns.variates):  # The targets then go by their order.
-            named = replace(series, variates=method.columns.variates)
+    own = method.columns.variates if method.columns else ()
+    if len(own) == len(series.variates) and not set(own) & set(series.variates):
+        named = replace(series, variates=own)  # The targets of an adapted model then go by their order.
     prepared = prepare_series(named, method, horizon, ForecastOptions.of(**options))
     if prepared.targets != named.variates:
         raise TimeloomError(f"The model forecasts only {listed(prepared.targets)}. Make those the targets.")

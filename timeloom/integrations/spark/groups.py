@@ -18,7 +18,7 @@ from timeloom.forecasters.libraries import from_arrow
 from timeloom.series import SeriesSet
 from timeloom.series.table import tidy
 
-AHEAD = "is_ahead"
+AHEAD, GROUP = "is_ahead", "group"
 Items = tuple[int, ...]
 
 _loaded: dict[str, FrameCall] = {}  # A worker's process outlives its tasks, and keeps the latest model.
@@ -55,7 +55,10 @@ def forecast_group(
     with collect_warnings() as said:
         parts = list(group.forecast())
     report([*group.describe_failures(), *dict.fromkeys(map(str, said))])
-    return pa.concat_tables(parts)
+    result, text = pa.concat_tables(parts), rows[GROUP].type  # A session may want large strings.
+    return result.cast(
+        pa.schema(each.with_type(text) if each.type == pa.string() else each for each in result.schema)
+    )
 
 
 @dataclass(eq=False)
@@ -184,6 +187,11 @@ def _in_zone(table: pa.Table, zone: str) -> pa.Table:
     return table.cast(pa.schema(fields))
 
 
+def localized(times: pd.DatetimeIndex, zone: str | None) -> pd.DatetimeIndex:
+    """As Spark does it, in an hour that the clocks repeat or skip."""
+    return times.tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
+
+
 def _as_given(times: pd.Index, first: tuple[Any, Any], kind: pa.DataType, zone: str) -> pa.Array:
     """`first` is a series' first time as it was read, and as it was written."""
     is_dated = isinstance(times, pd.DatetimeIndex)
@@ -194,7 +202,7 @@ def _as_given(times: pd.Index, first: tuple[Any, Any], kind: pa.DataType, zone: 
     if not getattr(kind, "tz", None):
         times = times.tz_localize(None)
     elif times.tz is None:
-        times = times.tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
+        times = localized(times, zone)
     return pa.array(times).cast(kind)
 
 

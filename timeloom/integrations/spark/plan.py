@@ -6,22 +6,36 @@ import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, Self
+from zoneinfo import available_timezones
 
+import pandas as pd
 import pyarrow as pa
 from pyspark import cloudpickle
 from pyspark.sql import functions, types
+from pyspark.sql.pandas.types import from_arrow_schema
 
 from timeloom.errors import TimeloomError, TimeloomWarning, listed, quoted, suggest, warn
 from timeloom.forecasters.calls import FrameCall
 from timeloom.forecasters.frames import HOLIDAYS
 from timeloom.forecasters.libraries import is_spark, to_pandas
-from timeloom.integrations.spark.groups import AHEAD, GroupColumns, forecast_group
+from timeloom.integrations.spark.groups import AHEAD, GROUP, GroupColumns, forecast_group, localized
 from timeloom.series.options import ReadOptions
 
 GROUP_ROWS = 100_000  # On average. A group is held in a worker's memory, and is one call of the model.
 _NAME = "the Spark frame"
 _DATES = (types.DateType, types.TimestampType, types.TimestampNTZType)
 _CELLS = (types.NumericType, types.StringType, types.BooleanType, *_DATES)
+_OFFSET = re.compile(r"(?:GMT|UTC?)?([+-])(\d\d?)(?::?(\d\d?)(?::?00)?)?")
+# Java's ZoneId.SHORT_IDS, which Spark accepts.
+_JAVA_ZONES = dict(
+    pair.split("=")
+    for pair in """Z=UTC UT=UTC ACT=Australia/Darwin AET=Australia/Sydney AGT=America/Argentina/Buenos_Aires
+    ART=Africa/Cairo AST=America/Anchorage BET=America/Sao_Paulo BST=Asia/Dhaka CAT=Africa/Harare
+    CNT=America/St_Johns CST=America/Chicago CTT=Asia/Shanghai EAT=Africa/Addis_Ababa ECT=Europe/Paris
+    IET=America/Indiana/Indianapolis IST=Asia/Kolkata JST=Asia/Tokyo MIT=Pacific/Apia NET=Asia/Yerevan
+    NST=Pacific/Auckland PLT=Asia/Karachi PNT=America/Phoenix PRT=America/Puerto_Rico
+    PST=America/Los_Angeles SST=Pacific/Guadalcanal VST=Asia/Ho_Chi_Minh""".split()  # noqa: SIM905
+)
 MOST_WARNINGS = 50  # On the driver, whose memory must not grow with the series.
 
 
@@ -29,9 +43,11 @@ def forecast_lazily(call: FrameCall, past: Any, future: Any) -> Any:
     """Only the schemas are read here: no job runs until the result is used."""
     options = _checked_options(call, past, future)
     session, ids, time = past.sparkSession, options.id_column, options.timestamp_column[0]
-    if future is not None and not is_spark(future):
-        future = session.createDataFrame(to_pandas(future))
+    zone = arrow_zone(session.conf.get("spark.sql.session.timeZone"))
     _require(past, [*ids, time, *options.target], _NAME)
+    if future is not None and not is_spark(future):
+        is_zoned = isinstance(past.schema[time].dataType, types.TimestampType)
+        future = _distributed(session, to_pandas(future), zone if is_zoned else None)
     own = _cells(past, ids, [time, *options.target])
     fields = [past.schema[name].dataType for name in ids]
     rows = _select(past, ids, fields, own, is_ahead=False)
@@ -56,17 +72,36 @@ def forecast_lazily(call: FrameCall, past: Any, future: Any) -> Any:
     in_spark, in_arrow = _time_types(past.schema[time].dataType)
     fields += [in_spark, types.StringType(), *[types.DoubleType()] * len(figures)]
     schema = types.StructType([types.StructField(f"c{place}", kind) for place, kind in enumerate(fields)])
-    zone = re.sub(r"^(GMT|UTC?)(?=[+-]\d\d:\d\d$)", "", session.conf.get("spark.sql.session.timeZone"))
     layout = GroupColumns(ids, own, ahead, options.target, figures, in_arrow, zone)
 
     # The number of groups comes from the rows alone, so no partitioning or size of cluster changes a group.
     count = past.select(functions.ceil(functions.count("*") / GROUP_ROWS)).scalar()
     group = functions.pmod(functions.xxhash64(*layout.id_fields), functions.greatest(count, functions.lit(1)))
     key, pickled, report = uuid.uuid4().hex, cloudpickle.dumps(call), _reporter(session)
-    groups = rows.withColumn("group", group).groupBy("group")
+    groups = rows.withColumn(GROUP, group.cast("string")).groupBy(GROUP)
     return groups.applyInArrow(lambda rows: forecast_group(rows, layout, key, pickled, report), schema).toDF(
         *names
     )
+
+
+def arrow_zone(name: str) -> str:
+    """A session's time zone as Arrow and pandas spell it. Java's "GMT+8" is east of Greenwich."""
+    if offset := _OFFSET.fullmatch(name):
+        return f"{offset[1]}{int(offset[2]):02}:{int(offset[3] or 0):02}"
+    if (zone := _JAVA_ZONES.get(name, name)) not in available_timezones():
+        raise TimeloomError(
+            f'spark.sql.session.timeZone is {quoted(name)}, which pandas lacks. Set one such as "Asia/Tokyo".'
+        )
+    return zone
+
+
+def _distributed(session: Any, frame: pd.DataFrame, zone: str | None) -> Any:
+    """With its plain times in `zone`. pyspark would place them itself, but fails on most of Java's zones."""
+    frame = frame.copy(deep=False)
+    for name in frame.select_dtypes("datetime") if zone else ():
+        frame[name] = localized(pd.DatetimeIndex(frame[name]), zone)
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    return session.createDataFrame(table, from_arrow_schema(table.schema, prefer_timestamp_ntz=True))
 
 
 def _checked_options(call: FrameCall, past: Any, future: Any) -> ReadOptions:
