@@ -1,6 +1,6 @@
-"""The bundled model in use: a cold start, ONNX against torch, a million series, paths and anomalies.
+"""The bundled model in use: a cold start, ONNX against torch, a million series, and paths.
 
-python -m benchmarks.serving SUITE [--tables start onnx million spark paths anomalies]
+python -m benchmarks.serving SUITE [--tables start onnx million spark paths]
 """
 
 import argparse
@@ -9,7 +9,6 @@ import os
 import subprocess
 import sys
 import time
-import warnings
 from functools import partial
 from pathlib import Path
 from statistics import fmean
@@ -19,13 +18,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import in_turns, markdown_table, peak_bytes
-from timeloom import Forecaster, read_series
-from timeloom.errors import TimeloomWarning, reported_to_user
-from timeloom.evaluation.anomalies import find_anomalies
-from timeloom.evaluation.suites.entrants import Entrant
+from timeloom import Forecaster
+from timeloom.errors import collect_warnings, reported_to_user
 from timeloom.evaluation.suites.folder import folder_tasks
-from timeloom.evaluation.suites.layout import read_items
-from timeloom.evaluation.suites.windows import alike_windows, cut_windows, to_frames
 from timeloom.forecasters.folders import find_folder
 
 STEPS, HORIZON = 200, 8
@@ -57,10 +52,12 @@ def start(arguments: argparse.Namespace) -> str:
 
 def onnx(arguments: argparse.Namespace) -> str:
     """Target: every task within 0.3%."""
-    both = [Entrant(Forecaster.from_pretrained(each, device="cpu"), {}) for each in (None, find_folder(None))]
-    scores = [[task.score(each) for each in both] for task in folder_tasks(arguments.suite)]
-    gap = max(abs(ours["sql"] / theirs["sql"] - 1) for ours, theirs in scores)
-    seconds = [f"{sum(pair[side]['seconds'] for pair in scores):.1f} s" for side in (0, 1)]
+    losses, seconds = [], []
+    for model in (None, find_folder(None)):
+        forecaster, began = Forecaster.from_pretrained(model, device="cpu"), time.perf_counter()
+        losses.append([task.score(forecaster)["sql"] for task in folder_tasks(arguments.suite)])
+        seconds.append(f"{time.perf_counter() - began:.1f} s")
+    gap = np.abs(np.divide(*losses) - 1).max()
     return markdown_table(["the largest gap in a task's loss", "ONNX", "torch"], [[f"{gap:.4%}", *seconds]])
 
 
@@ -115,19 +112,13 @@ def paths(arguments: argparse.Namespace) -> str:
     """The share of horizons whose total lies in the 80% interval. Target: 72 to 88%."""
     forecaster, shares = Forecaster.from_pretrained(), {}
     for task in folder_tasks(arguments.suite):
-        windows = [
-            each for item in read_items(task.file) for each in cut_windows(item, task.horizon, task.windows)
-        ]
-        windows = max(alike_windows(windows), key=len)
-        windows = windows[:: -(-len(windows) * len(windows[0].past) // 100)]
-        past, future = to_frames(windows, with_covariates=True)
-        columns = {
-            "id_column": "item_id",
-            "timestamp_column": "timestamp",
-            "target": windows[0].item.target_names,
-        }
-        series = read_series(past, future=future, **columns)
-        truth = np.stack([windows[int(item.key[0])].truth for item in series.items])
+        largest = max(task.tasks(), key=lambda each: sum(len(cuts.origins) for cuts in each.cuts))
+        windows = [(item, origin) for item, cuts in enumerate(largest.cuts) for origin in cuts.origins]
+        windows = windows[:: -(-len(windows) * len(largest.variates) // 100)]
+        series = largest.series.panel().windows(*np.transpose(windows), 2048)
+        truth = np.stack(
+            [largest.series.items[item].values[:, at : at + task.horizon] for item, at in windows]
+        )
         seen = np.isfinite(truth)
         totals = (forecaster.sample_paths(series, task.horizon) * seen[..., None]).sum(2)
         (low, high), actual = np.quantile(totals, [0.1, 0.9], -1), np.nansum(truth, 2)
@@ -138,37 +129,7 @@ def paths(arguments: argparse.Namespace) -> str:
     )
 
 
-def anomalies(arguments: argparse.Namespace) -> str:
-    """Spikes and drops of five noise deviations. Targets: 95% found, and under 0.5% of the others flagged."""
-    random, forecaster, rows = np.random.default_rng(0), Forecaster.from_pretrained(), []
-    for frequency, season in (("h", 24), ("D", 7), ("MS", 12)):
-        found = []
-        for _ in range(8):
-            steps, stamps = (
-                np.arange(600),
-                pd.date_range("1970-01-01", periods=600, freq=frequency, name="time"),
-            )
-            shape = sum(
-                random.uniform(2, 10) / n * np.sin(2 * np.pi * (n * steps / season + random.random()))
-                for n in (1, 2)
-            )
-            planted = np.isin(steps, random.choice(steps[4 * season :], 8, replace=False))
-            values = 100 + shape + random.normal(size=600) + 5 * planted * random.choice([-1, 1], 600)
-            result = find_anomalies(read_series(pd.DataFrame({"y": values}, stamps)), forecaster)
-            found.append(np.stack([planted, result.flagged(0)[0]])[:, np.isfinite(result.scores[0][0])])
-        planted, flagged = np.hstack(found)
-        rows.append(
-            [
-                f"{season} steps",
-                planted.sum(),
-                f"{flagged[planted].mean():.1%}",
-                f"{flagged[~planted].mean():.2%}",
-            ]
-        )
-    return markdown_table(["season", "planted", "found", "others flagged"], rows)
-
-
-TABLES = {table.__name__: table for table in (start, onnx, million, spark, paths, anomalies)}
+TABLES = {table.__name__: table for table in (start, onnx, million, spark, paths)}
 
 
 def main() -> None:
@@ -179,7 +140,7 @@ def main() -> None:
         "--series", type=int, default=1_000_000, help="the larger number, for million and spark"
     )
     arguments = parser.parse_args()
-    with reported_to_user(), warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+    with reported_to_user(), collect_warnings():
         logging.getLogger("timeloom").setLevel(logging.ERROR)
         for name in arguments.tables:
             print(f"\n{TABLES[name](arguments)}", flush=True)
