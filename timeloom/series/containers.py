@@ -1,12 +1,13 @@
 """Series on a regular time grid, and what is needed to write a forecast in the user's own terms."""
 
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import TimeloomError, listed
+from timeloom.errors import TimeloomError, listed, quoted
 from timeloom.periods import calendar_periods
 from timeloom.series.grid.calendars import DAY, HOUR, Clock, Grid, Monthly, Weekly
 from timeloom.series.limits import check_horizon
@@ -71,6 +72,7 @@ class SeriesSet:
     covariates: tuple[str, ...] = ()  # Every other column. True and false are 1 and 0.
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)  # A text covariate indexes these.
     known_covariates: tuple[str, ...] = ()  # The covariates whose future was given.
+    new_items: list[Series] = field(default_factory=list)  # Those that only the future has, each of length 0.
 
     def label(self, item: int, variate: int) -> str:
         """What the user calls one variate of one item."""
@@ -104,33 +106,38 @@ class SeriesSet:
     def without_covariates(self) -> Self:
         if not self.covariates:
             return self
-        items = [Series(item.values, item.key, item.grid, item.start) for item in self.items]
-        return replace(self, items=items, covariates=(), categories={}, known_covariates=())
+        items, new = (
+            [Series(s.values, s.key, s.grid, s.start) for s in own] for own in (self.items, self.new_items)
+        )
+        return replace(self, items=items, new_items=new, covariates=(), categories={}, known_covariates=())
 
-    def future_gap(self, horizon: int) -> str | None:
-        """The first place where a covariate that is known in advance lacks one of the next steps."""
+    def future_gap(self, horizon: int, allow_blanks: bool = True) -> str | None:
+        """The first of the next steps for which the plan has no row, or a blank cell if none is allowed."""
         rows = [self.covariates.index(name) for name in self.known_covariates]
         for item in self.items if rows else ():
             given = (
-                np.empty((len(rows), 0))
-                if item.future_covariates is None
-                else item.future_covariates[rows, :horizon]
+                np.empty((len(rows), 0)) if item.future_covariates is None else item.future_covariates[rows]
             )
-            if given.shape[1] < horizon or not np.isfinite(given).all():
-                gaps = np.pad(
-                    ~np.isfinite(given), ((0, 0), (0, horizon - given.shape[1])), constant_values=True
+            blank = np.isnan(given[:, :horizon]) & (not allow_blanks)
+            step = int(blank.any(0).argmax()) if blank.any() else given.shape[1]
+            if step < horizon:
+                names = (
+                    list(compress(self.known_covariates, blank[:, step]))
+                    if blank.any()
+                    else self.known_covariates
                 )
-                names = listed([self.covariates[rows[row]] for row in np.flatnonzero(gaps.any(1))])
-                where, step = f' of series "{item.id}"' if item.id else "", int(gaps.any(0).argmax())
+                where = f" of series {quoted(item.id)}" if item.id else ""
                 return (
-                    f"the model needs the next {horizon:,} values of {names}{where}, and has none for "
-                    f"{item.future_timestamps(horizon)[step]} (step {step + 1:,})"
+                    f"the model needs the next {horizon:,} values of {listed(names)}{where}, and has none "
+                    f"for {item.future_timestamps(step + 1)[step]} (step {step + 1:,})"
                 )
         return None
 
-    def require_future(self, horizon: int) -> None:
-        if gap := self.future_gap(horizon):
-            raise TimeloomError(f"{self.name}: {gap}. Give them with --future FILE, or as future_df.")
+    def require_future(self, horizon: int, allow_blanks: bool = True) -> None:
+        if gap := self.future_gap(horizon, allow_blanks):
+            raise TimeloomError(
+                f"{self.name}: {gap}. Give them with --future FILE, or as future_df, or shorten the horizon."
+            )
 
     def future_frame(self, horizon: int) -> pd.DataFrame:
         """The id, time and `target_name` columns of a forecast (items, variates, horizon), flattened."""

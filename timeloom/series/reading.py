@@ -59,7 +59,7 @@ def start_reading(source: Source, options: dict[str, Any]) -> Reading:
 
 def read_with(source: Source, future: Source | None, reading: Reading) -> SeriesSet:
     if future is None:
-        series = _read(source, set(), reading)
+        series = _read(source, None, reading)
     else:
         # The two files may have been saved by different programs.
         shared = replace(reading.options, skip_rows=None, sheet=None, header=None, delimiter=None)
@@ -68,7 +68,7 @@ def read_with(source: Source, future: Source | None, reading: Reading) -> Series
         if isinstance(table, SeriesSet):
             raise ahead.error("it holds whole series, not covariates. Give a table with the past's columns.")
         series = _read(source, {name for name, column in table.items() if column.sample}, reading)
-        ahead.date_order = reading.date_order
+        ahead.date_order, ahead.ends_unfinished = reading.date_order, reading.ends_unfinished
         ahead.options = replace(shared, timezone=reading.options.timezone)
         series = with_future(series, table, ahead)
     pa.default_memory_pool().release_unused()  # The text of a large file, which the model needs room for.
@@ -103,7 +103,7 @@ def load_table(source: Source, reading: Reading) -> Table | SeriesSet:
     return with_periods_spelled_out(to_table(frame, reading), reading)
 
 
-def _read(source: Source, known: set[str], reading: Reading) -> SeriesSet:
+def _read(source: Source, known: set[str] | None, reading: Reading) -> SeriesSet:
     loaded = load_table(source, reading)
     series = loaded if isinstance(loaded, SeriesSet) else _arrange(loaded, known, reading)
     lengths = np.array([item.length for item in series.items])
@@ -121,7 +121,7 @@ def _read(source: Source, known: set[str], reading: Reading) -> SeriesSet:
     return replace(series, season=season, name=reading.name)
 
 
-def _arrange(table: Table, known: set[str], reading: Reading) -> SeriesSet:
+def _arrange(table: Table, known: set[str] | None, reading: Reading) -> SeriesSet:
     table = without_totals(table, reading)
     chosen = choose_reading(table, reading)
     if isinstance(chosen, Across):

@@ -141,6 +141,12 @@ def combinations(columns: Sequence[Column], rows: int) -> tuple[np.ndarray, int]
     return codes, count
 
 
+def category_codes(column: Column, categories: tuple[str, ...]) -> np.ndarray:
+    """Each cell's index among `categories`, as float64 with NaN for an empty cell."""
+    codes, labels = column.coded
+    return np.append(pd.Index(categories).get_indexer(labels.map(str)), np.nan)[codes]
+
+
 def first_rows(codes: np.ndarray, count: int) -> np.ndarray:
     """Where each of `count` codes first comes."""
     rows = np.zeros(count, int)

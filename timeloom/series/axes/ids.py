@@ -30,6 +30,11 @@ class RowGroups(NamedTuple):
     keys: list[tuple[Any, ...]]
     columns: tuple[str, ...] = ()
 
+    def take(self, rows: np.ndarray) -> "RowGroups":
+        """These rows, without the series that none of them has."""
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return RowGroups(codes, [self.keys[code] for code in used], self.columns)
+
     def names(self, codes: np.ndarray) -> list[str]:
         return ["/".join(map(str, self.keys[code])) for code in codes]
 
@@ -40,6 +45,12 @@ def group_rows(columns: list[Column], rows: int, reading: Reading) -> RowGroups:
     members = first_rows(codes, count)
     entries = [_labels(column)[column.coded[0][members]].tolist() for column in columns]
     return RowGroups(codes, list(zip(*entries, strict=True)) or [()], tuple(c.name for c in columns))
+
+
+def steps_in_order(items: RowGroups) -> Times:
+    """Number each series' rows from 0."""
+    steps = pd.Series(items.codes).groupby(items.codes).cumcount().to_numpy()
+    return Times(steps, pd.RangeIndex(steps.max(initial=0) + 1))
 
 
 def _labels(column: Column) -> pd.Index:

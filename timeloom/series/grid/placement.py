@@ -122,6 +122,12 @@ def place_rows(
     ]
 
 
+def covariate_rule(is_category: bool, reading: Reading) -> str:
+    """How a covariate merges rows on one step. Where sales are summed, their price is still averaged."""
+    rule = reading.options.duplicates
+    return rule if rule in ("first", "last") else "last" if is_category else "mean"
+
+
 def fill_steps(line: np.ndarray, steps: np.ndarray, values: np.ndarray, rule: str | None) -> None:
     """Write `values` into `line`, merging those on one step by `rule`, which is None if no two are."""
     if rule is None:

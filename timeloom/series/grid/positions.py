@@ -81,7 +81,7 @@ def _positions(
     usual: int | np.ndarray
     if reading.options.frequency:
         # A row belongs to the period that holds it, which bears the name of its start or of its end.
-        usual, slack = grid.phase % grid.step, period_slack(grid)
+        usual, slack = grid.phase % grid.step, _period_slack(grid)
         steady &= not reading.options.duplicates  # In a log, an item with one row has no phase of its own.
     else:
         usual, slack = most_common(own), grid.step // 2
@@ -144,14 +144,16 @@ def _refuse_stray_date(
         )
 
 
-def finished_periods(grid: Grid, stamps: pd.Index, reading: Reading) -> tuple[int, int] | None:
-    """The first and last positions on `grid` whose periods the distinct `stamps` cover, if not all do."""
-    moments = grid.moments(stamps)
-    slack = period_slack(grid)
-    period = (grid.calendar.ticks(moments) - grid.phase + slack) // grid.step
-    first, last = int(period[0]), int(period[-1])
+def periods_holding(grid: Grid, stamps: pd.Index) -> np.ndarray:
+    """The position of the period of `grid` that each stamp lies in."""
+    return (grid.calendar.ticks(grid.moments(stamps)) - grid.phase + _period_slack(grid)) // grid.step
+
+
+def unfinished_ends(grid: Grid, stamps: pd.Index, reading: Reading) -> list[bool]:
+    """Whether the distinct, sorted `stamps` cover only part of their first period, and of their last."""
+    moments, period, slack = grid.moments(stamps), periods_holding(grid, stamps), _period_slack(grid)
     if len(np.unique(period)) == len(period):
-        return None
+        return [False, False]
 
     def opening(positions: np.ndarray) -> np.ndarray:
         ticks = positions * grid.step + grid.phase - slack
@@ -172,9 +174,15 @@ def finished_periods(grid: Grid, stamps: pd.Index, reading: Reading) -> tuple[in
             others = period != period[edge]
             missed = np.count_nonzero(silence[others] < silence[edge])
             # An export seldom ends with a month, and often with a day.
-            cut.append(missed > 0.02 * others.sum() and missed >= (2 if long else 4) * max(last - first, 1))
-    if not any(cut):
+            cut.append(missed > 0.02 * others.sum() and missed >= (2 if long else 4) * max(np.ptp(period), 1))
+    return cut
+
+
+def finished_periods(grid: Grid, stamps: pd.Index, reading: Reading) -> tuple[int, int] | None:
+    """The first and last positions on `grid` whose periods the distinct `stamps` cover, if not all do."""
+    if not any(cut := unfinished_ends(grid, stamps, reading)):
         return None
+    first, last = periods_holding(grid, stamps[[0, -1]]).tolist()
     names = grid.stamps(np.array([first, last]))
     periods = " and ".join(str(name).removesuffix(" 00:00:00") for name in names[np.array(cut)])
     if reading.options.partial_periods == "keep" or first + cut[0] > last - cut[1]:
@@ -184,10 +192,11 @@ def finished_periods(grid: Grid, stamps: pd.Index, reading: Reading) -> tuple[in
         f"left out the unfinished step of {grid} at {periods}, which the rows cover only in part. "
         "--partial-periods keep keeps it."
     )
+    reading.ends_unfinished = cut[1]
     return first + int(cut[0]), last - int(cut[1])
 
 
-def period_slack(grid: Grid) -> int:
+def _period_slack(grid: Grid) -> int:
     """How many ticks of a period come before the one that names it, which is its first or its last."""
     return (grid.step - 1) * (isinstance(grid.calendar, Monthly) and grid.calendar.days == (31,))
 

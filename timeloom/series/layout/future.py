@@ -1,23 +1,46 @@
-"""Lay the covariates that are known in advance on the steps after each series' end."""
+"""The plan: covariates known in advance, from a table of the future or from a table's last rows."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import listed, quoted
-from timeloom.series import limits
+from timeloom.errors import TimeloomError, listed, quoted
 from timeloom.series.axes.candidates import find_times
-from timeloom.series.axes.ids import group_rows
+from timeloom.series.axes.ids import RowGroups, group_rows, steps_in_order
 from timeloom.series.axes.times import Times, in_zone, read_times
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.layout.tables import category_codes, steps_in_order
+from timeloom.series.grid.calendars import Grid, Monthly, Weekly
+from timeloom.series.grid.placement import covariate_rule, fill_steps
+from timeloom.series.grid.positions import periods_holding, unfinished_ends
 from timeloom.series.options import Reading, counted
-from timeloom.series.table import Table, find_column
+from timeloom.series.table import Table, category_codes, find_column, first_rows
 from timeloom.series.values.numbers import plain_numbers, read_numbers, read_truths
+
+_NO_STEP = np.iinfo(np.int64).min // 2  # The position of a row that gives no step.
+
+
+def planned_rows(
+    items: RowGroups, times: Times, values: dict[str, np.ndarray], targets: list[str]
+) -> np.ndarray | None:
+    """Which rows are the future, if those after the last target give a covariate that is not static."""
+    measured = np.logical_or.reduce([~np.isnan(values[name]) for name in targets])
+    now, end = times.codes[measured].max(initial=-1), len(times.distinct) - 1
+    if now in (-1, end) or times.months is not None:
+        return None
+    later, own_first = times.codes > now, first_rows(items.codes, len(items.keys))[items.codes]
+    given = [line for line in values.values() if not np.isnan(line[later]).all()]
+    if all(np.array_equal(line, line[own_first], equal_nan=True) for line in given):
+        return None
+    last = np.full(len(items.keys), -1)
+    np.maximum.at(last, items.codes[measured], times.codes[measured])
+    # Series that are planned to the table's end share one future, although some report late.
+    last[items.codes[(times.codes == end) & (last[items.codes] >= 0)]] = now
+    return times.codes > last[items.codes]
 
 
 def with_future(past: SeriesSet, table: Table, reading: Reading) -> SeriesSet:
+    """`past` with the plan in a table of its own."""
     ids = [find_column(table, name, "the series' ids", reading) for name in past.id_columns]
     items = group_rows(ids, len(next(iter(table.values())).cells), reading)
     times = _find_times(past, table, reading)
@@ -25,45 +48,108 @@ def with_future(past: SeriesSet, table: Table, reading: Reading) -> SeriesSet:
     known = [name for name in past.covariates if name in table]
     if unused := [name for name in table if name not in (*axes, *known)]:
         reading.note(f"left out {listed(unused)}, being no covariate of {past.name}.")
-    if not known:
+    values, categories = _read_known(past, table, known, reading)
+    series = with_plan(replace(past, categories=categories), items, times, values, reading)
+    if not known and not series.new_items:
         raise reading.error(
             f"it has none of the covariates of {past.name} ({listed(past.covariates) or 'there are none'}). "
             "Give the same columns in both, and name the column to forecast with --target."
         )
-    values, categories = _read_known(past, table, known, reading)
+    return series
 
-    stamps = None if times is None else in_zone(times, items.codes, reading)
-    order = np.argsort(items.codes, kind="stable")
-    groups = np.split(order, np.cumsum(np.bincount(items.codes))[:-1])
-    rows_of = {tuple(map(str, key)): rows for key, rows in zip(items.keys, groups, strict=True)}
-    in_order = steps_in_order(items).codes
-    series, early, size = [], 0, 0
-    for item in past.items:
-        rows = rows_of.pop(tuple(map(str, item.key)), None)
-        if rows is None:
-            raise reading.error(f"it has no rows for series {quoted(item.id)}. Add its future values.")
-        steps = (
-            in_order[rows] if stamps is None else _steps(item, stamps.distinct[stamps.codes[rows]], reading)
+
+def with_plan(
+    past: SeriesSet, items: RowGroups, times: Times | None, values: dict[str, np.ndarray], reading: Reading
+) -> SeriesSet:
+    """Give each item its rows of `values`, up to the first step that has no row. A blank cell stays NaN."""
+    times = times and in_zone(times, items.codes, reading)
+    owners, steps = _owners_and_steps(past, items, times, reading)
+    given = np.unique(np.column_stack([items.codes, steps])[steps >= 0], axis=0)
+    in_turn = steps_in_order(items._replace(codes=given[:, 0])).codes == given[:, 1]
+    lengths = np.bincount(given[in_turn, 0], minlength=len(owners))
+    if not lengths.any():
+        span = f" Its rows run from {times.distinct[0]} to {times.distinct[-1]}." if times else ""
+        raise _lacking(f"the first step after the end of {past.name} has no row.{span}", owners[0], reading)
+    kept = (steps >= 0) & (steps < lengths[items.codes])
+    bounds = np.append(0, lengths.cumsum())
+    slots = bounds[items.codes[kept]] + steps[kept]
+    if (merges := len(slots) > bounds[-1]) and not reading.options.duplicates:
+        assert times is not None
+        stamp = times.distinct[times.codes[kept][pd.Index(slots).duplicated()][0]]
+        raise reading.error(f"{stamp} falls on the same step as another row. Keep one of them.")
+    if not kept.all():
+        left_out = counted(int((~kept).sum()), "row")
+        reading.note(f"left out {left_out} of the future, before the past's end or after a step with no row.")
+
+    axis = np.full((len(past.covariates), bounds[-1]), np.nan)
+    for line, name in zip(axis, past.covariates, strict=True):
+        if name in values:
+            rule = covariate_rule(name in past.categories, reading) if merges else None
+            fill_steps(line, slots, values[name][kept], rule)
+    blocks = zip(owners, np.split(axis, bounds[1:-1], axis=1), lengths, strict=True)
+    planned = {item: replace(item, future_covariates=block) for item, block, length in blocks if length}
+    return replace(
+        past,
+        items=[planned.get(item, item) for item in past.items],
+        new_items=[item for item in planned.values() if not item.length],
+        known_covariates=tuple(name for name in past.covariates if name in values),
+    )
+
+
+def _owners_and_steps(
+    past: SeriesSet, items: RowGroups, times: Times | None, reading: Reading
+) -> tuple[list[Series], np.ndarray]:
+    """The series of each of `items`, empty if it is new, and how far after its end each row lies, from 0."""
+    ends = {(item.grid, item.start + item.length): item for item in past.items}
+    latest = max(ends.values(), key=lambda item: item.future_timestamps(1)[0])
+    new = replace(latest.until(0), start=latest.start + latest.length)
+    by_key = {tuple(map(str, item.key)): item for item in past.items}
+    owners = [by_key.get(tuple(map(str, key))) or replace(new, key=key) for key in items.keys]
+    if times is None:
+        return owners, steps_in_order(items).codes
+
+    grid_of, grids = pd.factorize(np.array([item.grid for item in owners], object))
+    located = np.array([_positions(grid, times.distinct, reading) for grid in grids])
+    positions, between = located[grid_of[items.codes], :, times.codes].T
+    steps = positions - np.array([item.start + item.length for item in owners])[items.codes]
+    if (shifted := np.flatnonzero(between & (steps >= 0))).size:
+        stamp, owner = times.distinct[times.codes[shifted[0]]], owners[items.codes[shifted[0]]]
+        raise _lacking(f"{stamp} falls between the steps of {past.name}.", owner, reading)
+    # A new item begins with its first row.
+    firsts = pd.Series(steps).where(steps >= 0).groupby(items.codes).min().fillna(0).to_numpy(np.int64)
+    firsts = firsts * np.array([not item.length for item in owners])
+    owners = [replace(o, start=o.start + int(n)) if n else o for o, n in zip(owners, firsts, strict=True)]
+    return owners, steps - firsts[items.codes]
+
+
+def _positions(grid: Grid, stamps: pd.Index, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+    """The position that each stamp gives, and whether it lies between two."""
+    own = grid.stamps(np.array([0]))
+    if isinstance(own, pd.DatetimeIndex) != isinstance(stamps, pd.DatetimeIndex) or (
+        isinstance(stamps, pd.DatetimeIndex) and (stamps.tz is None) != (grid.zone is None)
+    ):
+        raise reading.error(f"its times ({stamps[0]}) are not of the past's kind. Write both one way.")
+    between = np.zeros(len(stamps), bool)
+    if reading.options.frequency and reading.options.duplicates:  # Rolled up, as the past was.
+        positions, (starts_late, ends_early) = (
+            periods_holding(grid, stamps),
+            unfinished_ends(grid, stamps, reading),
         )
-        ahead = steps >= 0
-        if stamps is not None and item is past.items[0]:
-            _warn_if_shifted(item, stamps.distinct[stamps.codes[rows]], steps, known, reading)
-        early += int((~ahead).sum())
-        length = int(steps.max()) + 1
-        size += length * len(past.covariates)
-        if not 0 < length <= limits.MAX_HORIZON or size > limits.MAX_VALUES:
-            raise reading.error(
-                f"its last row is {length:,} steps after the end of {past.name} ({item.timestamps[-1]}). "
-                f"Give {listed(known)} for the steps that follow, from {item.future_timestamps(1)[0]} on."
-            )
-        future = np.full((len(past.covariates), length), np.nan)
-        future[:, steps[ahead]] = values[:, rows[ahead]]
-        series.append(replace(item, future_covariates=future))
-    if early:
-        reading.note(f"left out {counted(early, 'row')} from before the end of {past.name}.")
-    if rows_of:
-        reading.note(f"left out series that {past.name} lacks: {listed(['/'.join(key) for key in rows_of])}.")
-    return replace(past, items=series, known_covariates=tuple(known), categories=categories)
+        partial = positions[[0, -1]][[starts_late and not reading.ends_unfinished, ends_early]]
+        return np.where(np.isin(positions, partial), _NO_STEP, positions), between
+    positions, moments = grid.positions(stamps), grid.moments(stamps)
+    ticks = grid.phase + positions * grid.step
+    if isinstance(grid.calendar, Monthly) and len(grid.calendar.days) == 1:  # Any day names its month.
+        return positions, grid.calendar.ticks(moments) != ticks
+    nearest = grid.calendar.moments(ticks)
+    if isinstance(grid.calendar, Weekly):  # A plan may list the days and hours when the shop is shut.
+        return np.where(moments == nearest, positions, _NO_STEP), between
+    return positions, np.abs(moments - nearest) > (grid.calendar.moments(ticks + grid.step) - nearest) / 10
+
+
+def _lacking(fault: str, item: Series, reading: Reading) -> TimeloomError:
+    following = item.future_timestamps(1)[0]
+    return reading.error(f"{fault} Give a row for each of the steps that follow, from {following} on.")
 
 
 def _find_times(past: SeriesSet, table: Table, reading: Reading) -> Times | None:
@@ -83,8 +169,8 @@ def _find_times(past: SeriesSet, table: Table, reading: Reading) -> Times | None
 
 def _read_known(
     past: SeriesSet, table: Table, known: list[str], reading: Reading
-) -> tuple[np.ndarray, dict[str, tuple[str, ...]]]:
-    """The rows as (covariates, rows), coded as in the past. New categories come after the old ones."""
+) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
+    """Each known column, coded as in the past. New categories come after the old ones."""
     categories, found = dict(past.categories), {}
     for name in known:
         if name in categories:
@@ -92,36 +178,4 @@ def _read_known(
             found[name] = category_codes(table[name], categories[name])
         elif (truths := read_truths(table[name])) is not None:
             found[name] = truths
-    found |= read_numbers([table[name] for name in known if name not in found], reading)
-    unknown = np.full(len(found[known[0]]), np.nan)
-    return np.stack([found.get(name, unknown) for name in past.covariates]), categories
-
-
-def _steps(item: Series, stamps: pd.Index, reading: Reading) -> np.ndarray:
-    """How far after the item's end each stamp lies: 0 for the next step."""
-    own = item.grid.stamps(np.array([item.start]))
-    if isinstance(own, pd.DatetimeIndex) != isinstance(stamps, pd.DatetimeIndex) or (
-        isinstance(stamps, pd.DatetimeIndex) and (stamps.tz is None) != (item.grid.zone is None)
-    ):
-        raise reading.error(
-            f"its times ({stamps[0]}) are not of the past's kind ({own[0]}). Write both one way."
-        )
-    steps = item.grid.positions(stamps) - item.start - item.length
-    if (repeated := pd.Index(steps).duplicated() & (steps >= 0)).any():
-        raise reading.error(f"{stamps[repeated][0]} falls on the same step as another row. Keep one of them.")
-    return steps
-
-
-def _warn_if_shifted(
-    item: Series, stamps: pd.Index, steps: np.ndarray, known: list[str], reading: Reading
-) -> None:
-    """Weeks that start on another day, say, would in silence go to the nearest step."""
-    if not 0 <= steps.max() < limits.MAX_HORIZON or steps.min() < -item.length:
-        return
-    taken = item.grid.stamps(item.start + item.length + steps)
-    if isinstance(stamps, pd.DatetimeIndex) and (taken != stamps).all():
-        first = int(steps.argmin())
-        reading.warn(
-            f"its times fall between the past's steps, so {listed(known)} at {stamps[first]} is taken for "
-            f"{taken[first]}, and so on. If that is wrong, give the past's own times."
-        )
+    return found | read_numbers([table[name] for name in known if name not in found], reading), categories

@@ -10,15 +10,23 @@ import numpy as np
 import pandas as pd
 
 from timeloom.errors import listed, quoted
-from timeloom.series.axes.ids import RowGroups, group_rows, is_named_as_id, needed_ids, settle_ids
+from timeloom.series.axes.ids import (
+    RowGroups,
+    group_rows,
+    is_named_as_id,
+    needed_ids,
+    settle_ids,
+    steps_in_order,
+)
 from timeloom.series.axes.parts import roles_in_name
 from timeloom.series.axes.times import Times, holds_dates, is_row_counter
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.grid.placement import place_rows
+from timeloom.series.grid.placement import covariate_rule, place_rows
 from timeloom.series.grid.positions import coarser_lines
 from timeloom.series.layout.across import Across
+from timeloom.series.layout.future import planned_rows, with_plan
 from timeloom.series.options import Reading, counted, repeated_flag
-from timeloom.series.table import UNNAMED, Column, Table, find_column, first_rows
+from timeloom.series.table import UNNAMED, Column, Table, category_codes, find_column, first_rows, keep_rows
 from timeloom.series.values.numbers import holds_numbers, mixes_words_and_codes, read_numbers, read_truths
 
 _WORD = r"(?:^|.*[ _.-]|.*(?-i:(?<=[a-z])(?=[A-Z])))(?:{})(?: ?\(.*\))?"
@@ -46,9 +54,12 @@ class _Contents(NamedTuple):
 
 
 def series_from_columns(
-    table: Table, times: Times | None, ids: list[Column], known: Collection[str], reading: Reading
+    table: Table, times: Times | None, ids: list[Column], known: Collection[str] | None, reading: Reading
 ) -> SeriesSet:
-    """`known` names the columns whose future is given, and which are therefore not forecast."""
+    """`known` names the columns that a table of the future gives, and which are therefore not forecast.
+
+    With no such table it is None, and the last rows may be the future.
+    """
     options = reading.options
     targets = [find_column(table, name, "--target", reading).name for name in options.target]
     rows = len(next(iter(table.values())).cells)
@@ -76,7 +87,7 @@ def series_from_columns(
     contents = _read_contents(rest, targets, reading)
     numeric = {name: line for name, line in contents.values.items() if name in contents.numeric}
     variates = targets or measured(
-        {n: line for n, line in numeric.items() if n not in known}, items, times, reading
+        {n: line for n, line in numeric.items() if n not in (known or ())}, items, times, reading
     )
     if not variates:
         raise reading.error(
@@ -92,10 +103,21 @@ def series_from_columns(
             flag = repeated_flag("--id-column", [name])
             reading.note(f"rows are summed whatever their {quoted(name)}. For a series each, pass {flag}")
 
-    names, rule = variates + covariates, options.duplicates or "mean"
-    lines = [contents.values[name] for name in names]
-    others = {column.name: column for column in rest}
-    rules = [rule if name in contents.numeric or rule == "first" else "last" for name in names]
+    values, others = contents.values, {column.name: column for column in rest}
+    plan = None
+    if known is None and (ahead := planned_rows(items, times, values, variates)) is not None:
+        planned = {
+            name: values[name][ahead] for name in covariates if not np.isnan(values[name][ahead]).all()
+        }
+        reading.note(
+            f"the last rows have no {listed(variates)}, so they give the future of {listed(list(planned))}."
+        )
+        plan = items.take(ahead), times.take(ahead), planned
+        items, times, others = items.take(~ahead), times.take(~ahead), keep_rows(others, ~ahead)
+        values = {name: line[~ahead] for name, line in values.items()}
+    rules = [options.duplicates or "mean"] * len(variates)
+    rules += [covariate_rule(name in contents.categories, reading) for name in covariates]
+    lines = [values[name] for name in variates + covariates]
     series = place_rows(items, times, lines, rules, len(variates), others, reading)
     if times.months is not None:
         series, variates = _without_empty(series, variates, reading)
@@ -107,14 +129,16 @@ def series_from_columns(
     if unfinished := sum(np.isnan(item.values[:, -1]).all() for item in series):
         reading.warn(f"{unfinished:,} series end in rows with no values. Forecasts begin after those rows.")
     time_name = times.columns[0] if len(times.columns) == 1 else "timestamp"
-    return SeriesSet(
+    past = SeriesSet(
         series,
         tuple(variates),
+        name=reading.name,
         id_columns=items.columns,
         timestamp_column=time_name,
         covariates=tuple(covariates),
         categories=contents.categories,
     )
+    return with_plan(past, *plan, reading) if plan else past
 
 
 def _without_empty(
@@ -125,12 +149,6 @@ def _without_empty(
     if left_out := list(compress(names, empty)):
         reading.warn(f"left out {listed(left_out)}, which has values only for other periods.")
     return [replace(item, values=item.values[~empty]) for item in series], list(compress(names, ~empty))
-
-
-def steps_in_order(items: RowGroups) -> Times:
-    """Number each series' rows from 0."""
-    steps = pd.Series(items.codes).groupby(items.codes).cumcount().to_numpy()
-    return Times(steps, pd.RangeIndex(steps.max() + 1))
 
 
 def _is_saved_index(column: Column, table: Table) -> bool:
@@ -174,12 +192,6 @@ def _read_contents(columns: list[Column], targets: list[str], reading: Reading) 
             reading.skip(f"left out {listed(names)} ({reason}).")
     found = numbers | others
     return _Contents({c.name: found[c.name] for c in columns if c.name in found}, set(numbers), categories)
-
-
-def category_codes(column: Column, categories: tuple[str, ...]) -> np.ndarray:
-    """Each cell's index among `categories`, as float64 with NaN for an empty cell."""
-    codes, labels = column.coded
-    return np.append(pd.Index(categories).get_indexer(labels.map(str)), np.nan)[codes]
 
 
 def series_from_rows(table: Table, across: Across, reading: Reading) -> SeriesSet:
@@ -257,7 +269,8 @@ def measured(values: dict[str, np.ndarray], items: RowGroups, times: Times, read
             and len(rows) > 2 * len(set(own_first[:3]))
             and _is_fixed(column, items)
         ):
-            kind, is_named = "constant", bool(re.search(_SETTING, words))
+            # What differs only between series is a static covariate.
+            kind, is_named = "constant", bool(re.search(_SETTING, words) or np.ptp(some))
         elif _counts_rows(column, items):
             kind, is_named = "a row number", bool(re.fullmatch(_COUNTER, name, re.I) or roles_in_name(name))
         elif re.fullmatch(r"(order|invoice|receipt|ticket|transaction|customer) (no|nr|num|number) ?", words):
