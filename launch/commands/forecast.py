@@ -4,7 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
-from launch.effect_flags import add_effect_flags, effect_options
+from launch.effect_flags import add_effect_flags, add_planning_flags, effect_options, levels, planning_options
 from launch.outputs import check_outputs
 from timeloom.errors import TimeloomError
 from timeloom.series.flags import add_reading_flags, reading_options
@@ -18,21 +18,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--horizon", type=int, required=True, metavar="STEPS", help="how far to forecast")
     parser.add_argument(
         "--model",
-        help="a checkpoint folder, a Hub id, seasonal-naive, naive, ets, theta or linear (default: bundled)",
+        help="a checkpoint folder, a Hub id, seasonal-naive, naive, ets, theta, croston, tsb or linear "
+        "(default: bundled)",
     )
-    parser.add_argument("--output", type=Path, metavar="FILE", help="a CSV or Parquet file (default: stdout)")
+    parser.add_argument(
+        "--output", type=Path, metavar="FILE", help="a CSV, Parquet or Excel file (default: stdout)"
+    )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the forecast to a PNG, SVG or PDF")
     parser.add_argument(
         "--quantiles", type=levels, metavar="LEVELS", help="such as 0.05,0.5,0.95, or none (default: deciles)"
     )
     parser.add_argument("--context", type=int, metavar="STEPS", help="the most past that the model may read")
     parser.add_argument("--explain", type=Path, metavar="FILE", help="write what each covariate added")
+    add_planning_flags(parser)
     add_effect_flags(parser)
     add_reading_flags(parser)
-
-
-def levels(text: str) -> list[float]:
-    return [] if text == "none" else [float(level) for level in text.split(",")]
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -49,13 +49,15 @@ def run(arguments: argparse.Namespace) -> None:
         raise TimeloomError("--explain - takes standard output. Give the forecast a file with --output.")
     for path in filter(None, (output, arguments.explain)):
         check_forecast_path(path)
-    options = effect_options(arguments)
+    options = effect_options(arguments) | planning_options(arguments)
     if arguments.plot:
         from timeloom.evaluation import plots
 
         plots.plot_format(arguments.plot)
 
     series = read_series(arguments.file, future=arguments.future, **reading_options(arguments))
+    for path in filter(None, (output, arguments.explain)):
+        check_forecast_path(path, len(series.items) * len(series.variates) * horizon)
     if arguments.model == "linear":
         history = [item.values for item in series.items]
         forecaster = Forecaster.fit_linear(history, horizon, context_length=arguments.context)

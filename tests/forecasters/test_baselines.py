@@ -5,6 +5,7 @@ from statsforecast import models
 
 from tests.support.forecasting import seasonal_series
 from timeloom import Forecaster, TimeloomError, TimeloomWarning
+from timeloom.forecasters.statistical import Statistical
 
 nan = np.nan
 
@@ -24,6 +25,17 @@ def test_point_forecasts_equal_statsforecasts(name, reference):
     np.testing.assert_allclose(forecast.point[0, 0], reference.forecast(values, 30)["mean"], 1e-6)
     assert (forecast.quantiles[..., 0] < forecast.point).all()
     assert (forecast.quantiles[..., 1] > forecast.point).all()
+
+
+@pytest.mark.parametrize("name", ["croston", "tsb"])
+def test_croston_and_tsb_smooth_the_sizes_and_how_often_they_come(name):
+    past, sizes, gaps = [0, 0, 3, 0, 5, 0, 0, 0, 2, 0], [3, 5, 2], [3, 2, 4]
+
+    def smoothed(values):
+        return values[0] if len(values) == 1 else 0.1 * values[-1] + 0.9 * smoothed(values[:-1])
+
+    rate = 1 / smoothed(gaps) if name == "croston" else smoothed([float(value > 0) for value in past])
+    np.testing.assert_allclose(Forecaster(Statistical(name)).predict(past, 2), smoothed(sizes) * rate, 1e-6)
 
 
 def test_seasonal_naive_intervals_widen_with_the_root_of_the_seasons_ahead():

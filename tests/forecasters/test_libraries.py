@@ -38,6 +38,7 @@ def test_the_same_kind_of_frame_comes_back(kind, call):
     [
         (pl.Categorical, pl.Date),
         (pl.Enum(["2", "1", "0"]), pl.Datetime("ms")),
+        (pl.Int128, pl.Date),
         (pl.UInt8, pl.Datetime("us", "Europe/Berlin")),
     ],
 )
@@ -47,6 +48,14 @@ def test_ids_and_dates_keep_their_types_so_that_the_result_joins(ids, times):
     past = whole.filter(pl.col("timestamp").dt.date() < datetime.date(2024, 2, 20))
     forecast = Forecaster.from_pretrained("naive").predict_df(past, prediction_length=5)
     assert forecast.join(whole, on=["item_id", "timestamp"]).height == 15
+
+
+def test_128_bit_integers_keep_every_digit_of_an_id():
+    ids = pl.Series([2**100] * 9 + [2**100 + 1] * 9, dtype=pl.Int128)
+    steps, values = (pl.Series(each, dtype=pl.Int128) for each in ([*range(9)] * 2, range(18)))
+    frame = pl.DataFrame({"item_id": ids, "timestamp": steps, "target": values})
+    forecast = Forecaster.from_pretrained("naive").predict_df(frame, prediction_length=1, quantile_levels=[])
+    assert forecast.drop("target_name").rows() == [(2**100, 9, 8.0), (2**100 + 1, 9, 17.0)]
 
 
 def test_steps_may_outgrow_their_type_and_an_empty_series_stays_nan():

@@ -1,5 +1,8 @@
 """Sample paths, against processes whose errors are known, and embeddings."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,8 +10,8 @@ from hypothesis import strategies as st
 
 from tests.support.forecasting import promoted_shops, seasonal_series
 from timeloom import Forecaster, TimeloomError, TimeloomWarning, read_series
-from timeloom.forecasters.persistence import PROCESSES, run_process
 from timeloom.forecasters.quantiles import normal_scores
+from timeloom.totals.over_time import PROCESSES, run_process
 
 HORIZON = 16
 
@@ -52,6 +55,18 @@ def test_each_step_keeps_the_forecasts_quantiles_and_a_seed_its_paths():
     np.testing.assert_allclose(shares - np.arange(1, 10) / 10, 0, atol=0.035)
     same, other = (forecaster.sample_paths(past, 12, samples=4000, seed=seed) for seed in (1, 2))
     assert np.array_equal(paths, same) and not np.array_equal(paths, other)
+
+
+def test_paths_in_four_threads_are_those_of_one_and_leave_warnings_on():
+    forecaster, past = Forecaster.from_pretrained("naive"), seasonal_series(3, 1, 60)
+    past[0, 0, 30] = np.inf  # Each call warns of it once, and not again for its earlier forecasts.
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        filters, alone = list(warnings.filters), forecaster.sample_paths(past, 4, 20)
+        with ThreadPoolExecutor(4) as pool:
+            each = list(pool.map(lambda _: forecaster.sample_paths(past, 4, 20), range(24)))
+        assert warnings.filters == filters
+    assert all(np.array_equal(paths, alone) for paths in each)
+    assert [warning.filename for warning in caught if "Infinite" in str(warning.message)] == [__file__] * 25
 
 
 def test_variates_whose_errors_went_together_go_together():

@@ -1,7 +1,9 @@
 import csv
+import datetime
 import io
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from matplotlib.image import imread
@@ -39,6 +41,34 @@ def test_standard_output_holds_the_forecast_alone(file, tmp_path, capsys):
 def test_the_name_of_the_output_gives_its_format(file, name, read):
     forecast(file, "--horizon", 7, "--model", "seasonal-naive", "--output", file.parent / name)
     np.testing.assert_allclose(read(file.parent / name)["predictions"][:7], pd.read_csv(file)["tea"][-7:])
+
+
+def test_a_workbook_has_totals_real_dates_and_text_as_text(tmp_path):
+    months = pd.date_range("2022-01-01", periods=12, freq="MS")
+    shops = [("=1+1", "007", 5), ("=1+1", "#N/A!", 7), ("so\x01uth", "9", 1)]
+    rows = [(state, shop, month, sold) for state, shop, sold in shops for month in months]
+    pd.DataFrame(rows, columns=["state", "shop", "month", "sold"]).to_csv(tmp_path / "in.csv", index=False)
+    flags = "--horizon 2 --model naive --id-column shop --totals state --cumulative --quantiles 0.9"
+    forecast(tmp_path / "in.csv", *flags.split(), "--output", tmp_path / "out.xlsx")
+    header, *rows = openpyxl.load_workbook(tmp_path / "out.xlsx").active.rows
+    assert [cell.value for cell in header] == ["shop", "state", "month", "target_name", "predictions", "0.9"]
+    assert {"".join(cell.data_type for cell in row) for row in rows} == {"ssdsnn"}
+    assert rows[1][2].value == datetime.datetime(2023, 2, 1) and rows[1][2].number_format == "yyyy-mm-dd"
+    assert {(row[0].value, row[1].value): row[4].value for row in rows[1::2]} == {
+        ("007", "=1+1"): 10,
+        ("#N/A!", "=1+1"): 14,
+        ("9", "so_x0001_uth"): 2,  # How a workbook spells that letter.
+        ("*", "=1+1"): 24,
+        ("*", "so_x0001_uth"): 2,
+        ("*", "*"): 26,
+    }
+
+
+def test_a_model_file_is_not_replaced_by_its_forecast(file, capsys):
+    (model := file.parent / "my.onnx").write_bytes(b"weights")
+    with pytest.raises(SystemExit):
+        forecast(file, "--horizon", 1, "--model", model, "--output", model)
+    assert "the input" in capsys.readouterr().err and model.read_bytes() == b"weights"
 
 
 @pytest.mark.parametrize("horizon", [1, 14])
@@ -82,7 +112,7 @@ def test_standard_output_is_utf8_in_any_locale(file, monkeypatch):
         (["--model", "nieve"], 'Did you mean "naive"'),
         (["--target", "coffee"], "coffee"),
         (["--plot", "plot.txt"], "must end in .png"),
-        (["--output", "out.xlsx"], "written as .csv"),
+        (["--output", "out.xls"], "written as .csv"),
         (["--output", "sales.csv"], "would overwrite the input"),
         (["--quantiles", "10,90"], "between 0 and 1"),
     ],

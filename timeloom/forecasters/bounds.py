@@ -9,6 +9,9 @@ from timeloom.errors import TimeloomError
 from timeloom.forecasters.contexts import BATCH_POINTS
 from timeloom.series.panel import Bounds, Panel
 
+_MOST_RETURNS = 0.03  # The share of a count's values that may be negative.
+_SHORTEST_COUNT = 8
+
 
 def check_bounds(bounds: Any) -> Bounds:
     if bounds is None or (isinstance(bounds, str) and bounds == "auto"):
@@ -29,24 +32,40 @@ def check_bounds(bounds: Any) -> Bounds:
 
 def apply_bounds(panel: Panel, point: np.ndarray, quantiles: np.ndarray) -> None:
     """Clip in place. A quantile of the clipped value is the clipped quantile, so no level changes."""
-    if isinstance(panel.bounds, tuple):
-        point.clip(*panel.bounds, out=point)
-        quantiles.clip(*panel.bounds, out=quantiles)
-    elif panel.bounds == "auto":
-        dipping = np.flatnonzero((point < 0).any((1, 2)) | (quantiles[..., :1] < 0).any((1, 2, 3)))
-        floor = np.full(point.shape[:2], -np.inf)
-        floor[dipping] = np.where(_ever_negative(panel[dipping]), -np.inf, 0)
-        np.maximum(point, floor[..., None], out=point)
-        np.maximum(quantiles, floor[..., None, None], out=quantiles)
+    if panel.bounds:
+        dipping = (point < 0).any((1, 2)) | (quantiles[..., :1] < 0).any((1, 2, 3))
+        low, high = limits(panel, dipping)
+        point.clip(low, high, out=point)
+        quantiles.clip(low[..., None], high[..., None], out=quantiles)
 
 
-def _ever_negative(panel: Panel) -> np.ndarray:
-    """(items, variates), over the whole past and not only what a model read."""
-    found = np.zeros((len(panel), panel.variates), bool)
-    order = np.argsort(-panel.lengths, kind="stable")
+def limits(panel: Panel, asked: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most that each series can be, (items, variates, 1).
+
+    With bounds of "auto" only the items that are `asked` for get a floor, since that reads their whole past.
+    """
+    ends = panel.bounds if isinstance(panel.bounds, tuple) else (-np.inf, np.inf)
+    low, high = (np.full((len(panel), panel.variates, 1), end, float) for end in ends)
+    order = np.arange(len(panel))[asked if panel.bounds == "auto" else slice(0)]
+    order = order[np.argsort(-panel.lengths[order], kind="stable")]
     while len(order):
         length = max(int(panel.stop[order[0]] - panel.start[order[0]]), 1)
         items, order = np.split(order, [max(BATCH_POINTS // (length * panel.variates), 1)])
-        past = panel[items].recent(length)
-        found[items] = ((past < 0) & np.isfinite(past)).any(-1)
-    return found
+        low[items, :, 0] = np.where(_has_floor(panel[items].recent(length)), 0, -np.inf)
+    if panel.bounds == "auto" and (is_new := panel.lengths == 0).any() and not is_new.all():
+        low[is_new] = low[~is_new].min(0)
+    return low, high
+
+
+def _has_floor(past: np.ndarray) -> np.ndarray:
+    """Whether each series (..., time) is never negative, or is a count with a stray return."""
+    seen = np.isfinite(past)
+    negative = (past < 0) & seen
+    has_floor = ~negative.any(-1)
+    past, seen, negative = past[~has_floor], seen[~has_floor], negative[~has_floor]
+    is_count = ((past == past.round()) | ~seen).all(-1) & (seen.sum(-1) >= _SHORTEST_COUNT)
+    is_rare = negative.sum(-1) <= np.maximum(_MOST_RETURNS * seen.sum(-1), 1)
+    is_stray = ~(negative[:, 1:] & negative[:, :-1]).any(-1)
+    is_falling_through = negative[:, -1] & (past[:, -4:][:, 1:] < past[:, -4:][:, :-1]).all(-1)
+    has_floor[~has_floor] = is_count & is_rare & is_stray & ~is_falling_through
+    return has_floor

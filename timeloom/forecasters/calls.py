@@ -6,6 +6,7 @@ from importlib import import_module
 from inspect import signature
 from typing import TYPE_CHECKING, Any, Self
 
+from timeloom.errors import TimeloomError
 from timeloom.forecasters.libraries import is_spark, like, to_pandas
 from timeloom.forecasters.options import ForecastOptions, require_steps
 from timeloom.forecasters.quantiles import check_levels
@@ -42,7 +43,9 @@ class FrameCall:
         """Part the `keywords` of forecasting from those of reading, and check what needs no data."""
         require_steps(prediction_length=horizon)
         check_horizon(horizon)
-        options = {name: value for name, value in keywords.items() if name in _FOR_FORECASTING}
+        options = {"keep_ended": True} | {
+            name: value for name, value in keywords.items() if name in _FOR_FORECASTING
+        }
         options["holidays"] = ForecastOptions.of(**options).events
         given = {name: keywords[name] for name in keywords.keys() - {*_FOR_FORECASTING, *_CHRONOS_ONLY}}
         reading = _USUAL_COLUMNS | {"frequency": keywords.get("freq")} | given
@@ -51,6 +54,11 @@ class FrameCall:
     def on(self, past: Any, future: Any) -> Any:
         """The result, in a frame like `past`."""
         if is_spark(past):
+            if self.options.get("totals") is not None:
+                raise TimeloomError(
+                    "totals need all items at once, and Spark forecasts them in groups. Collect it with "
+                    '.toPandas(), or forecast with point="mean" and sum that in Spark.'
+                )
             return import_module("timeloom.integrations.spark").forecast_lazily(self, past, future)
         return like(past, self.run(self.read(to_pandas(past), to_pandas(future))))
 

@@ -49,7 +49,8 @@ class Checkpoint(Method):
         finally:
             for module in training:
                 module.training = True
-        point = forecast.point.cpu().double().numpy()
+        self.has_mean = getattr(forecast, "mean", None) is not None  # Only a forecast tells.
+        point = (forecast.mean if request.mean and self.has_mean else forecast.point).cpu().double().numpy()
         if not request.levels:
             return Prediction.point_only(point)
         quantiles = forecast.quantiles.cpu().double().numpy()

@@ -1,6 +1,7 @@
 """The one way to get a forecast, whatever the model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -26,7 +27,8 @@ from timeloom.forecasters.linear import Linear
 from timeloom.forecasters.loading import as_method, load_method
 from timeloom.forecasters.method import Prediction, Request
 from timeloom.forecasters.options import ForecastOptions, require_steps
-from timeloom.forecasters.paths import draw_paths
+from timeloom.forecasters.paths import LEVELS, draw_paths
+from timeloom.forecasters.planning import Planning
 from timeloom.forecasters.quantiles import DECILES, check_levels
 from timeloom.forecasters.running import embed_panel
 from timeloom.migrations import BUNDLED
@@ -117,16 +119,22 @@ class Forecaster:
         holidays: Any = None,
         bounds: Any = "auto",
         use_covariates: bool | None = None,
+        point: str | None = None,
+        cumulative: bool = False,
     ) -> Prediction:
         """The point forecast and the quantiles, from one pass. `season` serves if the forecaster has none.
 
         `covariates` is like a context but `prediction_length` steps longer. One whose future is NaN is known
         only up to now. `predict_series` describes the other options.
         """
-        options = ForecastOptions.of(holidays, bounds, use_covariates)
-        panel, _ = as_panel(context, covariates, prediction_length, season, self.method, options)
-        return Prediction(*self.forecast_panel(panel, prediction_length, quantile_levels)[:2])
+        options = ForecastOptions.of(holidays, bounds, use_covariates, point, cumulative)
+        panel, rows = as_panel(context, covariates, prediction_length, season, self.method, options)
+        result = self.forecast_panel(
+            panel, prediction_length, quantile_levels, False, Planning(point, cumulative)
+        )
+        return Prediction(result.point[:, rows], result.quantiles[:, rows])
 
+    @warn_once()
     def sample_paths(
         self,
         context: Any,
@@ -149,7 +157,7 @@ class Forecaster:
         options = ForecastOptions.of(holidays, bounds, use_covariates)
         panel, rows = as_panel(context, covariates, prediction_length, season, self.method, options)
         request = Request(prediction_length, season=self.season or panel.season)
-        return draw_paths(self.forecast_panel, panel, request, samples, seed)[:, rows]
+        return draw_paths(self._run, panel, request, samples, seed)[:, rows]
 
     def embed(self, context: Any) -> np.ndarray:
         """A vector for each series, (batch, variates, width), which tells its shape and not its units."""
@@ -172,6 +180,10 @@ class Forecaster:
         holidays: Any = None,
         bounds: Any = "auto",
         use_covariates: bool | None = None,
+        point: str | None = None,
+        cumulative: bool = False,
+        totals: Sequence[Sequence[str]] | None = None,
+        keep_ended: bool = True,
         **reading_options: Any,
     ) -> Any:
         """Forecast a long data frame, as Chronos-2 does. A column given as None is worked out from the frame.
@@ -181,6 +193,7 @@ class Forecaster:
         kind that was given: pandas, polars, Arrow or Spark.
         """
         options = {"holidays": holidays, "bounds": bounds, "use_covariates": use_covariates}
+        options |= {"point": point, "cumulative": cumulative, "totals": totals, "keep_ended": keep_ended}
         options |= {"id_column": id_column, "timestamp_column": timestamp_column, "target": target}
         options |= {"freq": freq, **reading_options}
         call = FrameCall.of(self._shortened(context_length), prediction_length, quantile_levels, options)
@@ -205,6 +218,10 @@ class Forecaster:
         holidays: Any = None,
         bounds: Any = "auto",
         use_covariates: bool | None = None,
+        point: str | None = None,
+        cumulative: bool = False,
+        totals: Sequence[Sequence[str]] | None = None,
+        keep_ended: bool = False,
     ) -> "pd.DataFrame":
         """Forecast what `read_series` returned, as a frame like that of `predict_df`.
 
@@ -215,7 +232,7 @@ class Forecaster:
             use_covariates: False leaves out covariates, the calendar and the series that lead. True gives
                 them also to the models that do not get them all unasked.
         """
-        options = ForecastOptions.of(holidays, bounds, use_covariates)
+        options = ForecastOptions.of(holidays, bounds, use_covariates, point, cumulative, totals, keep_ended)
         return forecast_series(self, series, prediction_length, quantile_levels, options).forecast
 
     def explain_series(
@@ -250,28 +267,46 @@ class Forecaster:
 
     @warn_once()
     def forecast_panel(
-        self, panel: Panel, horizon: int, levels: Sequence[float] = (), explain: bool = False
+        self,
+        panel: Panel,
+        horizon: int,
+        levels: Sequence[float] = (),
+        explain: bool = False,
+        planning: Planning | None = None,
     ) -> Explained:
         """What every other call ends in. The panel holds all that the model may read, and the bounds."""
         check_horizon(horizon, len(panel) * panel.variates)
         levels = check_levels(levels)
-        rising = tuple(sorted(set(levels))) if self.has_quantiles else ()
+        rising = tuple(sorted({*levels, *(LEVELS if planning else ())}))
         request = Request(int(horizon), rising, self.season or panel.season)
-        offered = panel.windows(slice(None), panel.lengths, self._offered)
-        for run in self.method.forecast_panel, partial(forecast_panel, self.method):
-            use = {"use_covariates": {"none": False, "usual": None, "all": True}[panel.effects]}
-            given: Any = use if "use_covariates" in signature(run).parameters else {}
-            if result := run(offered, request, self.context_length, explain=explain, **given):
-                break
-        assert result is not None
-        apply_bounds(panel, result.point, result.quantiles)
-        if levels and not self.has_quantiles:
-            message = f"{self.name} gives a point forecast alone: each quantile repeats it, with no interval."
-            warn(message)
-            return result._replace(quantiles=np.repeat(result.point[..., None], len(levels), axis=-1))
+        if planning:
+            request = replace(request, levels=rising if self.has_quantiles else ())
+            result = planning.forecast(self._run, self.method, panel, request, explain)
+            result = self._with_levels(result, rising if levels else ())
+        else:
+            result = self._run(panel, request, explain)
+            apply_bounds(panel, result.point, result.quantiles)
         if levels != rising:
             return result._replace(quantiles=result.quantiles[..., [rising.index(level) for level in levels]])
         return result
+
+    def _run(self, panel: Panel, request: Request, explain: bool) -> Explained:
+        """The forecast before its bounds, at rising levels."""
+        offered = panel.windows(slice(None), panel.lengths, self._offered)
+        own = request if self.has_quantiles else replace(request, levels=())
+        for run in self.method.forecast_panel, partial(forecast_panel, self.method):
+            use = {"use_covariates": {"none": False, "usual": None, "all": True}[panel.effects]}
+            given: Any = use if "use_covariates" in signature(run).parameters else {}
+            if result := run(offered, own, self.context_length, explain=explain, **given):
+                break
+        assert result is not None
+        return self._with_levels(result, request.levels)
+
+    def _with_levels(self, result: Explained, levels: Sequence[float]) -> Explained:
+        if self.has_quantiles or not levels:
+            return result
+        warn(f"{self.name} gives a point forecast alone: each quantile repeats it, with no interval.")
+        return result._replace(quantiles=np.repeat(result.point[..., None], len(levels), axis=-1))
 
 
 def as_forecaster(model: Any) -> Forecaster:

@@ -9,10 +9,14 @@ import numpy as np
 
 from timeloom.effects import SOURCES
 from timeloom.errors import TimeloomError, listed, warn, warn_once
+from timeloom.forecasters.cold_start import young_items
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import arrays_as_panel
+from timeloom.forecasters.items import attribute_codes, current_items, grouped, static_covariates, without
 from timeloom.forecasters.method import Method
+from timeloom.forecasters.moments import recent_demand
 from timeloom.forecasters.options import ForecastOptions, require_steps
+from timeloom.forecasters.planning import Planning
 from timeloom.forecasters.quantiles import check_levels
 from timeloom.series.limits import check_horizon
 from timeloom.series.panel import Panel
@@ -25,6 +29,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 HOLIDAYS = SOURCES[0]
+_NOTED_ITEMS = 500  # Enough to tell what most medians are.
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,14 +98,35 @@ def prepare_series(series: "SeriesSet", method: Method, horizon: int, options: F
     if method.columns:
         columns = Columns(method.columns.variates) if is_plain else method.columns
         targets, suited = columns.targets_in(series), columns.with_covariates_of(series).arrange(series)
+    static = {} if is_plain else static_covariates(suited)
+    attributes = attribute_codes(suited, static)
+    if not (method.columns and method.columns.covariates):
+        suited = without(suited, static)
     unread = [] if is_plain or method.reads_covariates else _warn_of_unread(suited, method, options)
     if is_plain or not method.takes_effects:
         suited = suited.without_covariates()
-    if method.columns and method.reads_covariates:
-        suited.require_future(horizon)
-    elif gap := suited.future_gap(horizon):
-        warn(f"{series.name}: {gap}. It goes on without them: add them to the future values.")
-    return Prepared(options.apply(suited.panel(horizon)), suited, targets, unread)
+    _check_future(suited, method, horizon)
+    return Prepared(options.apply(replace(suited.panel(horizon), static=attributes)), suited, targets, unread)
+
+
+def _check_future(series: "SeriesSet", method: Method, horizon: int) -> None:
+    """A plan must reach the horizon. Its cells may be blank, unless the model was adapted to them."""
+    items = [item for item in series.items if item.length]
+    if not (method.columns and method.reads_covariates):
+        if all(item.future_covariates is None for item in items):
+            if gap := series.future_gap(horizon):
+                warn(f"{series.name}: {gap}. It goes on without them: add them to the future values.")
+            return
+        items = [i for i in items if i.future_covariates is None or i.future_covariates.shape[1] < horizon]
+        # Blanks in the rows that are there would be named before the first row that is not.
+        items = [
+            replace(
+                i,
+                future_covariates=None if i.future_covariates is None else np.nan_to_num(i.future_covariates),
+            )
+            for i in items[:1]
+        ]
+    replace(series, items=items).require_future(horizon)
 
 
 def _warn_of_unread(series: "SeriesSet", method: Method, options: ForecastOptions) -> list[str]:
@@ -137,11 +163,18 @@ def forecast_series(
     own = ["target_name", "predictions", *map(str, levels)]
     if clashes := [name for name in (*series.id_columns, series.timestamp_column) if name in own]:
         raise TimeloomError(f'{series.name}: the forecast has its own column "{clashes[0]}". Rename yours.')
+    series, planning = _items_to_forecast(series, horizon, options)
     prepared = prepare_series(series, forecaster.method, horizon, options)
-    suited, rows = prepared.series, prepared.rows
-    result = forecaster.forecast_panel(prepared.panel, horizon, levels, explain)
+    panel, suited, rows = prepared.panel, prepared.series, prepared.rows
+    planning = _with_young(planning, prepared, forecaster.method)
+    result = forecaster.forecast_panel(panel, horizon, levels, explain, planning)
+    if not (options.point or planning.cumulative or planning.hierarchy or forecaster.method.has_mean):
+        _note_zero_medians(panel, result.point)
 
-    frame = replace(suited, variates=prepared.targets).future_frame(horizon)
+    totals = (
+        [replace(suited.items[0], key=key) for key in planning.hierarchy.keys] if planning.hierarchy else []
+    )
+    frame = replace(suited, items=[*suited.items, *totals], variates=prepared.targets).future_frame(horizon)
     frame["predictions"] = result.point[:, rows].ravel()
     for index, level in enumerate(levels):
         frame[str(level)] = result.quantiles[:, rows, :, index].ravel()
@@ -163,6 +196,51 @@ def forecast_series(
     if unsaid := [name for name in useless if name not in warned_of]:
         logger.info("%s: the past shows no effect of %s.", series.name, listed(unsaid))
     return Explanation(frame, tuple(position), added, options.events is not None, tuple(useless))
+
+
+def _items_to_forecast(
+    series: "SeriesSet", horizon: int, options: ForecastOptions
+) -> tuple["SeriesSet", Planning]:
+    """Those that go on and then the new ones, which start at the present and are zero until their launch."""
+    series = current_items(series, options.keep_ended, options.totals is not None)
+    planning = Planning(options.point, options.cumulative)
+    if new := getattr(series, "new_items", None):
+        present = max(item.start + item.length for item in series.items if item.grid == new[0].grid)
+        launches = np.array([0] * len(series.items) + [item.start - present for item in new])
+        series = replace(
+            series, items=[*series.items, *(replace(item, start=present) for item in new)], new_items=[]
+        )
+        planning = replace(planning, launches=launches.clip(0))
+    if options.totals is not None:
+        series, hierarchy = grouped(series, options.totals)
+        check_horizon(horizon, (len(series.items) + len(hierarchy.keys)) * len(series.variates))
+        planning = replace(planning, hierarchy=hierarchy)
+    return series, planning
+
+
+def _with_young(planning: Planning, prepared: Prepared, method: Method) -> Planning:
+    """A plain forecast stays each item's own, unless the item has no past at all."""
+    panel = prepared.panel
+    young = panel.lengths == 0
+    if method.takes_effects and panel.effects != "none" and panel.grids[0] is not None:
+        young = young_items(panel)
+        young &= np.isin(panel.ends, panel.ends[~young]) | (panel.lengths == 0)
+    if not young.any():
+        return planning
+    names = listed([prepared.series.items[item].id for item in np.flatnonzero(young)])
+    logger.info("%s: with little or no past, these are forecast from similar items: %s.", panel.name, names)
+    return replace(planning, young=young)
+
+
+def _note_zero_medians(panel: Panel, medians: np.ndarray) -> None:
+    some = slice(None, None, -(-len(panel) // _NOTED_ITEMS))
+    demand = recent_demand(panel[some])
+    if ((demand.intermittence > 0.25) & (medians[some] < demand.mean / 4)).mean() > 0.5:
+        logger.info(
+            "%s: most medians are zero, and the means are not, so a sum of them runs far too low. "
+            '--point mean (point="mean") gives what adds up.',
+            panel.name,
+        )
 
 
 def targets_of(series: "SeriesSet", method: Method, use_covariates: bool | None) -> tuple[str, ...]:

@@ -17,7 +17,12 @@ def to_pandas(source: Any) -> Any:
     """A frame that narwhals knows, collected if it is lazy. Anything else is left as it is."""
     if (frame := _wrapped(source)) is None:
         return source
-    return from_arrow((frame.collect() if hasattr(frame, "collect") else frame).to_arrow())
+    import narwhals as nw
+
+    frame = frame.collect() if hasattr(frame, "collect") else frame
+    # Arrow has no 128-bit integers. As text they keep every digit of an id, and are still read as numbers.
+    wide = [name for name, kind in frame.schema.items() if kind in (nw.Int128, nw.UInt128)]
+    return from_arrow(frame.with_columns(*(frame[name].cast(nw.String) for name in wide)).to_arrow())
 
 
 def from_arrow(table: Any) -> "pd.DataFrame":
@@ -54,6 +59,8 @@ def like(source: Any, result: "pd.DataFrame") -> Any:
 
 def _can_keep(theirs: Any, ours: Any) -> bool:
     """Dates that were written as text or as numbers come back as dates, as they do in pandas."""
+    if type(theirs).__name__.endswith("Int128"):
+        return not ours.is_temporal()
     zones = [getattr(kind, "time_zone", None) is None for kind in (theirs, ours)]
     return (
         theirs.is_temporal() == ours.is_temporal()

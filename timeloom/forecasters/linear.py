@@ -27,6 +27,7 @@ class Linear(Method):
     weights: np.ndarray  # (context, horizon)
     error_deciles: np.ndarray  # (horizon, deciles), in units of the window's standard deviation
     name = "linear"
+    has_mean = True
     takes_calendar = False  # It is the baseline of published tables.
 
     def __post_init__(self) -> None:

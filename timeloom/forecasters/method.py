@@ -31,6 +31,7 @@ class Request:
     horizon: int
     levels: tuple[float, ...] = ()
     season: int | None = None
+    mean: bool = False  # If so, a method that `has_mean` gives that as its point forecast.
 
     def season_of(self, values: np.ndarray) -> int:
         """The season that was given, or else one guessed from `values` (variates, time)."""
@@ -49,6 +50,7 @@ class Method(ABC):
     name: str
     context_length: int | None = None  # The most steps of past that it reads.
     has_quantiles = True
+    has_mean = False  # If not, its mean is worked out from its quantiles.
     mixes_variates = False  # If not, it is given one variate at a time, and none that is wholly missing.
     reads_covariates = False  # If not, it is handed none, and their effects are fitted around it.
     takes_effects = True  # If not, it stays plain: neither covariates nor holidays reach its forecast.

@@ -19,12 +19,31 @@ class ForecastOptions:
     events: Any = None
     bounds: Bounds = "auto"
     effects: Effects = "usual"
+    point: str | None = None  # "mean", "median", or the model's own.
+    cumulative: bool = False
+    totals: tuple[tuple[str, ...], ...] | None = None
+    keep_ended: bool = False
 
     @classmethod
-    def of(cls, holidays: Any = None, bounds: Any = "auto", use_covariates: bool | None = None) -> Self:
+    def of(
+        cls,
+        holidays: Any = None,
+        bounds: Any = "auto",
+        use_covariates: bool | None = None,
+        point: str | None = None,
+        cumulative: bool = False,
+        totals: Any = None,
+        keep_ended: bool = False,
+    ) -> Self:
         if use_covariates not in (None, True, False):
             raise TimeloomError(f"use_covariates must be True, False or None, not {use_covariates!r}.")
-        options = cls(as_events(holidays), check_bounds(bounds), _EFFECTS[use_covariates])
+        if point not in (None, "mean", "median"):
+            raise TimeloomError(f'point must be "mean" or "median", not {point!r}.')
+        for name, flag in {"cumulative": cumulative, "keep_ended": keep_ended}.items():
+            if flag not in (True, False):
+                raise TimeloomError(f"{name} must be True or False, not {flag!r}.")
+        reads = as_events(holidays), check_bounds(bounds), _EFFECTS[use_covariates]
+        options = cls(*reads, point, cumulative, _check_totals(totals), keep_ended)
         if options.effects == "none" and options.events:
             raise TimeloomError("--holidays and --no-covariates (use_covariates=False) contradict. Give one.")
         return options
@@ -34,6 +53,20 @@ class ForecastOptions:
         return replace(
             panel, covariates=covariates, events=self.events, bounds=self.bounds, effects=self.effects
         )
+
+
+def _check_totals(totals: Any) -> tuple[tuple[str, ...], ...] | None:
+    """A name alone is a grouping by that column."""
+    if totals is None:
+        return None
+    try:
+        groupings = [totals] if isinstance(totals, str) else list(totals)
+        return tuple((each,) if isinstance(each, str) else tuple(map(str, each)) for each in groupings)
+    except TypeError:
+        raise TimeloomError(
+            f'totals must be a list of groupings, such as [["state"], ["state", "kind"]], or [] for the '
+            f"grand total alone, not {totals!r}."
+        ) from None
 
 
 def require_steps(**settings: int | None) -> None:

@@ -1,6 +1,6 @@
 """Sample paths: each step keeps the forecast's quantiles, and steps go together as past errors did."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +9,11 @@ from timeloom.effects import Explained
 from timeloom.errors import TimeloomError, collect_warnings
 from timeloom.forecasters.bounds import apply_bounds
 from timeloom.forecasters.method import Request
-from timeloom.forecasters.persistence import PROCESSES, USUAL_SHARES, fit_shares, run_process
 from timeloom.forecasters.quantiles import DECILES, normal_scores
 from timeloom.progress import progress_bar
 from timeloom.series.limits import MAX_VALUES
 from timeloom.series.panel import Panel
+from timeloom.totals.over_time import PROCESSES, USUAL_SHARES, fit_shares, run_process
 
 LEVELS = (0.01, 0.05, *DECILES, 0.95, 0.99)
 WINDOWS = 8  # Earlier forecasts of each series.
@@ -23,12 +23,10 @@ _CHUNK_SERIES = 512
 _SCORES = normal_scores(LEVELS)
 _DOUBT = 8  # Windows and steps, together, at which half of a correlation between variates is believed.
 
-Forecast = Callable[[Panel, int, Sequence[float]], Explained]  # `Forecaster.forecast_panel`
+Run = Callable[[Panel, Request, bool], Explained]  # It applies no bounds. The flag asks for an explanation.
 
 
-def draw_paths(
-    forecast: Forecast, panel: Panel, request: Request, samples: int, seed: int | None
-) -> np.ndarray:
+def draw_paths(run: Run, panel: Panel, request: Request, samples: int, seed: int | None) -> np.ndarray:
     """(items, variates, horizon, samples). Items are independent of each other."""
     shape = (len(panel), panel.variates, request.horizon, samples)
     if np.prod(shape, dtype=float) > MAX_VALUES:
@@ -41,26 +39,43 @@ def draw_paths(
     except (TypeError, ValueError):
         raise TimeloomError(f"seed must be a whole number of 0 or more, or None, not {seed!r}.") from None
     free, paths = _as_it_will_be_known(replace(panel, bounds=None), request.horizon), np.empty(shape)
-    quantiles = forecast(free, request.horizon, LEVELS).quantiles
+    quantiles = run(free, replace(request, levels=LEVELS), False).quantiles
     season = request.season or _guessed_season(panel)
-    with progress_bar(len(panel), "sample paths", "series") as bar:
+    for items, shares, mixing in _dependence(run, free, request, season, samples):
+        scores = np.zeros((request.horizon, len(items), panel.variates, samples))
+        for name, share in zip(PROCESSES, np.moveaxis(shares, -1, 0), strict=True):
+            shocks = random.standard_normal(scores.shape)
+            shocks = shocks if mixing is None else mixing @ shocks
+            scores += np.sqrt(share)[..., None] * run_process(name, shocks, season)
+        paths[items] = _values_at(np.moveaxis(scores, 0, 2), quantiles[items])
+    apply_bounds(panel, paths.min(-1), paths)
+    return paths
+
+
+def error_shares(run: Run, panel: Panel, request: Request) -> tuple[np.ndarray, int]:
+    """How each series' errors persist, (items, variates, PROCESSES), and the season that they were given."""
+    free, season = _as_it_will_be_known(replace(panel, bounds=None), request.horizon), request.season
+    season, shares = season or _guessed_season(panel), np.empty((len(panel), panel.variates, len(PROCESSES)))
+    for items, own, _ in _dependence(run, free, request, season, 1):
+        shares[items] = own
+    return shares, season
+
+
+def _dependence(
+    run: Run, panel: Panel, request: Request, season: int, samples: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
+    """For some items at a time: the shares of the processes, and what correlates their variates."""
+    with progress_bar(len(panel), "earlier forecasts", "series") as bar:
         for items, steps in _chunks(panel, request.horizon, samples):
             shares = np.broadcast_to(USUAL_SHARES, (len(items), panel.variates, len(PROCESSES)))
             mixing = None
             if steps > 1 or (steps and panel.variates > 1):
-                errors, weights = _past_errors(forecast, free[items], steps)
+                errors, weights = _past_errors(run, panel[items], request, steps)
                 rows = errors.reshape(-1, WINDOWS, steps)
                 shares = fit_shares(rows, weights.repeat(panel.variates), season).reshape(shares.shape)
                 mixing = _mixing(errors, weights) if panel.variates > 1 else None
-            scores = np.zeros((request.horizon, len(items), panel.variates, samples))
-            for name, share in zip(PROCESSES, np.moveaxis(shares, -1, 0), strict=True):
-                shocks = random.standard_normal(scores.shape)
-                shocks = shocks if mixing is None else mixing @ shocks
-                scores += np.sqrt(share)[..., None] * run_process(name, shocks, season)
-            paths[items] = _values_at(np.moveaxis(scores, 0, 2), quantiles[items])
+            yield items, shares, mixing
             bar.update(len(items))
-    apply_bounds(panel, paths.min(-1), paths)
-    return paths
 
 
 def _as_it_will_be_known(panel: Panel, horizon: int) -> Panel:
@@ -93,14 +108,16 @@ def _guessed_season(panel: Panel) -> int:
     return guess_season(*(np.where(np.isfinite(past), past, np.nan) for past in some))
 
 
-def _past_errors(forecast: Forecast, panel: Panel, steps: int) -> tuple[np.ndarray, np.ndarray]:
+def _past_errors(run: Run, panel: Panel, request: Request, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """(items, variates, WINDOWS, steps) from the past's last two thirds, and what a window counts for."""
     room = panel.lengths - panel.lengths // 3 - steps
     strides = (room / (WINDOWS - 1)).clip(max=steps)
     origins = (panel.lengths - steps)[:, None] - np.round(strides[:, None] * np.arange(WINDOWS)).astype(int)
     items = np.arange(len(panel)).repeat(WINDOWS)
     with collect_warnings():  # The forecast has said it.
-        quantiles = forecast(panel.windows(items, origins.ravel()), steps, LEVELS).quantiles
+        quantiles = run(
+            panel.windows(items, origins.ravel()), Request(steps, LEVELS, request.season), False
+        ).quantiles
     errors = _scores_of(panel.windows(items, origins.ravel() + steps).recent(steps), quantiles)
     weights = (1 + (WINDOWS - 1) * strides / steps) / WINDOWS
     return errors.reshape(len(panel), WINDOWS, -1, steps).swapaxes(1, 2), weights

@@ -2,12 +2,38 @@
 
 from collections.abc import Iterable, Sequence
 from statistics import NormalDist
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from timeloom.errors import TimeloomError
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+
+
+class Distribution(NamedTuple):
+    """A forecast with its moments. Each is (items, variates, horizon), and `quantiles` adds the levels."""
+
+    point: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    quantiles: np.ndarray
+    levels: tuple[float, ...]
+
+    def clipped(self, low: np.ndarray, high: np.ndarray) -> Self:
+        quantiles = self.quantiles.clip(low[..., None], high[..., None])
+        return self._replace(
+            point=self.point.clip(low, high), mean=self.mean.clip(low, high), quantiles=quantiles
+        )
+
+    def moved(self, mean: np.ndarray, low: np.ndarray) -> Self:
+        """With another mean. Above a floor it is scaled and not shifted, so that a zero stays a zero."""
+        room = self.mean - low
+        scale = 1 + np.divide(mean - self.mean, room, out=np.zeros_like(mean), where=room > 0)
+        quantiles = mean[..., None] + scale[..., None] * (self.quantiles - self.mean[..., None])
+        is_floor = (self.quantiles == low[..., None]) & (room > 0)[..., None]
+        quantiles = np.sort(np.where(is_floor, low[..., None], quantiles))  # To the last bit.
+        return self._replace(point=mean, mean=mean, variance=self.variance * scale**2, quantiles=quantiles)
 
 
 def check_levels(levels: Iterable[float]) -> tuple[float, ...]:
@@ -31,9 +57,12 @@ def interpolate(quantiles: np.ndarray, known: Sequence[float], wanted: Sequence[
     The lines are straight against normal scores, not against levels. That is exact for a normal
     distribution, and past the outermost known level it gives a normal tail where clamping would give none.
     """
-    if tuple(known) == tuple(wanted):
-        return quantiles
-    have, want = normal_scores(known), normal_scores(wanted)
+    return quantiles if tuple(known) == tuple(wanted) else at_scores(quantiles, known, normal_scores(wanted))
+
+
+def at_scores(quantiles: np.ndarray, known: Sequence[float], want: np.ndarray) -> np.ndarray:
+    """As `interpolate`, for levels that are given by their normal scores."""
+    have = normal_scores(known)
     segment = np.clip(np.searchsorted(have, want) - 1, 0, len(have) - 2)
     slope = (quantiles[..., segment + 1] - quantiles[..., segment]) / np.diff(have)[segment]
     # Stepping from the nearest known level returns a known quantile bit for bit.

@@ -1,6 +1,6 @@
-"""Exponential smoothing and the Theta method, fitted to each series by statsforecast."""
+"""Exponential smoothing, Theta, Croston's method and TSB, fitted to each series by statsforecast."""
 
-import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,14 +34,35 @@ def theta(season: int) -> Any:
     return AutoTheta(season_length=season)
 
 
-STATISTICAL = {"ets": exponential_smoothing, "theta": theta}
+def croston(season: int) -> Any:
+    from statsforecast.models import CrostonClassic
+
+    return CrostonClassic()
+
+
+def tsb(season: int) -> Any:
+    from statsforecast.models import TSB
+
+    return TSB(alpha_d=0.1, alpha_p=0.1)
+
+
+STATISTICAL: dict[str, Callable[..., Any]] = {
+    "ets": exponential_smoothing,
+    "theta": theta,
+    "croston": croston,
+    "tsb": tsb,
+}
 
 
 class Statistical(Method):
     """Fits the named model to each series. Where that fails, seasonal naive stands in, with a warning."""
 
+    has_mean = True
+
     def __init__(self, name: str) -> None:
         self.name, self.build = name, STATISTICAL[name]
+        # Croston's and TSB give a rate alone, and stay plain, as planners know them.
+        self.has_quantiles = self.takes_effects = self.build not in (croston, tsb)
 
     def forecast(self, batch: Panel, request: Request) -> Prediction:
         point, quantiles = zip(*(self.forecast_one(series, request) for series in batch.past), strict=True)
@@ -73,7 +94,7 @@ class Statistical(Method):
 
 
 def _deciles(model: Any, values: np.ndarray, steps: int, intervals: bool) -> tuple[np.ndarray, np.ndarray]:
-    with warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"):
         result = model.forecast(values, steps, level=list(_INTERVALS) if intervals else None)
     keys = _DECILE_KEYS if intervals else ("mean",) * len(DECILES)
     return result["mean"], np.sort(np.stack([np.asarray(result[key]) for key in keys], axis=-1))

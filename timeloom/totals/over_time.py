@@ -1,9 +1,10 @@
-"""How a forecast's errors persist from step to step, as a mixture of six simple processes.
+"""Totals over time, from how a forecast's errors persist: a mixture of six simple processes.
 
 Errors are normal scores here: where the truth fell among a forecast's quantiles. Each process has unit
 variance at every step, so a mixture changes how steps go together and leaves each step's quantiles alone.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
 
@@ -15,6 +16,8 @@ _PARTS = (0, 1, 6, 36)  # A little of a lasting error outweighs all else in a lo
 MIXTURES = np.array([parts for parts in product(_PARTS, repeat=len(PROCESSES)) if max(parts) == _PARTS[-1]])
 MIXTURES = MIXTURES / MIXTURES.sum(-1, keepdims=True)
 USUAL_SHARES = MIXTURES.mean(0)
+_TAIL_DEGREES = 4  # Of Student's t, which a total follows past its outer deciles.
+_WIDENING = 0.25  # Of a total, for the part of its steps' errors that is expected to cancel.
 
 
 def fit_shares(errors: np.ndarray, weights: np.ndarray, season: int) -> np.ndarray:
@@ -48,6 +51,56 @@ def run_process(name: str, shocks: np.ndarray, season: int) -> np.ndarray:
     if name == "walk":
         return (shocks.cumsum(0).T / np.sqrt(steps + 1)).T
     return shocks[steps % {"independent": len(steps), "constant": 1, "seasonal": season}[name]]
+
+
+def cumulative_variance(deviations: np.ndarray, shares: np.ndarray, season: int) -> np.ndarray:
+    """The variance of the total up to each step, from `deviations` (..., steps) and `shares` (..., 6)."""
+    count = deviations.shape[-1]
+    roots, earlier = np.sqrt(np.arange(1, count + 1)), np.zeros((len(PROCESSES), *deviations.shape))
+    # For each step, the sum of the earlier steps' deviations, each times its correlation with this one.
+    _, brief, slow, walk, constant, seasonal = earlier
+    for step in range(1, count):
+        for carried, memory in zip((brief, slow), _MEMORY.values(), strict=True):
+            carried[..., step] = memory * (carried[..., step - 1] + deviations[..., step - 1])
+        if step >= season:
+            seasonal[..., step] = seasonal[..., step - season] + deviations[..., step - season]
+    walk[:] = (deviations * roots).cumsum(-1) / roots - deviations
+    constant[:] = deviations.cumsum(-1) - deviations
+    return (deviations * (deviations + 2 * np.einsum("p...t,...p->...t", earlier, shares))).cumsum(-1)
+
+
+def cumulative_quantiles(
+    mean: np.ndarray,
+    variance: np.ndarray,
+    deviations: np.ndarray,
+    quantiles: np.ndarray,
+    levels: Sequence[float],
+    low: np.ndarray,
+) -> np.ndarray:
+    """The quantiles (..., steps, levels) of the total up to each step, whose `mean` and `variance` are given.
+
+    Were the steps' errors all alike, their `quantiles` would add up. The more they cancel, the nearer the
+    total comes to a gamma distribution above its floor `low`, or to a normal one where it has none.
+    """
+    from scipy import special
+
+    scores, outer = special.ndtri(levels), special.ndtri(0.9)
+    tails = special.stdtrit(_TAIL_DEGREES, levels) * outer / special.stdtrit(_TAIL_DEGREES, 0.9)
+    stretch = np.where(np.abs(scores) > outer, np.abs(tails) / np.abs(scores).clip(outer), 1)
+    mean, deviation = mean[..., None], np.sqrt(variance)[..., None]
+    alike = deviations.cumsum(-1)[..., None]
+    kept = np.divide(deviation, alike, out=np.ones_like(alike), where=alike > 0)
+    added = quantiles.cumsum(-2)
+    median = added[..., [list(levels).index(0.5)]]
+    added = mean + kept * (median + stretch * (added - median) - mean)
+
+    deviation = deviation * (1 + _WIDENING * (1 - kept))
+    limit, room = mean + deviation * stretch * scores, mean - low[..., None]
+    is_skewed = ((room > 0) & (room < 30 * deviation))[..., 0]
+    shape = np.square(room[is_skewed] / deviation[is_skewed]).clip(1e-3)
+    gamma = special.gammaincinv(shape, special.ndtr(stretch * scores).clip(max=1 - 1e-12)) / shape
+    limit[is_skewed] = mean[is_skewed] + room[is_skewed] * (gamma - 1)
+    return np.sort(limit + kept**2 * (added - limit))
 
 
 @lru_cache(maxsize=4)

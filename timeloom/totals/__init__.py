@@ -1,0 +1,1 @@
+"""Sums of forecasts over items and over time, and their reconciliation. Arrays only."""
