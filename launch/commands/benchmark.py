@@ -5,7 +5,7 @@ import json
 import logging
 from pathlib import Path
 
-from launch.outputs import check_output_files
+from launch.outputs import check_outputs
 from timeloom.files import write_json, write_text
 
 logger = logging.getLogger(__name__)
@@ -62,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="MODEL",
-        help="compare with this model of reference.csv; may be repeated",
+        help="compare with this model of reference.csv or published.csv; may be repeated",
     )
     folder.add_argument(
         "--reference-file", type=Path, metavar="FILE", help="in place of the folder's reference.csv"
@@ -70,11 +70,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from timeloom.evaluation.suites import benchmark
     from timeloom.evaluation.suites.cache import default_file
+    from timeloom.evaluation.suites.folder import INDEX, REFERENCE
+    from timeloom.evaluation.suites.public import PUBLISHED
+    from timeloom.evaluation.suites.running import benchmark, find_tasks
 
-    outputs = {"--json": arguments.json, "--csv": arguments.csv, "--results": arguments.results}
-    check_output_files(outputs, [arguments.suite, Path(arguments.suite) / "index.csv"])
+    inputs = [file for task in find_tasks(arguments.suite, arguments.data) for file in task.files]
+    read = [INDEX, PUBLISHED, *[REFERENCE] * bool(arguments.reference)]
+    inputs += [path for name in read if (path := Path(arguments.suite, name)).is_file()]
+    check_outputs(arguments, "--json", "--csv", "--results", inputs=inputs)
     options: dict = {"use_covariates": False} if arguments.no_covariates else {}
     if arguments.no_bounds:
         options["bounds"] = None

@@ -84,6 +84,30 @@ def test_short_constant_and_empty_series_spoil_no_score():
     assert (mixed.mase, mixed.mse) == pytest.approx((alone.mase, alone.mse / 2))
 
 
+@pytest.mark.parametrize(
+    "past",
+    [
+        np.diff(1000 + 0.3 * np.arange(96)),
+        np.diff(3e8 + 0.3 * np.arange(96)),
+        np.resize(np.nextafter(np.float32(0.3), np.float32([0.3, 1, 0, 1, 1])), 95).astype(float),
+        np.resize([0.1 + 0.2 - 0.3, 0, 0, 0, 0], 95),
+    ],
+    ids=["meter", "large meter", "single precision", "zero"],
+)
+def test_a_past_that_is_constant_but_for_rounding_scores_as_a_constant_one(past):
+    noisy, exact = (
+        evaluate([seasonal_series(100), np.append(each, [0.4] * 5)], "naive", 5, windows=1, season=12)[0]
+        for each in (past, past.round(4))
+    )
+    assert (noisy.mase, noisy.mse) == pytest.approx((exact.mase, exact.mse), rel=1e-5)
+
+
+@pytest.mark.parametrize("values", [seasonal_series(100), np.resize([1.0, 2, 0, 1, 3], 100)])
+def test_small_changes_of_a_large_value_are_no_rounding(values):
+    near, far = (evaluate([values + level], "naive", 5, season=12)[0] for level in (0, 1e9))
+    assert (far.mase, far.mse) == pytest.approx((near.mase, near.mse), rel=1e-5)
+
+
 def test_one_variate_can_be_scored_alone():
     values = seasonal_series(1, 3, 100)
     assert evaluate(values, "naive", 5, season=12, scored="2") == evaluate(

@@ -155,10 +155,65 @@ def test_the_command_resumes_and_compares_with_a_reference(folder, calls, tmp_pa
 def test_a_yaml_suite_gives_what_evaluate_gives(tmp_path):
     pd.DataFrame({"units": walk(0, 120)}).to_csv(tmp_path / "a.csv", index=False)
     tasks = [{"name": "a", "file": "a.csv", "horizons": [3, 6], "season": 12}]
-    (tmp_path / "suite.yaml").write_text(yaml.safe_dump({"format_version": 1, "tasks": tasks}))
+    (tmp_path / "suite.yaml").write_text(yaml.safe_dump({"format_version": 3, "tasks": tasks}))
     scores = benchmark(tmp_path / "suite.yaml", "naive", tasks="a").scores.set_index("task")
     naive, seasonal = evaluate(tmp_path / "a.csv", ["naive", "seasonal-naive"], 6, season=12)
     assert scores.loc["a / 6", "crps"] == pytest.approx(naive.crps / seasonal.crps)
+
+
+def test_a_bare_model_is_scored_and_its_empty_pasts_blank_nothing(tmp_path):
+    class ShortSighted(Fan):
+        context_length = 3
+
+    gappy = walk(1)
+    gappy[50:56] = np.nan
+    write_suite(tmp_path, {"set": [item("a", walk(0)), item("b", gappy)]})
+    with pytest.warns(TimeloomWarning, match="set: ShortSighted gave no forecast 1 times"):
+        short, whole = benchmark(tmp_path, [ShortSighted(), Fan()]).summary().itertuples()
+    assert short.mase == pytest.approx(whole.mase) and np.isfinite(short.sql)
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "index.csv", "reference.csv"])
+def test_no_output_replaces_a_file_of_the_suite(folder, name, capsys):
+    (folder / "reference.csv").write_text("task,model,mase,sql\n")
+    before = (folder / name).read_bytes()
+    with pytest.raises(SystemExit):
+        main(["benchmark", str(folder), "--reference", "ets", "--csv", str(folder / name)])
+    assert "would overwrite the input" in capsys.readouterr().err and (folder / name).read_bytes() == before
+
+
+def test_public_tasks_are_scored_by_their_own_loss_beside_the_published_ones(tmp_path, capsys):
+    values = np.array([[walk(0), walk(1)], [walk(2), 3 * walk(3)]])  # (items, targets, time)
+    values[0, 0, -2:], values[1, 1, 20] = np.nan, -9999
+    table = {"item_id": np.repeat([0, 1], 60), "timestamp": [*pd.date_range("2020", periods=60)] * 2}
+    table |= {"a": values[:, 0].ravel(), "b": values[:, 1].ravel(), "price": 1.0}
+    pd.DataFrame(table).to_parquet(tmp_path / "x.parquet")
+    rows = "".join(f"{bench},{bench} x,x.parquet,4,2,7,a|b,price,\n" for bench in ("fev", "gift"))
+    (tmp_path / "index.csv").write_text(f"bench,task,file,horizon,windows,season,targets,known,past\n{rows}")
+    (tmp_path / "published.csv").write_text("bench,task,Big,Small\nfev,fev x,2,4\ngift,gift x,0.5,\n")
+
+    sql, pinballs = [], []
+    for origin in (52, 56):
+        past, truth = values[..., :origin], values[..., origin : origin + 4]
+        miss = truth[..., None] - Fan().predict_quantiles(past, 4, LEVELS)
+        pinballs.append(2 * np.maximum(miss * LEVELS, miss * LEVELS - miss).mean(-1))
+        scale = np.abs(past[..., 7:] - past[..., :-7]).mean(-1, keepdims=True)
+        sql += [np.nanmean((pinballs[-1] / scale)[:, target]) for target in (0, 1)]
+    fev, gift = fmean(sql), np.nansum(pinballs) / np.nansum(np.abs(values[..., 52:]))
+    result = benchmark(tmp_path, Fan(), use_covariates=False, bounds=None)
+    assert result.comparisons().set_index(["group", "other"])["ratio"].to_dict() == pytest.approx(
+        {("fev-bench", "Big"): fev / 2, ("fev-bench", "Small"): fev / 4, ("GIFT-Eval", "Big"): gift / 0.5}
+    )
+    assert f"{gift:.4f}" in str(result)
+    assert set(benchmark(tmp_path, "naive", earlier=1).scores["model"]) == {"naive"}
+
+
+def test_seasonal_naive_gives_its_published_scores(shared_data):
+    if not (public := shared_data.parent / "public").is_dir():
+        pytest.skip("needs the public benchmarks' tasks beside the data")
+    names = ["uci_air_quality_1H", "australian_tourism", "jena_weather/H/long", "saugeen/M/short"]
+    scores = benchmark(public, "naive", tasks=names, reference="Seasonal Naive").scores
+    assert scores["loss"][scores["model"] == "Seasonal Naive"].tolist() == pytest.approx([1] * 4, abs=2e-6)
 
 
 def test_intervals_hold_the_true_ratio_as_often_as_they_say():

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from timeloom.forecasters.method import Prediction
 from timeloom.forecasters.quantiles import DECILES
+from timeloom.series.split import mean_and_deviation
 
 LOW, MEDIAN, HIGH = (DECILES.index(level) for level in (0.1, 0.5, 0.9))
+_DOUBLE, _SINGLE = 1e-12, 1e-6  # The share of a value that rounding can reach, in each precision.
 
 
 class Truth(NamedTuple):
@@ -87,6 +89,32 @@ def seasonal_scale(values: np.ndarray, starts: np.ndarray, origins: np.ndarray, 
         differences = np.abs(values[:, season:] - values[:, :-season])
         seen, stops = np.isfinite(differences), np.maximum(origins - season, starts)
         return sums_between(np.where(seen, differences, 0), starts, stops) / sums_between(seen, starts, stops)
+
+
+def training_deviation(values: np.ndarray, training: int) -> np.ndarray:
+    """Of each variate over its training part, or over all of it if that part is constant, or else 1."""
+    deviation, length = mean_and_deviation(values[:, :training], values)[1].T, values.shape[1]
+    if (flat := is_rounding(deviation, values, [0], [training], length)).any():
+        whole = mean_and_deviation(values)[1].T
+        deviation[flat] = np.where(is_rounding(whole, values, [0], [length], 0), 1, whole)[flat]
+    return deviation[0]
+
+
+def is_rounding(sizes: np.ndarray, values: np.ndarray, starts: Any, stops: Any, horizon: int) -> np.ndarray:
+    """Which of these (pasts, variates) sizes of variation are only the rounding of floating-point numbers.
+
+    Errors of single precision, or from subtracting meter readings, are as small as some real variation of a
+    large value. They differ from it in that they take the same few values again and again.
+    """
+    seen = np.isfinite(values)
+    found = (sizes > 0) & (sizes <= _SINGLE * np.abs(values).max(axis=1, where=seen, initial=0))
+    for window, row in np.argwhere(found):
+        start, stop = starts[window], stops[window]
+        past, whole = (values[row, start:end][seen[row, start:end]] for end in (stop, stop + horizon))
+        size, level = sizes[window, row], np.abs(whole).max(initial=0)
+        repeats = len(np.unique(past)) <= max(len(past) // 2, 4) and (past % 1).any()
+        found[window, row] = size <= _DOUBLE * level or (repeats and size <= _SINGLE * np.abs(past).max())
+    return found
 
 
 def sums_between(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:

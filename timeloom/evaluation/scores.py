@@ -23,7 +23,8 @@ class Example(NamedTuple):
 class Detail(NamedTuple):
     """What a report needs beyond the averages. Windows run through one item after another."""
 
-    errors: ErrorSums
+    errors: ErrorSums  # Of each window.
+    by_series: ErrorSums  # (items, scored variates)
     related_windows: int  # How many windows in a row cannot be taken as independent.
     examples: list[Example]
 

@@ -8,7 +8,15 @@ from itertools import islice
 import numpy as np
 
 from timeloom.errors import collect_warnings, warn
-from timeloom.evaluation.metrics import ErrorSums, Truth, error_sums, seasonal_scale, sums_between
+from timeloom.evaluation.metrics import (
+    ErrorSums,
+    Truth,
+    error_sums,
+    is_rounding,
+    seasonal_scale,
+    sums_between,
+    training_deviation,
+)
 from timeloom.evaluation.scores import Detail, Example, Score
 from timeloom.evaluation.tasks import Task
 from timeloom.forecasters import Forecaster, Prediction
@@ -21,7 +29,6 @@ from timeloom.forecasters.quantiles import DECILES
 from timeloom.forecasters.running import NoForecastWarning
 from timeloom.progress import progress_bar
 from timeloom.series.panel import Panel
-from timeloom.series.split import mean_and_deviation
 
 MOST_EXAMPLES = 8
 _CHUNK_POINTS = 2**17  # Forecast steps held at once.
@@ -34,6 +41,7 @@ def score_task(task: Task, forecaster: Forecaster) -> Score:
     counts = [len(cuts.origins) for cuts in task.cuts]
     size = max(_CHUNK_POINTS // (panel.variates * task.horizon), 1)
     windows, sums, replaced = _windows(task), [], 0
+    by_series: list[np.ndarray] = []
     examples: list[Example] = []
     with progress_bar(sum(counts), forecaster.name, "window") as bar:
         while chunk := list(islice(windows, size)):
@@ -41,7 +49,11 @@ def score_task(task: Task, forecaster: Forecaster) -> Score:
             truth, pasts = Truth(*parts), panel.windows(items, origins, task.protocol.longest_past)
             forecast = _forecast(forecaster, pasts, rows, task)
             replaced += _replace_failures(forecast, truth, pasts, rows)
-            sums.append(ErrorSums(*(field.sum(axis=1) for field in error_sums(truth, forecast))))
+            errors = error_sums(truth, forecast)
+            sums.append(ErrorSums(*(field.sum(axis=1) for field in errors)))
+            by_series = by_series or [np.zeros((len(counts), *field.shape[1:])) for field in errors]
+            for total, field in zip(by_series, errors, strict=True):
+                np.add.at(total, items, field)
             examples += islice(_examples(forecast, items, origins, task), MOST_EXAMPLES - len(examples))
             bar.update(len(chunk))
     if replaced:
@@ -57,7 +69,7 @@ def score_task(task: Task, forecaster: Forecaster) -> Score:
         protocol=task.protocol.name,
         context=shortest(task.context_length, forecaster.context_length),
         season=task.season or task.series.season,
-        detail=Detail(errors, _related_windows(task), examples),
+        detail=Detail(errors, ErrorSums(*by_series), _related_windows(task), examples),
     )
 
 
@@ -77,12 +89,13 @@ def _windows(task: Task) -> Iterator[tuple]:
     rows, season = positions(task.variates, task.series.variates), task.season or task.series.season
     for number, (item, (training, origins)) in enumerate(zip(task.series.items, task.cuts, strict=True)):
         values = item.values[rows].astype(float, copy=False)
-        deviation = mean_and_deviation(values[:, :training], values)[1][:, 0]
+        deviation = training_deviation(values, training)
         starts = (origins - (task.protocol.longest_past or item.length)).clip(0)
         scales = seasonal_scale(values, starts, origins, season)
         lacking = (origins - starts <= season)[:, None] if task.protocol.needs_scale else np.isnan(scales)
         if lacking.any():
             scales = np.where(lacking, seasonal_scale(values, starts, origins, 1), scales)
+        scales[is_rounding(scales, values, starts, origins, task.horizon)] = 0
         never_negative = sums_between(values < 0, starts, origins) == 0
         for origin, scale, floor in zip(origins.tolist(), scales, never_negative, strict=True):
             future = values[:, origin : origin + task.horizon]

@@ -2,8 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,10 +13,11 @@ import pandas as pd
 
 from timeloom.errors import TimeloomError, listed, quoted, suggest
 from timeloom.evaluation.metrics import ErrorSums
+from timeloom.evaluation.scores import Detail
 from timeloom.evaluation.scoring import score_task
 from timeloom.evaluation.suites.cache import Result, fingerprint, fingerprint_files
-from timeloom.evaluation.tasks import SuiteRolling, Task
-from timeloom.forecasters.forecaster import as_forecaster
+from timeloom.evaluation.tasks import Rolling, SuiteRolling, Task
+from timeloom.forecasters.forecaster import Forecaster, as_forecaster
 from timeloom.forecasters.method import Prediction, Request
 from timeloom.forecasters.naive import SeasonalNaive, repeat_season
 from timeloom.forecasters.options import ForecastOptions
@@ -24,20 +26,24 @@ from timeloom.series.packed import read_items
 from timeloom.series.panel import Panel
 
 INDEX, REFERENCE = "index.csv", "reference.csv"
-_SETTINGS = ("horizon", "windows", "season")
+SETTINGS = ("horizon", "windows", "season")
 
 
 class FilledSeasonalNaive(SeasonalNaive):
     """The baseline of a suite folder, which repeats the last value seen over a gap."""
 
     def forecast(self, batch: Panel, request: Request) -> Prediction:
-        past, seen = batch.past, np.isfinite(batch.past)
-        season = request.season if request.season and past.shape[-1] > request.season else 1
-        steps = np.where(seen, np.arange(past.shape[-1]), seen.argmax(axis=-1, keepdims=True))
-        filled = np.take_along_axis(past, np.maximum.accumulate(steps, axis=-1), axis=-1)
-        point = filled[..., np.arange(request.horizon) % season - season]
-        usual = repeat_season(past, season, request)
+        season = request.season if request.season and batch.past.shape[-1] > request.season else 1
+        point = forward_filled(batch.past)[..., np.arange(request.horizon) % season - season]
+        usual = repeat_season(batch.past, season, request)
         return Prediction(point, usual.quantiles + (point - usual.point)[..., None])
+
+
+def forward_filled(values: np.ndarray) -> np.ndarray:
+    """Along the last axis. A gap at the start takes the first value."""
+    seen = np.isfinite(values)
+    steps = np.where(seen, np.arange(seen.shape[-1]), seen.argmax(axis=-1, keepdims=True))
+    return np.take_along_axis(values, np.maximum.accumulate(steps, axis=-1), axis=-1)
 
 
 @dataclass(frozen=True)
@@ -52,12 +58,18 @@ class FolderTask:
     earlier: int = 0
 
     loss: ClassVar[str] = "sql"
-    baseline: ClassVar[Any] = FilledSeasonalNaive()
+
+    @property
+    def baseline(self) -> Forecaster:
+        return Forecaster(FilledSeasonalNaive())
+
+    @property
+    def files(self) -> list[Path]:
+        return [self.file]
 
     @cached_property
     def fingerprint(self) -> str:
-        settings = [self.horizon, self.windows, self.season, self.earlier]
-        return fingerprint([fingerprint_files([self.file]), settings])
+        return fingerprint([fingerprint_files(self.files), astuple(self)[2:]])
 
     def read(self) -> Iterator[SeriesSet]:
         """The whole items, in a set for each frequency and choice of columns."""
@@ -68,12 +80,17 @@ class FolderTask:
             series = read_series(pd.DataFrame(rows).map(lambda cell: list(cell) if np.ndim(cell) else cell))
             yield replace(series, name=self.name, known_covariates=series.covariates[: len(known)])
 
+    def protocols(self) -> list[Rolling]:
+        return [SuiteRolling(self.windows, self.earlier)]
+
     def tasks(self, context_length: int | None = None, **options: Any) -> list[Task]:
-        """One for each set of items that has a window."""
-        protocol, checked = SuiteRolling(self.windows, self.earlier), ForecastOptions.of(**options)
+        """Those that have a window. The options are those of a forecast."""
         tasks = [
-            Task(series, self.horizon, protocol, checked, context_length, season=self.season)
+            Task(
+                series, self.horizon, protocol, ForecastOptions.of(**options), context_length, (), self.season
+            )
             for series in self.read()
+            for protocol in self.protocols()
         ]
         return [task for task in tasks if any(len(cuts.origins) for cuts in task.cuts)]
 
@@ -81,29 +98,34 @@ class FolderTask:
         if not (tasks := self.tasks(**options)):
             return {}
         forecaster = as_forecaster(model)
-        figures = ErrorSums.joined(score_task(task, forecaster).detail.errors for task in tasks).figures()
+        figures = self.figures([score_task(task, forecaster).detail for task in tasks])
         known = any(task.series.known_covariates for task in tasks)
         return figures | {"covered": figures["coverage"], "known_covariates": known}
 
+    def figures(self, details: Sequence[Detail]) -> dict[str, float]:
+        return ErrorSums.joined(detail.errors for detail in details).figures()
+
 
 def folder_tasks(folder: Path, earlier: int = 0) -> list[FolderTask]:
-    index = folder / INDEX
-    if not index.is_file():
-        raise TimeloomError(
-            f"{folder} has no {INDEX}, so it is no suite. docs/benchmarking.md gives the layout."
-        )
-    tasks = []
-    for row in read_csv(index, ("name", *_SETTINGS)).to_dict("records"):
-        for setting in _SETTINGS:
-            if not (row[setting].isdecimal() and int(row[setting])):
-                raise TimeloomError(
-                    f"{index}: the {setting} of {quoted(row['name'])} is {quoted(row[setting])}. "
-                    "Give a whole number of 1 or more."
-                )
-        horizon, windows, season = (int(row[setting]) for setting in _SETTINGS)
-        file = folder / f"{row['name']}.parquet"
-        tasks.append(FolderTask(row["name"], file, horizon, windows, season, earlier))
-    return tasks
+    return [
+        FolderTask(row["name"], folder / f"{row['name']}.parquet", *map(row.get, SETTINGS), earlier)
+        for row in read_index(folder, "name")
+    ]
+
+
+def read_index(folder: Path, name: str, *others: str) -> list[Any]:
+    """The rows of index.csv, with their settings as numbers. `name` is the column that names a task."""
+    if not (index := folder / INDEX).is_file():
+        raise TimeloomError(f"{folder} has no {INDEX}, so it is no suite. See docs/benchmarking.md.")
+    rows = read_csv(index, (name, *SETTINGS, *others)).to_dict("records")
+    for row, setting in product(rows, SETTINGS):
+        if not (row[setting].isdecimal() and int(row[setting])):
+            raise TimeloomError(
+                f"{index}: the {setting} of {quoted(row[name])} is {quoted(row[setting])}. "
+                "Give a whole number of 1 or more."
+            )
+        row[setting] = int(row[setting])
+    return rows
 
 
 def read_reference(file: Path, models: Sequence[str], tasks: Sequence[FolderTask]) -> pd.DataFrame:

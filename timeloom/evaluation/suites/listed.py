@@ -54,7 +54,6 @@ class SuiteEntry:
 @dataclass(frozen=True)
 class Suite:
     tasks: tuple[SuiteEntry, ...]
-    format_version: int = 1
 
 
 @dataclass(frozen=True)
@@ -72,10 +71,13 @@ class ListedTask:
     def name(self) -> str:
         return f"{self.entry.name} / {self.horizon}"
 
+    @property
+    def files(self) -> list[Path]:
+        return [self.data / name for name in (self.entry.file, self.entry.continued_in) if name]
+
     @cached_property
     def fingerprint(self) -> str:
-        files = [self.data / name for name in (self.entry.file, self.entry.continued_in) if name]
-        return fingerprint([fingerprint_files(files), asdict(self.entry) | {"horizons": [self.horizon]}])
+        return fingerprint([fingerprint_files(self.files), asdict(self.entry) | {"horizons": [self.horizon]}])
 
     def score(self, model: Any, **options: Any) -> Result:
         series = self.entry.read_from(self.data)

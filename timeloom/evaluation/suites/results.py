@@ -21,7 +21,8 @@ _FEWEST_TASKS = 4
 class Benchmark:
     """`scores` has a row for each task and model, with `mase` and the quantile loss over seasonal naive's.
 
-    `loss` names that column: "sql" for a folder, "crps" for a YAML suite. `record` says what was run.
+    `loss` names that column: "sql" for a folder, "crps" for a YAML suite, and "loss" for public tasks. The
+    column `absolute` has it undivided. `record` says what was run.
     """
 
     scores: pd.DataFrame
@@ -57,7 +58,7 @@ class Benchmark:
             for metric in (self.loss, "mase"):
                 table = scores.pivot(index="task", columns="model", values=metric)
                 for model, other in combinations(scores["model"].unique(), 2):
-                    if model in self.record["model_fingerprints"]:
+                    if model in self.record["model_fingerprints"] and table[other].notna().any():
                         pair = {"group": group, "metric": metric, "model": model, "other": other}
                         rows.append(pair | _compare(table[model] / table[other]))
         return pd.DataFrame(rows)
@@ -69,6 +70,9 @@ class Benchmark:
         return {"format_version": FORMAT_VERSION, **self.record, **rows}
 
     def _groups(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        if "bench" in self.scores:  # Each has its own loss.
+            yield from self.scores.groupby("bench", sort=False)
+            return
         yield "all", self.scores
         known = self.scores["known_covariates"]
         if known.any() and not known.all():
@@ -112,12 +116,14 @@ def _geometric_mean(values: np.ndarray) -> float:
 
 
 def _task_table(scores: pd.DataFrame, loss: str) -> str:
-    models = list(scores["model"].unique())
-    rows = [[f"{loss.upper()} over seasonal naive's (80% coverage)", *models]]
+    models, is_public = list(scores["model"].unique()), "bench" in scores
+    title = "Each benchmark's own loss" if is_public else f"{loss.upper()} over seasonal naive's"
+    rows = [[f"{title} (80% coverage)", *models]]
     for task, own in scores.groupby("task", sort=False):
         cells = [
-            f"{format_figure(row[loss])} ({format_figure(row['covered'], '.0%')})"
-            for row in own.set_index("model").loc[models].to_dict("records")
+            (format_figure(row["absolute"], ".4f") if is_public else format_figure(row[loss]))
+            + f" ({row['covered']:.0%})" * pd.notna(row["covered"])
+            for row in own.set_index("model").reindex(models).to_dict("records")
         ]
         rows.append([f"{task}{' +' if own['known_covariates'].any() else ''}", *cells])
     note = "\n+ has covariates known ahead" if scores["known_covariates"].any() else ""

@@ -22,8 +22,16 @@ from timeloom.evaluation.suites.cache import (
     installed_version,
     model_fingerprint,
 )
-from timeloom.evaluation.suites.folder import REFERENCE, FolderTask, folder_tasks, read_reference
+from timeloom.evaluation.suites.folder import (
+    INDEX,
+    REFERENCE,
+    FolderTask,
+    folder_tasks,
+    read_csv,
+    read_reference,
+)
 from timeloom.evaluation.suites.listed import ListedTask, listed_tasks
+from timeloom.evaluation.suites.public import BENCHES, PUBLISHED, PublicTask, public_tasks, read_published
 from timeloom.evaluation.suites.results import Benchmark
 from timeloom.forecasters.folders import BUNDLED
 from timeloom.forecasters.forecaster import as_forecaster
@@ -43,26 +51,32 @@ def benchmark(
     results: str | Path | None = None,
     **options: Any,
 ) -> Benchmark:
-    """Score models on a suite folder or a YAML suite, relative to seasonal naive.
+    """Score models on every task of a suite, relative to seasonal naive.
 
     Args:
+        suite: A folder with index.csv, a YAML file, or the name of a built-in one.
+        models: One or several: names, folders, `Forecaster`s, or anything that `Forecaster` wraps.
         tasks: Only the tasks with these names, which may hold `*`.
         earlier: 1 scores a folder's windows just before the last ones, which serve to choose settings.
-        reference: Models of the folder's reference.csv, or of `reference_file`, to compare with.
+        reference: Models of the folder's reference.csv to compare with. Of published.csv, the default is all.
+        reference_file: A file to read in place of those.
         data: The folder that a YAML suite's paths start from.
         results: A JSON file to save to and resume from. A model given as an object is always scored anew.
-        **options: Keywords for each forecast, such as `use_covariates=False` or `bounds=None`.
+        **options: For each forecast: `use_covariates`, `bounds`, `holidays` and `context_length`.
+
+    Returns:
+        The scores of each task and model, with their means and comparisons. It prints as tables.
+
+    Example:
+        >>> result = benchmark("suite", ["bundled", "ets"])
+        >>> result.summary()[["group", "model", "sql", "covered"]]
     """
     chosen = _choose(find_tasks(suite, data, earlier), _several(tasks), suite)
     models = [each if isinstance(each, str | Path) else as_forecaster(each) for each in _several(models)]
     models, references = list(dict.fromkeys(models)), list(dict.fromkeys(_several(reference)))
     names = [str(model) if isinstance(model, str | Path) else model.name for model in models]
     _require_distinct([*names, *references], "Two models are")
-    others = []
-    if references:
-        if not Path(suite).is_dir():
-            raise TimeloomError(f"{suite}: only a suite folder has reference scores. Use --model instead.")
-        others = [read_reference(Path(reference_file or Path(suite) / REFERENCE), references, chosen)]
+    others = _other_scores(suite, reference_file, references, chosen)
 
     weights = dict(zip(names, map(model_fingerprint, models), strict=True))  # A typo fails before the work.
     saved = ResultCache(Path(results) if results else None)
@@ -83,8 +97,13 @@ def benchmark(
     ]
     scores = pd.concat([pd.DataFrame(rows), *others], ignore_index=True)
     scores = scores[~scores["task"].isin(left_out)].reset_index(drop=True)
+    loss, by_name = chosen[0].loss, {task.name: task for task in scorable}
+    naive = scores["task"].map(lambda name: baselines[name][loss])
+    scores[loss] = scores[loss].fillna(scores["absolute"] / naive)
     scores["known_covariates"] = [baselines[name]["known_covariates"] for name in scores["task"]]
-    scores["fingerprint"] = scores["task"].map({task.name: task.fingerprint for task in scorable})
+    scores["fingerprint"] = [by_name[name].fingerprint for name in scores["task"]]
+    if isinstance(chosen[0], PublicTask):
+        scores.insert(0, "bench", [BENCHES[by_name[name].bench] for name in scores["task"]])
     record = {
         "suite": str(suite),
         "version": installed_version("timeloom"),
@@ -94,7 +113,7 @@ def benchmark(
         "earlier": earlier,
         "options": options,
     }
-    return Benchmark(scores, chosen[0].loss, record)
+    return Benchmark(scores, loss, record)
 
 
 def find_tasks(suite: str | Path, data: str | Path | None = None, earlier: int = 0) -> Sequence[SuiteTask]:
@@ -102,7 +121,8 @@ def find_tasks(suite: str | Path, data: str | Path | None = None, earlier: int =
         raise TimeloomError(f"--earlier must be 0 or more, not {earlier}.")
     tasks: Sequence[SuiteTask]
     if Path(suite).is_dir():
-        tasks = folder_tasks(Path(suite), earlier)
+        is_public = (index := Path(suite, INDEX)).is_file() and "bench" in read_csv(index, ())
+        tasks = (public_tasks if is_public else folder_tasks)(Path(suite), earlier)
     elif earlier:
         raise TimeloomError(f"--earlier is for a suite folder, and {suite} is not one.")
     else:
@@ -111,6 +131,22 @@ def find_tasks(suite: str | Path, data: str | Path | None = None, earlier: int =
         raise TimeloomError(f"{suite} lists no task. Add one.")
     _require_distinct([task.name for task in tasks], f"{suite}: two tasks are")
     return tasks
+
+
+def _other_scores(
+    suite: str | Path, file: str | Path | None, models: Sequence[str], tasks: Sequence[Any]
+) -> list[pd.DataFrame]:
+    if isinstance(tasks[0], PublicTask):
+        if models and tasks[0].earlier:
+            raise TimeloomError(
+                "Published scores are of the last windows. Leave out --earlier or --reference."
+            )
+        published = Path(file or Path(suite, PUBLISHED))
+        is_wanted = models or file or (published.exists() and not tasks[0].earlier)
+        return [read_published(published, models, tasks)] if is_wanted else []
+    if models and not Path(suite).is_dir():
+        raise TimeloomError(f"{suite}: only a suite folder has reference scores. Use --model instead.")
+    return [read_reference(Path(file or Path(suite, REFERENCE)), models, tasks)] if models else []
 
 
 def score_baselines(tasks: Sequence[SuiteTask], saved: ResultCache) -> dict[str, Result]:
@@ -152,7 +188,7 @@ def _relative(task: SuiteTask, model: str, result: Result, baseline: Result) -> 
 
     ratios = {name: figure(name) / baseline[name] for name in ("mase", task.loss)}
     plain = {name: figure(name) for name in ("covered", "negative", "seconds", "cpu_seconds")}
-    return {"task": task.name, "model": model, **ratios, **plain}
+    return {"task": task.name, "model": model, **ratios, **plain, "absolute": figure(task.loss)}
 
 
 def _choose(tasks: Sequence[SuiteTask], patterns: Sequence[str], suite: str | Path) -> list[Any]:
