@@ -98,7 +98,8 @@ def test_a_checkpoints_recipe_keeps_every_setting(path):
 
 
 @pytest.mark.parametrize("run", sorted(FIXTURES.glob("*/unfinished/*")), ids=label)
-def test_an_unfinished_run_ends_with_the_forecast_that_it_would_have_had(run, tmp_path, monkeypatch, capsys):
+def test_an_unfinished_run_ends_as_it_would_have(run, tmp_path, monkeypatch, capsys):
+    """Format 2 changed what `adapt` trains on, so format 1's run is held to how that release finished it."""
     version = run.parents[1]
     stored = json.loads((version / "unfinished.json").read_text())[run.name]
     monkeypatch.chdir(version)

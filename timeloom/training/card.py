@@ -17,17 +17,7 @@ A forecasting model of {parameters:,} parameters, trained with timeloom. It read
 
 ## Use
 
-With torch and transformers alone:
-
-```python
-import torch, transformers
-
-model = transformers.AutoModel.from_pretrained(folder_or_hub_id, trust_remote_code=True)
-past_values = torch.randn(1, 1, {context})  # (batch, variates, time) in your own units, NaN where missing
-model.forecast(past_values, prediction_length=24).point
-```
-
-With timeloom, which runs none of this folder's code:
+{example}With timeloom, which runs none of this folder's code:
 
     timeloom forecast data.csv --model folder_or_hub_id --horizon 24
 
@@ -39,6 +29,21 @@ score it on yours with `timeloom evaluate`.
 {metrics}
 Checkpoint format version {version}.
 """
+_EXAMPLE = """\
+With torch and transformers (4.57 or later) alone:
+
+```python
+import torch, transformers
+
+model = transformers.AutoModel.from_pretrained(folder_or_hub_id, trust_remote_code=True)
+past_values = torch.randn(1, {variates}, {context})  # (batch, variates, time), NaN where missing
+{covariates}model.forecast(past_values, prediction_length=24{keywords}).point
+```
+
+"""
+_COVARIATES = (
+    "covariates = torch.zeros(1, {count}, {context} + 24)  # In the order of `covariates` in config.json\n"
+)
 
 
 def model_card(model: Any, metrics: Mapping[str, Any], has_recipe: bool) -> str:
@@ -56,7 +61,25 @@ def model_card(model: Any, metrics: Mapping[str, Any], has_recipe: bool) -> str:
         if model.mixes_variates
         else "forecasts each variate alone",
         outputs=f"a point forecast and the quantiles {levels}" if levels else "a point forecast",
+        example=_example(model.config),
         recipe="`recipe.yaml` holds the data and every setting.\n" if has_recipe else "",
         metrics="".join(["| figure | value |\n| --- | --- |\n", *rows]) if rows else "",
         version=model.config.format_version,
     )
+
+
+def _example(config: Any) -> str:
+    count, context = len(getattr(config, "covariates", None) or ()), config.context_length
+    return _EXAMPLE.format(
+        variates=_variates_needed(config.to_dict()),
+        context=context,
+        covariates=_COVARIATES.format(count=count, context=context) if count else "",
+        keywords=", covariates=covariates" if count else "",
+    )
+
+
+def _variates_needed(settings: Mapping[str, Any]) -> int:
+    """A model, or any inside it, may have weights for each variate of the file that it was fitted to."""
+    own = (settings.get(key) or 1 for key in ("variates", "graph_variates", "revin_variates"))
+    inner = [_variates_needed(value) for value in settings.values() if isinstance(value, dict)]
+    return max([*(each if isinstance(each, int) else len(each) for each in own), *inner])
