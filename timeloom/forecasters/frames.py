@@ -105,28 +105,9 @@ def prepare_series(series: "SeriesSet", method: Method, horizon: int, options: F
     unread = [] if is_plain or method.reads_covariates else _warn_of_unread(suited, method, options)
     if is_plain or not method.takes_effects:
         suited = suited.without_covariates()
-    _check_future(suited, method, horizon)
+    with_past = replace(suited, items=[item for item in suited.items if item.length])
+    with_past.require_future(horizon, allow_blanks=not (method.columns and method.reads_covariates))
     return Prepared(options.apply(replace(suited.panel(horizon), static=attributes)), suited, targets, unread)
-
-
-def _check_future(series: "SeriesSet", method: Method, horizon: int) -> None:
-    """A plan must reach the horizon. Its cells may be blank, unless the model was adapted to them."""
-    items = [item for item in series.items if item.length]
-    if not (method.columns and method.reads_covariates):
-        if all(item.future_covariates is None for item in items):
-            if gap := series.future_gap(horizon):
-                warn(f"{series.name}: {gap}. It goes on without them: add them to the future values.")
-            return
-        items = [i for i in items if i.future_covariates is None or i.future_covariates.shape[1] < horizon]
-        # Blanks in the rows that are there would be named before the first row that is not.
-        items = [
-            replace(
-                i,
-                future_covariates=None if i.future_covariates is None else np.nan_to_num(i.future_covariates),
-            )
-            for i in items[:1]
-        ]
-    replace(series, items=items).require_future(horizon)
 
 
 def _warn_of_unread(series: "SeriesSet", method: Method, options: ForecastOptions) -> list[str]:
@@ -204,7 +185,7 @@ def _items_to_forecast(
     """Those that go on and then the new ones, which start at the present and are zero until their launch."""
     series = current_items(series, options.keep_ended, options.totals is not None)
     planning = Planning(options.point, options.cumulative)
-    if new := getattr(series, "new_items", None):
+    if new := series.new_items:
         present = max(item.start + item.length for item in series.items if item.grid == new[0].grid)
         launches = np.array([0] * len(series.items) + [item.start - present for item in new])
         series = replace(

@@ -24,7 +24,7 @@ _TOTAL_STEPS = 8192  # Of a total's past.
 _LEVEL_STEPS = 64
 _CHUNK_VALUES = 2**22
 # A total's variance is its members' times their number to this power. 0 would trust every level alike.
-_TRUST = -0.5
+_TRUST = -0.75
 
 
 @dataclass(frozen=True, eq=False)

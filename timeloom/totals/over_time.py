@@ -16,8 +16,8 @@ _PARTS = (0, 1, 6, 36)  # A little of a lasting error outweighs all else in a lo
 MIXTURES = np.array([parts for parts in product(_PARTS, repeat=len(PROCESSES)) if max(parts) == _PARTS[-1]])
 MIXTURES = MIXTURES / MIXTURES.sum(-1, keepdims=True)
 USUAL_SHARES = MIXTURES.mean(0)
-_TAIL_DEGREES = 4  # Of Student's t, which a total follows past its outer deciles.
-_WIDENING = 0.25  # Of a total, for the part of its steps' errors that is expected to cancel.
+_TAIL_DEGREES = 3  # Of Student's t, which a total follows past its outer deciles.
+_WIDENING = 0.5  # Of a total, for the part of its steps' errors that is expected to cancel.
 
 
 def fit_shares(errors: np.ndarray, weights: np.ndarray, season: int) -> np.ndarray:
@@ -85,20 +85,23 @@ def cumulative_quantiles(
     from scipy import special
 
     scores, outer = special.ndtri(levels), special.ndtri(0.9)
-    tails = special.stdtrit(_TAIL_DEGREES, levels) * outer / special.stdtrit(_TAIL_DEGREES, 0.9)
-    stretch = np.where(np.abs(scores) > outer, np.abs(tails) / np.abs(scores).clip(outer), 1)
+    is_tail = np.abs(scores) > outer
+    scores[is_tail] = (
+        outer * special.stdtrit(_TAIL_DEGREES, levels)[is_tail] / special.stdtrit(_TAIL_DEGREES, 0.9)
+    )
     mean, deviation = mean[..., None], np.sqrt(variance)[..., None]
     alike = deviations.cumsum(-1)[..., None]
     kept = np.divide(deviation, alike, out=np.ones_like(alike), where=alike > 0)
     added = quantiles.cumsum(-2)
-    median = added[..., [list(levels).index(0.5)]]
-    added = mean + kept * (median + stretch * (added - median) - mean)
+    lower, median, upper = (added[..., [list(levels).index(level)]] for level in (0.1, 0.5, 0.9))
+    tails = np.abs(np.where(scores > 0, upper, lower) - median) * np.abs(scores) / outer * is_tail
+    added = mean + kept * (median + np.sign(scores) * np.maximum(np.abs(added - median), tails) - mean)
 
     deviation = deviation * (1 + _WIDENING * (1 - kept))
-    limit, room = mean + deviation * stretch * scores, mean - low[..., None]
+    limit, room = mean + deviation * scores, mean - low[..., None]
     is_skewed = ((room > 0) & (room < 30 * deviation))[..., 0]
     shape = np.square(room[is_skewed] / deviation[is_skewed]).clip(1e-3)
-    gamma = special.gammaincinv(shape, special.ndtr(stretch * scores).clip(max=1 - 1e-12)) / shape
+    gamma = special.gammaincinv(shape, special.ndtr(scores).clip(max=1 - 1e-12)) / shape
     limit[is_skewed] = mean[is_skewed] + room[is_skewed] * (gamma - 1)
     return np.sort(limit + kept**2 * (added - limit))
 
