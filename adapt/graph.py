@@ -2,26 +2,29 @@
 
 import csv
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from safetensors import SafetensorError, safe_open
 
 from adapt.inputs import TrainingTask
-from adapt.leads import Leads, find_leads
 from adapt.recipe import GraphSettings
 from modeling.backbones import describe
 from modeling.base import ForecastModel
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.graph import FRESH_GAIN
 from modeling.time_tracker.model import TimeTrackerModel
+from timeloom.effects.leads import Leads, find_leads
 from timeloom.errors import TimeloomError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FASTEST_RATE = 1e-2  # At which the new weights still learn steadily.
+_LEAD_BUFFERS = ("graph.lags", "graph.strengths")
 
 
 def require_time_tracker(network: ForecastModel) -> None:
@@ -74,6 +77,16 @@ def add_graph(
     for module in (model.embedding, *model.layers[:-mixed]):
         module.requires_grad_(False)
     return model.to(network.device).eval()
+
+
+def recall_leads(model: ForecastModel, folder: Path) -> None:
+    """A run goes on with the leads that it began with. Another machine or release may find others."""
+    leads = {name: each for name, each in model.named_buffers() if name.endswith(_LEAD_BUFFERS)}
+    if leads and (file := next(folder.glob("saves/step-*/model.safetensors"), None)):
+        # The loop explains a save that is damaged, or another model's.
+        with suppress(SafetensorError, RuntimeError), safe_open(file, "pt") as saved:
+            for name, buffer in leads.items():
+                buffer.copy_(saved.get_tensor(name))
 
 
 def read_adjacency(path: str | Path, variates: Sequence[str]) -> np.ndarray:

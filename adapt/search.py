@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adapt.graph import recall_leads
 from adapt.inputs import TrainingTask, as_adapted
 from adapt.methods import METHODS
 from adapt.recipe import AdaptRecipe, training_keys
@@ -114,7 +115,9 @@ class RateSearch:
     def _fit(
         self, start: AdaptedModel, method: str, windows: FileWindows, data: WindowConfig, **changes: Any
     ) -> TrainingResult | None:
-        settings = self.settings
+        settings, folder = self.settings, next(self.folders)
+        if folder:
+            recall_leads(start, folder)
         own = {"model": digest_weights(start), "method": method, "columns": self.series.variates}
         try:
             return fit(
@@ -123,7 +126,7 @@ class RateSearch:
                 data,
                 replace(settings.training, time_limit=self.seconds, **changes),
                 criterion=settings.criterion,
-                output=next(self.folders),
+                output=folder,
                 recipe=training_keys(settings) | own,
                 accept_changes=self.accept_changes,
             )

@@ -5,13 +5,13 @@ import torch
 from torch.testing import assert_close
 
 from adapt.graph import add_graph, read_adjacency
-from adapt.leads import Leads
 from adapt.recipe import GraphSettings
 from adapt.search import ActivationCache
 from modeling.time_tracker import graph as graph_module
-from tests.support.adapting import HORIZON, adapt_small
+from tests.support.adapting import HORIZON, adapt_small, waves
 from tests.support.time_tracker import small_model, wavy
 from timeloom import TimeloomError, evaluate
+from timeloom.effects.leads import Leads
 
 ONE_LAYER = GraphSettings(mixed_layers=1)
 CHAIN = np.array([[0, 2, 0], [0, 0, 0], [0, 1, 0]], "f4")
@@ -77,6 +77,14 @@ def test_a_follower_is_forecast_from_its_leader(tmp_path):
     # No forecast of white noise from its own past has an MSE under about 1.
     assert follower.mse < 0.25 < 0.8 < alone.mse
     assert (tmp_path / "graph.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_run_resumes_with_the_leads_that_it_began_with(tmp_path, monkeypatch):
+    short = {"training.steps": 2, "periods": 1}
+    first = adapt_small(waves(), "graph", short, output=tmp_path)
+    others = Leads(np.full((3, 3), 2), np.full((3, 3), 0.5, "f4"))
+    monkeypatch.setattr("adapt.graph.find_leads", lambda *_: others)
+    assert adapt_small(waves(), "graph", short, output=tmp_path).trials == first.trials
 
 
 def test_intervals_narrow_only_at_the_steps_that_a_leader_has_shown():

@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from adapt.graph import add_graph
-from adapt.leads import find_leads
 from adapt.recipe import GraphSettings
 from modeling import DualWeaverModel
 from tests.support.time_tracker import small_model, wavy
+from timeloom.effects.leads import find_leads
 
 PAST = wavy(2, 3, 64)
 UNITS = {"variates": 3, "mean": [0.0] * 3, "scale": [1.0] * 3}
