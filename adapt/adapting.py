@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from adapt.correlation import describe_correlation
-from adapt.first_format import first_format_defaults
 from adapt.graph import draw_graph, read_adjacency
 from adapt.inputs import as_adapted, assign_roles, check_method, fit_sizes, load_network, split_of
 from adapt.recipe import AdaptRecipe, gather_changes, load_settings, training_keys
@@ -22,7 +21,7 @@ from adapt.validation import Fold, rolling_folds
 from modeling.adapted.model import AdaptedModel
 from timeloom.errors import TimeloomError, listed
 from timeloom.evaluation.plots import save_figure
-from timeloom.forecasters.folders import as_when_started
+from timeloom.migrations import as_begun
 from timeloom.recipes import RecipeSource
 from timeloom.series import SeriesSet, Split
 from timeloom.series.digests import digest_series, mark_of
@@ -87,14 +86,12 @@ def adapt(
         named["model"] = str(model) if isinstance(model, str | Path) else type(model).__name__
     given = {key: value for key, value in named.items() if value is not None}
     folder, ranks = None if output is None else Path(output), Ranks()
-    changes = gather_changes(recipe, {**(overrides or {}), **given})
-    changes = first_format_defaults(folder, str(changes["method"])) | changes
+    changes = as_begun(folder, gather_changes(recipe, {**(overrides or {}), **given}))
     settings = load_settings(changes)
     if folder:
         ranks.on_main(lambda: _check_folder(folder, settings.model))
     if model is None or isinstance(model, str):
-        model = as_when_started(settings.model, folder)
-        settings = replace(settings, model=model)
+        model = settings.model
     series = assign_roles(as_series(data), settings)
     network = copy.deepcopy(load_network(model)).to(ranks.device).eval()
     check_method(settings, network)

@@ -17,8 +17,7 @@ from modeling.fusor.model import FusorModel
 from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.columns import Columns, with_known
-from timeloom.forecasters.folders import find_folder, read_config
-from timeloom.forecasters.networks import load_checkpoint, load_chronos, load_timesfm
+from timeloom.forecasters.loading import load_model
 from timeloom.series import SeriesSet, Split
 from timeloom.series.split import mean_and_deviation
 from timeloom.training.windows import Timeline, WindowConfig
@@ -49,13 +48,8 @@ class TrainingTask:
 def load_network(model: Any) -> ForecastModel:
     """From a name, a folder, one of timeloom's models, Chronos or its pipeline, or TimesFM."""
     if isinstance(model, str | Path):
-        folder = find_folder(model)
-        settings = read_config(folder)
-        if "chronos_config" in settings:
-            model = load_chronos(folder, "cpu")
-        else:
-            model = load_timesfm(folder) if settings["model_type"] == "timesfm" else load_checkpoint(folder)
-    if isinstance(model, FusorModel):
+        model = load_model(model)
+    if isinstance(model, FusorModel) or hasattr(model, "gated"):
         raise TimeloomError("--model is a fusion of several. Adapt its members, and fuse them afterwards.")
     if isinstance(model, AdaptedModel):
         if model.config.variates:

@@ -2,38 +2,42 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from adapt.methods import METHODS, AdaptMethod
 from modeling.base import ForecastModel
 from timeloom.errors import TimeloomError, suggest
-from timeloom.recipes import BUILT_IN, RecipeSource, dotted_keys, load_recipe, plain, read_recipe
+from timeloom.recipes import BUILT_IN, RecipeSource, dotted_keys, load_recipe, override, plain, read_recipe
 from timeloom.training.config import TrainingConfig
 from timeloom.training.fitting import Criterion
 from timeloom.training.windows import WindowConfig
+
+Share = Annotated[float, Field(ge=0, lt=1)]
 
 
 @dataclass(frozen=True)
 class WeaverSettings:
     fusion: Literal["mlp", "cnn"] = "mlp"
-    hidden_size: int | None = None
-    dropout: float = 0.1
+    hidden_size: PositiveInt | None = None
+    dropout: Share = 0.1
     bound_weight: float = 1.0
-    blocks: int = 1  # Of the CNN.
+    blocks: PositiveInt = 1  # Of the CNN.
     causal: bool = False  # The CNN reads no later step, so that every token can be scored.
 
 
 @dataclass(frozen=True)
 class GraphSettings:
-    mixed_layers: int = 2
-    max_neighbors: int = 8
+    mixed_layers: PositiveInt = 2
+    max_neighbors: PositiveInt = 8
     lagged: bool = False  # Link variates by their leads too, and carry the neighbours' own patches.
     adjacency: str | None = None  # A CSV file, to use in place of the learned graph.
 
 
 @dataclass(frozen=True)
 class LoraSettings:
-    rank: int = 8
+    rank: PositiveInt = 8
     alpha: float = 16.0
 
 
@@ -41,23 +45,20 @@ class LoraSettings:
 class RegressionSettings:
     covariates: bool = True
     known: tuple[str, ...] = ()  # The columns that are known in advance.
-    leaders: bool = False
-    sources: int = 8
-    min_gain: float = 0.03
 
 
 @dataclass(frozen=True)
 class AdaptRecipe:
     method: str
-    learning_rates: tuple[float, ...] = ()
+    learning_rates: tuple[PositiveFloat, ...] = ()
     model: str = "bundled"
     first_stage: Literal["full", "head", "lora"] | None = None
-    first_stage_rates: tuple[float, ...] = ()  # By default, those of that method's own recipe.
+    first_stage_rates: tuple[PositiveFloat, ...] = ()  # By default, those of that method's own recipe.
     # Its own is what the model or the method's paper trains on.
     loss: Literal["forecast", "own"] = "forecast"
     criterion: Criterion = "mse"
-    min_gain: float = 0.005
-    periods: int = 3  # Of validation, at most.
+    min_gain: Share = 0.005
+    periods: PositiveInt = 3  # Of validation, at most.
     retrain: bool = True  # Up to the latest row, if there is no test part.
     whole_past: bool | None = None  # Forecast from all that the network can read, whatever `data.context`.
     cache_megabytes: int = 1024  # For what frozen weights computed.
@@ -69,25 +70,10 @@ class AdaptRecipe:
     regression: RegressionSettings = field(default_factory=RegressionSettings)
 
     def __post_init__(self) -> None:
-        graph, mixes = self.graph, self.traits.mixes_variates
-        positive = {
-            "each of learning_rates": min(self.learning_rates, default=not self.traits.build),
-            "each of first_stage_rates": min(self.first_stage_rates, default=1),
-            "graph.mixed_layers": graph.mixed_layers,
-            "graph.max_neighbors": graph.max_neighbors,
-            "periods": self.periods,
-            "dualweaver.blocks": self.dualweaver.blocks,
-            "lora.rank": self.lora.rank,
-            "dualweaver.hidden_size": self.dualweaver.hidden_size or 1,
-        }
-        for name, value in positive.items():
-            if value <= 0:
-                raise TimeloomError(f"{name} must be above 0, not {value}.")
-        shares = {"min_gain": self.min_gain, "dualweaver.dropout": self.dualweaver.dropout}
-        for name, value in shares.items():
-            if not 0 <= value < 1:
-                raise TimeloomError(f"{name} must be from 0 to under 1, not {value}.")
-        if graph.adjacency and self.method != "graph":
+        mixes = self.traits.mixes_variates
+        if self.traits.build and not self.learning_rates:
+            raise TimeloomError("learning_rates is empty. Give one rate or more.")
+        if self.graph.adjacency and self.method != "graph":
             raise TimeloomError("--graph needs --method graph.")
         if self.traits.surrogates and self.data.scored and self.loss == "own":
             raise TimeloomError(
@@ -126,33 +112,29 @@ def gather_changes(recipe: RecipeSource | None, overrides: Mapping[str, Any]) ->
         rate = (changes | dict(overrides)).get("training.learning_rate")
         changes |= {} if rate is None else {"learning_rates": [rate]}
     changes |= overrides
-    return changes if "method" in changes else dotted_keys(_defaults("default")) | changes
+    return (
+        changes
+        if "method" in changes
+        else dotted_keys(read_recipe(BUILT_IN / "adapt" / "default.yaml", "adapt")) | changes
+    )
 
 
 def load_settings(changes: Mapping[str, Any]) -> AdaptRecipe:
-    if (method := changes.get("method")) not in METHODS:
-        raise TimeloomError(f'"{method}" is no method. {suggest(str(method), METHODS)}')
+    if (method := str(changes.get("method"))) not in METHODS:
+        raise TimeloomError(f'"{method}" is no method. {suggest(method, METHODS)}')
     if "data.horizon" not in changes:
         raise TimeloomError("--horizon is missing. Say how many steps ahead the model is to forecast.")
-    settings = load_recipe(AdaptRecipe, _defaults(str(method)), "adapt", changes)
+    settings = load_recipe(AdaptRecipe, _defaults(method), "adapt", changes)
     return replace(settings, training=replace(settings.training, keep_best=True))
 
 
 def training_keys(settings: AdaptRecipe) -> dict[str, Any]:
-    """What defines one run of training. A key that format version 1 lacked is there only if it is in use."""
-    keys = plain(settings)
-    for name in ("model", "learning_rates", "first_stage_rates", "periods", "retrain"):
-        del keys[name]
-    unused: list[tuple[dict[str, Any], str, Any]] = [
-        (keys, "whole_past", False),
-        (keys["graph"], "lagged", False),
-    ]
-    unused += [(keys["dualweaver"], "blocks", 1), (keys["dualweaver"], "causal", False)]
-    for section, name, value in unused:
-        if section[name] == value:
-            del section[name]
-    return keys
+    """What defines one run of training."""
+    others = ("model", "learning_rates", "first_stage_rates", "periods", "retrain")
+    return {key: value for key, value in plain(settings).items() if key not in others}
 
 
 def _defaults(method: str) -> dict[str, Any]:
-    return read_recipe(BUILT_IN / "adapt" / f"{method}.yaml", "adapt")
+    common, own = (BUILT_IN / "adapt" / f"{name}.yaml" for name in ("common", method))
+    changes = dotted_keys(read_recipe(own, "adapt")) if own.exists() else {}
+    return override(read_recipe(common, "adapt"), changes)

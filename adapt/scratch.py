@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from adapt.first_format import MOSAIC_DEFAULTS
 from modeling.base import DECILES, ForecastModel
 from modeling.time_mosaic.configuration import CYCLES
 from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError, listed, suggest
-from timeloom.forecasters.folders import as_when_started, begun_by_version_1
-from timeloom.forecasters.networks import load_checkpoint
+from timeloom.forecasters.loading import load_model
+from timeloom.migrations import as_begun
 from timeloom.recipes import BUILT_IN, RecipeSource, built_in_names, dotted_keys, load_recipe, read_recipe
 from timeloom.series import SeriesSet, Split
 from timeloom.series.containers import grid_periods
@@ -84,9 +83,7 @@ def train_from_scratch(
     named: dict[str, Any] = {"data.context": context, "data.horizon": horizon, "data.split": split}
     named |= {"model.architecture": architecture, "model.quantile_levels": DECILES if quantiles else None}
     given = {**(overrides or {}), **{key: value for key, value in named.items() if value is not None}}
-    settings = _load_settings(recipe, given)
-    if settings.model["architecture"] == "time-mosaic" and output and begun_by_version_1(Path(output)):
-        settings = _load_settings(recipe, given, MOSAIC_DEFAULTS)
+    settings = _load_settings(recipe, given, output)
     if output is not None:
         check_output(output)
     series = read_files(files, "train")
@@ -99,7 +96,7 @@ def train_from_scratch(
             )
     windows = cut_windows(series, settings.data)
 
-    encoder = _load_encoder(settings, output)
+    encoder = _load_encoder(settings)
     settings = replace(settings, model=_shape_model(settings, series, encoder))
     model = build_model(settings.model, settings.training.seed)
     if encoder is not None:
@@ -126,14 +123,14 @@ def train_from_scratch(
 
 
 def _load_settings(
-    recipe: RecipeSource | None, overrides: Mapping[str, Any], earlier: Mapping[str, Any] | None = None
+    recipe: RecipeSource | None, overrides: Mapping[str, Any], output: str | Path | None = None
 ) -> ScratchRecipe:
     """The user's recipe needs only the keys that differ from the architecture's defaults."""
     own = {} if recipe is None else read_recipe(recipe, "train")
     own.pop("files", None)  # A checkpoint's recipe.yaml also records what it was trained on.
     if isinstance(own.get("model"), str):
         own["model"] = {"base": own["model"]}
-    changes = {**(earlier or {}), **dotted_keys(own), **overrides}
+    changes = {**dotted_keys(own), **overrides}
     base = resolve_model(changes["model.base"]) if "model.base" in changes else {}
     architecture = changes.get("model.architecture", base.get("architecture"))
     if architecture not in (names := built_in_names("train")):
@@ -144,6 +141,7 @@ def _load_settings(
     defaults = read_recipe(Path(BUILT_IN, "train", f"{architecture}.yaml"), "train")
     if base:  # A named model replaces the default one.
         defaults["model"] = {"architecture": architecture}
+    changes = as_begun(output, changes | {"model.architecture": architecture})
     return load_recipe(ScratchRecipe, defaults, "train", changes)
 
 
@@ -201,10 +199,10 @@ def _cycles_in(series: SeriesSet, split: Split) -> list[str]:
     return cycles
 
 
-def _load_encoder(settings: ScratchRecipe, output: str | Path | None) -> TimeTrackerModel | None:
+def _load_encoder(settings: ScratchRecipe) -> TimeTrackerModel | None:
     if settings.frozen_encoder is None:
         return None
-    encoder = load_checkpoint(as_when_started(settings.frozen_encoder, output))
+    encoder = load_model(settings.frozen_encoder)
     if settings.model["architecture"] != "gateformer" or not isinstance(encoder, TimeTrackerModel):
         raise TimeloomError(
             "frozen_encoder takes a Time Tracker checkpoint, and needs --architecture gateformer."

@@ -101,7 +101,7 @@ def simulated_device() -> Iterator[Device]:
         torch._C._set_only_lift_cpu_tensors(True)  # Else torch.tensor(device=...) would go round the mode.
     with (
         mock.patch.object(PartialState, "default_device", torch.device(NAME, 0)),
-        mock.patch("timeloom.forecasters.choosing._best_device", lambda: NAME),
+        mock.patch("timeloom.forecasters.loading._best_device", lambda: NAME),
         torch.autograd.set_multithreading_enabled(False),
         Device() as device,
     ):

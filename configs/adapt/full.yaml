@@ -1,19 +1,4 @@
-# What `timeloom adapt --method full` does unless told otherwise.
+# What `timeloom adapt --method full` adds to common.yaml.
 format_version: 3
 method: full
 learning_rates: [3e-4]
-data:
-  split: 0.85,0.15,0
-  validation_windows: 256
-training:
-  steps: 300
-  time_limit: 480
-  warmup_steps: 10
-  weight_decay: 1e-3
-  average_decay: 0.95
-  validate_every: 40
-  patience: 2
-  save_every: 100
-  keep_saves: 1
-  log_every: 25
-  trackers: []

@@ -1,8 +1,4 @@
-# What `timeloom adapt --method regression` does unless told otherwise. It trains no weight of the model.
-format_version: 2
+# `timeloom adapt --method regression` trains no weight. It measures the effects, and calibrates the intervals.
+format_version: 3
 method: regression
-regression:
-  leaders: true
-data:
-  split: 0.85,0.15,0
-  validation_windows: 256
+learning_rates: []

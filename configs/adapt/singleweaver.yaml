@@ -1,22 +1,7 @@
-# What `timeloom adapt --method singleweaver` does unless told otherwise.
+# What `timeloom adapt --method singleweaver` adds to common.yaml.
 format_version: 3
 method: singleweaver
 learning_rates: [1e-2]
 dualweaver:
   blocks: 2
   causal: true
-data:
-  split: 0.85,0.15,0
-  validation_windows: 256
-training:
-  steps: 300
-  time_limit: 480
-  warmup_steps: 10
-  weight_decay: 1e-3
-  average_decay: 0.95
-  validate_every: 40
-  patience: 2
-  save_every: 100
-  keep_saves: 1
-  log_every: 25
-  trackers: []

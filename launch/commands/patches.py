@@ -17,10 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from timeloom.evaluation.patch_sizes import draw_patch_sizes
     from timeloom.evaluation.plots import save_figure
-    from timeloom.forecasters.networks import load_checkpoint
+    from timeloom.forecasters.loading import load_model
     from timeloom.series import read_series
 
     check_outputs(arguments, "--plot")
     series = read_series(arguments.file, **reading_options(arguments))
-    save_figure(draw_patch_sizes(load_checkpoint(arguments.model), series), arguments.plot)
+    save_figure(draw_patch_sizes(load_model(arguments.model), series), arguments.plot)
     print(arguments.plot)

@@ -42,7 +42,7 @@ class AdaptedConfig(ForecastConfig):
         self.regression_terms = regression_terms
         self.longest_lag = longest_lag
         self.spread, self.pull = list(spread), list(pull)
-        self.spread_around = "point" if kwargs.get("format_version") == 1 else spread_around
+        self.spread_around = spread_around
         self.squared_loss, self.own_loss = squared_loss, own_loss
         self.known = list(known)  # The columns that a backtest is to take as known ahead.
         self.trained_on = trained_on

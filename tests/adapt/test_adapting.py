@@ -259,6 +259,9 @@ def test_two_ranks_match_one_and_the_checkpoint_needs_no_timeloom(tmp_path):
     [
         ("lorra", {}, 'Did you mean "lora"'),
         ("lora", {"lora.rnak": 2}, 'Did you mean "rank"'),
+        ("lora", {"lora.rank": 0}, "lora.rank must be .*greater than 0"),
+        ("lora", {"min_gain": 1}, "min_gain must be .*less than 1"),
+        ("lora", {"learning_rates": []}, "learning_rates is empty"),
         ("lora", {"data.split": "0.8,0,0.2"}, "no validation part"),
         ("lora", {"regression.known": ["d"]}, 'no column "d"'),
         ("lora", {"graph.adjacency": "graph.csv"}, "needs --method graph"),
