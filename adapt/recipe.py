@@ -56,7 +56,7 @@ class AdaptRecipe:
     first_stage_rates: tuple[PositiveFloat, ...] = ()  # By default, those of that method's own recipe.
     # Its own is what the model or the method's paper trains on.
     loss: Literal["forecast", "own"] = "forecast"
-    criterion: Criterion = "mse"
+    criterion: Criterion = "pinball"
     min_gain: Share = 0.005
     periods: PositiveInt = 3  # Of validation, at most.
     retrain: bool = True  # Up to the latest row, if there is no test part.

@@ -11,7 +11,7 @@ from timeloom.series.flags import add_reading_flags, reading_options
 
 # Each key is a recipe's.
 _SHORTHANDS: dict[str, tuple[str, dict[str, Any], str]] = {
-    "method": ("--method", {"choices": METHODS}, "what to train (default: lora, for the pinball loss)"),
+    "method": ("--method", {"choices": METHODS}, "what to train (default: lora)"),
     "data.horizon": ("--horizon", {"type": int, "metavar": "STEPS"}, "how far ahead to forecast"),
     "model": ("--model", {}, "a checkpoint's folder or Hub id (default: bundled)"),
     "data.context": ("--context", {"type": int, "metavar": "STEPS"}, "the past to train on and to read"),

@@ -5,6 +5,7 @@ first_stage: full
 first_stage_rates: [5e-5, 1e-5, 5e-6, 1e-6]
 learning_rates: [1e-1, 1e-2, 1e-3, 1e-4]
 loss: own
+criterion: mse
 periods: 1
 dualweaver:
   causal: false

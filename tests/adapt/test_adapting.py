@@ -23,6 +23,7 @@ from timeloom.recipes import dump_recipe, override
 WAVES = waves()
 PAST = tensor_of(WAVES)
 BY_COLUMN = {"prediction_length": HORIZON, "id_column": None, "timestamp_column": None, "target": None}
+BY_MSE = {"criterion": "mse"}
 ONE_MIXED = {"graph.mixed_layers": 1}
 # The weights of the frozen model that each method may change.
 TRAINED = {
@@ -76,12 +77,15 @@ def test_the_rate_is_chosen_on_the_validation_part_and_the_test_part_is_not_read
     spoiled = WAVES.copy()
     spoiled[320:] *= -1000
     first, second = (adapt_small(frame, "head", rates) for frame in (WAVES, spoiled))
-    assert first.adapted.mse == pytest.approx(min(trial.validation_loss for trial in first.trials), rel=1e-3)
+    assert first.adapted.pinball == pytest.approx(
+        min(trial.validation_loss for trial in first.trials), rel=1e-3
+    )
     assert torch.equal(first.model.forecast(PAST, 8).quantiles, second.model.forecast(PAST, 8).quantiles)
 
 
 def test_weights_go_halfway_back_where_that_validates_better(tmp_path):
     changes = {"learning_rates": [0.3], "training.steps": 1, "training.average_decay": None, "min_gain": 0}
+    changes |= BY_MSE
     result = adapt_small(WAVES, "head", changes, output=tmp_path)
     halfway, untrained = load_model(tmp_path / "trials" / "1"), small_model().state_dict()
     for name, weights in halfway.network.named_parameters():
@@ -133,7 +137,7 @@ def test_dualweavers_quantiles_do_not_follow_its_point_away_from_where_a_series_
     rng = np.random.default_rng(0)
     lights = 20.0 * (rng.random(1500) < 0.15) + rng.normal(size=1500)
     frame = pd.DataFrame({"lights": lights, "noise": rng.normal(size=1500)})
-    changes = {"training.steps": 30, "learning_rates": [3e-2]}
+    changes = BY_MSE | {"training.steps": 30, "learning_rates": [3e-2]}
     model = adapt_small(frame, "dualweaver", changes, model="bundled", context=128).model
     point, under = lights_forecast(model, frame)
     assert point > 2 and under == pytest.approx(0.4, abs=0.15)  # The mean is 3, and the median 0.2.
@@ -183,7 +187,7 @@ def test_dualweaver_wraps_other_peoples_models(make, tmp_path):
     assert_close(*(torch.autograd.grad(each.sum(), past) for each in (ours, expected)), atol=1e-2, rtol=1e-2)
 
     gappy = WAVES.mask(np.random.default_rng(0).random(WAVES.shape) < 0.05)
-    result = adapt_small(gappy, "dualweaver", model=theirs, output=tmp_path / "run")
+    result = adapt_small(gappy, "dualweaver", BY_MSE, model=theirs, output=tmp_path / "run")
     assert_same_forecast(load_model(tmp_path / "run"), result.model)
     # Random weights need not gain from adapting, so the trial is examined, whether it was kept or not.
     loaded = load_model(tmp_path / "run" / "trials" / "1")

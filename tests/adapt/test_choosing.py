@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from adapt import inputs
-from adapt.recipe import load_settings
+from adapt.methods import METHODS
+from adapt.recipe import gather_changes, load_settings
 from adapt.selection import ModelSelection
 from adapt.validation import rolling_folds
 from launch.cli import main
@@ -68,7 +69,7 @@ def test_a_change_is_judged_on_all_the_periods(misses, wins, periods):
 
     series, settings = (
         read_series(pd.DataFrame({"y": np.arange(400.0)})),
-        load_settings({"method": "full", "data.horizon": 4}),
+        load_settings({"method": "full", "data.horizon": 4, "criterion": "mse"}),
     )
     selection = ModelSelection(
         model([1.0] * 3), rolling_folds(series, DATA, Split(0.85, 0.15, 0), 3), settings
@@ -100,7 +101,7 @@ def test_a_model_that_has_learned_a_lead_need_only_tie_with_the_effects(share, w
 
     leader = np.random.default_rng(0).normal(size=1004)
     series = read_series(pd.DataFrame({"a": leader[4:], "b": leader[:-4]}))
-    settings = load_settings({"method": "graph", "data.horizon": 4, "min_gain": 0.1})
+    settings = load_settings({"method": "graph", "data.horizon": 4, "min_gain": 0.1, "criterion": "mse"})
     selection = ModelSelection(model(Zero(0)), rolling_folds(series, DATA, Split(0.85, 0.15, 0), 1), settings)
     assert selection.consider("graph", model(Copying(share), variates=["a", "b"]), None, "") == wins
     assert selection.stages[1].ratios[0] > 0.9
@@ -148,6 +149,24 @@ def test_with_no_test_part_the_latest_rows_are_trained_on_and_a_backtest_says_so
 def test_the_default_method_chooses_by_the_pinball_loss():
     result = adapt_small(WAVES, None)
     assert (result.criterion, result.stages[1].name) == ("pinball", "lora")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_chooses_by_the_pinball_loss(method):
+    assert load_settings({"method": method, "data.horizon": 4}).criterion == "pinball"
+
+
+def test_the_papers_recipe_chooses_by_the_squared_error():
+    assert load_settings(gather_changes("dualweaver-paper", {"data.horizon": 4})).criterion == "mse"
+
+
+def test_no_method_leaves_a_spiky_series_for_its_mean():
+    rng = np.random.default_rng(0)
+    spiky = pd.DataFrame({"y": 20.0 * (rng.random(1000) < 0.15) + rng.normal(size=1000)})
+    model = adapt_small(spiky, "full", {"training.steps": 30, "periods": 1}).model
+    [score] = evaluate(spiky, model, HORIZON, split="0.7,0.1,0.2")
+    best_constant = (spiky.y[800:] - spiky.y[800:].median()).abs().mean() / spiky.y[:700].std()
+    assert score.mae < 1.1 * best_constant
 
 
 def test_a_late_columns_unit_changes_no_score():
