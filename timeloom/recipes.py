@@ -10,8 +10,6 @@ from pathlib import Path
 from types import UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
-from pydantic import ConfigDict, TypeAdapter, ValidationError
-
 from timeloom.errors import TimeloomError, suggest
 from timeloom.migrations import FORMAT_VERSION, migrate_recipe
 from timeloom.yaml_text import format_yaml, parse_yaml, read_yaml
@@ -21,18 +19,14 @@ BUILT_IN = Path(__file__).parents[1] / "configs"
 Config = TypeVar("Config")
 RecipeSource = str | Path | Mapping[str, Any]
 
-# What a value must be, by the first word of the type of pydantic's error.
+# What a value must be, where pydantic's own words are a programmer's.
 _WORDS = {
-    "bool": "true or false",
-    "int": "a whole number",
-    "float": "a number",
-    "finite": "a number",
-    "string": "text",
-    "path": "a path",
-    "list": "a list",
-    "tuple": "a list",
-    "dict": "a mapping of keys",
-    "dataclass": "a mapping of keys",
+    "bool_type": "true or false",
+    "int_type": "a whole number",
+    "string_type": "text",
+    **dict.fromkeys(["float_type", "finite_number"], "a number"),
+    **dict.fromkeys(["list_type", "tuple_type"], "a list"),
+    **dict.fromkeys(["dict_type", "dataclass_type"], "a mapping of keys"),
 }
 
 
@@ -110,6 +104,8 @@ def override(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[st
 
 def convert(annotation: Any, value: Any, key: str = "") -> Any:
     """Check `value` against a type annotation, and build the dataclasses in it. `key` names it in errors."""
+    from pydantic import ValidationError  # Here, since a forecast reads no recipe and should start quickly.
+
     # Of pydantic's modes, only strict JSON builds dataclasses and tuples and yet refuses `yes` as a number.
     given = json.loads(json.dumps([plain(value)], default=str), parse_float=_whole_if_possible)
     try:
@@ -173,8 +169,10 @@ def _whole_if_possible(text: str) -> float:
 
 
 @cache
-def _validator(annotation: Any) -> TypeAdapter:
+def _validator(annotation: Any) -> Any:
     """Of a list of such values, since a bare dataclass would not take the config."""
+    from pydantic import ConfigDict, TypeAdapter
+
     return TypeAdapter(list[annotation], config=ConfigDict(extra="forbid", allow_inf_nan=False))
 
 
@@ -200,7 +198,8 @@ def _explain(errors: Sequence[Any], annotation: Any, value: Any, section: str) -
             names = choices.split('"')[1::2]
             hint = f" {suggest(given, names)}" if names and isinstance(given, str) else ""
             return f"{key} must be {choices}, not {given!r:.80}.{hint}"
-    words = [_WORDS.get(each["type"].split("_")[0], each["msg"]) for place, each in located if place == path]
+    alike = [each for place, each in located if place == path]
+    words = [_WORDS.get(each["type"]) or each["msg"].removeprefix("Input should be ") for each in alike]
     return f"{key} must be {' or '.join(dict.fromkeys(words))}, not {given!r:.80}."
 
 

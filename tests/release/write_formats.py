@@ -1,33 +1,45 @@
-"""Write the fixtures of a new format version: python -m tests.release.write_formats
+"""Write the fixtures of today's format, before its version is raised: python -m tests.release.write_formats
 
 Those of earlier versions are never written again. test_formats.py opens them all.
 """
 
 import json
+import shlex
 import shutil
+from contextlib import chdir, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest import mock
 
-from adapt import train_from_scratch
-from fuse.gated.saving import write_gated
-from fuse.gated.sources import as_source, load_gated_fusor
+from launch import cli
 from modeling import ARCHITECTURES
 from pretrain import pretrain
-from tests.support.adapting import HORIZON, adapt_small, shop
-from tests.support.fusion import quick_fuse
-from tests.support.time_tracker import small_model
-from tests.support.training import SMALL_MODEL, small_recipe
+from tests.support.adapting import HORIZON, shop
+from tests.support.training import small_recipe
 from timeloom import Forecaster, read_series
-from timeloom.forecasters.gated.method import Gated
-from timeloom.forecasters.loading import load_model
 from timeloom.migrations import FORMAT_VERSION
-from timeloom.recipes import dump_recipe
-from timeloom.training.architectures import build_model
+from timeloom.recipes import BUILT_IN, dump_recipe
+from timeloom.training import loop
 
 FIXTURES = Path(__file__).parent / "formats"
-SMALL = {"model.hidden_size": 8, "model.num_attention_heads": 2, "training.steps": 3, "training.trackers": []}
 # timeloom runs none of a checkpoint's code, and the rest is for people.
-LEFT_OUT = shutil.ignore_patterns("*.py", "*.md", "*.png", "*.jsonl", ".*", "trials", "store", "saves")
+_FOR_PEOPLE = ("*.py", "*.md", "*.png", "*.jsonl", "*.lock")
+
+_TASK = f"numbers.csv --horizon {HORIZON} --context 32 --set training.steps=3 --set training.trackers=[]"
+_TRAIN = f"train {_TASK} --set model.hidden_size=8 --set model.num_attention_heads=2 --architecture"
+_ADAPT = f"adapt {_TASK} --model time-tracker --set min_gain=0 --set periods=1 --set retrain=false --method"
+_FUSE = f"fuse {_TASK} --set data.stride=8 --model linear"
+# Each kind of checkpoint, and the command that writes it. Later ones read earlier ones.
+COMMANDS = {
+    **{name: f"{_TRAIN} {name} --quantiles" for name in ARCHITECTURES if name != "time-tracker"},
+    "time-tracker": "pretrain --config run.yaml",
+    "step-head": "pretrain --config run.yaml --set model.head=steps --set model.step_size=8",
+    **{method: f"{_ADAPT} {method}" for method in ("dualweaver", "graph", "lora")},
+    "fusor": f"{_FUSE} --model graph --model gateformer --model seasonal-naive",
+    "fused-linear": f"{_FUSE} --fusor fused",
+    "auto": f"auto short.csv --horizon {HORIZON}",
+    "exported.onnx": "export --model time-tracker",
+}
 
 
 def forecast(checkpoint, version, **options):
@@ -36,63 +48,67 @@ def forecast(checkpoint, version, **options):
     if forecaster.columns and forecaster.columns.covariates:
         series = read_series(version / "shop.csv", target="sales", future=version / "future.csv")
     else:
-        series = numbers(version)
+        series = read_series(version / "numbers.csv")
     levels = [0.1, 0.9] if forecaster.has_quantiles else []
     table = forecaster.predict_series(series, HORIZON, levels, **options)
     return table[["predictions", *map(str, levels)]].to_numpy()
 
 
-def numbers(version):
-    return read_series(version / "numbers.csv")
+def write_inputs(folder):
+    frame = shop(240).round(2)
+    frame[:-HORIZON].to_csv(folder / "shop.csv", index=False)
+    frame[-HORIZON:][["day", "price", "weather"]].to_csv(folder / "future.csv", index=False)
+    frame[["day", "sales", "price"]].to_csv(folder / "numbers.csv", index=False)
+    frame[["day"]][:56].assign(sales=[3, 9, 4, 1, 7, 2, 8] * 8).to_csv(folder / "short.csv", index=False)
+    recipe = small_recipe(steps=6, save_every=4, average_decay=0.9)
+    (folder / "run.yaml").write_text(dump_recipe(recipe))
 
 
-def train_checkpoints(version, work):
-    base, series = build_model(SMALL_MODEL), numbers(version)
-    for name in ARCHITECTURES:
-        sizes = SMALL | ({"model.head_size": 8, "model.expert_size": 8} if name == "time-tracker" else {})
-        shape = {"context": 32, "horizon": HORIZON, "quantiles": name != "patchtst"}
-        train_from_scratch(series, name, output=work / name, overrides=sizes, **shape)
-    for method in ("dualweaver", "graph", "lora"):
-        assert adapt_small(series, method, {"min_gain": 0, "periods": 1}, base, output=work / method).helped
-    woven = load_model(work / "dualweaver").config
-    woven.pull = [0.5, 0.0]  # These series leave it at 1, which would pin nothing.
-    woven.save_pretrained(work / "dualweaver")
-    # It is kept only where it beats the effects that are fitted in context.
-    longer, base = read_series(shop(), target="sales"), small_model()
-    assert adapt_small(
-        longer, "regression", model=base, known=["price", "weather"], output=work / "covariates"
-    ).helped
-    steps = build_model(SMALL_MODEL | {"head": "steps", "step_size": 8})
-    assert adapt_small(series, "full", {"min_gain": 0, "periods": 1}, steps, output=work / "step-head").helped
-    gated = Gated(as_source(steps), load_gated_fusor("fused").gates)
-    write_gated(gated, work / "gated", "A fixture.", {})
-    members = {name: load_model(work / name) for name in ("graph", "gateformer")}
-    members |= {name: name for name in ("linear", "seasonal-naive")}  # Theta changes with statsforecast.
-    quick_fuse(series, members, {"data.stride": 8}, horizon=HORIZON, context=32, output=work / "fusor")
+def run(command, output):
+    cli.main([*shlex.split(command), "--output", str(output)])
+    return Path(output, "checkpoint") if command.startswith("auto") else Path(output)
+
+
+def write_unfinished(version):
+    """Runs that are stopped after their first save, and the forecasts that they end with."""
+    write_save, runs = loop.write_save, {}
+
+    def save_and_stop(*arguments, **options):
+        write_save(*arguments, **options)
+        raise KeyboardInterrupt
+
+    for name, kind in {"adapt": "lora", "train": "time-mosaic"}.items():
+        command = COMMANDS[kind].replace("--model ", "--model checkpoints/")
+        command += " --set training.save_every=2 --set training.time_limit=null"
+        with mock.patch.object(loop, "write_save", save_and_stop), suppress(SystemExit):
+            run(command, name)
+        shutil.copytree(name, version / "unfinished" / name, ignore=shutil.ignore_patterns(*_FOR_PEOPLE))
+        finished = forecast(run(command, name), version, use_covariates=False)
+        runs[name] = {"command": command, "forecast": finished.round(6).tolist()}
+    (version / "unfinished.json").write_text(json.dumps(runs) + "\n")
 
 
 def main():
-    version = FIXTURES / f"v{FORMAT_VERSION}"
-    version.mkdir(parents=True)
-    frame = shop(240).round(2)
-    frame[:-HORIZON].to_csv(version / "shop.csv", index=False)
-    frame[-HORIZON:][["day", "price", "weather"]].to_csv(version / "future.csv", index=False)
-    frame[["day", "sales", "price"]].to_csv(version / "numbers.csv", index=False)
-
-    with TemporaryDirectory() as scratch:
-        work = Path(scratch)
-        train_checkpoints(version, work)
-        shutil.copytree(work, version / "checkpoints", ignore=LEFT_OUT)
-        expected = {each.name: forecast(each, version).round(6).tolist() for each in sorted(work.iterdir())}
+    (version := FIXTURES / f"v{FORMAT_VERSION}").mkdir()
+    write_inputs(version)
+    shutil.copytree(BUILT_IN, version / "recipes", ignore=shutil.ignore_patterns("launch"))
+    left_out = shutil.ignore_patterns(*_FOR_PEOPLE, ".*", "trials", "store", "saves")
+    with TemporaryDirectory() as scratch, chdir(scratch):
+        write_inputs(Path())
+        written = {name: run(command, name) for name, command in COMMANDS.items()}
+        expected = {name: forecast(path, version).round(6).tolist() for name, path in written.items()}
         (version / "forecasts.json").write_text(json.dumps(expected) + "\n")
+        shutil.copy(written.pop("exported.onnx"), version)
+        for name, path in written.items():
+            shutil.copytree(path, version / "checkpoints" / name, ignore=left_out)
+        Path("checkpoints").symlink_to(version / "checkpoints")
+        write_unfinished(version)
 
-        # A run that has taken four steps of six, and the weights that it ends with.
-        recipe = small_recipe(steps=6, save_every=4, average_decay=0.9)
-        pretrain(recipe, work / "run")
-        shutil.copytree(work / "run/saves/step-0000004", version / "run/saves/step-0000004", ignore=LEFT_OUT)
-        shutil.copy(work / "run/model.safetensors", version / "finished.safetensors")
-        (version / "run/.timeloom-run").touch()
-        (version / "run.yaml").write_text(dump_recipe(recipe))
+        # A pretraining run that has taken four steps of six, and the weights that it ends with.
+        pretrain("run.yaml", "run")
+        shutil.copytree("run/saves/step-0000004", version / "run/saves/step-0000004", ignore=left_out)
+        shutil.copy("run/model.safetensors", version / "finished.safetensors")
+        shutil.copy("run/.timeloom-run", version / "run")
 
 
 if __name__ == "__main__":

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from timeloom.errors import TimeloomError, suggest
+from timeloom.forecasters.statistical import STATISTICAL
 from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS, begun_in_format, migrate_config
 
-BASELINES = ("seasonal-naive", "naive", "ets", "theta", "linear")
+BASELINES = ("seasonal-naive", "naive", *STATISTICAL, "linear")
 FUSED, FUSED_LARGE, GATED = "fused", "fused-large", "gated_fusor"  # The last is their `model_type`.
 FUSORS = {name: Path(__file__).parents[1] / "fusors" / name for name in (FUSED, FUSED_LARGE)}
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")

@@ -16,7 +16,7 @@ from timeloom.forecasters.foreign import Chronos, Predictor
 from timeloom.forecasters.gated.folder import load_gated
 from timeloom.forecasters.method import Method
 from timeloom.forecasters.naive import Naive, SeasonalNaive
-from timeloom.forecasters.statistical import Statistical
+from timeloom.forecasters.statistical import STATISTICAL, Statistical
 from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS
 from timeloom.namesakes import require_own
 
@@ -68,7 +68,7 @@ def load_method(
             return SeasonalNaive()
         case "naive":
             return Naive()
-        case "ets" | "theta":
+        case str() if name_or_path in STATISTICAL:
             return Statistical(name_or_path)
         case "linear":
             raise TimeloomError(
