@@ -35,7 +35,7 @@ COMMANDS = {
     "time-tracker": "pretrain --config run.yaml",
     "step-head": "pretrain --config run.yaml --set model.head=steps --set model.step_size=8",
     **{method: f"{_ADAPT} {method}" for method in ("dualweaver", "graph", "lora")},
-    "fusor": f"{_FUSE} --model graph --model gateformer --model seasonal-naive",
+    "fusor": f"{_FUSE} --model ./graph --model own=gateformer/ --model seasonal-naive",
     "fused-linear": f"{_FUSE} --fusor fused",
     "auto": f"auto short.csv --horizon {HORIZON}",
     "exported.onnx": "export --model time-tracker",
@@ -66,7 +66,7 @@ def write_inputs(folder):
 
 def run(command, output):
     cli.main([*shlex.split(command), "--output", str(output)])
-    return Path(output, "checkpoint") if command.startswith("auto") else Path(output)
+    return Path(output, "model") if command.startswith("auto") else Path(output)
 
 
 def write_unfinished(version):
