@@ -63,6 +63,59 @@ def test_constant_and_sparse_series_are_not_all_odd():
     assert (found.target_name == "rare").sum() < 0.25 * np.count_nonzero(sparse)
 
 
+def scores(values, stride=None, **covariates):
+    series = read_series(pd.DataFrame({"y": values, **covariates}, DAYS[: len(values)]), target="y")
+    return np.nan_to_num(find_anomalies(series, Forecaster.from_pretrained(), stride=stride).scores(0)[0])
+
+
+def weekly(length=120):
+    return (
+        100 + np.resize([0, -4, -5, 0, 12, 31, -19], length) + np.random.default_rng(0).normal(0, 3, length)
+    )
+
+
+@pytest.mark.parametrize(
+    ("run", "stride"), [(np.r_[70:77], 1), (np.r_[63:85], 5), (np.r_[50:55, 62:68], 1), (np.r_[114:120], 1)]
+)
+def test_an_outage_is_flagged_whole_and_the_days_after_it_are_not(run, stride):
+    values = weekly()
+    values[run] = 0
+    found = scores(values, stride)
+    assert (found[run] < -10).all() and np.abs(np.delete(found, run)).max() < 4.5
+
+
+def test_a_new_level_is_flagged_where_it_starts_and_not_for_ever():
+    found = scores(weekly() + 40 * (np.arange(120) >= 60))
+    assert found[60] > 5 and (np.abs(found[75:]) > 2.9).sum() <= 1
+
+
+@pytest.mark.parametrize(
+    "copy", [lambda y: 2.5 * y, lambda y: 32 - 1.8 * y, lambda y: y * np.resize([9, 9.2], 120)]
+)
+def test_a_near_copy_of_the_target_explains_no_spike_away(copy, caplog):
+    values = weekly()
+    values[[40, 70, 100]] += 70
+    with caplog.at_level("INFO"):
+        found = scores(values, revenue=copy(values))
+    assert np.flatnonzero(found > 8).tolist() == [40, 70, 100] and 'left out "revenue"' in caplog.text
+
+
+@pytest.mark.parametrize("rate", [0.03, 0.3, 1])
+def test_small_counts_score_by_how_seldom_they_come(rate):
+    values = np.random.default_rng(0).poisson(rate, 120)
+    values[100] = 20
+    found = scores(values)
+    assert 8 < found[100] <= 40 and np.abs(np.delete(found, 100)).max() < 4
+
+
+@pytest.mark.parametrize("shape", [lambda t: 5 + 0 * t, lambda t: 3 + 2 * t, lambda t: 10 + np.sin(t / 5)])
+def test_a_noiseless_series_has_one_anomaly_of_a_modest_score(shape):
+    values = shape(np.arange(120.0))
+    values[100] *= 1.2
+    found = scores(values)
+    assert np.flatnonzero(np.abs(found) > 4).tolist() == [100] and found[100] < 1000
+
+
 @pytest.mark.parametrize(
     ("rows", "options", "message"),
     [(5, {}, "too short"), (50, {"threshold": 0}, "--threshold"), (50, {"stride": 0}, "--stride")],

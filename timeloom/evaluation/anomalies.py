@@ -2,18 +2,22 @@
 
 import logging
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import TimeloomError, collect_warnings
+from timeloom.errors import TimeloomError, collect_warnings, listed
+from timeloom.evaluation.usual_errors import usual_errors
 from timeloom.forecasters import Forecaster
+from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.frames import prepare_series
 from timeloom.forecasters.options import ForecastOptions
 from timeloom.progress import progress_bar
 from timeloom.series import SeriesSet
+from timeloom.series.panel import Panel
 
 logger = logging.getLogger(__name__)
 
@@ -24,7 +28,8 @@ LEAST_PAST = 8
 _CONTEXT = 1024
 _CHUNK = 512
 _DECILE = 1.2816
-_TRIMMED_DEVIATION = 0.9546  # Of a normal variable, within 2.5 deviations.
+_MOST_PASSES = 4
+_ITEMS_EXAMINED = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,24 +40,21 @@ class Anomalies:
     rows: list[int]  # The variates that were asked for.
     expected: list[np.ndarray]
     deviations: list[np.ndarray]
-    scores: list[np.ndarray]
     threshold: float
 
+    def scores(self, item: int) -> np.ndarray:
+        return (self.series.items[item].values - self.expected[item]) / self.deviations[item]
+
     def flagged(self, item: int) -> np.ndarray:
-        return np.abs(self.scores[item]) > self.threshold
+        return np.abs(self.scores(item)) > self.threshold
 
     def to_frame(self) -> pd.DataFrame:
         series, rows = self.series, []
         for number, item in enumerate(series.items):
             places = [place for place in np.argwhere(self.flagged(number)).tolist() if place[0] in self.rows]
-            stamps = item.timestamps if places else ()
-            for row, step in places:
-                figures = (
-                    each[row, step] for each in (item.values, self.expected[number], self.scores[number])
-                )
-                rows.append(
-                    (*item.key[: len(series.id_columns)], stamps[step], series.variates[row], *figures)
-                )
+            stamps, key = item.timestamps if places else (), item.key[: len(series.id_columns)]
+            figures = np.stack([item.values, self.expected[number], self.scores(number)], axis=-1)
+            rows += [(*key, stamps[step], series.variates[row], *figures[row, step]) for row, step in places]
         names = [*series.id_columns, series.timestamp_column, "target_name", "value", "expected", "score"]
         if clashes := [name for name in names[:-4] if name in names[-4:]]:
             raise TimeloomError(f'{series.name}: the result has its own column "{clashes[0]}". Rename yours.')
@@ -71,7 +73,10 @@ def find_anomalies(
         raise TimeloomError(f"--threshold must be a number of deviations above 0, not {threshold:g}.")
     if stride is not None and stride < 1:
         raise TimeloomError(f"--stride must be 1 or more, not {stride}.")
-    checked, series = ForecastOptions.of(**options), replace(series, known_covariates=series.covariates)
+    checked = ForecastOptions.of(**options)
+    if checked.effects == "usual" and not (forecaster.columns and forecaster.columns.covariates):
+        series = _without_copies(series)
+    series = replace(series, known_covariates=series.covariates)
     _, series, targets, _ = prepare_series(series, forecaster.method, 0, checked)
     if all(item.length <= LEAST_PAST for item in series.items):
         raise TimeloomError(f"{series.name} is too short: a point needs {LEAST_PAST} before it to be judged.")
@@ -80,75 +85,160 @@ def find_anomalies(
         if (stride := min(-(-points // MOST_FORECASTS), LONGEST_STRIDE)) > 1:
             logger.info("Each forecast serves the next %d points. --stride 1 is keener, and slower.", stride)
 
-    def judged(pasts: SeriesSet) -> Anomalies:
-        expected, widths = _forecast_each(pasts, forecaster, stride, options)
-        errors = [item.values - each for item, each in zip(series.items, expected, strict=True)]
-        deviations = [np.stack(list(map(_deviations, *pair))) for pair in zip(errors, widths, strict=True)]
-        scores = [error / deviation for error, deviation in zip(errors, deviations, strict=True)]
-        rows = [series.variates.index(name) for name in targets]
-        return Anomalies(series, rows, expected, deviations, scores, threshold)
-
-    # A spike throws the forecasts after it, so what the first pass flags is hidden from the second.
-    first = judged(series)
-    hidden = [np.abs(each) > threshold + 0.5 for each in first.scores]
-    if not any(each.any() for each in hidden):
-        return first
-    items = [
-        replace(i, values=np.where(h, np.nan, i.values)) for i, h in zip(series.items, hidden, strict=True)
-    ]
-    with collect_warnings():  # The first pass has said it.
-        return judged(replace(series, items=items))
+    rows = [series.variates.index(name) for name in targets]
+    blank = [np.full(item.values.shape, np.nan) for item in series.items]
+    found = Anomalies(series, rows, blank, [each.copy() for each in blank], threshold)
+    search = _Search(found, forecaster, checked, stride, [np.zeros(each.shape, bool) for each in blank])
+    # Bad points throw the forecasts after them, so what one pass finds is hidden from the next.
+    items = list(range(len(series.items)))
+    for passes in range(_MOST_PASSES):
+        search.forecast_points(items)
+        if not (items := search.hide_runs(items, 2 * threshold * bool(passes))):
+            break
+    return found
 
 
-def _forecast_each(
-    series: SeriesSet, forecaster: Forecaster, stride: int, options: dict[str, Any]
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Each point's median, and the deviation that its 80% interval implies."""
-    panel, places = series.panel(stride), []
-    for number, item in enumerate(series.items):
-        first = max(LEAST_PAST, min(2 * series.season, item.length // 4))
-        places += [(number, origin) for origin in range(first, item.length, stride)]
-    blank = [np.full((len(item.values), item.length + stride), np.nan) for item in series.items]
-    medians, widths = blank, [each.copy() for each in blank]
-    levels = (0.1, 0.9) if forecaster.has_quantiles else ()
-    with progress_bar(len(places), "anomalies", "forecast") as bar:
-        for start in range(0, len(places), _CHUNK):
-            items, origins = np.array(chunk := places[start : start + _CHUNK]).T
-            pasts = panel.windows(items, origins, max(_CONTEXT, 4 * series.season))
-            # A young past has too little of most covariates, which says nothing of the file.
-            with collect_warnings():
-                point, quantiles = forecaster.forecast(pasts, stride, levels, **options)
-            width = np.ptp(quantiles, -1) / (2 * _DECILE) if levels else np.ones_like(point)
-            for (number, origin), own, wide in zip(chunk, point, width, strict=True):
-                medians[number][:, origin : origin + stride], widths[number][:, origin : origin + stride] = (
-                    own,
-                    wide,
-                )
-            bar.update(len(chunk))
-    return [each[:, :-stride] for each in medians], [each[:, :-stride] for each in widths]
+@dataclass(frozen=True)
+class _Search:
+    """Fills in `found`, from pasts that lack the `hidden` points."""
+
+    found: Anomalies
+    forecaster: Forecaster
+    options: ForecastOptions
+    stride: int
+    hidden: list[np.ndarray]
+
+    def forecast_points(self, items: Sequence[int]) -> None:
+        series, stride = self.found.series, self.stride
+        places = [(item, origin) for item in items for origin in self._origins(item)]
+        widths = {item: np.full(series.items[item].values.shape, np.nan) for item in items}
+        for (item, origin), point, width in self._forecast(places, stride):
+            self.found.expected[item][:, origin : origin + stride] = point
+            widths[item][:, origin : origin + stride] = width
+        for item, width in widths.items():
+            lines = zip(series.items[item].values, self.found.expected[item], width, strict=True)
+            self.found.deviations[item][:] = [usual_errors(*line) for line in lines]
+
+    def hide_runs(self, items: Sequence[int], least_score: float) -> list[int]:
+        """Judge what follows each clear anomaly from the past before it, so that a run is found whole.
+
+        Returns the items in which a point of `least_score` or more was newly hidden, or shown again.
+        """
+        found, season = self.found, self.found.series.season
+        clear = found.threshold + 0.5
+        odd = {item: np.abs(found.scores(item)) > clear for item in items}
+        hidden = {item: np.zeros_like(odd[item]) for item in items}
+        places = [
+            (item, origin)
+            for item in items
+            for origin in self._origins(item)
+            if odd[item][:, origin : origin + self.stride].any()
+        ]
+        longest, longest_open = min(max(8 * season, 64), 512), max(2 * season, 14)
+        for (item, origin), point, width in self._forecast(places, longest + self.stride):
+            for row, lag in np.argwhere(odd[item][:, origin : origin + self.stride]):
+                if not odd[item][row, origin + lag]:
+                    continue
+                ahead, usual = slice(origin + lag, origin + point.shape[1]), found.deviations[item][row]
+                values, expected = found.series.items[item].values[row, ahead], point[row, lag:]
+                widths = np.fmax(width[row, lag:], usual[ahead.start])
+                deviations = usual[ahead.start] * np.maximum(widths / widths[0], 1)
+                sizes = np.abs(values - expected) / deviations
+                length = _run_length(sizes, found.threshold, longest_open)
+                run = slice(ahead.start, ahead.start + length)
+                covered = length + min(length, season)  # The next few were forecast across the gap.
+                found.expected[item][row, ahead][:covered] = expected[:covered]
+                deviations[length:] = np.fmax(deviations, usual[ahead])[length:]
+                usual[ahead][:covered] = deviations[:covered]
+                hidden[item][row, run] = sizes[:length] > found.threshold * 2 / 3
+                odd[item][row, run] = False
+                if length and not self.hidden[item][row, run.start]:  # Others may be its echoes.
+                    odd[item][row, ahead] &= sizes > clear
+                elif not length:  # A new level, of which nothing is hidden.
+                    odd[item][row, ahead][:longest_open] = False
+        changed = [
+            item
+            for item in items
+            if (np.abs(found.scores(item))[hidden[item] != self.hidden[item]] >= least_score).any()
+        ]
+        for item in changed:
+            self.hidden[item] = hidden[item]
+        return changed
+
+    def _origins(self, item: int) -> range:
+        length, season = self.found.series.items[item].length, self.found.series.season
+        return range(max(LEAST_PAST, min(2 * season, length // 4)), length, self.stride)
+
+    def _panel(self, horizon: int) -> Panel:
+        series = self.found.series
+        pairs = zip(series.items, self.hidden, strict=True)
+        items = [replace(item, values=np.where(hidden, np.nan, item.values)) for item, hidden in pairs]
+        return self.options.apply(replace(series, items=items).panel(horizon))
+
+    def _forecast(
+        self, places: list[tuple[int, int]], horizon: int
+    ) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray]]:
+        """From each item and origin up to the item's end: the median, and the deviation of its interval."""
+        series, panel = self.found.series, self._panel(horizon)
+        levels = (0.1, 0.9) if self.forecaster.has_quantiles else ()
+        size = max(_CHUNK * LONGEST_STRIDE // max(horizon, LONGEST_STRIDE), 1)
+        with progress_bar(len(places), "anomalies", "forecast") as bar:
+            for start in range(0, len(places), size):
+                items, origins = np.array(chunk := places[start : start + size]).T
+                pasts = panel.windows(items, origins, max(_CONTEXT, 4 * series.season))
+                # A young past has too little of most covariates, which says nothing of the file.
+                with collect_warnings():
+                    point, quantiles, *_ = self.forecaster.forecast_panel(pasts, horizon, levels)
+                widths = np.ptp(quantiles, -1) / (2 * _DECILE) if levels else np.zeros_like(point)
+                for (item, origin), own, width in zip(chunk, point, widths, strict=True):
+                    steps = series.items[item].length - origin
+                    yield (item, origin), own[:, :steps], width[:, :steps]
+                bar.update(len(chunk))
 
 
-def _deviations(errors: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """The usual error at each point of one series: the intervals' width, as far as the errors bear it out."""
-    seen = np.isfinite(errors)
-    if not seen.any():
-        return np.full_like(errors, np.nan)
-    sizes = np.abs(errors[seen])
-    floor = max(0.1 * float(np.mean(sizes.clip(max=np.quantile(sizes, 0.98)))), 1e-6 * sizes.max(), 1e-300)
-    widths = np.maximum(widths, floor)
-    widths /= np.median(widths[seen])
+def _run_length(sizes: np.ndarray, threshold: float, longest_open: int) -> int:
+    """How many of these scores, from the first, are a run of bad points. 0 if the series never comes back.
 
-    def fitted(power: float) -> tuple[float, np.ndarray]:
-        shape = widths**power
-        scores = sizes / shape[seen]
-        # Where errors are mostly zero, as in sparse counts, the rest must not all look odd.
-        least = max(*(np.quantile(scores, [0.9, 0.95]) / [2, 2.4]).tolist(), floor)
-        scale = max(float(np.median(scores)) / 0.6745, least)
-        for _ in range(3):
-            scale = max(
-                float(np.sqrt(np.mean(scores[scores <= 2.5 * scale] ** 2))) / _TRIMMED_DEVIATION, least
-            )
-        misfit = np.log(scale * shape[seen]) + (scores / scale).clip(max=3) ** 2 / 2
-        return float(misfit.sum()), scale * shape
+    The run ends where the sum of the evidence peaks (a CUSUM), so a few ordinary points do not end it.
+    """
+    evidence = np.nan_to_num(sizes.clip(max=3 * threshold) - threshold * 2 / 3)
+    length = int(evidence.cumsum().argmax()) + 1
+    after = sizes[length:][np.isfinite(sizes[length:])][:5]
+    if not len(after):
+        return length if length <= longest_open else 0
+    return length if length == 1 or np.median(after) < threshold / 2 else 0
 
-    return min(map(fitted, (0.0, 0.5, 1.0)), key=lambda pair: pair[0])[1]
+
+def _without_copies(series: SeriesSet) -> SeriesSet:
+    """A covariate that is made from a target, as revenue is from units, would explain its anomalies away."""
+    items = series.items[:: max(len(series.items) // _ITEMS_EXAMINED, 1)]
+    copies = []
+    for row, name in enumerate(series.covariates):
+        votes = [
+            _is_copy(item.covariates[row], item.values[:_ITEMS_EXAMINED], series.season)
+            for item in items
+            if item.covariates is not None
+        ]
+        if name not in series.categories and np.mean(votes) >= 0.5:
+            copies.append(name)
+    if not copies:
+        return series
+    logger.info(
+        "%s: left out %s, a near copy of a target, which would hide its anomalies. --covariates keeps it.",
+        series.name,
+        listed(copies),
+    )
+    kept = tuple(name for name in series.covariates if name not in copies)
+    return Columns(series.variates, kept, categories=series.categories).arrange(series)
+
+
+def _is_copy(covariate: np.ndarray, targets: np.ndarray, season: int) -> bool:
+    """Its changes over a season rank as a target's do, or its ratio to a target is steadier than that is."""
+    lines = pd.DataFrame(np.vstack([covariate, targets]).T)
+    lag = season if len(lines) > 3 * season else 1
+    if (lines.diff(lag).corr("spearman", min_periods=LEAST_PAST)[0][1:].abs() > 0.995).any():
+        return True
+    changes = np.log(lines.where(lines > 0)).diff(lag)
+    own, of_ratio = changes.iloc[:, 1:], changes.iloc[:, 1:].sub(changes[0], axis=0)
+    steadier = of_ratio.abs().sum() < 0.75 * own.where(of_ratio.notna()).abs().sum()
+    return bool((steadier & (of_ratio.count() >= LEAST_PAST)).any())
