@@ -1,6 +1,10 @@
+from zoneinfo import ZoneInfo
+
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+from dateutil.tz import tzoffset
 
 from timeloom import TimeloomError, read_series
 
@@ -126,3 +130,72 @@ def test_days_keep_to_local_midnight_when_clocks_change(read):
 def test_stamps_with_and_without_a_zone_do_not_mix(read):
     with pytest.raises(TimeloomError, match=r"row 3 .* no time zone"):
         read(table(["2024-01-01 00:00Z", "2024-01-01 01:00", "2024-01-01 02:00Z"]))
+
+
+@pytest.mark.parametrize("spelling", ["#{}", "DE-{}", "{}-1", "{}"])
+@pytest.mark.parametrize("first", [1001, 1750])
+def test_the_numbers_of_orders_are_no_years(read, spelling, first):
+    stamps = pd.date_range("2024-04-01 03:00", periods=40, freq="6h")
+    orders = [spelling.format(first + number) for number in range(40)]
+    rows = pd.DataFrame({"Order": orders, "Total": 5, "Created at": stamps.normalize()})
+    series = read(rows.to_csv(index=False), target="Total", frequency="D", duplicates="sum")
+    assert list(series.items[0].timestamps) == list(stamps.normalize().unique())
+    assert series.items[0].values.tolist() == [[20] * 10]
+    if spelling != "{}-1":
+        assert read(rows[["Order", "Total"]].to_csv(index=False)).items[0].future_timestamps(1)[0] == 40
+
+
+@pytest.mark.parametrize(("spelling", "count"), [("%m.%Y", 30), ("%m.%Y", 4), ("%Y.%m", 30), (None, 30)])
+def test_months_with_a_dot_are_months_under_any_name(read, spelling, count):
+    months = MONTHS[:count]
+    cells = months.strftime(spelling) if spelling else [f"{month.month}.{month.year}" for month in months]
+    series = read(pd.DataFrame({"Quantity": 2.5, "Cal. yr / mth": cells}).to_csv(index=False, sep=";"))
+    assert series.variates == ("Quantity",) and list(series.items[0].timestamps) == list(months)
+
+
+@pytest.mark.parametrize(
+    "spelling", ["R7.10.{}", "令和7年10月{}日", "{} янв 24", "{}. tammikuuta 2024", "{:03}.2019"]
+)
+@pytest.mark.parametrize("beside", [{}, {"step": range(1, 13)}])
+def test_what_looks_like_dates_is_not_passed_over(read, spelling, beside):
+    text = pd.DataFrame({**beside, "when": map(spelling.format, range(1, 13)), "y": 1.5}).to_csv(index=False)
+    with pytest.raises(TimeloomError, match=r'column "when".* --date-format'):
+        read(text)
+    assert read(text, timestamp_column="none", target="y").items[0].length == 12
+
+
+def test_a_label_with_a_year_in_it_is_no_date(read):
+    rows = pd.DataFrame({"line": np.repeat(["built 2019", "built 2020", "built 2021"], 5), "y": 1.5})
+    assert [item.length for item in read(rows.to_csv(index=False)).items] == [5] * 3
+
+
+@pytest.mark.parametrize("freq", ["h", "D"])
+@pytest.mark.parametrize(
+    "held",
+    [
+        lambda stamps: stamps.astype("timestamp[us, tz=Europe/Madrid][pyarrow]"),
+        lambda stamps: stamps.dt.tz_convert("dateutil/Europe/Madrid"),
+        lambda stamps: stamps.dt.tz_convert(ZoneInfo("Europe/Madrid")).astype(object),
+        lambda stamps: stamps.astype("category"),
+    ],
+    ids=["arrow", "dateutil", "objects", "categories"],
+)
+def test_a_frame_keeps_its_zone_however_the_stamps_are_held(held, freq):
+    stamps = pd.Series(pd.date_range(end="2024-04-02", periods=200, freq=freq, tz="Europe/Madrid"))
+    rows = pd.DataFrame({"time": held(stamps), "y": 1.5, "x": range(200)})
+    series = read_series(rows[:100], future=rows[100:][["time", "x"]])
+    assert list(map(str, series.future_frame(100).time)) == list(map(str, stamps[100:]))
+    assert series.panel(100).beside(1, 100)[0, 0].tolist() == list(range(99, 200))
+
+
+def test_a_fixed_offset_of_dateutil_in_an_index():
+    stamps = pd.date_range("2024", periods=30, freq="h", tz=tzoffset(None, 7200))
+    series = read_series(pd.Series(1.5, stamps[:-1]))
+    assert (
+        str(series.future_frame(1).timestamp[0]) == "2024-01-02 05:00:00+02:00" and len(series.panel(1)) == 1
+    )
+
+
+def test_integers_of_128_bits():
+    frame = pl.DataFrame({"day": DAYS, "y": pl.Series([2**100 + 7] * 45, dtype=pl.Int128)})
+    assert read_series(frame).items[0].values.tolist() == [[2.0**100] * 45]

@@ -179,3 +179,71 @@ def test_series_of_far_apart_times_are_no_stray_dates():
     assert [item.length for item in read_series(frame, id_column="run").items] == [30, 30]
     with pytest.raises(TimeloomError, match="lies 2,591,971 steps"):
         read_series(frame.drop(columns="run"))
+
+
+def test_counts_that_mostly_have_no_row_and_never_a_zero_need_a_rule():
+    months = pd.date_range("2022", periods=14, freq="MS")
+    rare, busy = frame(months[[0, 1, 2, 5, 9, 13]], 3).assign(id="rare"), frame(months, 8).assign(id="busy")
+    for rows in (rare, pd.concat([rare, busy])):
+        with pytest.raises(TimeloomError, match=r'8 of the 14 steps of series "rare".*--gaps zero'):
+            read_series(rows)
+        assert read_series(rows, gaps="zero").items[0].values.mean() == 18 / 14
+    for series in (
+        read_series(rare, gaps="missing"),
+        read_series(rare.assign(y=2.5)),
+        read_series(pd.concat([rare, busy.assign(y=0)])),
+        read_series(rare.set_index("time").y.reindex(months)),
+    ):
+        assert np.isnan(series.items[0].values).sum() == 8
+
+
+def test_a_logger_of_whole_numbers_that_is_often_silent_is_no_count():
+    minutes = np.r_[np.arange(0, 200, 10), np.arange(903, 1100, 10)]
+    with pytest.warns(TimeloomWarning, match="uneven"):
+        item = read_series(frame(pd.Timestamp("2024") + pd.to_timedelta(minutes, "min"), 560)).items[0]
+    assert (item.length, np.nansum(item.values)) == (110, 40 * 560)
+
+
+def every_day(keep):
+    days = pd.date_range("2019", "2022")
+    return days[keep(days)]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("stamps", "season"),
+    [
+        (every_day(lambda days: days.day.isin([1, 11, 21])), 36),
+        (every_day(lambda days: days.day.isin([10, 20]) | days.is_month_end), 36),
+        (every_day(lambda days: days.day.isin([1, 8, 15, 22])), 48),
+        (every_day(lambda days: days.day.isin([5, 20])), 24),
+        (pd.date_range("2024", periods=960, freq="h")[np.isin(np.arange(960) % 24, [8, 12, 17])], 3),
+    ],
+)
+def test_the_same_days_of_each_month_or_hours_of_each_day_go_on(stamps, season):
+    series = read_series(frame(stamps[:-9]))
+    assert series.season == season and series.items[0].values[0].tolist() == list(range(len(stamps) - 9))
+    assert list(series.items[0].future_timestamps(9)) == list(stamps[-9:])
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        every_day(lambda days: days.dayofyear % 8 == 1),
+        every_day(lambda days: (days.dayofyear % 7 == 1) & (days.dayofyear < 360))[:56],
+        every_day(lambda days: (days.weekday == 4) & (days.day <= 7)),
+        pd.Timestamp("2020-02-01") + pd.to_timedelta(np.cumsum([28, 28, 35] * 12), "D"),
+    ],
+    ids=["eight days from each new year", "weeks from each new year", "first Fridays", "4-4-5"],
+)
+def test_a_calendar_that_cannot_be_continued_is_refused(stamps):
+    with pytest.raises(TimeloomError, match=r"cannot be continued.*--timestamp-column none"):
+        read_series(frame(stamps))
+    assert read_series(frame(stamps), timestamp_column="none").items[0].length == len(stamps)
+
+
+@pytest.mark.parametrize(("freq", "late"), [("W-FRI", [3, 20, 39]), ("BMS", [0, 12, 24, 36])])
+def test_a_reading_that_is_now_and_then_a_day_late_keeps_its_step(freq, late):
+    stamps = pd.date_range("2019", periods=40, freq=freq) + pd.to_timedelta(np.isin(range(40), late) * 1, "D")
+    with pytest.warns(TimeloomWarning, match="uneven"):
+        assert read_series(frame(stamps)).items[0].values[0].tolist() == list(range(40))

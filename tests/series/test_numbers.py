@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from timeloom import TimeloomError, TimeloomWarning
+from timeloom import TimeloomError, TimeloomWarning, read_series
 
 
 def table(cells, delimiter=","):
@@ -75,8 +76,6 @@ def test_markers_of_missing_values(read):
     assert_array_equal(
         read(table(cells), missing=["broken", -999]).items[0].values[0], [1, np.nan, np.nan, 4]
     )
-    with pytest.warns(TimeloomWarning, match="--missing=-999"):
-        assert read(table(cells), missing="broken").items[0].values[0, 2] == -999
     with pytest.warns(TimeloomWarning, match="infinite"):
         assert_array_equal(read(table(["1", "-inf", "3"])).items[0].values[0], [1, np.nan, 3])
 
@@ -84,8 +83,61 @@ def test_markers_of_missing_values(read):
 def test_any_float_is_read_to_the_last_bit(read):
     @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=2, max_size=20))
     def check(numbers):
-        assert read(table(map(repr, numbers))).items[0].values[0].tolist() == numbers
+        assert read(table(map(repr, numbers)), placeholders="keep").items[0].values[0].tolist() == numbers
         commas = [repr(number).replace(".", ",") for number in numbers]
-        assert read(table(commas, ";")).items[0].values[0].tolist() == numbers
+        assert read(table(commas, ";"), placeholders="keep").items[0].values[0].tolist() == numbers
 
     check()
+
+
+@pytest.mark.parametrize(
+    "placeholder",
+    ["-9999", "-99.99", "-99.98999786", "999999", "999.9", "-32768", "9.97e36", "9.969209968386869e36"],
+)
+def test_a_placeholder_in_a_file_is_missing_unless_it_is_kept(read, placeholder):
+    text = table(["-25.5", placeholder, "30", "12", placeholder, "4"])
+    with pytest.warns(TimeloomWarning, match=r'"y" \(2 values\).*read as missing. --placeholders keep'):
+        assert_array_equal(read(text).items[0].values[0], [-25.5, np.nan, 30, 12, np.nan, 4])
+    assert read(text, placeholders="keep").items[0].values[0, 1] == float(placeholder)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [4999, 9999, 7999],
+        [9.99, 99.99, 19.99],
+        [0, 9999, 0],
+        [-70, -99, 120],
+        [1013.2, 999.9, 1001],
+        [9999] * 3,
+    ],
+)
+def test_a_number_that_may_be_real_is_no_placeholder(read, cells):
+    assert read(table(cells)).items[0].values[0].tolist() == cells
+
+
+@pytest.mark.filterwarnings("ignore:.*read as missing")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,t,y\na,1,5\na,2,9999\na,3,6\na,4,7\nb,1,9000\nb,2,9999\nb,3,9500\nb,4,1\n",
+        "id,2021,2022,2023,2024\na,5,9999,6,7\nb,9000,9999,9500,1\n",
+        '{"start": "2024", "target": [5, 9999, 6, 7]}\n{"start": "2024", "target": [9000, 9999, 9500, 1]}',
+    ],
+    ids=["long", "rows", "packed"],
+)
+def test_each_series_judges_its_own_placeholders(read, text):
+    assert_array_equal(
+        [item.values[0] for item in read(text).items], [[5, np.nan, 6, 7], [9000, 9999, 9500, 1]]
+    )
+
+
+def test_placeholders_go_before_rows_are_summed_and_stay_in_a_frame(read):
+    frame = pd.DataFrame({"t": [1, 1, 2, 2], "y": [3, -9999, 4, 5]})
+    options = {"timestamp_column": "t", "duplicates": "sum"}
+    with pytest.warns(TimeloomWarning, match="read as missing"):
+        assert read(frame.to_csv(index=False), **options).items[0].values.tolist() == [[3, 9]]
+        assert read_series(frame, placeholders="missing", **options).items[0].values.tolist() == [[3, 9]]
+    with pytest.warns(TimeloomWarning, match="may mark a gap"):
+        assert read_series(frame, **options).items[0].values.tolist() == [[-9996, 9]]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from timeloom import TimeloomError
-from timeloom.evaluation.protocols import LongHorizon
+from timeloom.evaluation.tasks import LongHorizon, Task
 from timeloom.series import Series, SeriesSet, Split
 from timeloom.training.windows import WindowConfig, cut_windows
 
@@ -14,8 +14,9 @@ def test_the_papers_splits():
         range(11520, 14400),
     )
     # Exchange, whose published window counts at 96 → 96 are 5,120, 665 and 1,422.
-    [train], [validation] = cut_windows([SeriesSet([Series(np.zeros((1, 7588)))], ("rate",))], WindowConfig())
-    test = LongHorizon(Split()).plan(7588, 96, "Exchange").origins
+    series = SeriesSet([Series(np.zeros((1, 7588)))], ("rate",))
+    [train], [validation] = cut_windows([series], WindowConfig())
+    test = Task(series, 96, LongHorizon(Split())).cuts[0].origins
     assert [len(train), len(validation), len(test)] == [5120, 665, 1422]
 
 

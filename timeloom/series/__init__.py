@@ -1,6 +1,6 @@
 """A user's file or data frame as series on a regular time grid; splits over them.
 
-reading.py goes through the folders in turn: source, cells, layout, then axes and values, then grid.
+reading.py goes through the folders in turn: cells, then layout, which uses axes, values and grid.
 """
 
 from typing import TYPE_CHECKING

@@ -16,14 +16,29 @@ from timeloom.series.panel import Panel
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One item: a whole wide file, or one id of a long file. Arrays are float64, with NaN for missing."""
+    """One item: a whole wide file, or one id of a long file. Arrays are float64, with NaN for missing.
 
-    values: np.ndarray  # (variates, time)
-    key: tuple[Any, ...] = ()  # The item's entry in each id column.
+    Args:
+        values: The targets, (variates, time).
+        key: The item's entry in each id column.
+        grid: Its time steps. By default they are numbered from 0.
+        start: Where the first step lies on the grid.
+        covariates: The exogenous variables, (covariates, time).
+        future_covariates: (covariates, planned steps), NaN where they are not known in advance.
+
+    Example:
+        ```python
+        item = Series(np.array([[3.0, 5.0, 4.0]]), key=("north",))
+        item.future_timestamps(2)  # 3, 4
+        ```
+    """
+
+    values: np.ndarray
+    key: tuple[Any, ...] = ()
     grid: Grid = field(default_factory=Grid)
-    start: int = 0  # Where the first step lies on the grid.
-    covariates: np.ndarray | None = None  # (covariates, time)
-    future_covariates: np.ndarray | None = None  # (covariates, steps ahead), NaN unless known in advance.
+    start: int = 0
+    covariates: np.ndarray | None = None
+    future_covariates: np.ndarray | None = None
 
     @property
     def id(self) -> str:
@@ -60,7 +75,13 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class SeriesSet:
-    """Items that share their columns and their time step."""
+    """Items that share their columns and their time step, as `read_series` returns them.
+
+    Example:
+        ```python
+        series = SeriesSet([Series(np.ones((2, 100)))], variates=("load", "price"), season=24)
+        ```
+    """
 
     items: list[Series]
     variates: tuple[str, ...]  # The columns to forecast.

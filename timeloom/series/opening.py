@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import math
 import os
 import re
 import sys
@@ -18,7 +19,7 @@ import pyarrow as pa
 
 from timeloom.errors import listed, suggest
 from timeloom.series import limits
-from timeloom.series.options import Reading
+from timeloom.series.options import Reading, counted
 
 _PIECE = 2**24
 _KEPT_UNMEASURED = 2**28
@@ -81,19 +82,19 @@ def _read_all(stream: Any, reading: Reading) -> bytes:
 
 def _decompressed(data: bytes, decompress: Callable[[io.BytesIO], Any], reading: Reading) -> bytes:
     """Large content is measured before it is kept, so that refusing it takes no memory."""
-    stream = decompress(io.BytesIO(data))
-    start = stream.read(_KEPT_UNMEASURED)
-    size = len(start)
+    stream, start, size = decompress(io.BytesIO(data)), [], 0
     while piece := stream.read(_PIECE):
-        size += len(piece)
-        _check_size(size, reading)
-    _check_size(size, reading)
-    return start if size == len(start) else _read_all(decompress(io.BytesIO(data)), reading)
+        _check_size(size := size + len(piece), reading)
+        check_expansion(size, data, reading)
+        if size <= _KEPT_UNMEASURED:
+            start.append(piece)
+    return b"".join(start) if size <= _KEPT_UNMEASURED else _read_all(decompress(io.BytesIO(data)), reading)
 
 
 def _unzip(data: bytes, reading: Reading) -> bytes:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        _check_size(sum(member.file_size for member in archive.infolist()), reading)
+        _check_size(size := sum(member.file_size for member in archive.infolist()), reading)
+        check_expansion(size, data, reading)
         names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
         if "xl/workbook.xml" in names:
             return data
@@ -108,6 +109,31 @@ def _check_size(size: int, reading: Reading) -> None:
             f"it is past the limit of {limits.MAX_FILE_BYTES / 2**30:g} GiB, uncompressed. "
             "Divide it by series, or save it as Parquet."
         )
+
+
+def check_expansion(size: int, compressed: bytes, reading: Reading) -> None:
+    if size > max(limits.SMALL, limits.MAX_EXPANSION * len(compressed)):
+        raise reading.error(
+            f"it unpacks to over {limits.MAX_EXPANSION} times its size, which is past the limit. "
+            "If it is a real table, save it as plain CSV."
+        )
+
+
+def check_table(rows: int, columns: int, reading: Reading, filled: float = math.inf) -> None:
+    """Refuse a table before it is built. `filled` is the most cells that can have a value."""
+    if columns > limits.MAX_COLUMNS:
+        limit = f"{limits.MAX_COLUMNS:,} columns. Save one row for each series and time step"
+    elif rows > limits.MAX_ROWS or rows * columns > limits.MAX_VALUES:
+        limit = f"{limits.MAX_ROWS:,} rows or {limits.MAX_VALUES:,} values. Divide it by series"
+    elif rows * columns > max(limits.SMALL, limits.MAX_CELLS_PER_VALUE * filled):
+        limit = (
+            f"{limits.MAX_CELLS_PER_VALUE} cells for each value. Save one row for each series and time step"
+        )
+    else:
+        return
+    raise reading.error(
+        f"its {counted(rows, 'row')} of {counted(columns, 'column')} are past the limit of {limit}."
+    )
 
 
 def format_of(start: bytes) -> str:

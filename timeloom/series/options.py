@@ -43,6 +43,7 @@ class ReadOptions:
     gaps: str | None = _choice("what a step with no row is (default: zero if summed)", "zero", "missing")
     partial_periods: str | None = _choice("an unfinished first or last sum (default: drop)", "drop", "keep")
     missing: tuple[str, ...] = _several("marks a missing value", "TEXT")
+    placeholders: str | None = _choice("-9999 and its like (default: missing in files)", "missing", "keep")
     decimal: str | None = _option("the decimal mark, '.' or ','", "MARK", choices=(".", ","))
     delimiter: str | None = _option("what separates the columns, such as ';' or tab", "CHARACTER")
     encoding: str | None = _option("the text encoding, such as cp1251", "NAME")

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ COVARIATE_COLUMNS = ("known", "past")
 _PARTS = ("target", *COVARIATE_COLUMNS)
 _SEE_DOCS = "docs/files.md gives the layout."
 
-Rows = pa.Table | pa.RecordBatch
+Rows: TypeAlias = pa.Table | pa.RecordBatch
 
 
 class Variates(NamedTuple):

@@ -27,6 +27,7 @@ from timeloom.series.layout.tsf import parse_tsf, tsf_series
 from timeloom.series.opening import format_of, load_bytes, to_utf8
 from timeloom.series.options import Reading, ReadOptions, counted
 from timeloom.series.table import Table, to_table
+from timeloom.series.values.placeholders import without_placeholders
 
 Source: TypeAlias = str | Path | pd.DataFrame | pd.Series
 _READERS: dict[str, Callable[[bytes, Reading], pd.DataFrame]] = {
@@ -39,16 +40,30 @@ _READERS: dict[str, Callable[[bytes, Reading], pd.DataFrame]] = {
 
 
 def read_series(source: Source, *, future: Source | None = None, **options: Any) -> SeriesSet:
-    """Read a path, "-" for standard input, or a data frame, as series on a regular time grid.
+    """Read a file or a data frame as series on a regular time grid.
 
     The format, layout, time column, ids and spelling of numbers and dates are worked out from the content.
-    Each guess is logged and kept in `.notes`. What could be read in two ways raises a `TimeloomError` that
-    names the option to settle it.
+    Each guess is logged and kept in `.notes`.
 
     Args:
-        future: Covariates known in advance, under the same column names, for the steps after each end.
+        source: A path, "-" for standard input, or a pandas, polars or Arrow frame.
+        future: The covariates known in advance, under the same column names, with a row for each step after
+            each series' end. Without it, last rows whose targets are blank give them.
         **options: The command's reading flags as keywords, such as `target`, `id_column`,
             `timestamp_column`, `date_format`, `frequency` and `duplicates`. docs/files.md lists them all.
+
+    Returns:
+        A `SeriesSet`. Each item's `values` are (variates, time) and its `covariates` (covariates, time), as
+        float64 with NaN for missing.
+
+    Raises:
+        TimeloomError: If the source could be read in two ways, or in none. It names the option to pass.
+
+    Example:
+        ```python
+        series = read_series("sales.csv", target="units", future="plan.csv")
+        series.items[0].values.shape  # (1, 730)
+        ```
     """
     return read_with(source, future, start_reading(source, options))
 
@@ -105,7 +120,7 @@ def load_table(source: Source, reading: Reading) -> Table | SeriesSet:
 
 def _read(source: Source, known: set[str] | None, reading: Reading) -> SeriesSet:
     loaded = load_table(source, reading)
-    series = loaded if isinstance(loaded, SeriesSet) else _arrange(loaded, known, reading)
+    series = _cleaned(loaded, reading) if isinstance(loaded, SeriesSet) else _arrange(loaded, known, reading)
     lengths = np.array([item.length for item in series.items])
     grid = series.items[lengths.argmax()].grid
     season = reading.options.season or calendar_season(grid)
@@ -119,6 +134,18 @@ def _read(source: Source, known: set[str] | None, reading: Reading) -> SeriesSet
         f"{steps} of {grid}, season {season}."
     )
     return replace(series, season=season, name=reading.name)
+
+
+def _cleaned(series: SeriesSet, reading: Reading) -> SeriesSet:
+    """Series that came whole, without the placeholders in their targets."""
+    if reading.options.placeholders == "keep":
+        return series
+    lengths = [item.length for item in series.items]
+    columns = dict(zip(series.variates, np.hstack([item.values for item in series.items]), strict=True))
+    columns = without_placeholders(columns, np.repeat(np.arange(len(lengths)), lengths), reading)
+    blocks = np.split(np.array(list(columns.values())), np.cumsum(lengths)[:-1], axis=1)
+    items = [replace(item, values=block) for item, block in zip(series.items, blocks, strict=True)]
+    return replace(series, items=items)
 
 
 def _arrange(table: Table, known: set[str] | None, reading: Reading) -> SeriesSet:

@@ -29,6 +29,11 @@ class Split:
     """Three consecutive parts of a series: fractions if they add up to 1, else rows from its start.
 
     If the training part is the `REST`, the other two are counted back from the end of each series.
+
+    Example:
+        ```python
+        Split.parse("rest,24,24").parts(100).test  # range(76, 100)
+        ```
     """
 
     train: float = 0.7

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -82,7 +83,7 @@ class Column:
         if len(cells) < min(len(self.cells), 20):
             filled = self.cells.dropna()
             cells = filled.iloc[:: max(len(filled) // 40, 1)].tolist()
-        return [text for cell in cells if (text := tidy(cell))]
+        return [text for cell in cells if (text := tidy(cell)[:200])]
 
     def filled_down(self) -> "Column":
         """Each empty cell takes the value above it, as a merged cell shows it."""
@@ -106,13 +107,13 @@ def to_table(frame: pd.DataFrame, reading: Reading) -> Table:
         raise reading.error("it holds no rows of data.")
     table: Table = {}
     renamed = []
+    copies: Counter[str] = Counter()
     for number, (label, cells) in enumerate(frame.items(), 1):
         parts = label if isinstance(label, tuple) else (label,)
         stem = name = " ".join(" ".join(map(tidy, parts)).split()) or f"column_{number}"
-        copy = 1
         while name in table:
-            copy += 1
-            name = f"{stem}_{copy}"
+            copies[stem] += 1
+            name = f"{stem}_{copies[stem] + 1}"
         if name != stem:
             renamed.append(name)
         column = Column(name, cells)

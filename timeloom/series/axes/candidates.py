@@ -112,7 +112,12 @@ def dated_columns(columns: list[Column]) -> list[Column]:
     dated = [column for column in columns if holds_dates(column)]
     if len(dated) < 2:
         return dated
-    return sorted(dated, key=lambda column: (not DATE_NAME.fullmatch(column.name), -len(column.coded[1])))
+
+    def rank(column: Column) -> tuple[bool, bool, int]:
+        is_ancient = bool(re.match(r"(?!19|20)\d{4}\b", column.sample[0]))  # 1001-1 is likelier an order.
+        return not DATE_NAME.fullmatch(column.name), is_ancient, -len(column.coded[1])
+
+    return sorted(dated, key=rank)
 
 
 def refining(times: Times, parts: list[DatePart]) -> list[DatePart]:

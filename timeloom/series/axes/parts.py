@@ -71,6 +71,7 @@ _ROLES = {
     "clock": _Role(0, 2400, "", "time|hhmm|hrmn|hour|hora|heure|zeit|uhrzeit"),  # Or spelled out: 14:30.
     "zone": _Role(0, 0, "", "tz|zone|timezone"),
 }
+_ANY_ROLE = re.compile("|".join(filter(None, (name for spec in _ROLES.values() for name in spec[2:4]))))
 WHOLE_YEAR = 13  # The month, quarter or half of a row that sums up its year.
 _FILLER = "no|num|number|nr|name|id|code|of|the|iso|utc|local|calendar|fiscal|financial"
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -114,16 +115,20 @@ def _roles_by_size(column: Column) -> list[str]:
     return [role for role in _ROLES if role not in unfit]
 
 
-@lru_cache(maxsize=1024)
 def roles_in_name(name: str) -> tuple[tuple[str, bool], ...]:
     """The roles that a name suggests, and whether it says nothing else."""
+    return _roles_in(re.sub(r"\d", "0", name[:200]))  # Thousands of columns may differ only in their numbers.
+
+
+@lru_cache(maxsize=2**15)
+def _roles_in(name: str) -> tuple[tuple[str, bool], ...]:
     spaced = re.sub(r"\(.*\)|\[.*\]|(?<=[a-z])(?=[A-Z])", " ", name).lower()
     words = [word for word in re.findall(r"[^\W_]+", spaced) if not re.fullmatch(_FILLER, word)]
     whole = re.sub(r"^iso|of|num(ber)?$", "", "".join(words))
     # "Order year" may be a year, while "sales per day" and "rain (mm)" are no parts.
     ends = [word for word in (*words[:1], *words[-1:]) if len(word) > 1 and "per" not in words]
     roles = []
-    for role, spec in _ROLES.items():
+    for role, spec in _ROLES.items() if any(map(_ANY_ROLE.fullmatch, (whole, *ends))) else ():
         if whole and re.fullmatch(spec.names, whole):
             roles.append((role, True))
         elif any(word and re.fullmatch(f"{spec.names}|{spec.hints}", word) for word in (whole, *ends)):

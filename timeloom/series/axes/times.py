@@ -24,7 +24,7 @@ _LABELLED_STEP = re.compile(r"(?:day|week|month|year|period|step|[dwmtp])[ _]?(\
 STEP_NAME = re.compile(r"t|step|time.?(step|idx|index)|index|idx|row|seconds?|minutes?|hours?", re.I)
 _MONTH, _DAY = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
 _PACKED_DATE = rf"(1[6-9]|2[01])\d\d{_MONTH}{_DAY}?|(19|20)\d\d{_MONTH}{_DAY}([01]\d|2[0-4])([0-5]\d){{0,2}}"
-_DOTTED_MONTH = re.compile(rf"(1[6-9]|20)\d\d\.{_MONTH}|{_MONTH}\.(1[6-9]|20)\d\d")
+_SERIAL_NAME = re.compile(r"order|invoice|receipt|ticket|number|#|(\b|_)(id|no|nr)\b", re.I)
 YEAR_AND_COUNT = re.compile(r"((?:19|20)\d\d)[-./_ ](\d\d?)|(\d\d?)[-./_ ]((?:19|20)\d\d)", re.ASCII)
 _UNIX_UNITS = (("seconds", 1), ("milliseconds", 1e3), ("microseconds", 1e6), ("nanoseconds", 1e9))
 
@@ -117,8 +117,9 @@ def is_time_axis(column: Column, position: int, reading: Reading) -> bool:
         and len(set(map(len, column.sample))) > 1
     ):
         return True  # Years among their months.
-    if len(column.sample) > 5 and punctuated_periods(column, reading.trial()) is not None:
-        return position == 0 or len(column.coded[1]) > 5
+    is_padded = any(cell[0] == "0" for cell in column.sample)  # No amount is written 01.2019.
+    if (len(column.sample) > 5 or is_padded) and punctuated_periods(column, reading.trial()) is not None:
+        return position == 0 or is_padded or len(column.coded[1]) > 5
     if all(re.fullmatch(r"(19|20)\d{3,10}(\.0)?", cell) for cell in column.sample):
         numbers = plain_numbers(column)
         if numbers is not None and runs_through_calendar(numbers, column.name, reading):
@@ -156,7 +157,7 @@ def is_time_axis(column: Column, position: int, reading: Reading) -> bool:
         return bool(even or one_way or complete)
     first, step = float(numbers[0]), float(np.median(gaps))
     like_dates = 1e9 < first < 2e9 or 1e12 < first < 2e12 or 1.9e7 < first < 2.1e7
-    like_dates |= 1700 < first < 2100 and abs(step) == 1
+    like_dates |= 1700 < first < 2100 and abs(step) == 1 and not _SERIAL_NAME.search(column.name)
     like_dates |= bool(UNNAMED.fullmatch(column.name)) and 20_000 < first < 60_000
     return is_row_counter(column) or (like_dates and len(gaps) > 3 and float(np.mean(gaps == step)) > 0.55)
 
@@ -231,7 +232,7 @@ def read_numbered_times(column: Column, reading: Reading) -> pd.Index:
         pass
     elif whole and (periods := numbered_periods(numbers, column.name, reading)) is not None:
         return periods
-    elif like(_PACKED_DATE) or all(_DOTTED_MONTH.fullmatch(str(label)) for label in labels):
+    elif like(_PACKED_DATE):
         reading.note(f"the numbers in column {quoted(column.name)} are dates.")
         return read_dates(column, reading)
     elif like(r"(1[5-9]|2[01])\d\d") and name not in ("day", "week", "month", "period", "timestamp"):
@@ -260,7 +261,7 @@ def numbered_periods(numbers: np.ndarray, name: str, reading: Reading) -> pd.Dat
 
 
 def punctuated_periods(column: Column, reading: Reading) -> pd.DatetimeIndex | None:
-    """The date of each distinct cell, if they are weeks or quarters such as 2024-15, 15/2024 or 2024.3."""
+    """The date of each distinct cell, if they are periods such as 2024-15, 15/2024, 2024.3 or 01.2024."""
     if not column.sample or not all(map(YEAR_AND_COUNT.fullmatch, column.sample)):
         return None
     cells = [YEAR_AND_COUNT.fullmatch(str(label)) for label in column.coded[1]]
@@ -274,6 +275,11 @@ def punctuated_periods(column: Column, reading: Reading) -> pd.DatetimeIndex | N
     for unit in ("quarter", "week"):
         if _are_periods(unit, year, count, column.name, could_be_amounts=is_decimal):
             return _period_starts(unit, year, count, column.name, reading)
+    # Months with any other mark do not look like numbers, and are read as dates.
+    if "." in column.sample[0] and 1 <= count.min() <= count.max() <= 12:
+        in_turn = len(count) > 2 and np.mean(np.diff(np.unique(12 * year + count)) == 1) > 0.8
+        if in_turn or all(len(month) == 2 for _, month in pairs):
+            return _period_starts("month", year, count, column.name, reading)
     return None
 
 
@@ -296,8 +302,8 @@ def _period_starts(
     years = (year - 1970).astype("M8[Y]")
     if unit == "week":
         dates = week_starts(year, count, reading)
-    elif unit == "quarter":
-        dates = years.astype("M8[M]") + 3 * (count - 1)
+    elif unit in ("quarter", "month"):
+        dates = years.astype("M8[M]") + (3 if unit == "quarter" else 1) * (count - 1)
     else:
         dates = years.astype("M8[D]") + count - 1
     return pd.DatetimeIndex(dates.astype("M8[us]"))

@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from timeloom.errors import quoted
-from timeloom.series import limits
 from timeloom.series.cells.header import cell_kind, find_header
 from timeloom.series.cells.margins import MOST_FOOTNOTES, drop_margins
+from timeloom.series.opening import check_table
 from timeloom.series.options import Reading, counted
 
 _SAMPLE_LINES = 120
@@ -37,11 +37,8 @@ def read_delimited(data: bytes, reading: Reading, delimiter: str | None = None) 
     except csv.Error as error:
         raise reading.error(f"it is not a table ({error}). Look for an unclosed quote.") from None
     reading.usual_decimal = {",": ".", ";": ","}.get(delimiter)
-    if (width := max(map(len, rows))) > limits.MAX_COLUMNS:
-        raise reading.error(
-            f"its {width:,} columns are past the limit of {limits.MAX_COLUMNS:,}. "
-            "Save one row for each series and time step."
-        )
+    count = data.count(b"\n") or data.count(b"\r")
+    check_table(count, max(map(len, rows)), reading, filled=len(data))
     names, first = find_header(list(rows), skipped, reading)
     above = ends[first - 1] if first else skipped
     body = memoryview(data)[len("".join(lines[:above]).encode()) :]
@@ -56,8 +53,7 @@ def read_delimited(data: bytes, reading: Reading, delimiter: str | None = None) 
         if not any(names) and len({len(row) for row in rows[first:] if row}) > 2:
             # Ragged rows with no header: the longest may come late.
             names = [""] * max(line.count(delimiter) + 1 for line in _lines(data))
-        if len(names) * data.count(b"\n") > limits.MAX_VALUES:
-            raise reading.error(f"it is past the limit of {limits.MAX_VALUES:,} values. Divide it by series.")
+            check_table(count, len(names), reading, filled=len(data))
         even = _even_rows(bytes(body), names, delimiter, above, unbalanced, reading)
         if (table := _parse(memoryview(even), len(names), ",")) is None:
             raise reading.error("its rows cannot be told apart. Look for an unclosed quote.")

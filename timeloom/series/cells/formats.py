@@ -6,20 +6,27 @@ import json
 import re
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from datetime import datetime
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from timeloom.errors import TimeloomError, listed, quoted, suggest
 from timeloom.series import limits
 from timeloom.series.cells.delimited import read_delimited
+from timeloom.series.opening import check_expansion, check_table
 from timeloom.series.options import Reading
+
+_TEXT = {kind: pd.ArrowDtype(kind) for kind in (pa.string(), pa.large_string())}
 
 
 def read_frame(source: Any, reading: Reading) -> pd.DataFrame:
     """Take a pandas frame or series, or whatever converts itself to one, as Polars and Arrow do."""
-    frame = source.to_pandas() if hasattr(source, "to_pandas") else source
+    frame = _narrowed(source).to_pandas() if hasattr(source, "to_pandas") else source
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("target" if frame.name is None else frame.name)
     if not isinstance(frame, pd.DataFrame):
@@ -35,17 +42,54 @@ def read_frame(source: Any, reading: Reading) -> pd.DataFrame:
                 frame.insert(0, name, entries)
     frame = frame.copy(deep=False)
     frame.index = pd.RangeIndex(1, len(frame) + 1)
+    for at, kind in enumerate(frame.dtypes):
+        if kind.kind in "MO" and (stamps := _as_stamps(frame.iloc[:, at])) is not None:
+            frame.isetitem(at, stamps.array)
     return frame
+
+
+def _narrowed(source: Any) -> Any:
+    """A polars frame with its integers of 128 bits, which Arrow lacks, as their digits."""
+    wide = [name for name, kind in getattr(source, "collect_schema", dict)().items() if "Int128" in str(kind)]
+    return source.cast(dict.fromkeys(wide, str)) if wide else source
+
+
+def _as_stamps(cells: pd.Series) -> pd.Series | None:
+    """Stamps held by Arrow, as categories or as objects, in the type of pandas that keeps their zone."""
+    kind = cells.dtype
+    if isinstance(kind, pd.ArrowDtype) and kind.kind == "M":
+        return pa.array(cells).to_pandas(date_as_object=False)
+    if path := getattr(getattr(kind, "tz", None), "_filename", None):
+        with suppress(KeyError, ValueError):  # One of dateutil's, which not every release of pandas can use.
+            return cells.dt.tz_convert(ZoneInfo(path.rpartition("zoneinfo/")[2]))
+    if isinstance(kind, pd.CategoricalDtype) and kind.categories.dtype.kind == "M":
+        return cells.astype(kind.categories.dtype)
+    return (
+        cells.infer_objects()
+        if kind.kind == "O" and len(cells) and isinstance(cells.iloc[0], datetime)
+        else None
+    )
 
 
 def read_parquet(data: bytes, reading: Reading) -> pd.DataFrame:
     from pyarrow import parquet
 
     try:
-        metadata = parquet.read_metadata(pa.BufferReader(data))
-        if metadata.num_rows * metadata.num_columns > limits.MAX_VALUES:
-            raise reading.error(f"it is past the limit of {limits.MAX_VALUES:,} values. Divide it by series.")
-        return _from_arrow(parquet.ParquetFile(pa.BufferReader(data)).read(), reading)
+        file = parquet.ParquetFile(pa.BufferReader(data))
+        check_table(file.metadata.num_rows, file.metadata.num_columns, reading)
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        chunks = (group.column(at) for group in groups for at in range(group.num_columns))
+        check_expansion(sum(c.num_values + c.total_uncompressed_size for c in chunks), data, reading)
+        texts = {field.name for field in file.schema_arrow if field.type in _TEXT}
+        table = parquet.ParquetFile(pa.BufferReader(data), read_dictionary=texts).read()
+        for at in [at for at, name in enumerate(table.column_names) if name in texts]:
+            # Text is stored once for many rows, and stays so where it would swell.
+            longest = max(
+                (pc.max(pc.binary_length(c.dictionary)).as_py() or 0 for c in table[at].chunks), default=0
+            )
+            if longest * len(table) < 2**28:
+                table = table.set_column(at, table.column_names[at], table[at].cast(pa.large_string()))
+        return _from_arrow(table, reading)
     except (pa.ArrowException, OSError) as error:
         raise reading.error(f"this Parquet file is damaged ({error}). Save or download it again.") from None
 
@@ -57,6 +101,7 @@ def read_arrow(data: bytes, reading: Reading) -> pd.DataFrame:
     try:
         source = pa.BufferReader(data)
         table = pa.ipc.open_stream(source).read_all() if data[0] == 0xFF else feather.read_table(source)
+        check_table(table.num_rows, table.num_columns, reading)
         table.validate(full=True)
         return _from_arrow(table, reading)
     except (pa.ArrowException, OSError) as error:
@@ -64,8 +109,7 @@ def read_arrow(data: bytes, reading: Reading) -> pd.DataFrame:
 
 
 def _from_arrow(table: pa.Table, reading: Reading) -> pd.DataFrame:
-    text = {kind: pd.ArrowDtype(kind) for kind in (pa.string(), pa.large_string())}
-    return read_frame(table.to_pandas(types_mapper=text.get, date_as_object=False), reading)
+    return read_frame(table.to_pandas(types_mapper=_TEXT.get, date_as_object=False), reading)
 
 
 def read_json(data: bytes, reading: Reading) -> pd.DataFrame:
@@ -82,13 +126,26 @@ def read_json(data: bytes, reading: Reading) -> pd.DataFrame:
         raise reading.error(f"it is not valid JSON ({error}). Mend or delete that line.") from None
     if not all(isinstance(record, dict) for record in records):
         raise reading.error('each JSON record must be an object, such as {"date": "2024-01-31", "y": 3}.')
-    frame = pd.DataFrame(records)
     nested = [isinstance(cell, dict) for cell in records[0].values()]
-    if len(records) == 1 and all(nested):  # An object for each column, as pandas saves by default.
-        frame = pd.DataFrame(records[0]).rename_axis("index")
-    elif any(nested):
-        frame = pd.json_normalize(records)
+    if by_column := len(records) == 1 and all(
+        nested
+    ):  # An object for each column, as pandas saves by default.
+        entries = list(records[0].values())
+    else:
+        entries = list(map(_flattened, records)) if any(nested) else records
+    shape = len(entries), len(set().union(*entries))
+    check_table(*(shape[::-1] if by_column else shape), reading, filled=sum(map(len, entries)))
+    frame = pd.DataFrame(records[0]).rename_axis("index") if by_column else pd.DataFrame(entries)
     return read_frame(frame, reading)
+
+
+def _flattened(record: dict[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    pending = [("", record)]
+    for prefix, inner in pending:
+        flat |= {prefix + key: cell for key, cell in inner.items() if not isinstance(cell, dict)}
+        pending += [(f"{prefix}{key}.", cell) for key, cell in inner.items() if isinstance(cell, dict)]
+    return flat
 
 
 def read_workbook(data: bytes, reading: Reading) -> pd.DataFrame:
@@ -97,7 +154,7 @@ def read_workbook(data: bytes, reading: Reading) -> pd.DataFrame:
         sheets = _sheets(data)
         if (wanted := reading.options.sheet) is not None and wanted not in sheets:
             raise reading.error(f"there is no sheet {quoted(wanted)}. {suggest(wanted, sheets)}")
-        texts = {name: _as_csv(rows) for name, rows in sheets.items() if wanted in (None, name)}
+        texts = _as_csv({name: rows for name, rows in sheets.items() if wanted in (None, name)}, reading)
     except TimeloomError:
         raise
     except Exception as error:  # The libraries raise whatever their XML and zip parsers do.
@@ -122,12 +179,21 @@ def _sheets(data: bytes) -> dict[str, Iterable[Sequence[Any]]]:
     return {sheet.title: sheet.iter_rows(values_only=True) for sheet in sheets}
 
 
-def _as_csv(rows: Iterable[Sequence[Any]]) -> bytes:
-    text = io.StringIO()
-    writer, width = csv.writer(text), 0
-    for row in rows:
-        # Formatting alone can stretch a row to the sheet's last column.
-        end = max((at + 1 for at, cell in enumerate(row) if cell is not None), default=0)
-        width = min(max(width, end), 256)
-        writer.writerow([*row[:end], *[None] * (width - end)] if end else ())
-    return text.getvalue().encode()
+def _as_csv(sheets: dict[str, Iterable[Sequence[Any]]], reading: Reading) -> dict[str, bytes]:
+    texts, cells = {}, 0
+    for name, rows in sheets.items():
+        text = io.StringIO()
+        writer, width = csv.writer(text), 0
+        for number, row in enumerate(rows, 1):
+            cells += max(len(row), 20)
+            if number > limits.MAX_SHEET_ROWS or cells > limits.MAX_SHEET_CELLS:
+                raise reading.error(
+                    f"sheet {quoted(name)} is past the limit of {limits.MAX_SHEET_ROWS:,} rows, or of "
+                    f"{limits.MAX_SHEET_CELLS:,} cells in all. Delete its empty rows and columns."
+                )
+            # Formatting alone can stretch a row to the sheet's last column.
+            end = max((at + 1 for at, cell in enumerate(row) if cell is not None), default=0)
+            width = min(max(width, end), 256)
+            writer.writerow([*row[:end], *[None] * (width - end)] if end else ())
+        texts[name] = text.getvalue().encode()
+    return texts

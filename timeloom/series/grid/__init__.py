@@ -1,3 +1,3 @@
-"""Rows on a regular time grid."""
+"""Regular time grids, and which of them a column of stamps lies on."""
 
 from timeloom.series.grid.calendars import Grid as Grid

@@ -60,7 +60,7 @@ class Weekly:
 
 @dataclass(frozen=True)
 class Monthly:
-    """The same one or two days of each month, where 31 is the last."""
+    """The same few days of each month, where 31 is the last."""
 
     days: tuple[int, ...] = (1,)
     time_of_day: int = 0
@@ -68,7 +68,7 @@ class Monthly:
 
     def ticks(self, moments: np.ndarray) -> np.ndarray:
         month, day, _ = month_and_day(moments)
-        return month * len(self.days) + (day > np.mean(self.days)) * (len(self.days) - 1)
+        return month * len(self.days) + np.searchsorted(np.add(self.days[1:], self.days[:-1]) / 2, day)
 
     def moments(self, ticks: np.ndarray) -> np.ndarray:
         month, slot = np.divmod(ticks, len(self.days))
@@ -97,7 +97,7 @@ class Grid:
     calendar: Calendar = field(default_factory=Numbers)
     step: int = 1
     phase: int = 0
-    zone: tzinfo | None = None
+    zone: tzinfo | None = field(default=None, hash=False)  # dateutil's zones have no hash.
     wall_zone: str | None = None  # Whose clocks the calendar follows, where stamps are given in UTC instead.
 
     @property
@@ -144,7 +144,7 @@ class Grid:
                 return f"{unit * self.step:g}"
             case Monthly(days=days):
                 months = {1: "1 month", 3: "1 quarter", 12: "1 year"}.get(self.step, f"{self.step} months")
-                return "half a month" if len(days) == 2 else months
+                return {1: months, 2: "half a month"}.get(len(days), f"1/{len(days)} of a month")
             case Weekly(slots=slots):
                 weekdays = sorted({slot // DAY for slot in slots})
                 names = " ".join(day_abbr[day] for day in weekdays)

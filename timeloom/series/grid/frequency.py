@@ -75,7 +75,16 @@ def _dated_grid(stamps: pd.DatetimeIndex, earlier: np.ndarray, later: np.ndarray
     step = _usual_gap(gaps, _ROUND_STEPS)
     if step % DAY:
         step = _usual_gap(stamps.asi8[later] - stamps.asi8[earlier], _ROUND_STEPS)
-    if weekly := _weekly_calendar(local, step, reading.options.duplicates != "sum"):
+    slot = step
+    if (
+        step < DAY
+        and np.ptp(stamps.asi8 % step)
+        and np.mean(local % step == most_common(local % step)) < 0.75
+    ):
+        slot = int(
+            np.gcd.reduce(np.append(np.diff(local), DAY))
+        )  # Such as 8:00, 12:00 and 17:00 of each day.
+    if weekly := _weekly_calendar(local, slot, reading.options.duplicates != "sum"):
         return Grid(weekly, zone=stamps.tz)
     return Grid(Clock(), step, zone=stamps.tz)
 
@@ -114,10 +123,18 @@ def _numbered_grid(numbers: np.ndarray, earlier: np.ndarray, later: np.ndarray) 
 
 
 def _monthly_calendar(local: np.ndarray, gaps: np.ndarray) -> Monthly | None:
-    if np.median(gaps) < 12 * DAY:
+    if np.median(gaps) < 4 * DAY:
         return None
     _, day, is_last = calendars.month_and_day(local)
     time_of_day, usual_day = most_common(local % DAY), most_common(day)
+    is_even = np.mean(gaps % most_common(gaps) == 0) > 0.9
+    days = tuple(np.unique(np.where(is_last, day.max(), day)).tolist())
+    if np.median(gaps) < 25 * DAY and 1 < len(days) <= 6 and len(local) > 2 * len(days) and not is_even:
+        calendar = Monthly(days, time_of_day)  # The 1st, 11th and 21st, say.
+        if len(local) > 0.7 * np.ptp(calendar.ticks(local)):
+            return calendar
+    if np.median(gaps) < 12 * DAY:
+        return None
     exact = [
         Monthly((31,), time_of_day),
         Monthly((usual_day,), time_of_day),
@@ -134,7 +151,7 @@ def _monthly_calendar(local: np.ndarray, gaps: np.ndarray) -> Monthly | None:
                 return calendar
     # Four weeks or thirty days are fixed steps. Otherwise these are months, on days that wander a little.
     months = np.median(gaps) / (30.44 * DAY)
-    if np.mean(gaps % most_common(gaps) == 0) > 0.9 or months < 0.85 or abs(months - round(months)) > 0.15:
+    if is_even or months < 0.85 or abs(months - round(months)) > 0.15:
         return None
     return Monthly((31 if is_last.mean() > 0.4 else usual_day,), time_of_day)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import quoted
+from timeloom.errors import listed, quoted
 from timeloom.series.axes.times import Times
 from timeloom.series.grid.calendars import DAY, WEEK, Clock, Grid, Monthly, Numbers, Weekly
 from timeloom.series.grid.frequency import infer_grid, most_common, named_grid
@@ -23,6 +23,9 @@ class Located(NamedTuple):
     which: np.ndarray  # Each item's grid.
     positions: np.ndarray  # Each row's position on it.
     kept: np.ndarray | None  # Which rows are on it, if some stray.
+    is_punctual: bool = (
+        True  # Whether rows are stamped on their steps, as totals are and a logger's need not be.
+    )
 
 
 def locate(time: np.ndarray, firsts: np.ndarray, times: Times, reading: Reading) -> Located:
@@ -57,6 +60,8 @@ def locate(time: np.ndarray, firsts: np.ndarray, times: Times, reading: Reading)
             f"first {times.distinct[time[np.argmax(strays)]]}. To choose the step, pass --frequency."
         )
     if moved.any() and not options.frequency:
+        if isinstance(times.distinct, pd.DatetimeIndex):
+            _refuse_unknown_calendar(grid, times, time, moved, reading)
         log = " If each row is an event, --frequency D --duplicates sum adds them up." * bool(
             moved.mean() > 0.5
         )
@@ -66,7 +71,7 @@ def locate(time: np.ndarray, firsts: np.ndarray, times: Times, reading: Reading)
         )
     distinct, which = np.unique(phases, return_inverse=True)
     grids = [replace(grid, phase=phase) for phase in distinct.tolist()]
-    return Located(grids, which, positions, None if strays is None else ~strays)
+    return Located(grids, which, positions, None if strays is None else ~strays, bool(moved.mean() < 0.1))
 
 
 def _positions(
@@ -121,6 +126,31 @@ def _strays(
         and (inferred_closed or moved.mean() <= 0.1 or (strays.mean() <= 0.05 and closed.any()))
         else None
     )
+
+
+def _refuse_unknown_calendar(
+    grid: Grid, times: Times, time: np.ndarray, moved: np.ndarray, reading: Reading
+) -> None:
+    """Dates that keep to a calendar of their own, as a retailer's 4-4-5 does, would be continued wrongly.
+
+    A reading that comes a day late now and then, or on any day near the start of its month, is no such thing.
+    """
+    if isinstance(grid.calendar, Monthly):
+        is_foreign = (
+            moved.mean() > 0.25 and np.bincount(times.distinct.weekday).max() > 0.9 * len(times.distinct) > 4
+        )
+    elif isinstance(grid.calendar, Clock) and grid.step > DAY:
+        days = grid.moments(times.distinct)[time] // DAY % (grid.step // DAY)
+        off = moved & (days != most_common(days))
+        is_foreign = off.mean() > 0.25 or off[-3:].all()
+    else:
+        return
+    if is_foreign:
+        raise reading.error(
+            f"the dates in {listed(times.columns)} are about {grid} apart, on a calendar that cannot be "
+            f"continued: {times.distinct[time[moved][-1]]} falls between its steps. To put them on even "
+            "steps, pass --frequency, such as W or MS. To number the rows, pass --timestamp-column none."
+        )
 
 
 def _refuse_stray_date(

@@ -23,7 +23,11 @@ from timeloom.series.values.numbers import looks_like_number
 # An id that takes exactly these values, beside years, months or days, may number their parts.
 _CALENDAR_COUNTS = (12, 24, 31, 48, 52, 53, 96, 365, 366)
 _TIME_WORD = re.compile(r"date|time|year|yr|month|week|wk|quarter|qtr|period", re.I)
-_DATE_INSIDE = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)|\d\d?[-./]\d\d?[-./]\d\d|\d:\d\d")
+# A year among other things, three numbers, or a day, a word and a year.
+_LIKE_A_DATE = re.compile(
+    r"(?<![\d#])(19|20)\d\d(?!\d)|^\D{0,3}\d{1,4}([-./]\d\d?[-./]\d{1,4}(?![.\d])|年\d\d?月)"
+    r"|^\d\d?\W+[^\W\d]{3,}\W+\d\d\b"
+)
 
 
 class Down(NamedTuple):
@@ -60,6 +64,8 @@ def choose_reading(table: Table, reading: Reading) -> Across | Down:
     assert best is not None
     _, (times, ids), doubts, trial = best
     reading.adopt(trial)
+    if not options.timestamp_column and not (times and isinstance(times.distinct, pd.DatetimeIndex)):
+        _refuse_unread_dates(table, ids, times, reading)
     for doubt in doubts:
         if doubt.text:
             reading.warn(doubt.text)
@@ -81,6 +87,31 @@ def _weigh(
     return candidate.handicap + sum(doubt.weight for doubt in doubts), Down(times, ids), doubts, trial
 
 
+def _refuse_unread_dates(table: Table, ids: list[Column], times: Times | None, reading: Reading) -> None:
+    """Rows are not just counted while a column that changes within a series looks like their dates."""
+    taken = reading.options.target + reading.options.id_column + (times.columns if times else ())
+    for column in filter(_looks_like_dates, (column for name, column in table.items() if name not in taken)):
+        rows = len(column.cells)
+        series = combinations(ids, rows)[1]
+        if combinations([*ids, column], rows)[1] > series or 2 * series > rows:
+            flag = repeated_flag("--timestamp-column", [column.name])
+            raise reading.error(
+                f"column {quoted(column.name)} looks like dates that cannot be read, such as "
+                f"{quoted(column.sample[0])}. Write them as 2024-01-31, or pass {flag} with their "
+                "--date-format. To number the rows instead, pass --timestamp-column none."
+            )
+
+
+def _looks_like_dates(column: Column) -> bool:
+    cells = column.sample
+    if not column.is_text or len(set(cells)) < 3 or is_named_as_id(column):
+        return False
+    if all(re.fullmatch(r"0\d\d\.(19|20)\d\d", cell) for cell in cells):  # SAP's fiscal periods.
+        return True
+    dates = (cell for cell in cells if len(cell) < 40 and _LIKE_A_DATE.search(cell))
+    return sum(not looks_like_number(cell) for cell in dates) > 0.8 * len(cells)
+
+
 def _unused_time(table: Table, reading: Reading) -> list[_Doubt]:
     free = [column for name, column in table.items() if name not in reading.options.target]
     named = [column.name for column in free if _looks_like_time(column)]
@@ -92,14 +123,14 @@ def _unused_time(table: Table, reading: Reading) -> list[_Doubt]:
 
 
 def _looks_like_time(column: Column) -> bool:
-    """By its name alone, by a word in the name of whole numbers that rise, or by the dates in its text."""
+    """By its name alone, by a word in the name of whole numbers that rise, or by the clocks in its text."""
     if DATE_NAME.fullmatch(column.name):
         return True
     if len(cells := column.sample) < 3 or len(set(cells)) < 3:
         return False
     if all(cell.isdecimal() and len(cell) < 20 for cell in cells):
         return bool(_TIME_WORD.search(column.name)) and sorted(cells, key=int) in (cells, cells[::-1])
-    return all(_DATE_INSIDE.search(cell) and not looks_like_number(cell) for cell in cells)
+    return all(re.search(r"\d:\d\d", cell) for cell in cells)
 
 
 def _calendar_ids(ids: list[Column], times: Times, reading: Reading) -> list[_Doubt]:

@@ -11,11 +11,12 @@ from timeloom.series.axes.ids import RowGroups, group_rows, steps_in_order
 from timeloom.series.axes.times import Times, in_zone, read_times
 from timeloom.series.containers import Series, SeriesSet
 from timeloom.series.grid.calendars import Grid, Monthly, Weekly
-from timeloom.series.grid.placement import covariate_rule, fill_steps
 from timeloom.series.grid.positions import periods_holding, unfinished_ends
+from timeloom.series.layout.placement import covariate_rule, fill_steps
 from timeloom.series.options import Reading, counted
 from timeloom.series.table import Table, category_codes, find_column, first_rows
 from timeloom.series.values.numbers import plain_numbers, read_numbers, read_truths
+from timeloom.series.values.placeholders import without_placeholders
 
 _NO_STEP = np.iinfo(np.int64).min // 2  # The position of a row that gives no step.
 
@@ -49,6 +50,7 @@ def with_future(past: SeriesSet, table: Table, reading: Reading) -> SeriesSet:
     if unused := [name for name in table if name not in (*axes, *known)]:
         reading.note(f"left out {listed(unused)}, being no covariate of {past.name}.")
     values, categories = _read_known(past, table, known, reading)
+    values = without_placeholders(values, items.codes, reading)
     series = with_plan(replace(past, categories=categories), items, times, values, reading)
     if not known and not series.new_items:
         raise reading.error(

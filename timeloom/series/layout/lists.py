@@ -182,7 +182,11 @@ def _places(frame: pd.DataFrame, keys: list[tuple], reading: Reading) -> list[tu
     if "start" not in frame or ((starts := Column("start", frame["start"])).coded[0] < 0).any():
         reading.note("not every row has a start, so steps are numbered from 0.")
         return numbered
-    own = frame["freq"].fillna("") if "freq" in frame else [getattr(s, "freqstr", "") for s in frame["start"]]
+    own = (
+        frame["freq"].astype("string").fillna("")
+        if "freq" in frame
+        else [getattr(s, "freqstr", "") for s in frame["start"]]
+    )
     steps = [reading.options.frequency or str(step) for step in own]
     if not all(steps):
         reading.note('"start" is left out, since no "freq" gives the time step. --frequency gives it.')

@@ -21,13 +21,14 @@ from timeloom.series.axes.ids import (
 from timeloom.series.axes.parts import roles_in_name
 from timeloom.series.axes.times import Times, holds_dates, is_row_counter
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.grid.placement import covariate_rule, place_rows
 from timeloom.series.grid.positions import coarser_lines
 from timeloom.series.layout.across import Across
 from timeloom.series.layout.future import planned_rows, with_plan
+from timeloom.series.layout.placement import covariate_rule, place_rows
 from timeloom.series.options import Reading, counted, repeated_flag
 from timeloom.series.table import UNNAMED, Column, Table, category_codes, find_column, first_rows, keep_rows
 from timeloom.series.values.numbers import holds_numbers, mixes_words_and_codes, read_numbers, read_truths
+from timeloom.series.values.placeholders import without_placeholders
 
 _WORD = r"(?:^|.*[ _.-]|.*(?-i:(?<=[a-z])(?=[A-Z])))(?:{})(?: ?\(.*\))?"
 _CODE = _WORD.format("id|code|cd|sku|zip|fips") + r"|key|.*_key"
@@ -86,6 +87,7 @@ def series_from_columns(
         rest = [column for column in rest if column not in counters]
     contents = _read_contents(rest, targets, reading)
     numeric = {name: line for name, line in contents.values.items() if name in contents.numeric}
+    numeric = without_placeholders(numeric, items.codes, reading)
     variates = targets or measured(
         {n: line for n, line in numeric.items() if n not in (known or ())}, items, times, reading
     )
@@ -103,7 +105,7 @@ def series_from_columns(
             flag = repeated_flag("--id-column", [name])
             reading.note(f"rows are summed whatever their {quoted(name)}. For a series each, pass {flag}")
 
-    values, others = contents.values, {column.name: column for column in rest}
+    values, others = contents.values | numeric, {column.name: column for column in rest}
     plan = None
     if known is None and (ahead := planned_rows(items, times, values, variates)) is not None:
         planned = {
@@ -216,13 +218,15 @@ def series_from_rows(table: Table, across: Across, reading: Reading) -> SeriesSe
         faulty = np.arange(rows) == row[np.argmax(unreal)]
         raise reading.error(f"{column.cite(faulty)}, on a date that does not exist. Empty that cell.")
     times = across.times.take(cell)
-    lines, rules = list(values[:, row, step]), [reading.options.duplicates or "mean"] * len(values)
+    names = variates if len(variates) > 1 else reading.options.target[:1] or ("target",)
+    cells = dict(zip(names, values[:, row, step], strict=True))
+    lines = list(without_placeholders(cells, items.codes[row], reading).values())
+    rules = [reading.options.duplicates or "mean"] * len(lines)
     series = place_rows(items._replace(codes=items.codes[row]), times, lines, rules, len(lines), {}, reading)
     reading.note(f"{across.description}. If each column is a series, pass --layout wide.")
     sources = [listed(across.row_times.columns)] if across.row_times else []
     sources.append(f"the header, from {quoted(across.labels[0])} to {quoted(across.labels[-1])}")
     reading.found |= {"layout": across.description, "time": " and ".join(sources)}
-    names = variates if len(variates) > 1 else reading.options.target[:1] or ("target",)
     return SeriesSet(series, tuple(names), id_columns=items.columns)
 
 

@@ -1,4 +1,4 @@
-"""Numbers as people write them: 1.234,5 and $1,234.50, (12) and 7%, with their marks and placeholders."""
+"""Numbers as people write them: 1.234,5 and $1,234.50, (12) and 7%, with the marks of statistical tables."""
 
 import math
 import re
@@ -18,7 +18,6 @@ from timeloom.series.table import Column
 
 _PLAIN_MISSING = ("NA", "null", "NULL")
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-_SENTINELS = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, 999.9, 9999, 9999.9, 99999)
 _MAGNITUDES = {"k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9}
 
 _CURRENCY = r"[A-Z]{0,2}[$€£¥₹₩₽₺₪฿₫₱¢]|USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|INR|SEK|NOK|DKK|PLN|BRL|kr\.?|zł|Kč"
@@ -150,6 +149,10 @@ def plain_numbers(column: Column) -> np.ndarray | None:
         return column.cells.to_numpy(float, na_value=np.nan)
     if not all(_PLAIN.fullmatch(cell) or cell in _PLAIN_MISSING for cell in column.sample):
         return None
+    if isinstance(column.cells.dtype, pd.CategoricalDtype):
+        codes, labels = column.coded
+        numbers = plain_numbers(Column(column.name, pd.Series(labels, dtype=object)))
+        return None if numbers is None else np.append(numbers, np.nan)[codes]
     try:
         cells = pa.array(column.cells, from_pandas=True)
         try:
@@ -166,19 +169,19 @@ def read_numbers(columns: Iterable[Column], reading: Reading) -> dict[str, np.nd
     """Columns of numbers as float64. They are read together, since a file has one decimal mark."""
     numbers: dict[str, np.ndarray] = {}
     spelled: dict[Column, tuple[np.ndarray, np.ndarray]] = {}
-    shown: dict[str, list[str]] = {".": [], ",": []}  # The columns that can only have this decimal mark.
+    shown: dict[str, set[str]] = {".": set(), ",": set()}  # The columns that can only have this decimal mark.
     found: dict[str, list[str]] = defaultdict(list)
     plains = {column: plain_numbers(column) for column in columns}
     for column, plain in sorted(plains.items(), key=lambda entry: entry[1] is not None):
         if plain is not None and not _may_have_thousands(column, bool(shown[","]), reading):
             numbers[column.name] = plain
             if column.is_text and not all(map(_THOUSANDS_OR_DECIMALS.fullmatch, column.sample)):
-                shown["."] += [column.name] * any("." in cell for cell in column.sample)
+                shown["."].update([column.name] * any("." in cell for cell in column.sample))
             continue
         spelled[column] = point, comma = _both_readings(column, found, reading)
         for mark, other in ((".", comma), (",", point)):
             if (np.isnan(other) & ~np.isnan(np.fmax(point, comma))).any():
-                shown[mark].append(column.name)
+                shown[mark].add(column.name)
 
     for remark, names in list(found.items())[:20]:
         more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
@@ -197,7 +200,7 @@ def read_numbers(columns: Iterable[Column], reading: Reading) -> dict[str, np.nd
         numbers[column.name] = chosen[codes]
     if grouped and not reading.options.decimal:
         reading.note(f"the decimal mark is a comma in {listed(grouped)}.")
-    return {column.name: _without_placeholders(numbers[column.name], column, reading) for column in plains}
+    return {column.name: _without_marked(numbers[column.name], column, reading) for column in plains}
 
 
 def _may_have_thousands(column: Column, beside_decimal_commas: bool, reading: Reading) -> bool:
@@ -285,7 +288,7 @@ def _without_false_magnitudes(cells: list[_Cell]) -> list[_Cell]:
 
 
 def _decimal_mark(
-    column: Column, point: np.ndarray, comma: np.ndarray, shown: dict[str, list[str]], reading: Reading
+    column: Column, point: np.ndarray, comma: np.ndarray, shown: dict[str, set[str]], reading: Reading
 ) -> str:
     if reading.options.decimal:
         return reading.options.decimal
@@ -314,7 +317,7 @@ def _decimal_mark(
     return usual
 
 
-def _without_placeholders(values: np.ndarray, column: Column, reading: Reading) -> np.ndarray:
+def _without_marked(values: np.ndarray, column: Column, reading: Reading) -> np.ndarray:
     if reading.options.missing:
         marked = pd.to_numeric(pd.Series(reading.options.missing), errors="coerce").to_numpy(float)
         values = np.where(np.isin(values, marked), np.nan, values)
@@ -323,11 +326,6 @@ def _without_placeholders(values: np.ndarray, column: Column, reading: Reading) 
             f"{counted(int(infinite.sum()), 'infinite value')} read as missing: {column.cite(infinite)}."
         )
         values = np.where(infinite, np.nan, values)
-    for extreme in {np.fmin.reduce(values), np.fmax.reduce(values)} & set(_SENTINELS):
-        if not ((values != extreme) & (values / extreme > 0.2)).any():
-            reading.warn(
-                f"{column.cite(values == extreme)}. If that marks a gap, pass --missing={extreme:g}."
-            )
     return values
 
 

@@ -58,6 +58,7 @@ _INTERVAL = re.compile(
     r"|(?<=[./]\d{4})-(?=\d\d?[./])|(?<=^\d{4}-\d\d-\d\d)[-_](?=\d{4}-)"
     r"|(?<=^\d{8})-(?=\d{8}$)|(?<=^[A-Za-z]{3})-(?=[A-Za-z]{3} \d{4}$)"
 )
+_SERIAL_NUMBER = re.compile(r"([#$€£]|at|de|nd|rd|st|th)[-_ ]?\d+")  # #1600 and DE-2019 are no years.
 _TOTAL = re.compile(
     r"((grand|sub|annual|year(ly)?|month(ly)?|daily) ?)?"
     r"(totals?|totale|totaal|sum|summe|(ins)?gesamt|average|avg|mean|合計|合计|итого)|annual|year|ytd|all",
@@ -111,7 +112,7 @@ def _split_clock(text: str) -> Moment:
 def day_readings(day: str) -> dict[str, date]:
     """The date that `day` means in each order of day, month and year that can read it."""
     words = _words(day)
-    if not 1 <= len(words) <= 4 or ":" in day:
+    if not 1 <= len(words) <= 4 or ":" in day or _SERIAL_NUMBER.fullmatch(day):
         return {}
     readings = {}
     for order in ORDERS:
@@ -225,7 +226,7 @@ def interval_starts(texts: list[str]) -> list[str]:
 
 def is_total(text: str) -> bool:
     """Whether a label is a word for a total, perhaps with its period: "Total", "2023 average"."""
-    return bool(_TOTAL.fullmatch(re.sub(r"\S*\d\S*|[:*.]", "", text).strip()))
+    return len(text) < 80 and bool(_TOTAL.fullmatch(re.sub(r"\S*\d\S*|[:*.]", "", text).strip()))
 
 
 def zone_minutes(name: str) -> int | None:

@@ -101,6 +101,9 @@ def place_rows(
         rule = options.duplicates or "mean"
         reading.note(f"merged {counted(merged, 'row')} with others on the same step, taking the {rule}.")
     if absent := int(bounds[-1]) - len(positions) + merged:
+        if not options.gaps and not gaps_are_zero and located.is_punctual:
+            given = np.add.reduceat(np.diff(positions, prepend=-1) > 0, firsts)
+            _refuse_unwritten_zeros(lines[:variates], given, lengths, items._replace(codes=present), reading)
         meaning = (
             "zero, up to the file's end. --gaps missing"
             if gaps_are_zero
@@ -120,6 +123,23 @@ def place_rows(
         Series(block[:variates], items.keys[item], grid, start, block[variates:] if is_wider else None)
         for block, item, grid, start in zip(blocks, present, grids, starts.tolist(), strict=True)
     ]
+
+
+def _refuse_unwritten_zeros(
+    targets: list[np.ndarray], given: np.ndarray, steps: np.ndarray, items: RowGroups, reading: Reading
+) -> None:
+    """An export of sales has no row for a step with none. Each item has rows for `given` of its `steps`."""
+    sparse = np.flatnonzero((2 * given < steps) & (given > 2))
+    if not len(sparse) or any((line == 0).any() for line in targets):
+        return
+    if any(not (np.nan_to_num(line) % 1).any() for line in targets):
+        at = sparse[0]
+        where = f" of series {listed(items.names(items.codes[[at]]))}" if items.columns else ""
+        raise reading.error(
+            f"{steps[at] - given[at]:,} of the {steps[at]:,} steps{where} have no row, and no row holds a "
+            'zero. If those steps are zeros, pass --gaps zero (gaps="zero" in Python). If they are unknown, '
+            "pass --gaps missing."
+        )
 
 
 def covariate_rule(is_category: bool, reading: Reading) -> str:
