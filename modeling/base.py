@@ -48,7 +48,13 @@ class TrainingOutput(ModelOutput):
 
 
 class ForecastConfig(PretrainedConfig):
-    """Settings that every model has. With no `quantile_levels`, a model gives a point forecast alone."""
+    """Settings that every model has.
+
+    Args:
+        context_length: The most steps of past that the model reads.
+        quantile_levels: Rising levels that include 0.5. With none, it gives a point forecast alone.
+        format_version: That of the stored checkpoint. Leave it at its default.
+    """
 
     def __init__(
         self,
@@ -113,10 +119,25 @@ class ForecastModel(PreTrainedModel):
         return False
 
     def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
+        """The training loss of windows, as (batch, variates, time) and (batch, variates, horizon)."""
         raise NotImplementedError
 
     def forecast(self, past_values: Tensor, prediction_length: int) -> Forecast:
-        """Forecast any number of steps. Gradients reach `past_values`."""
+        """Forecast any number of steps. Gradients reach `past_values`.
+
+        Args:
+            past_values: (batch, variates, time) in your own units, NaN where missing.
+            prediction_length: The steps to forecast.
+
+        Returns:
+            `point` (batch, variates, horizon) and, if the config has levels, `quantiles` (batch, variates,
+            horizon, levels).
+
+        Example:
+            >>> from timeloom.forecasters.loading import load_model
+            >>> load_model().forecast(torch.randn(4, 2, 300), prediction_length=24).quantiles.shape
+            torch.Size([4, 2, 24, 9])
+        """
         raise NotImplementedError
 
     def rehearse(self, past_values: Tensor, prediction_length: int, **inputs: Any) -> Rehearsal:
