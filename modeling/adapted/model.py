@@ -97,7 +97,8 @@ class AdaptedModel(ForecastModel):
             centre = forecast.point if self.config.spread_around == "point" else median
             moved = point + (centre - forecast.point)
             quantiles = moved[..., None] + spread * (quantiles - centre[..., None])
-        return Forecast(point=point, quantiles=quantiles)
+        mean = None if forecast.mean is None else forecast.mean + (point - forecast.point)
+        return Forecast(point=point, quantiles=quantiles, mean=mean)
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
         return self.network.finish_step(sum_over_ranks)

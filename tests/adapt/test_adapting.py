@@ -12,7 +12,7 @@ from adapt import cross_variate_correlation
 from adapt.inputs import load_network
 from launch.cli import main
 from modeling import AdaptedModel
-from modeling.base import DECILES
+from modeling.base import DECILES, Forecast
 from tests.support.adapting import HORIZON, QUICK, adapt_small, tensor_of, waves
 from tests.support.time_tracker import small_model
 from tests.support.training import finish, free_port, start
@@ -100,6 +100,12 @@ def test_the_models_own_loss_is_the_one_that_it_was_pretrained_on():
     adapted = adapt_small(WAVES, "full", {"loss": "own"})
     assert adapted.helped and adapted.model.config.own_loss
     assert_close(AdaptedModel.around(model, own_loss=True)(past, future).loss, model(past, future).loss)
+
+
+def test_a_networks_own_mean_is_passed_on(monkeypatch):
+    model, ones = AdaptedModel.around(small_model(quantile_levels=[])), torch.ones(1, 3, 4)
+    monkeypatch.setattr(model.network, "forecast", lambda *_, **__: Forecast(ones, mean=3 * ones))
+    assert_close(model.forecast(PAST, 4).mean, 3 * ones)
 
 
 def test_muon_reaches_the_layers_of_an_adapted_model():

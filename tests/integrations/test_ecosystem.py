@@ -230,3 +230,21 @@ def test_a_gluonts_predictor_that_could_not_come_back_is_not_serialized(tmp_path
     gluonts.Predictor.serialize(Forecaster(Level()).to_gluonts(6), tmp_path)  # All that release 0.1 wrote.
     with pytest.raises(TimeloomError, match="Serialize it again"):
         gluonts.Predictor.deserialize(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:Using `json`")
+def test_gluonts_can_be_given_the_mean(forecaster):
+    pytest.importorskip("gluonts")
+    [forecast] = forecaster.to_gluonts(6, point="mean").predict(
+        [{"start": pd.Period("2024-01-01", "h"), "target": VALUES[0, 0]}]
+    )
+    frame = pd.DataFrame(
+        {
+            "item_id": 0,
+            "timestamp": pd.date_range("2024-01-01", periods=120, freq="h"),
+            "target": VALUES[0, 0],
+        }
+    )
+    expected = forecaster.predict_df(frame, prediction_length=6, point="mean")
+    np.testing.assert_allclose(forecast.mean, expected.predictions, rtol=1e-5)
+    assert not np.allclose(forecast.mean, forecast.median)

@@ -3,6 +3,7 @@
 import shutil
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -121,6 +122,7 @@ def test_odd_names_ids_and_times_come_back_as_they_went_in(spark, time, followin
         ({"target": "tagret"}, 'Did you mean "target"'),
         ({"id_column": None}, "name id_column"),
         ({"duplicates": "last"}, "no order of rows"),
+        ({"totals": []}, "all items at once"),
         ({"bounds": (2, 1)}, "lower bound"),
         ({"future_df": FUTURE.drop(columns="deal")}, "none of the covariates"),
     ],
@@ -167,3 +169,12 @@ def test_the_sessions_settings_change_no_forecast(spark, zone, large_types):
     _, days, hours, predictions = zip(*sorted(rows), strict=True)
     assert list(days) == expected.timestamp.astype(str).tolist() and not any(hours)
     np.testing.assert_allclose(predictions, expected.predictions, atol=1e-4)
+
+
+def test_running_totals_and_new_items_are_as_in_pandas(spark):
+    future = pd.concat([FUTURE, FUTURE[FUTURE.item_id == "shop 0"].assign(item_id="a new shop")])
+    forecast = partial(Forecaster.from_pretrained("naive").predict_df, prediction_length=7, cumulative=True)
+    with warnings.catch_warnings(action="ignore"):
+        result, expected = (in_order(forecast(past, future)) for past in (spark.createDataFrame(PAST), PAST))
+    assert len(result) == 13 * 7 and result.predictions.notna().all()
+    pd.testing.assert_frame_equal(result.iloc[:, :4], expected.iloc[:, :4], check_dtype=False, atol=1e-4)

@@ -13,6 +13,7 @@ from timeloom.forecasters import Forecaster, Prediction
 from timeloom.forecasters.frames import prepare_series
 from timeloom.forecasters.naive import last_observed
 from timeloom.forecasters.options import ForecastOptions
+from timeloom.forecasters.planning import Planning
 from timeloom.forecasters.running import NoForecastWarning
 from timeloom.series import SeriesSet
 from timeloom.series.grid import Grid
@@ -37,11 +38,14 @@ def forecast_all(
     own = method.columns.variates if method.columns else ()
     if len(own) == len(series.variates) and not set(own) & set(series.variates):
         named = replace(series, variates=own)  # The targets of an adapted model then go by their order.
-    prepared = prepare_series(named, method, horizon, ForecastOptions.of(**options))
+    if (checked := ForecastOptions.of(**options)).totals is not None:
+        raise TimeloomError("This library takes one forecast for each series. For totals, use predict_df.")
+    prepared = prepare_series(named, method, horizon, checked)
     if prepared.targets != named.variates:
         raise TimeloomError(f"The model forecasts only {listed(prepared.targets)}. Make those the targets.")
     with collect_warnings(NoForecastWarning):
-        result = forecaster.forecast_panel(prepared.panel, horizon, levels)
+        planning = Planning(checked.point, checked.cumulative)
+        result = forecaster.forecast_panel(prepared.panel, horizon, levels, planning=planning)
     point, quantiles = result.point[:, prepared.rows], result.quantiles[:, prepared.rows]
     failed = np.argwhere(np.isnan(point[..., 0])).tolist()
     for item, variate in failed:

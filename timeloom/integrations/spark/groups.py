@@ -93,12 +93,12 @@ class _Group:
     def forecast(self) -> Iterator[pa.Table]:
         """Series that cannot be read are set aside first, so that the others still make one batch."""
         read = lru_cache(maxsize=1)(self._read)
-        every = tuple(self.past.iloc[:, 0].cat.codes.unique().tolist())
+        every = tuple(range(len(self.keys)))
         readable = tuple(item for items, _ in self._sift(every, read) for item in items)
         yield self._to_table(self._undated(()), None)
         for items, frame in self._sift(readable, lambda items: self.call.run(read(items))):
             left_out = np.setdiff1d(items, self.labels.get_indexer(frame.iloc[:, 0].unique())).tolist()
-            self.failures |= dict.fromkeys(left_out, "it was left out in reading.")
+            self.failures |= dict.fromkeys(left_out, "it has ended, or was left out in reading.")
             yield self._to_table(frame, read(items))
         for item in sorted(self.failures):
             series = self._times_alone(item)
@@ -158,7 +158,8 @@ class _Group:
         if series is None:
             times = pa.nulls(len(frame), layout.time_type)
         else:
-            first = series.items[0].timestamps[0], _rows_of(self.past, (items[0],)).iloc[:, 1].min()
+            rows = _rows_of(self.past, (self.labels.get_loc(series.items[0].key[0]),))
+            first = series.items[0].timestamps[0], rows.iloc[:, 1].min()
             times = _as_given(pd.Index(frame.iloc[:, 1]), first, layout.time_type, layout.zone)
         # A covariate that this group has no values of added nothing.
         absent = np.asarray(frame.get("predictions", np.full(len(frame), np.nan))) * 0
