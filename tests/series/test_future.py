@@ -172,3 +172,11 @@ def test_items_that_only_the_plan_has_are_new_and_ended_ones_need_none():
 def test_a_number_that_differs_only_between_items_is_not_forecast():
     series = read_series(PAST[["store", "day", "price"]].assign(area=PAST.store * 12.5), id_column="store")
     assert (series.variates, series.covariates) == (("price",), ("area",))
+
+
+@pytest.mark.filterwarnings("ignore:.*(read as missing|end in rows)")
+def test_last_rows_of_placeholders_are_no_plan(read):
+    series = read(
+        ROWS.assign(sales=ROWS.sales.where(ROWS.day < DAYS[20], -9999)).to_csv(index=False), target="sales"
+    )
+    assert (series.items[0].length, series.known_covariates) == (23, ())

@@ -132,33 +132,23 @@ class SeriesSet:
         )
         return replace(self, items=items, new_items=new, covariates=(), categories={}, known_covariates=())
 
-    def future_gap(self, horizon: int, allow_blanks: bool = True) -> str | None:
-        """The first of the next steps for which the plan has no row, or a blank cell if none is allowed."""
+    def require_future(self, horizon: int, allow_blanks: bool = True) -> None:
+        """Refuse a plan that has no row for one of the next steps, or a blank cell if none is allowed."""
         rows = [self.covariates.index(name) for name in self.known_covariates]
         for item in self.items if rows else ():
-            given = (
-                np.empty((len(rows), 0)) if item.future_covariates is None else item.future_covariates[rows]
-            )
-            blank = np.isnan(given[:, :horizon]) & (not allow_blanks)
-            step = int(blank.any(0).argmax()) if blank.any() else given.shape[1]
+            plan = item.future_covariates
+            blank = np.isnan(np.empty((len(rows), 0)) if plan is None else plan[rows, :horizon])
+            step, names = blank.shape[1], self.known_covariates
+            if blank.any() and not allow_blanks:
+                step = int(blank.any(axis=0).argmax())
+                names = tuple(compress(names, blank[:, step]))
             if step < horizon:
-                names = (
-                    list(compress(self.known_covariates, blank[:, step]))
-                    if blank.any()
-                    else self.known_covariates
-                )
                 where = f" of series {quoted(item.id)}" if item.id else ""
-                return (
-                    f"the model needs the next {horizon:,} values of {listed(names)}{where}, and has none "
-                    f"for {item.future_timestamps(step + 1)[step]} (step {step + 1:,})"
+                raise TimeloomError(
+                    f"{self.name}: the model needs the next {horizon:,} values of {listed(names)}{where}, "
+                    f"and has none for {item.future_timestamps(step + 1)[step]} (step {step + 1:,}). "
+                    "Give them with --future FILE, or as future_df, or shorten the horizon."
                 )
-        return None
-
-    def require_future(self, horizon: int, allow_blanks: bool = True) -> None:
-        if gap := self.future_gap(horizon, allow_blanks):
-            raise TimeloomError(
-                f"{self.name}: {gap}. Give them with --future FILE, or as future_df, or shorten the horizon."
-            )
 
     def future_frame(self, horizon: int) -> pd.DataFrame:
         """The id, time and `target_name` columns of a forecast (items, variates, horizon), flattened."""

@@ -154,7 +154,9 @@ def read_workbook(data: bytes, reading: Reading) -> pd.DataFrame:
         sheets = _sheets(data)
         if (wanted := reading.options.sheet) is not None and wanted not in sheets:
             raise reading.error(f"there is no sheet {quoted(wanted)}. {suggest(wanted, sheets)}")
-        texts = _as_csv({name: rows for name, rows in sheets.items() if wanted in (None, name)}, reading)
+        texts = _as_csv(
+            {name: rows for name, rows in sheets.items() if wanted in (None, name)}, data, reading
+        )
     except TimeloomError:
         raise
     except Exception as error:  # The libraries raise whatever their XML and zip parsers do.
@@ -179,7 +181,7 @@ def _sheets(data: bytes) -> dict[str, Iterable[Sequence[Any]]]:
     return {sheet.title: sheet.iter_rows(values_only=True) for sheet in sheets}
 
 
-def _as_csv(sheets: dict[str, Iterable[Sequence[Any]]], reading: Reading) -> dict[str, bytes]:
+def _as_csv(sheets: dict[str, Iterable[Sequence[Any]]], data: bytes, reading: Reading) -> dict[str, bytes]:
     texts, cells = {}, 0
     for name, rows in sheets.items():
         text = io.StringIO()
@@ -195,5 +197,6 @@ def _as_csv(sheets: dict[str, Iterable[Sequence[Any]]], reading: Reading) -> dic
             end = max((at + 1 for at, cell in enumerate(row) if cell is not None), default=0)
             width = min(max(width, end), 256)
             writer.writerow([*row[:end], *[None] * (width - end)] if end else ())
+            check_expansion(text.tell(), data, reading)  # A long text is stored once for all its cells.
         texts[name] = text.getvalue().encode()
     return texts

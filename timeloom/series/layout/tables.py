@@ -106,8 +106,8 @@ def series_from_columns(
             reading.note(f"rows are summed whatever their {quoted(name)}. For a series each, pass {flag}")
 
     values, others = contents.values | numeric, {column.name: column for column in rest}
-    plan = None
-    if known is None and (ahead := planned_rows(items, times, values, variates)) is not None:
+    plan = None  # A placeholder is a reading that failed, so only blank targets mark the future.
+    if known is None and (ahead := planned_rows(items, times, contents.values, variates)) is not None:
         planned = {
             name: values[name][ahead] for name in covariates if not np.isnan(values[name][ahead]).all()
         }
@@ -130,6 +130,9 @@ def series_from_columns(
         )
     if unfinished := sum(np.isnan(item.values[:, -1]).all() for item in series):
         reading.warn(f"{unfinished:,} series end in rows with no values. Forecasts begin after those rows.")
+    late = list(compress(variates, np.isnan(series[0].values[:, -2:]).all(axis=1)))
+    if not targets and 0 < len(late) < len(variates):
+        reading.note(f"the last rows have no {listed(late)}. If they are the future, name it with --target.")
     time_name = times.columns[0] if len(times.columns) == 1 else "timestamp"
     past = SeriesSet(
         series,

@@ -42,10 +42,7 @@ def parse_tsf(lines: Iterable[bytes], name: str) -> Iterator[TsfRecord]:
     kinds: dict[str, str] = {}
     frequency, in_data = None, False
     for number, raw in enumerate(lines, 1):
-        try:
-            line = raw.decode("utf-8-sig").strip()
-        except UnicodeDecodeError:
-            line = raw.decode("cp1252", "replace").strip()  # As the archive itself is saved.
+        line = raw.decode("utf-8-sig", "replace").strip()  # The archive's comments are in cp1252.
         if not line or line.startswith("#"):
             continue
         try:
