@@ -9,7 +9,6 @@ import argparse
 import json
 import logging
 import time
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from statistics import geometric_mean
@@ -21,16 +20,17 @@ import pandas as pd
 from benchmarks.measuring import markdown_table
 from benchmarks.whole_tasks import whole_task
 from fuse.auto import auto
-from timeloom.errors import TimeloomWarning, reported_to_user
-from timeloom.evaluation.suites.entrants import Entrant
+from timeloom.errors import collect_warnings, reported_to_user
 from timeloom.evaluation.suites.folder import FolderTask, folder_tasks
 from timeloom.evaluation.suites.results import ratio_interval
 from timeloom.files import write_json
+from timeloom.forecasters.folders import find_folder
+from timeloom.forecasters.fusion.members import digest, model_files
 
 
 def measure(task: FolderTask, output: Path, time_limit: float) -> dict[str, Any]:
-    bundled = Entrant("bundled", {})
-    folder = output / f"{task.name}-{time_limit:g}s-{task.fingerprint[:6]}-{str(bundled.fingerprint())[:6]}"
+    weights = digest(*model_files(find_folder("bundled")))
+    folder = output / f"{task.name}-{time_limit:g}s-{task.fingerprint[:6]}-{weights[:6]}"
     if (saved := folder.with_name(f"{folder.name}.json")).exists():
         return json.loads(saved.read_text(encoding="utf-8"))
     series, hidden = whole_task(task), task.horizon * task.windows * (1 + task.earlier)
@@ -44,7 +44,7 @@ def measure(task: FolderTask, output: Path, time_limit: float) -> dict[str, Any]
     began = time.monotonic()
     winner = auto(replace(series, items=items), task.horizon, folder, time_limit=time_limit).winner
     record = {"winner": winner, "seconds": time.monotonic() - began}
-    ours, base = task.score(Entrant(folder / "model", {})), task.score(bundled)
+    ours, base = task.score(folder / "model"), task.score("bundled")
     write_json(saved, record := record | {"ratio": ours["sql"] / base["sql"], "covered": ours["covered"]})
     return record
 
@@ -62,7 +62,7 @@ def main() -> None:
     parser.add_argument("--time-limit", type=float, default=120.0, metavar="SECONDS")
     parser.add_argument("--earlier", action="store_true", help="score the windows before the last ones")
     given = parser.parse_args()
-    with reported_to_user(), warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+    with reported_to_user(), collect_warnings():
         logging.getLogger("timeloom").setLevel(logging.ERROR)
         tasks = [
             each

@@ -13,30 +13,28 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from benchmarks.feature_loop import window_features
 from benchmarks.measuring import in_turns, markdown_table
-from fuse.baselines import fused
-from fuse.checkpoint import assemble
-from fuse.comparison import FUSOR, compare, score
-from fuse.members import Member, make_member
-from fuse.metaset import CHUNK_POINTS, collect
+from fuse.comparison import FUSOR, compare, fused, score
+from fuse.members import make_members
+from fuse.metaset import CHUNK_POINTS, collect_meta_set, point_forecaster
 from fuse.recipe import FuseRecipe, load_fuse_recipe
 from fuse.store import Store
-from fuse.tasks import Task
-from fuse.training import ablate, train_gate
-from fuse.zoo import train_member
+from fuse.tasks import FusionTask
+from fuse.window_gate import ablate, train_gate
 from modeling.fusor.features import meta_features
-from modeling.fusor.gate import FusorGate
-from timeloom import read_series
+from modeling.fusor.model import FusorModel
 from timeloom.allocator import keep_freed_memory
 from timeloom.files import write_json
+from timeloom.forecasters.fusion.assembly import assemble
+from timeloom.forecasters.fusion.members import Member
 from timeloom.recipes import parse_overrides
-from timeloom.series import Split
+from timeloom.series import Split, read_series
 
 
 class Dataset(NamedTuple):
@@ -65,26 +63,24 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def load_task(folder: Path, name: str) -> Task:
+def load_task(folder: Path, name: str) -> FusionTask:
     file, split, context, horizon, scored, _ = DATASETS[name]
-    return Task(read_series(folder / file), Split.parse(split), context, horizon, scored=scored)
+    return FusionTask(read_series(folder / file), Split.parse(split), context, horizon, scored=scored)
 
 
-def zoo_of(task: Task, recipe: FuseRecipe, work: Path) -> list[Member]:
-    models = [
-        train_member(recipe.zoo[name], [task], work / "zoo") if name in recipe.zoo else name
-        for name in recipe.members
-    ]
-    return [make_member(name, model, [task]) for name, model in zip(recipe.members, models, strict=True)]
+def zoo_of(task: FusionTask, recipe: FuseRecipe, work: Path) -> dict[str, Member]:
+    return make_members(
+        {name: name for name in recipe.members}, recipe.zoo, [task], work / "zoo", task.context
+    )
 
 
-def accuracy(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
+def accuracy(tasks: dict[str, FusionTask], recipe: FuseRecipe, work: Path) -> str:
     """As in the paper, each dataset has its own members, and one fusor is trained on them all."""
     store, validations, tests = Store(work / "store"), [], []
     for task in tasks.values():
         zoo = zoo_of(task, recipe, work)
-        validations.append(collect(store, task, task.validation, zoo))
-        tests.append(collect(store, task, task.test, zoo))
+        validations.append(collect_meta_set(store, task, task.validation, zoo))
+        tests.append(collect_meta_set(store, task, task.test, zoo))
     settings = recipe.fusor, recipe.training
     gate = train_gate(validations, *settings)
     ablated = ablate(validations, *settings, gate.penalty)
@@ -115,7 +111,7 @@ def accuracy(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
     )
 
 
-def features(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
+def features(tasks: dict[str, FusionTask], recipe: FuseRecipe, work: Path) -> str:
     """On one thread, which is all that the loop can use."""
     rows, threads = [], torch.get_num_threads()
     torch.set_num_threads(1)
@@ -138,15 +134,14 @@ def features(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
 
 
 @torch.no_grad()
-def overhead(tasks: dict[str, Task], recipe: FuseRecipe, work: Path) -> str:
+def overhead(tasks: dict[str, FusionTask], recipe: FuseRecipe, work: Path) -> str:
     rows = []
     for name, task in tasks.items():
         members, past = zoo_of(task, recipe, work), _one_chunk(task)
-        sources: list[Any] = [member.source for member in members]
-        model = assemble(FusorGate(len(members)), members, task.context)
+        model = assemble(FusorModel, members, {}, context_length=task.context)
         jobs = [
             partial(model.member_weights, past),
-            *(partial(source, past, task.horizon) for source in sources),
+            *(partial(point_forecaster(each), past, task.horizon) for each in members.values()),
         ]
         ours, *theirs = in_turns(jobs, 3, clock=time.process_time)
         rows.append([name, f"{ours / sum(theirs):.1%}"])
@@ -170,7 +165,7 @@ def duration(folder: Path, work: Path) -> str:
     return markdown_table(["", "minutes for `timeloom fuse`"], [row])
 
 
-def _one_chunk(task: Task) -> torch.Tensor:
+def _one_chunk(task: FusionTask) -> torch.Tensor:
     """As many windows as a fusion handles at once, spread over the validation part."""
     windows = task.validation.windows
     count = CHUNK_POINTS // (windows.variates * (task.context + task.horizon))

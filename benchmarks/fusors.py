@@ -7,51 +7,49 @@ Targets on the suite: 0.97 of the bundled model's loss at 6× its time, and 0.98
 
 import argparse
 import logging
-import warnings
-from dataclasses import replace
+import time
 from pathlib import Path
 from statistics import geometric_mean
 
 import numpy as np
 
 from benchmarks.measuring import markdown_table
-from fuse.gated.across import SYNTHETIC, Lessons, gather_lessons
-from fuse.gated.recipe import FusorRecipe
-from fuse.gated.training import relative_loss
+from fuse.corpus import SYNTHETIC, Sets, fit_on_sets, read_examples, with_constant_weights
+from fuse.recipe import CorpusRecipe
+from fuse.step_gate import relative_loss
 from fuse.store import Store
-from timeloom import Forecaster
-from timeloom.errors import TimeloomWarning, reported_to_user
-from timeloom.evaluation.suites.entrants import Entrant
+from timeloom.errors import collect_warnings, reported_to_user
 from timeloom.evaluation.suites.folder import folder_tasks
 from timeloom.evaluation.suites.results import ratio_interval
+from timeloom.forecasters.fusion.method import StepFusor
+from timeloom.forecasters.loading import load_method
 from timeloom.recipes import load_recipe
 
 
-def growth(lessons: Lessons, draws: int = 2) -> str:
-    real, rows = [name for name in lessons.learned if not name.startswith(SYNTHETIC)], []
+def growth(recipe: CorpusRecipe, learned: Sets, validation: Sets, draws: int = 2) -> str:
+    real, rows = [name for name in learned if not name.startswith(SYNTHETIC)], []
     for count in (5, 15, 40, len(real)):
         losses = []
         for seed in range(draws if count < len(real) else 1):
-            chosen = np.random.default_rng(seed).permutation(real)[:count]
-            some = replace(lessons, learned={name: lessons.learned[name] for name in chosen})
-            fusors = some.fit(lessons.recipe.gate), some.fit_constant()
-            losses.append([relative_loss(each.gates, list(lessons.validation.values())) for each in fusors])
+            some = {name: learned[name] for name in np.random.default_rng(seed).permutation(real)[:count]}
+            gates = [
+                fit_on_sets(each, [], some, validation) for each in (recipe, with_constant_weights(recipe))
+            ]
+            losses.append([relative_loss([gate], list(validation.values())) for gate in gates])
         rows.append([count, *(f"{loss:.3f}" for loss in np.mean(losses, 0))])
     return markdown_table(["real sets learned from", "the gate, on held-out sets", "constant weights"], rows)
 
 
-def on_suite(lessons: Lessons, suite: Path) -> str:
-    models = {name: Forecaster.from_pretrained(name) for name in ("bundled", "fused")}
-    models["constant weights"] = Forecaster(lessons.fit_constant())
-    scores = [
-        {name: task.score(Entrant(each, {})) for name, each in models.items()} for task in folder_tasks(suite)
-    ]
+def on_suite(constant: StepFusor, suite: Path) -> str:
+    models = {name: load_method(name) for name in ("bundled", "fused")} | {"constant weights": constant}
+    scores, seconds = {}, {}
+    for name, model in models.items():
+        began = time.process_time()
+        scores[name] = np.array([task.score(model)["sql"] for task in folder_tasks(suite)])
+        seconds[name] = time.process_time() - began
     rows = []
     for base in ("bundled", "constant weights"):
-        ratios = np.array([each["fused"]["sql"] / each[base]["sql"] for each in scores])
-        slower = sum(each["fused"]["cpu_seconds"] for each in scores) / sum(
-            each[base]["cpu_seconds"] for each in scores
-        )
+        ratios, slower = scores["fused"] / scores[base], seconds["fused"] / seconds[base]
         interval = "{:.3f} to {:.3f}".format(*ratio_interval(ratios))
         rows.append(
             [base, f"{geometric_mean(ratios):.3f}", interval, f"{ratios.max():.3f}", f"{slower:.1f}×"]
@@ -65,13 +63,14 @@ def main() -> None:
     parser.add_argument("suite", type=Path, help="a folder with index.csv")
     parser.add_argument("--store", type=Path, required=True, help="of the members' forecasts")
     given = parser.parse_args()
-    with reported_to_user(), warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+    with reported_to_user(), collect_warnings():
         for name in ("timeloom", "fuse"):
             logging.getLogger(name).setLevel(logging.ERROR)
-        lessons = gather_lessons(
-            given.corpus, load_recipe(FusorRecipe, "fused", "fusors"), Store(given.store)
-        )
-        print(on_suite(lessons, given.suite), growth(lessons), sep="\n\n")
+        recipe, shipped = load_recipe(CorpusRecipe, "fused", "fusors"), load_method("fused")
+        assert isinstance(shipped, StepFusor)
+        sets = read_examples(given.corpus, recipe, shipped, Store(given.store))
+        constant = StepFusor(shipped.members, [fit_on_sets(with_constant_weights(recipe), [], *sets)])
+        print(on_suite(constant, given.suite), growth(recipe, *sets), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -1,34 +1,35 @@
-"""Score the fusor beside its members and the simpler ensembles."""
+"""Score the paper's fusor beside its members, and beside simpler ensembles that are chosen on validation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from fuse import baselines
-from fuse.baselines import Ensemble, read_batch
 from fuse.metaset import MetaSet
-from modeling.fusor.gate import FusorGate
+from modeling.fusor.model import WindowGate, blend
 from timeloom.errors import TimeloomError
 from timeloom.evaluation.scores import align_columns
 
 FUSOR = "fusor"
+SELECTION_ROUNDS = 100
+STRETCHES = 4  # The pieces of a validation part that the similarity ensemble tells apart.
 
 
-class Errors(NamedTuple):
+class PointErrors(NamedTuple):
     mse: float
     mae: float
     squared: np.ndarray  # (windows,), each window's sum
 
 
-class Scores(NamedTuple):
+class PartScores(NamedTuple):
     """On one part."""
 
-    members: dict[str, Errors]
-    ensembles: dict[str, Errors]
+    members: dict[str, PointErrors]
+    ensembles: dict[str, PointErrors]
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,13 @@ class Comparison:
 
     file: str
     horizon: int
-    validation: Scores
-    test: Scores | None
+    validation: PartScores
+    test: PartScores | None
     weights: np.ndarray  # (windows, members), the mean over the scored variates
     times: Any  # Where each of those windows' future starts.
 
     @property
-    def latest(self) -> Scores:
+    def latest(self) -> PartScores:
         return self.test or self.validation
 
     @property
@@ -58,7 +59,7 @@ class Comparison:
         return float((fusor < rival).sum() / max(((fusor > 0) | (rival > 0)).sum(), 1))
 
     def to_dict(self) -> dict[str, Any]:
-        def figures(scores: Scores | None) -> Any:
+        def figures(scores: PartScores | None) -> Any:
             return scores and {
                 kind: {name: {"mse": errors.mse, "mae": errors.mae} for name, errors in group.items()}
                 for kind, group in scores._asdict().items()
@@ -104,26 +105,45 @@ class Comparison:
         return [f"{value:.4f}" for value in (getattr(self.validation, kind)[name].mse, *test)]
 
 
+class MetaBatch(NamedTuple):
+    features: Tensor  # (windows, variates, features)
+    targets: Tensor  # (windows, variates, horizon)
+    available: Tensor  # (windows, members)
+    alone: Tensor  # (windows, members, variates, horizon). A dropped member repeats the last value.
+    together: Tensor  # The same, where a dropped member is the mean of the others.
+
+
+Ensemble = Callable[[MetaBatch], Tensor]
+
+
+class Stretch(NamedTuple):
+    """Consecutive validation windows. Weights w that add up to 1 err by w @ products @ w, squared."""
+
+    products: np.ndarray  # (members, members), summed over the scored values
+    values: int
+    centroid: Tensor  # (features,), standardised
+
+
 @torch.no_grad()
 def compare(
-    validations: Sequence[MetaSet], tests: Sequence[MetaSet | None], gates: Mapping[str, FusorGate]
+    validations: Sequence[MetaSet], tests: Sequence[MetaSet | None], gates: Mapping[str, WindowGate]
 ) -> list[Comparison]:
     """`gates` holds the fusor, and any variants of it."""
     gate = gates[FUSOR]
-    stretches = [baselines.measure_stretches(each, gate) for each in validations]
-    singles = {name: partial(baselines.single, at) for at, name in enumerate(validations[0].forecasts)}
+    stretches = [measure_stretches(each, gate) for each in validations]
+    singles = {name: partial(single, at) for at, name in enumerate(validations[0].forecasts)}
     comparisons = []
     for validation, test, own in zip(validations, tests, stretches, strict=True):
         members = score(validation, singles)
         ranking = np.argsort([errors.mse for errors in members.values()], kind="stable").tolist()
-        ensembles = baselines.top_k_ensembles(ranking) | baselines.selected_ensembles(own, stretches, gate)
-        ensembles |= {name: partial(baselines.fused, each) for name, each in gates.items()}
+        ensembles = top_k_ensembles(ranking) | selected_ensembles(own, stretches, gate)
+        ensembles |= {name: partial(fused, each) for name, each in gates.items()}
         comparisons.append(
             Comparison(
                 validation.task.series.name,
                 validation.task.horizon,
-                Scores(members, score(validation, ensembles)),
-                Scores(score(test, singles), score(test, ensembles)) if test else None,
+                PartScores(members, score(validation, ensembles)),
+                PartScores(score(test, singles), score(test, ensembles)) if test else None,
                 _weights(test or validation, gate),
                 _times(test or validation),
             )
@@ -132,7 +152,7 @@ def compare(
 
 
 @torch.no_grad()
-def score(meta_set: MetaSet, ensembles: Mapping[str, Ensemble]) -> dict[str, Errors]:
+def score(meta_set: MetaSet, ensembles: Mapping[str, Ensemble]) -> dict[str, PointErrors]:
     squared, absolute, values = np.zeros((len(ensembles), len(meta_set))), np.zeros(len(ensembles)), 0
     for chunk in meta_set.chunks():
         batch = read_batch(meta_set, chunk)
@@ -146,12 +166,108 @@ def score(meta_set: MetaSet, ensembles: Mapping[str, Ensemble]) -> dict[str, Err
             f"{meta_set.task.series.name}: a validation or test part holds no values. Change --split."
         )
     return {
-        name: Errors(float(squared[row].sum() / values), float(absolute[row] / values), squared[row])
+        name: PointErrors(float(squared[row].sum() / values), float(absolute[row] / values), squared[row])
         for row, name in enumerate(ensembles)
     }
 
 
-def _weights(meta_set: MetaSet, gate: FusorGate) -> np.ndarray:
+def read_batch(meta_set: MetaSet, positions: np.ndarray) -> MetaBatch:
+    features, forecasts, targets, _ = meta_set.take(positions).values()
+    available = ~forecasts[:, :, 0, 0].isnan()
+    if available.all():
+        return MetaBatch(features, targets, available, forecasts, forecasts)
+    kept, last = available[..., None, None], meta_set.last_values(positions)[:, None].nan_to_num()
+    others = forecasts.nanmean(1, keepdim=True).where(kept.any(1, keepdim=True), last)
+    return MetaBatch(features, targets, available, forecasts.where(kept, last), forecasts.where(kept, others))
+
+
+def fused(gate: WindowGate, batch: MetaBatch) -> Tensor:
+    forecast = blend(gate.weigh(batch.features, batch.available), batch.alone)
+    return forecast.where(batch.available.any(-1)[:, None, None], batch.alone[:, 0])
+
+
+def single(member: int, batch: MetaBatch) -> Tensor:
+    return batch.alone[:, member]
+
+
+def weighted(weights: np.ndarray, batch: MetaBatch) -> Tensor:
+    return blend(torch.from_numpy(weights).float()[None, None], batch.together)
+
+
+def median(members: list[int], batch: MetaBatch) -> Tensor:
+    ordered = np.sort(batch.together[:, members].movedim(1, -1).contiguous().numpy())
+    return torch.from_numpy(ordered[..., len(members) // 2] + ordered[..., (len(members) - 1) // 2]) / 2
+
+
+def similar(gate: WindowGate, centroids: Tensor, weights: Tensor, batch: MetaBatch) -> Tensor:
+    """Borrow the weights of the validation stretches whose meta-features are nearest to each window's."""
+    distances = torch.cdist(gate.standardize(batch.features).mean(1), centroids)
+    return blend(((-distances).softmax(-1) @ weights)[:, None], batch.together)
+
+
+def forward_selection(products: np.ndarray) -> np.ndarray:
+    """Caruana's greedy selection with replacement: the weights of its best round."""
+    counts, rounds = np.zeros(len(products)), []
+    for _ in range(SELECTION_ROUNDS):
+        counts[np.argmin(2 * products @ counts + products.diagonal())] += 1
+        rounds.append(counts / counts.sum())
+    return min(rounds, key=lambda weights: weights @ products @ weights)
+
+
+def portfolio(products: np.ndarray) -> np.ndarray:
+    """Equal weights on a greedily grown subset, in which no member is taken twice."""
+    chosen, rounds = np.zeros(len(products)), []
+    for _ in products:
+        chosen[np.argmin(np.where(chosen, np.inf, 2 * products @ chosen + products.diagonal()))] = 1
+        rounds.append(chosen / chosen.sum())
+    return min(rounds, key=lambda weights: weights @ products @ weights)
+
+
+def measure_stretches(validation: MetaSet, gate: WindowGate) -> list[Stretch]:
+    stretches = []
+    for positions in np.array_split(np.arange(len(validation)), min(STRETCHES, len(validation))):
+        piece = validation.subset(slice(positions[0], positions[-1] + 1))
+        products, values, centroid = np.zeros((len(piece.forecasts),) * 2), 0, torch.zeros_like(gate.center)
+        for chunk in piece.chunks():
+            batch = read_batch(piece, chunk)
+            errors = (
+                (batch.together - batch.targets[:, None]).nan_to_num().transpose(0, 1).flatten(1).double()
+            )
+            products += (errors @ errors.T).numpy()
+            values += int(batch.targets.isfinite().sum())
+            centroid += gate.standardize(batch.features).mean(1).sum(0) / len(piece)
+        stretches.append(Stretch(products, values, centroid))
+    return stretches
+
+
+def top_k_ensembles(ranking: list[int]) -> dict[str, Ensemble]:
+    ensembles: dict[str, Ensemble] = {}
+    for count in range(1, len(ranking) + 1):
+        weights = np.isin(np.arange(len(ranking)), ranking[:count]) / count
+        ensembles[f"mean of top {count}"] = partial(weighted, weights)
+        ensembles[f"median of top {count}"] = partial(median, ranking[:count])
+    return ensembles
+
+
+def selected_ensembles(
+    own: Sequence[Stretch], files: Sequence[Sequence[Stretch]], gate: WindowGate
+) -> dict[str, Ensemble]:
+    """Forward selection is fitted to one file's stretches, and the other two to those of all `files`."""
+    everywhere = [stretch for stretches in files for stretch in stretches]
+    centroids = torch.stack([stretch.centroid for stretch in everywhere])
+    borrowed = torch.from_numpy(np.stack([forward_selection(each.products) for each in everywhere])).float()
+    return {
+        "forward selection": partial(weighted, forward_selection(_mean_products(own))),
+        "portfolio": partial(weighted, portfolio(np.mean([_mean_products(each) for each in files], 0))),
+        "similarity ensemble": partial(similar, gate, centroids, borrowed),
+    }
+
+
+def _mean_products(stretches: Sequence[Stretch]) -> np.ndarray:
+    return np.sum([each.products for each in stretches], 0) / max(sum(each.values for each in stretches), 1)
+
+
+def _weights(meta_set: MetaSet, gate: WindowGate) -> np.ndarray:
     batches = (read_batch(meta_set, chunk) for chunk in meta_set.chunks())
     return torch.cat([gate.weigh(batch.features, batch.available).mean(1) for batch in batches]).numpy()
 
@@ -162,5 +278,5 @@ def _times(meta_set: MetaSet) -> Any:
     return meta_set.numbers if others else first.timestamps[meta_set.part.windows.locate(meta_set.numbers)[1]]
 
 
-def _best(scores: Mapping[str, Errors]) -> str:
+def _best(scores: Mapping[str, PointErrors]) -> str:
     return min(scores, key=lambda name: scores[name].mse)

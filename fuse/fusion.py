@@ -1,50 +1,73 @@
-"""From files and members to a fused checkpoint."""
+"""The one pipeline: members → their stored forecasts → a gate → a checkpoint."""
 
-import logging
-import warnings
+import shutil
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from textwrap import indent
+from typing import Any, NamedTuple
 
-from fuse.checkpoint import assemble, load_fusor, write_fused
-from fuse.comparison import FUSOR, compare
-from fuse.gated.saving import write_gated
-from fuse.gated.sources import as_source, is_gated, load_gated_fusor
-from fuse.gated.tuning import tune
-from fuse.members import Member, fit_linear, make_member, name_members
-from fuse.metaset import MetaSet, collect
+from fuse.corpus import fit_on_corpus
+from fuse.members import make_member, make_members, name_members
 from fuse.plots import save_plots
-from fuse.recipe import FuseRecipe, ZooEntry, load_fuse_recipe
+from fuse.recipe import CorpusRecipe, FuseRecipe, load_fuse_recipe
+from fuse.step_gate import tune
 from fuse.store import Store
-from fuse.tasks import Task, plan_tasks
-from fuse.training import ablate, train_gate
-from fuse.zoo import train_member
+from fuse.tasks import FusionTask, plan_tasks
+from fuse.window_gate import fit_window_gate, require_same_members
 from modeling.fusor.model import FusorModel
-from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.errors import TimeloomError, warn_once
+from timeloom.forecasters import Forecaster
 from timeloom.forecasters.columns import with_known
-from timeloom.forecasters.folders import BUNDLED, FIRST_BUNDLED
-from timeloom.recipes import RecipeSource
+from timeloom.forecasters.folders import FUSED
+from timeloom.forecasters.fusion.built_in import PLAIN
+from timeloom.forecasters.fusion.members import COPIES, Member, model_files
+from timeloom.forecasters.fusion.method import StepFusor
+from timeloom.forecasters.loading import load_method
+from timeloom.migrations import BUNDLED
+from timeloom.recipes import RecipeSource, load_recipe
 from timeloom.series import SeriesSet
+from timeloom.training.checkpoint import publishing, write_model_files
 from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import holding
 from timeloom.training.windows import read_files
 
-logger = logging.getLogger(__name__)
-
-# Trains a member of the zoo inside a folder and returns it, or None if it does not suit these files.
-Trainer = Callable[[ZooEntry, Sequence[Task], Path], Any]
+_NEEDS = {
+    "network": "nothing: it is in these weights",
+    "built-in": "timeloom, or it is dropped with a warning",
+    "object": "to be supplied: `fuse.load_fused(folder, {name: model})`",
+    "saved": "to be supplied in the same way, or it is dropped with a warning",
+}
 
 
 @dataclass(frozen=True)
 class FusionResult:
-    model: Any  # A `FusorModel`, or what a gated fusor was tuned to. `Forecaster` takes either.
-    comparisons: list[Any]  # One for each file, or one for a gated fusor. Printing one gives its table.
+    """What `fuse` made.
+
+    Attributes:
+        model: The gate with its members, which `Forecaster` takes.
+        comparisons: How it scored: one for each file with the paper's gate, else one in all. Print them.
+    """
+
+    model: Any
+    comparisons: list[Any]
 
 
+class _Job(NamedTuple):
+    wanted: Mapping[str, Any]  # The members to make.
+    fit: Callable[
+        ..., tuple[Any, list[Any], dict[str, Any]]
+    ]  # (members, store) -> model, comparisons, metrics
+    recipe: Any
+    tasks: Sequence[FusionTask] = ()
+    context: int | None = None  # If every member reads the same past.
+
+
+@warn_once()
 def fuse(
     files: Any,
     models: Any = None,
@@ -60,185 +83,170 @@ def fuse(
     store: str | Path | None = None,
     recipe: RecipeSource | None = None,
     overrides: Mapping[str, Any] | None = None,
-    trainer: Trainer | None = None,
 ) -> FusionResult:
-    """Fuse `models` on a file, a data frame or a `SeriesSet`, or jointly on a list of them.
+    """Train a gate that blends several models' forecasts, and put it with them in one checkpoint.
 
-    `models` is a list, or a mapping by name, of whatever a `Forecaster` can be made from, "linear", tables of
-    saved forecasts and names in the recipe's zoo. With none, or `with_zoo`, the recipe's members are taken.
-    Those of the zoo are trained first, by `trainer` if one is given. `fusor` names a fused checkpoint whose
-    gate is used as it is, or a gated one such as "fused", which is tuned and gains `models`.
-    `output` ends as a checkpoint, and the same call repeats no finished forecast.
+    Args:
+        files: A file, a data frame or a `SeriesSet`, or a list of them. A folder is a corpus of data sets,
+            and takes only `output`, `store`, `recipe` and `overrides`.
+        models: A list, or a mapping by name, of whatever a `Forecaster` can be made from, "linear", tables
+            of saved forecasts and names in the recipe's zoo. By default, the recipe's members.
+        horizon: The steps to forecast: one for all files, or one for each.
+        context: The past that the members read.
+        split: The training, validation and test parts, such as "0.7,0.1,0.2".
+        known: The covariates that are known in advance, whose effects every member then gets.
+        output: The checkpoint's folder. The same call again repeats no finished forecast.
+        with_zoo: Take the recipe's members besides `models`.
+        fusor: A fused checkpoint. A per-step one such as "fused" is tuned, and gains `models`. The gate of
+            any other is used as it is.
+        ablation: Also score a gate without each group of features.
+        store: Where the members' forecasts are kept, if not in `output`.
+        recipe: A recipe's name, path or mapping.
+        overrides: Its dotted keys, such as `{"data.stride": 4}`.
 
-    `known` names the covariates that are known in advance, whose effects every member then gets.
+    Returns:
+        The fused model, and its scores beside those of its members.
+
+    Example:
+        >>> result = fuse("load.csv", ["bundled", "linear"], horizon=24, output="runs/small")
+        >>> print(result.comparisons[0])
     """
-    named = {"data.horizon": horizon, "data.context": context, "data.split": split}
-    given = {**(overrides or {}), **{key: value for key, value in named.items() if value is not None}}
-    settings, ranks = load_fuse_recipe(recipe, given), Ranks()
-    if ranks.count > 1:
-        raise TimeloomError("fusing runs in one process. Start it with python, and not with a launcher.")
+    data, ranks = {"horizon": horizon, "context": context, "split": split}, Ranks()
+    if isinstance(files, str | Path) and Path(files).is_dir():
+        flags = {"model": models, "known": known, "with-zoo": with_zoo, "fusor": fusor, "ablation": ablation}
+        if flag := next((name for name, value in (data | flags).items() if value), None):
+            raise TimeloomError(
+                f"{files} is a folder, so it is read as a corpus, which takes no --{flag}. "
+                "Give files, or use --config and --set."
+            )
+        job = _on_corpus(Path(files), load_recipe(CorpusRecipe, recipe or FUSED, "fusors", overrides))
+    elif ranks.count > 1:
+        raise TimeloomError(
+            "fusing files runs in one process. Start it with python, and not with a launcher."
+        )
+    else:
+        given = {f"data.{key}": value for key, value in data.items() if value is not None}
+        settings = load_fuse_recipe(recipe, {**(overrides or {}), **given})
+        series = [with_known(each, known) for each in read_files(files, "fuse")]
+        job = _on_files(series, name_members(models), settings, with_zoo, fusor, ablation)
+
+    with ExitStack() as stack:
+        folder = Path(
+            stack.enter_context(TemporaryDirectory(prefix="timeloom-")) if output is None else output
+        )
+        stack.enter_context(holding(folder, ranks))
+        # A folder belongs to one task. Its members may change, and its files may grow.
+        horizons, columns = [each.horizon for each in job.tasks], [each.series.variates for each in job.tasks]
+        ranks.on_main(
+            lambda: claim_run(folder, "fuse", {"horizon": horizons or None, "columns": columns or None})
+        )
+        members = make_members(
+            job.wanted, getattr(job.recipe, "zoo", {}), job.tasks, folder / "zoo", job.context
+        )
+        forecasts = stack.enter_context(closing(Store(Path(store or folder / "store"))))
+        result = job.fit(members, forecasts)
+        if output is not None:
+            ranks.on_main(lambda: write_fused(folder, *result, job.recipe))
+    return FusionResult(*result[:2])
+
+
+def load_fused(name_or_path: str | Path, members: Mapping[str, Any] | None = None) -> Forecaster:
+    """Load a fused checkpoint with the members that it cannot hold.
+
+    Args:
+        name_or_path: Its folder, name or Hub id.
+        members: By name, whatever a `Forecaster` can be made from. With None, it goes without that member.
+
+    Returns:
+        A forecaster. A member that is missing or unknown is an error that names it.
+
+    Example:
+        >>> load_fused("runs/fused", {"mine": my_model}).predict(past, 24)
+    """
+    supplied = {
+        name: Member(None) if each is None else make_member(each) for name, each in (members or {}).items()
+    }
+    return Forecaster(_load_fusor(name_or_path, supplied), name=str(name_or_path))
+
+
+def write_fused(
+    folder: Path, model: Any, comparisons: Sequence[Any], metrics: Any, recipe: Any = None
+) -> None:
+    config = model.config
+    rows = [f"| {name} | {_NEEDS[config.members[name]['kind']]} |\n" for name in config.member_names]
+    scores = "".join(f"\n{indent(str(each), '    ')}\n" for each in comparisons)
+    with publishing(folder) as stage:
+        write_model_files(model, stage, recipe, metrics, model.state_dict().items())
+        with (stage / "README.md").open("a", encoding="utf-8") as card:
+            card.write("".join(["\n## Members\n\n| member | needs |\n| --- | --- |\n", *rows, scores]))
+        for name in config.names_of("built-in"):
+            if (copy := config.members[name]["model"]).startswith(f"{COPIES}/"):
+                source = model.attached[name].member.folder
+                for file in filter(Path.is_file, [*model_files(source), *source.glob(f"{COPIES}/**/*")]):
+                    (target := stage / copy / file.relative_to(source)).parent.mkdir(
+                        parents=True, exist_ok=True
+                    )
+                    shutil.copyfile(file, target)
+        if comparisons and isinstance(model, FusorModel):
+            save_plots(comparisons, model.gate.weight.detach().numpy(), stage)
+
+
+def _on_corpus(corpus: Path, recipe: CorpusRecipe) -> _Job:
+    start = _load_fusor(recipe.fusor) if recipe.fusor else None
+    if start and not isinstance(start, StepFusor):
+        raise TimeloomError(f'{recipe.fusor} has the paper\'s gate. Give "fused", or what was made from it.')
+    return _Job(recipe.others or {PLAIN: recipe.model}, partial(fit_on_corpus, corpus, recipe, start), recipe)
+
+
+def _on_files(
+    files: Sequence[SeriesSet],
+    wanted: dict[str, Any],
+    recipe: FuseRecipe,
+    with_zoo: bool,
+    fusor: str | Path | None,
+    ablation: bool,
+) -> _Job:
     if fusor is not None and ablation:
         raise TimeloomError("--ablation trains fusors, and --fusor takes a trained one. Give one of the two.")
-    if fusor is not None and is_gated(fusor):
-        series = [with_known(each, known) for each in read_files(files, "fuse")]
-        wanted = name_members(list(settings.members) if with_zoo else []) | name_members(models or [])
-        return _tune_gated(fusor, series, wanted, settings, output, store, trainer or train_member)
-    trained = None if fusor is None else load_fusor(fusor)
-    if trained is not None:
-        settings = replace(
-            settings,
-            data=replace(settings.data, context=settings.data.context or trained.config.context_length),
-            fusor=replace(settings.fusor, each_variate=trained.config.each_variate),
-        )
-    wanted = _wanted_members(models, with_zoo, settings, trained)
-    if trained is not None and trained.config.format_version == 1:
-        wanted, settings = _as_in_version_1(wanted, settings)
-    tasks = plan_tasks([with_known(each, known) for each in read_files(files, "fuse")], settings.data)
-
-    with ExitStack() as stack:
-        folder = _enter_folder(stack, output, tasks)
-        members = _make_members(wanted, settings, tasks, trainer or train_member, folder / "zoo")
-        forecasts = Store(Path(store) if store else folder / "store")
-        each_variate = settings.fusor.each_variate
-
-        validations = [collect(forecasts, task, task.validation, members, each_variate) for task in tasks]
-        _forget_afterwards(stack, validations, members)
-        if trained is None:
-            members = _working_members(members, validations)
-            validations = [each.only([member.name for member in members]) for each in validations]
-            gates = {FUSOR: train_gate(validations, settings.fusor, settings.training)}
-        else:
-            _require_match([member.name for member in members], trained)
-            gates = {FUSOR: trained.gate}
-        if ablation:
-            gates |= ablate(validations, settings.fusor, settings.training, gates[FUSOR].penalty)
-        model = assemble(gates[FUSOR], members, tasks[0].context, each_variate)
-
-        # The model is finished before any window of a test part is read.
-        tests = [
-            collect(forecasts, t, t.test, members, each_variate) if len(t.test.windows) else None
-            for t in tasks
-        ]
-        _forget_afterwards(stack, [each for each in tests if each], members)
-        comparisons = compare(validations, tests, gates)
-        if output is not None:
-            sources = [(each.name, wanted[each.name]) for each in members]
-            resolved = replace(
-                settings,
-                members=tuple(
-                    str(given) if isinstance(given, str | Path) else name for name, given in sources
-                ),
-                data=replace(settings.data, context=tasks[0].context),
-            )
-            metrics = {"penalty": gates[FUSOR].penalty} if trained is None else {"fusor": str(fusor)}
-            write_fused(model, folder, resolved, {**metrics, "files": [c.to_dict() for c in comparisons]})
-            save_plots(comparisons, model.gate.weight.detach().numpy(), folder)
-    return FusionResult(model, comparisons)
-
-
-def _enter_folder(stack: ExitStack, output: str | Path | None, tasks: Sequence[Task]) -> Path:
-    """A folder belongs to one task. Its members may change and its files may grow."""
-    folder = Path(stack.enter_context(TemporaryDirectory(prefix="timeloom-")) if output is None else output)
-    stack.enter_context(holding(folder, Ranks()))
-    task = {"horizon": [each.horizon for each in tasks], "columns": [each.series.variates for each in tasks]}
-    claim_run(folder, "fuse", task)
-    return folder
-
-
-def _tune_gated(
-    fusor: str | Path,
-    files: Sequence[SeriesSet],
-    wanted: Mapping[str, Any],
-    settings: FuseRecipe,
-    output: str | Path | None,
-    store: str | Path | None,
-    trainer: Trainer,
-) -> FusionResult:
-    device = Ranks().device
-    start, tasks = load_gated_fusor(fusor, device), plan_tasks(files, settings.data)
-    with ExitStack() as stack:
-        folder, added = _enter_folder(stack, output, tasks), {}
-        for name, model in wanted.items():
-            if isinstance(model, str) and model in settings.zoo:
-                model = trainer(settings.zoo[model], tasks, folder / "zoo")
-            elif isinstance(model, str) and model == "linear":
-                model = fit_linear(tasks)
-            if model is not None:
-                added[name] = as_source(model, device)
-        tuned = tune(start, tasks, added, Store(Path(store or folder / "store")))
-        if output is not None:
-            metrics = {"shares": tuned.shares, "tuned": any(tuned.kept), "test": tuned.scores}
-            write_gated(tuned.model, folder, "A pretrained fusor, tuned to its user's files.", metrics)
-    return FusionResult(tuned.model, [tuned])
-
-
-def _wanted_members(
-    models: Any, with_zoo: bool, settings: FuseRecipe, trained: FusorModel | None
-) -> dict[str, Any]:
-    wanted = {} if models is None else name_members(models)
-    if with_zoo or not wanted:
-        defaults = trained.config.member_names if trained else settings.members
-        wanted = name_members(list(defaults)) | wanted
+    start = None if fusor is None else _load_fusor(fusor)
+    trained = getattr(start, "model", None)
+    if with_zoo or not (wanted or isinstance(start, StepFusor)):
+        wanted = name_members(trained.config.member_names if trained else recipe.members) | wanted
+    if isinstance(start, StepFusor):
+        tasks = plan_tasks(files, recipe.data)
+        return _Job(wanted, partial(tune, start, tasks), recipe, tasks)
     if len(wanted) < 2:
         raise TimeloomError("fusing needs two members or more. Give another --model, or add --with-zoo.")
-    if trained is None:
-        return wanted
-    _require_match(list(wanted), trained)
-    return {name: wanted[name] for name in trained.config.member_names}
-
-
-def _as_in_version_1(wanted: dict[str, Any], settings: FuseRecipe) -> tuple[dict[str, Any], FuseRecipe]:
-    """A gate of that release learned the errors of that release's bundled model."""
-
-    def first(model: Any) -> Any:
-        return FIRST_BUNDLED if isinstance(model, str) and model == BUNDLED else model
-
-    zoo = {name: replace(entry, base=first(entry.base)) for name, entry in settings.zoo.items()}
-    return {name: first(model) for name, model in wanted.items()}, replace(settings, zoo=zoo)
-
-
-def _require_match(names: Sequence[str], trained: FusorModel) -> None:
-    expected = trained.config.member_names
-    faults = {
-        "missing": [name for name in expected if name not in names],
-        "unknown to it": [name for name in names if name not in expected],
-    }
-    if found := [f"{fault}: {', '.join(which)}" for fault, which in faults.items() if which]:
-        raise TimeloomError(
-            f"the members do not match the fusor ({'; '.join(found)}). Give each of {', '.join(expected)}, "
-            "as --model NAME=FOLDER where the names differ."
+    if trained:
+        require_same_members(list(wanted), trained)
+        # The gate has learned the errors of the model that was bundled when it was trained.
+        bundled = {BUNDLED: getattr(trained.config, "bundled", BUNDLED)}
+        names = trained.config.member_names
+        wanted = {
+            n: bundled.get(wanted[n], wanted[n]) if isinstance(wanted[n], str) else wanted[n] for n in names
+        }
+        recipe = replace(
+            recipe,
+            zoo={
+                name: replace(each, base=bundled.get(each.base, each.base))
+                for name, each in recipe.zoo.items()
+            },
+            data=replace(recipe.data, context=recipe.data.context or trained.config.context_length),
+            fusor=replace(recipe.fusor, each_variate=trained.config.each_variate),
         )
+    tasks = plan_tasks(files, recipe.data)
+    sources = tuple(str(each) if isinstance(each, str | Path) else name for name, each in wanted.items())
+    recipe = replace(recipe, members=sources, data=replace(recipe.data, context=tasks[0].context))
+    return _Job(
+        wanted, partial(fit_window_gate, tasks, recipe, trained, ablation), recipe, tasks, tasks[0].context
+    )
 
 
-def _make_members(
-    wanted: Mapping[str, Any], settings: FuseRecipe, tasks: Sequence[Task], trainer: Trainer, zoo: Path
-) -> list[Member]:
-    """Those that need no training come first, so that a mistyped name is found at once."""
-    entries = {n: settings.zoo[m] for n, m in wanted.items() if isinstance(m, str) and m in settings.zoo}
-    members = {name: make_member(name, wanted[name], tasks) for name in wanted if name not in entries}
-    for name, entry in entries.items():
-        logger.info('Making the member "%s".', name)
-        if (model := trainer(entry, tasks, zoo)) is not None:
-            members[name] = make_member(name, model, tasks)
-    return [members[name] for name in wanted if name in members]
-
-
-def _working_members(members: Sequence[Member], validations: Sequence[MetaSet]) -> list[Member]:
-    """The gate could learn nothing of a member that never forecasts, so it is left out."""
-    idle = [m.name for m in members if all(each.dropped(m.name) == len(each) for each in validations)]
-    for name in idle:
-        for each in validations:
-            each.forecasts[name].discard()  # Its fault may be mended by the next run.
-    if len(idle) == len(members):
-        raise TimeloomError(f"no member gave any forecast: {', '.join(idle)}. The warnings say why.")
-    if idle:
-        message = f"Left out, for giving no forecast on any validation window: {', '.join(idle)}."
-        warnings.warn(message, TimeloomWarning, stacklevel=3)
-    return [member for member in members if member.name not in idle]
-
-
-def _forget_afterwards(stack: ExitStack, sets: Sequence[MetaSet], members: Sequence[Member]) -> None:
-    """No later run can recognise the forecasts of a member without a fingerprint."""
-    for member in members:
-        for each in sets if member.fingerprint is None else ():
-            stack.callback(each.forecasts[member.name].discard)
+def _load_fusor(name_or_path: str | Path, supplied: Mapping[str, Member] | None = None) -> Any:
+    device = None if supplied is not None else str(Ranks().device)
+    method = load_method(name_or_path, device, members=supplied)
+    if not (isinstance(method, StepFusor) or isinstance(getattr(method, "model", None), FusorModel)):
+        raise TimeloomError(
+            f"{name_or_path} is not a fused checkpoint. Give the --output of `timeloom fuse`."
+        )
+    return method

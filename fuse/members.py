@@ -1,119 +1,179 @@
-"""From what a user names or hands over to the members of a fusion."""
+"""From what a user names or hands over to the members of a fusion. Those of the zoo are trained here."""
 
-import hashlib
-import json
 import logging
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from adapt import adapt, train_from_scratch
+from fuse.recipe import ZooEntry
 from fuse.saved import SavedForecasts
-from fuse.store import digest_files
-from fuse.tasks import Task
+from fuse.tasks import FusionTask
 from modeling.base import DECILES
 from modeling.fusor.baselines import LinearConfig, LinearModel, SeasonalNaiveConfig, SeasonalNaiveModel
-from modeling.fusor.members import NETWORKS, NetworkMember, Predict
-from timeloom.errors import TimeloomError, TimeloomWarning, listed
-from timeloom.forecasters import Forecaster
+from timeloom.errors import TimeloomError, warn
 from timeloom.forecasters.checkpoint import Checkpoint
 from timeloom.forecasters.exported.bundled import Bundled
-from timeloom.forecasters.folders import BASELINES, BUNDLED_FOLDERS, find_folder
-from timeloom.forecasters.forecaster import as_forecaster
-from timeloom.forecasters.fused import MethodMember
+from timeloom.forecasters.folders import BASELINES, find_folder
+from timeloom.forecasters.forecaster import Forecaster, as_forecaster, shortest
+from timeloom.forecasters.foreign import Chronos
+from timeloom.forecasters.fusion.members import Member, digest, model_files
 from timeloom.forecasters.linear import Linear
 from timeloom.forecasters.naive import Naive, SeasonalNaive
 from timeloom.forecasters.statistical import Statistical
+from timeloom.migrations import BUNDLED
+from timeloom.recipes import BUILT_IN
+from timeloom.series.digests import digest_series
+from timeloom.training.ranks import Ranks
 
 logger = logging.getLogger(__name__)
 
-_INCIDENTAL_SETTINGS = ("auto_map", "architectures", "dtype", "transformers_version", "_name_or_path")
-
-
-@dataclass(frozen=True)
-class Member:
-    name: str
-    entry: dict[str, Any]  # What the fused checkpoint's config says of it.
-    fingerprint: str | None  # Changes whenever its forecasts may. With None, they are never reused.
-    source: Predict | SavedForecasts
-    has_quantiles: bool = False
-    network: Any = None  # The model, if the checkpoint can carry it.
-    outsider: Forecaster | None = None  # The user's own object, which it cannot.
+LONGEST_NAIVE_PAST = 8192  # Or four seasons. A network must name its context.
 
 
 def name_members(models: Any) -> dict[str, Any]:
     """A mapping is kept. Otherwise a member goes by its name, its folder's or file's, or its class's."""
     if isinstance(models, Mapping):
         return {str(name): model for name, model in models.items()}
-    models = models if isinstance(models, list | tuple) else [models]
-    names = [_name_of(model) for model in models]
-    require_distinct(names)
-    return dict(zip(names, models, strict=True))
+    models = models if isinstance(models, list | tuple) else [] if models is None else [models]
+    return _distinct([(_name_of(model), model) for model in models])
 
 
-def named_by_flags(flags: Sequence[str]) -> dict[str, str]:
+def named_by_flags(flags: Sequence[str]) -> dict[str, Any]:
     """From each `--model [NAME=]M`."""
-    pairs: list[tuple[str, str]] = []
-    for flag in flags:
-        name, equals, model = flag.partition("=")
-        pairs += [(name, model)] if equals and not Path(flag).exists() else name_members(flag).items()
-    require_distinct([name for name, _ in pairs])
-    return dict(pairs)
+    is_named = {flag: "=" in flag and not Path(flag).exists() for flag in flags}
+    return _distinct([flag.split("=", 1) if is_named[flag] else (_name_of(flag), flag) for flag in flags])
 
 
-def require_distinct(names: Sequence[str]) -> None:
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise TimeloomError(
-            f"several members are called {', '.join(repeated)}. Name each, as in --model NAME=FOLDER."
-        )
+def make_members(
+    wanted: Mapping[str, Any],
+    zoo: Mapping[str, ZooEntry],
+    tasks: Sequence[FusionTask],
+    folder: Path,
+    context: int | None,
+) -> dict[str, Member]:
+    """Those that need no training are made first, so that a mistyped name is found at once."""
+    entries = {name: zoo[model] for name, model in wanted.items() if isinstance(model, str) and model in zoo}
+    members = {name: make_member(wanted[name], tasks, context) for name in wanted if name not in entries}
+    for name, entry in entries.items():
+        if entry.method and len(tasks) > 1:
+            warn(f"{entry.base} adapted by {entry.method} is left out, since adapting takes one file.")
+        else:
+            logger.info('Making the member "%s".', name)
+            members[name] = make_member(train_member(entry, tasks, folder), tasks, context)
+    return {name: members[name] for name in wanted if name in members}
 
 
-def make_member(name: str, model: Any, tasks: Sequence[Task]) -> Member:
-    predict: Predict
-    context, fingerprint = tasks[0].context, getattr(model, "fingerprint", None)
-    if isinstance(model, str | Path) and model == "linear":
-        model = fit_linear(tasks)
-    elif isinstance(model, str | Path) and model not in (*BUNDLED_FOLDERS, *BASELINES):
-        if Path(model).is_file():
-            saved = SavedForecasts(Path(model), len(tasks))
-            return Member(name, {"kind": "saved"}, saved.digest, saved)
+def make_member(model: Any, tasks: Sequence[FusionTask] = (), context: int | None = None) -> Member:
+    """From a name, a folder, a table of forecasts, or whatever a `Forecaster` wraps.
+
+    A closed form becomes a network, so that a checkpoint can hold it. `context` limits what it reads.
+    """
+    source = folder = None
+    if isinstance(model, str) and model == "linear" and tasks:
+        training = [values[task.counted] for task in tasks for values in task.training]
+        model = Linear.fit(training, max(task.horizon for task in tasks), tasks[0].context)
+    elif isinstance(model, str | Path) and model not in BASELINES:
+        if Path(model).is_file() and model != BUNDLED:
+            return Member(None, table=SavedForecasts(Path(model), len(tasks)))
         folder = find_folder(model)
-        fingerprint = digest_files([*folder.glob("config.json"), *folder.glob("model*.safetensors")])
+        source = None if folder == Path(model).expanduser() else str(model)
+        model = Forecaster.from_pretrained(model, device=str(Ranks().device))
     forecaster = as_forecaster(model)
-    method, limit = forecaster.method, min(forecaster.context_length or context, context)
-    seasons = [forecaster.season] if forecaster.season else [task.series.season for task in tasks]
-
-    if (network := as_network(method, limit, sorted(set(seasons)))) is not None:
-        _require_columns(name, network.config, tasks)
-        return _network_member(name, network, limit)
-    if isinstance(method, Statistical):
-        season = _commonest_season(name, seasons)
-        entry = {"kind": "built-in", "model": method.name, "season": season, "context_length": limit}
-        predict = MethodMember(method, season, limit, quantiles=False)
-        return Member(name, entry, json.dumps([entry, version("statsforecast")]), predict, True)
-    if fingerprint is None:
-        logger.info('"%s" has no `fingerprint`, so its stored forecasts will not be reused.', name)
-    identity = (
-        None if fingerprint is None else json.dumps([type(model).__qualname__, str(fingerprint), limit])
-    )
-    predict = as_member(forecaster, quantiles=False)
-    return Member(name, {"kind": "object"}, identity, predict, forecaster.has_quantiles, outsider=forecaster)
-
-
-def fit_linear(tasks: Sequence[Task]) -> Forecaster:
-    training = [values[task.counted] for task in tasks for values in task.training]
-    return Forecaster(Linear.fit(training, max(task.horizon for task in tasks), tasks[0].context))
+    method, season, limit = forecaster.method, forecaster.season, shortest(forecaster.context_length, context)
+    seasons = [season] if season else [task.series.season for task in tasks]
+    if isinstance(method, Bundled):
+        source, folder = BUNDLED, method.folder
+    elif isinstance(method, Linear):
+        steps, horizon = method.weights.shape
+        linear = LinearModel(
+            LinearConfig(context_length=steps, prediction_length=horizon, quantile_levels=DECILES)
+        )
+        linear.set_solution(torch.from_numpy(method.weights), torch.from_numpy(method.error_deciles))
+        method = Checkpoint(linear.eval())
+    elif isinstance(method, Naive) or (isinstance(method, SeasonalNaive) and seasons):
+        seasons = [1] if isinstance(method, Naive) else sorted(set(seasons))
+        steps = limit or max(LONGEST_NAIVE_PAST, 4 * seasons[-1])
+        config = SeasonalNaiveConfig(seasons, context_length=steps, quantile_levels=DECILES)
+        method = Checkpoint(SeasonalNaiveModel(config).eval())
+    elif isinstance(method, Statistical | SeasonalNaive):
+        source, season = method.name, Counter(seasons or [None]).most_common(1)[0][0]
+        if context and len(set(seasons)) > 1:
+            warn(f'The files have different seasons, and "{source}" takes {season} for all. Pass --season.')
+    return Member(method, source, folder, season, limit)
 
 
-def as_member(model: Any, quantiles: bool = True) -> Predict:
-    """For a fusor to call: a `Forecaster`, or whatever one can be made from."""
-    model = as_forecaster(model)
-    return MethodMember(model.method, model.season, model.context_length, quantiles)
+def fingerprint(member: Member) -> str | None:
+    """It changes whenever the member's forecasts may, timeloom's code aside. None if nothing tells."""
+    model: Any = getattr(member.method, "model", member.method)
+    parts: list[Any]
+    if member.table:
+        parts = [member.table.path]
+    elif member.folder:
+        parts = [
+            *model_files(member.folder),
+            isinstance(member.method, Chronos) and version("chronos-forecasting"),
+        ]
+    elif member.source:
+        parts = [member.source, version("statsforecast")]
+    elif isinstance(member.method, Checkpoint):
+        weights = (
+            each.cpu().flatten().contiguous().view(torch.uint8).numpy()
+            for each in model.state_dict().values()
+        )
+        parts = [model.config.to_json_string(), *weights]
+    elif getattr(model, "fingerprint", None) is not None:
+        parts = [type(model).__qualname__, str(model.fingerprint)]
+    else:
+        return None
+    return digest(*parts, member.season, member.context_length)
+
+
+def train_member(entry: ZooEntry, tasks: Sequence[FusionTask], zoo: Path) -> Path:
+    """The member's checkpoint inside `zoo`, named after all that decides it. An unfinished one resumes."""
+    files, splits = [task.series for task in tasks], [str(task.split) for task in tasks]
+    scored = sorted({task.series.variates[row] for task in tasks for row in task.scored})
+    shape: dict[str, Any] = {"context": tasks[0].context, "horizon": max(task.horizon for task in tasks)}
+    name = entry.architecture or entry.method
+    sources = sorted((BUILT_IN / ("adapt" if entry.method else "train")).glob("*.yaml"))
+    sources += model_files(find_folder(entry.base)) if entry.method else []
+    data = [(digest_series(each), each.season) for each in files]
+    folder = zoo / f"{name}-{digest(entry, scored, splits, shape, data, *sources)[:12]}"
+    if (folder / "config.json").exists():
+        return folder
+    overrides = {"training.trackers": [], "training.keep_saves": 1, "data.scored": scored}
+    overrides |= ({"training.steps": entry.steps} if entry.steps else {}) | entry.overrides
+    if entry.method:
+        # The gate learns from the validation part, so no member may have trained on it.
+        overrides = (
+            {"criterion": "mse"}
+            | overrides
+            | {"regression.covariates": False, "periods": 1, "retrain": False}
+        )
+        adapt(
+            files[0],
+            entry.method,
+            model=entry.base,
+            split=splits[0],
+            overrides=overrides,
+            output=folder,
+            **shape,
+        )
+    else:
+        train_from_scratch(
+            files, name, split=splits, quantiles=True, overrides=overrides, output=folder, **shape
+        )
+    return folder
+
+
+def _distinct(pairs: Sequence[Sequence[Any]]) -> dict[str, Any]:
+    if repeated := ", ".join(name for name, count in Counter(name for name, _ in pairs).items() if count > 1):
+        raise TimeloomError(f"several members are called {repeated}. Name each, as in --model NAME=FOLDER.")
+    return {name: model for name, model in pairs}  # noqa: C416
 
 
 def _name_of(model: Any) -> str:
@@ -121,61 +181,3 @@ def _name_of(model: Any) -> str:
         path = Path(model)
         return path.stem if path.is_file() else path.resolve().name
     return _name_of(model.name) if isinstance(model, Forecaster) else Forecaster(model).name
-
-
-def as_network(method: Any, context: int, seasons: list[int]) -> Any:
-    """The method as a model that a checkpoint can carry, or None."""
-    if isinstance(method, Checkpoint | Bundled) and method.model.config.model_type in NETWORKS:
-        return method.model
-    if isinstance(method, SeasonalNaive | Naive):
-        seasons = [1] if isinstance(method, Naive) else seasons
-        return SeasonalNaiveModel(
-            SeasonalNaiveConfig(seasons, context_length=context, quantile_levels=DECILES)
-        )
-    if isinstance(method, Linear):
-        steps, horizon = method.weights.shape
-        linear = LinearModel(
-            LinearConfig(context_length=steps, prediction_length=horizon, quantile_levels=DECILES)
-        )
-        linear.set_solution(torch.from_numpy(method.weights), torch.from_numpy(method.error_deciles))
-        return linear
-    return None
-
-
-def _require_columns(name: str, config: Any, tasks: Sequence[Task]) -> None:
-    """An adapted model may be tied to the columns of its file."""
-    if getattr(config, "covariates", None):
-        raise TimeloomError(
-            f'"{name}" reads covariates, whose effects a fusion fits itself. Adapt it without them.'
-        )
-    for task in tasks:
-        if (own := tuple(getattr(config, "variates", ()))) and own != task.series.variates:
-            raise TimeloomError(
-                f'"{name}" was adapted to the columns {listed(own)}, in that order, and '
-                f"{task.series.name} has {listed(task.series.variates)}. Adapt it to this file."
-            )
-
-
-def _network_member(name: str, network: Any, context: int) -> Member:
-    settings = json.loads(network.config.to_json_string())
-    settings = {key: value for key, value in settings.items() if key not in _INCIDENTAL_SETTINGS}
-    entry = {"kind": "network", "config": settings, "context_length": context}
-    digest = network_digest(network, json.dumps(entry, sort_keys=True))
-    has_quantiles = len(network.config.quantile_levels) > 1
-    predict = NetworkMember(network.eval(), context)
-    return Member(name, entry, digest, predict, has_quantiles, network)
-
-
-def network_digest(network: Any, settings: str) -> str:
-    digest = hashlib.sha256(settings.encode())
-    for weights in network.state_dict().values():
-        digest.update(weights.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
-    return digest.hexdigest()
-
-
-def _commonest_season(name: str, seasons: Sequence[int]) -> int:
-    [(season, count)] = Counter(seasons).most_common(1)
-    if count < len(seasons):
-        message = f'The files have different seasons, and "{name}" takes {season} for all. Pass --season.'
-        warnings.warn(message, TimeloomWarning, stacklevel=2)
-    return season

@@ -1,8 +1,6 @@
 """The meta-training set: each window's meta-features, every member's forecast, and what happened."""
 
-import uuid
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -11,16 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fuse.members import Member
-from fuse.saved import SavedForecasts, look_up
-from fuse.store import Entry, Store
-from fuse.tasks import Part, Task
+from fuse.members import fingerprint
+from fuse.saved import look_up
+from fuse.store import Store, StoredArray
+from fuse.tasks import FusionTask, TaskPart
 from modeling.fusor.baselines import last_observed
 from modeling.fusor.features import FEATURE_NAMES, pooled, variate_features
-from modeling.fusor.members import Predict, attempt, screen
-from timeloom.errors import TimeloomWarning
+from modeling.fusor.members import NetworkMember, run_member, screen
+from timeloom.effects import Scope
+from timeloom.errors import warn
+from timeloom.forecasters.exogenous import with_effects
+from timeloom.forecasters.fusion.assembly import MethodMember, network_of
+from timeloom.forecasters.fusion.members import Member, digest
 from timeloom.forecasters.method import Prediction, Request
-from timeloom.forecasters.standing_in import with_effects
 from timeloom.series.panel import Panel
 from timeloom.training.windows import WindowSet
 
@@ -31,11 +32,11 @@ CHUNK_POINTS = 2**16  # Steps of past and future that are held at once.
 class MetaSet:
     """One part of one file, read from the store in the units of its training part."""
 
-    task: Task
-    part: Part
-    features: Entry
-    truth: Entry  # Each variate's last value, and then its future.
-    forecasts: dict[str, Entry]
+    task: FusionTask
+    part: TaskPart
+    features: StoredArray
+    truth: StoredArray  # Each variate's last value, and then its future.
+    forecasts: dict[str, StoredArray]
     numbers: np.ndarray
     each_variate: bool = True
     importance: float = 1.0  # The factor on its loss.
@@ -83,19 +84,21 @@ class MetaSet:
 
 
 @torch.no_grad()
-def collect(
-    store: Store, task: Task, part: Part, members: Sequence[Member], each_variate: bool = True
+def collect_meta_set(
+    store: Store, task: FusionTask, part: TaskPart, members: Mapping[str, Member], each_variate: bool = True
 ) -> MetaSet:
     """Compute whatever the store lacks. `part` must have a window."""
-    windows, source = part.windows, task.series.name
+    windows, series, faults = part.windows, task.series, {}
     chunk = max(CHUNK_POINTS // (windows.variates * (task.context + task.horizon)), 1)
 
-    def stored(
-        key: dict[str, Any], row: tuple[int, ...], compute: Callable[..., Tensor], label: str
-    ) -> Entry:
-        entry = store.entry({"windows": part.digest, **key}, (len(windows), *row))
-        entry.fill(lambda numbers: compute(numbers, **windows.take(numbers)), chunk, f"{source}: {label}")
-        return entry
+    def stored(label: str, width: int, compute: Callable[..., Tensor], **key: Any) -> StoredArray:
+        shape, key = (
+            (len(windows), windows.variates, width),
+            {"windows": part.digest, **(key or {"holds": label})},
+        )
+        return store.fill(
+            key, shape, lambda at: compute(at, **windows.take(at)), chunk, f"{series.name}: {label}"
+        )
 
     def features(numbers: np.ndarray, past_values: Tensor, future_values: Tensor) -> Tensor:
         seen = past_values.clone()
@@ -112,59 +115,42 @@ def collect(
         values = torch.cat([last, future_values], -1)
         return part.standardize(numbers, values.where(last.isfinite() & values.isfinite(), torch.nan))
 
-    meta_set = MetaSet(
-        task,
-        part,
-        stored({"holds": "features"}, (windows.variates, len(FEATURE_NAMES)), features, "features"),
-        stored({"holds": "truth"}, (windows.variates, 1 + task.horizon), truth, "targets"),
-        {},
-        np.arange(len(windows)),
-        each_variate,
-    )
-    for member in members:
-        run, shape = _MemberRun(member, task, part), (windows.variates, task.horizon)
-        meta_set.forecasts[member.name] = stored(run.key, shape, run, member.name)
-        if dropped := meta_set.dropped(member.name):
-            warnings.warn(
-                f'{source}: "{member.name}" gave no forecast for {dropped:,} of {len(windows):,} windows'
-                f"{f' ({run.fault})' if run.fault else ''}. It is dropped there, and others take its weight.",
-                TimeloomWarning,
-                stacklevel=2,
+    def forecasts(name: str, source: Any, numbers: np.ndarray, past_values: Tensor, **_: Tensor) -> Tensor:
+        def run(places: np.ndarray, past: Tensor) -> Tensor:
+            result = run_member(source, past, task.horizon, **windows.inputs(numbers[places], source))
+            faults[name] = faults.get(name) or result.fault
+            return result.point
+
+        if members[name].table:
+            point = torch.tensor(look_up(source, windows, numbers))
+        else:
+            point = _with_effects(run, windows, numbers, past_values)
+        # What float32 cannot hold would be stored as infinite.
+        return screen(past_values, part.standardize(numbers, screen(past_values, point).point).float()).point
+
+    shared = stored("features", len(FEATURE_NAMES), features), stored("targets", 1 + task.horizon, truth)
+    meta_set = MetaSet(task, part, *shared, {}, np.arange(len(windows)), each_variate)
+    for name, member in members.items():
+        key = {"member": fingerprint(member)}
+        if member.table:  # It is matched by labels, which the digest of the values does not cover.
+            labels = [(item.id, *map(str, item.timestamps[:2])) for item in series.items]
+            key["labels"] = digest(series.name, series.variates, labels)
+        source = member.table.index(series) if member.table else point_forecaster(member)
+        meta_set.forecasts[name] = stored(name, task.horizon, partial(forecasts, name, source), **key)
+        if dropped := meta_set.dropped(name):
+            fault = f" ({faults[name]})" if faults.get(name) else ""
+            warn(
+                f'{series.name}: "{name}" gave no forecast for {dropped:,} of {len(windows):,} windows'
+                f"{fault}. It is dropped there, and others take its weight."
             )
     return meta_set
 
 
-class _MemberRun:
-    """One member on one part."""
-
-    def __init__(self, member: Member, task: Task, part: Part) -> None:
-        self.source, self.part, self.fault = member.source, part, ""
-        self.key: dict[str, Any] = {"holds": "forecasts", "member": member.fingerprint or uuid.uuid4().hex}
-        if isinstance(self.source, SavedForecasts):
-            series = task.series
-            self.saved = self.source.index(series)
-            # A table is matched by labels, which the digest of the values does not cover.
-            items = [(item.id, *map(str, item.timestamps[:2])) for item in series.items]
-            self.key["labels"] = uuid.uuid5(
-                uuid.NAMESPACE_OID, repr((series.name, series.variates, items))
-            ).hex
-
-    def __call__(self, numbers: np.ndarray, past_values: Tensor, future_values: Tensor) -> Tensor:
-        if isinstance(self.source, SavedForecasts):
-            result = screen(past_values, torch.tensor(look_up(self.saved, self.part.windows, numbers)))
-        else:
-            run = partial(self._attempt, self.source, self.part.windows.inputs(numbers, self.source))
-            result = screen(past_values, _with_effects(run, self.part.windows, numbers, past_values))
-        # What float32 cannot hold would be stored as infinite.
-        return screen(past_values, self.part.standardize(numbers, result.point).float()).point
-
-    def _attempt(
-        self, member: Predict, inputs: dict[str, Tensor], places: np.ndarray, past: Tensor
-    ) -> Tensor:
-        own = {name: values[places] for name, values in inputs.items()}
-        result = attempt(member, past, self.part.windows.horizon, **own)
-        self.fault = self.fault or result.fault
-        return result.point
+def point_forecaster(member: Member) -> Callable[..., Any]:
+    """The member as the fused checkpoint will run it."""
+    if (network := network_of(member)) is None:
+        return MethodMember(member, quantiles=False)
+    return NetworkMember(network.eval(), member.context_length or network.config.context_length)
 
 
 def _with_effects(
@@ -176,10 +162,9 @@ def _with_effects(
         return run(places, past)
 
     def on_remainder(remainder: Panel) -> Prediction:
-        return Prediction.point_only(
-            run(remainder.number, torch.from_numpy(remainder.recent(windows.context))).numpy()
-        )
+        pasts = torch.from_numpy(remainder.recent(windows.context))
+        return Prediction.point_only(run(remainder.number, pasts).numpy())
 
     panel = replace(whole.windows(*windows.locate(numbers)), number=places)
     request = Request(windows.horizon, season=panel.season)
-    return torch.from_numpy(with_effects(on_remainder, panel, request, calendar=False).point)
+    return torch.from_numpy(with_effects(on_remainder, panel, request, Scope(calendar=False)).point)

@@ -1,14 +1,19 @@
-"""The settings of a fusion. docs/fusion.md describes each key."""
+"""The settings of a fusion, on files and on a corpus. docs/fusion.md describes each key."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from timeloom.errors import TimeloomError
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from timeloom.errors import TimeloomError, suggest
+from timeloom.forecasters.fusion.built_in import BUILT_IN as BUILT_IN_MEMBERS
+from timeloom.forecasters.fusion.features import feature_names
 from timeloom.recipes import BUILT_IN, RecipeSource, dotted_keys, load_recipe, read_recipe
 from timeloom.training.config import TrainingConfig
 
 FeatureGroup = Literal["statistical", "temporal", "spectral", "multivariate"]
+Share = Annotated[float, Field(ge=0, lt=1)]
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class ZooEntry:
 
 
 @dataclass(frozen=True)
-class DataConfig:
+class FileSettings:
     """`horizon` and `split` are one for all files, or one for each."""
 
     horizon: int | tuple[int, ...] | None = None
@@ -44,28 +49,67 @@ class DataConfig:
 
 
 @dataclass(frozen=True)
-class GateConfig:
+class WindowGateSettings:
     # On the squared weights of the features. Of several, the best on held-out validation windows is taken.
-    penalties: tuple[float, ...] = (1.0, 0.1, 0.03, 0.01)
+    penalties: Annotated[tuple[NonNegativeFloat, ...], Field(min_length=1)] = (1.0, 0.1, 0.03, 0.01)
     each_variate: bool = True  # The paper gives all the variates of a window the same weights.
-    huber_delta: float = 1.0
-    batch_size: int = 32
+    huber_delta: PositiveFloat = 1.0
+    batch_size: PositiveInt = 32
     feature_groups: tuple[FeatureGroup, ...] = ("statistical", "temporal", "spectral", "multivariate")
-
-    def __post_init__(self) -> None:
-        if min(self.penalties, default=-1) < 0:
-            raise TimeloomError("fusor.penalties must hold one or more numbers, none below 0.")
-        if self.huber_delta <= 0 or self.batch_size < 1:
-            raise TimeloomError("fusor.huber_delta and fusor.batch_size must be above 0.")
 
 
 @dataclass(frozen=True)
 class FuseRecipe:
     members: tuple[str, ...] = ()
     zoo: dict[str, ZooEntry] = field(default_factory=dict)
-    data: DataConfig = field(default_factory=DataConfig)
-    fusor: GateConfig = field(default_factory=GateConfig)
+    data: FileSettings = field(default_factory=FileSettings)
+    fusor: WindowGateSettings = field(default_factory=WindowGateSettings)
     training: TrainingConfig = field(default_factory=TrainingConfig)
+
+
+@dataclass(frozen=True)
+class StepGateSettings:
+    hidden_size: NonNegativeInt = 0  # With 0, the gate is linear.
+    features: tuple[str, ...] | None = None  # All by default. With none, the weights are constant.
+    penalty: NonNegativeFloat = 30.0  # On the weights' squared change, over the number of forecasts.
+    dropout: Share = 0.0  # Of the features, which training hides.
+    reach: Annotated[float, Field(ge=1)] | None = None  # How far a member may stray, in 80% intervals.
+    trust: Annotated[float, Field(gt=0, le=1)] = 1.0  # How much of the way to its blend the gate goes.
+    batch_size: PositiveInt = 512
+
+    def __post_init__(self) -> None:
+        _require_known("gate.features", self.features or (), feature_names(1))
+
+
+@dataclass(frozen=True)
+class CorpusSettings:
+    validation: tuple[str, ...] = ()  # Sets that are only scored.
+    leave_out: tuple[str, ...] = ()
+    draws: PositiveInt = 4  # From each set. Each has its own horizon and context.
+    validation_draws: PositiveInt = 2
+    points: PositiveInt = 2**16  # About how many steps of past the windows of a draw hold.
+    most_forecasts: PositiveInt = 192  # In a draw.
+    longest_context: PositiveInt = 2048
+    synthetic_share: Share = 0.1  # Of training, for the sets whose names start with "synthetic".
+
+
+@dataclass(frozen=True)
+class CorpusRecipe:
+    """A first gate over `model` and built-in `members`, or a further one that adds `others` to a `fusor`."""
+
+    model: str = "bundled"
+    members: tuple[str, ...] = ()
+    fusor: str | None = None
+    others: dict[str, str] = field(default_factory=dict)
+    by_name: bool = False  # Keep no copy of a network that has a name, as the fusors that ship do.
+    data: CorpusSettings = field(default_factory=CorpusSettings)
+    gate: StepGateSettings = field(default_factory=StepGateSettings)
+    training: TrainingConfig = field(default_factory=TrainingConfig)
+
+    def __post_init__(self) -> None:
+        _require_known("members", self.members, list(BUILT_IN_MEMBERS))
+        if bool(self.members) == bool(self.others) or bool(self.fusor) != bool(self.others):
+            raise TimeloomError("Give either members, or a fusor and the others to add to it.")
 
 
 def load_fuse_recipe(recipe: RecipeSource | None, overrides: Mapping[str, Any]) -> FuseRecipe:
@@ -73,3 +117,9 @@ def load_fuse_recipe(recipe: RecipeSource | None, overrides: Mapping[str, Any]) 
     changes = {} if recipe is None else dotted_keys(read_recipe(recipe, "fuse"))
     defaults = read_recipe(BUILT_IN / "fuse" / "default.yaml", "fuse")
     return load_recipe(FuseRecipe, defaults, "fuse", {**changes, **overrides})
+
+
+def _require_known(key: str, given: tuple[str, ...], known: list[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise TimeloomError(f'{key} has "{name}", which is unknown. {suggest(name, known)}')

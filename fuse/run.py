@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from timeloom.commands import add_files_flags, add_set_flag, run_script
-from timeloom.errors import TimeloomError
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags, reading_options
 
@@ -27,11 +26,7 @@ def add_fusing_flags(parser: argparse.ArgumentParser) -> None:
     add("--stride", type=int, metavar="N", help="take every Nth validation and test window")
     add("--score", action="append", metavar="COLUMN", help="count only this target's errors; may be repeated")
     add("--known", action="append", metavar="COLUMN", help="a covariate known in advance; may be repeated")
-    add(
-        "--fusor",
-        metavar="DIR",
-        help="tune `fused` or `fused-large`, or take another fused checkpoint's gate",
-    )
+    add("--fusor", metavar="DIR", help="tune `fused` or `fused-large`, or take another fusion's gate")
     add("--ablation", action="store_true", help="also score a fusor without each group of features")
     add("--store", metavar="DIR", help="where the members' forecasts are kept (default: store in --output)")
     recipes = (", ".join(built_in_names(kind)) for kind in ("fuse", "fusors"))
@@ -41,59 +36,25 @@ def add_fusing_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if len(arguments.files) == 1 and Path(arguments.files[0]).is_dir():
-        return _run_on_corpus(arguments)
     from fuse.fusion import fuse
     from fuse.members import named_by_flags
     from timeloom.series import read_series
-
-    shorthands = {"data.stride": arguments.stride, "data.scored": arguments.score}
-    result = fuse(
-        [read_series(file, **reading_options(arguments)) for file in arguments.files],
-        named_by_flags(arguments.model),
-        horizon=arguments.horizon,
-        context=arguments.context,
-        split=arguments.split,
-        known=arguments.known,
-        output=arguments.output,
-        with_zoo=arguments.with_zoo,
-        fusor=arguments.fusor,
-        ablation=arguments.ablation,
-        store=arguments.store,
-        recipe=arguments.config,
-        overrides=parse_overrides(arguments.set) | {k: v for k, v in shorthands.items() if v is not None},
-    )
-    print(*result.comparisons, sep="\n\n")
-    plots = ", weights.png, features.png, ensembles.png" * hasattr(result.model, "config")
-    print(f"\n{arguments.output}: the checkpoint{plots} and metrics.json")
-
-
-def _run_on_corpus(arguments: argparse.Namespace) -> None:
-    for flag in (
-        "horizon",
-        "context",
-        "model",
-        "with_zoo",
-        "stride",
-        "score",
-        "known",
-        "fusor",
-        "ablation",
-        "split",
-    ):
-        if getattr(arguments, flag):
-            raise TimeloomError(
-                f"{arguments.files[0]} is a folder, so it is read as a corpus, which takes no "
-                f"--{flag.replace('_', '-')}. Give files, or use --config and --set."
-            )
-    from fuse.gated.across import fuse_corpus
     from timeloom.training.ranks import Ranks
 
-    recipe, overrides, ranks = arguments.config or "fused", parse_overrides(arguments.set), Ranks()
-    result = fuse_corpus(arguments.files[0], arguments.output, recipe, overrides, store=arguments.store)
-    ranks.leave()
+    files, options = arguments.files, reading_options(arguments)
+    is_corpus = len(files) == 1 and Path(files[0]).is_dir()
+    passed = ("horizon", "context", "split", "known", "output", "with_zoo", "fusor", "ablation", "store")
+    shorthands = {"data.stride": arguments.stride, "data.scored": arguments.score}
+    result = fuse(
+        files[0] if is_corpus else [read_series(file, **options) for file in files],
+        named_by_flags(arguments.model),
+        recipe=arguments.config,
+        overrides=parse_overrides(arguments.set) | {k: v for k, v in shorthands.items() if v is not None},
+        **{name: getattr(arguments, name) for name in passed},
+    )
+    (ranks := Ranks()).leave()
     if ranks.is_main:
-        print(result)
+        print(*result.comparisons, f"{arguments.output} holds the checkpoint and its scores.", sep="\n\n")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fuse.store import digest_files
 from timeloom.errors import TimeloomError
 from timeloom.series import Series, SeriesSet
 from timeloom.training.windows import WindowSet
@@ -13,7 +12,7 @@ from timeloom.training.windows import WindowSet
 
 class SavedForecasts:
     def __init__(self, path: Path, files: int) -> None:
-        self.path, self.digest = path, digest_files([path])
+        self.path = path
         try:
             is_parquet = path.suffix == ".parquet"
             table = (

@@ -1,6 +1,5 @@
 """A file with its horizon and split, and the windows of its validation and test parts."""
 
-import hashlib
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fuse.recipe import DataConfig
+from fuse.recipe import FileSettings
 from timeloom.errors import TimeloomError
+from timeloom.forecasters.fusion.members import digest
 from timeloom.series import SeriesSet, Split
 from timeloom.series.limits import check_horizon
 from timeloom.training.windows import Timeline, WindowSet, one_for_each, scored_rows
@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 LONGEST_DEFAULT_CONTEXT = 512
 
 
-class Part(NamedTuple):
+class TaskPart(NamedTuple):
     windows: WindowSet  # In the user's units.
     digest: str  # Of the windows, and of every row up to their last. Later rows do not change it.
 
@@ -33,7 +33,7 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class FusionTask:
     series: SeriesSet
     split: Split
     context: int
@@ -51,11 +51,11 @@ class Task:
         return [item.values[:, : self._rows(item).train.stop] for item in self.series.items]
 
     @cached_property
-    def validation(self) -> Part:
+    def validation(self) -> TaskPart:
         return self._part([self._rows(item).validation for item in self.series.items])
 
     @cached_property
-    def test(self) -> Part:
+    def test(self) -> TaskPart:
         return self._part([self._rows(item).test for item in self.series.items])
 
     @cached_property
@@ -63,24 +63,19 @@ class Task:
         return Timeline(self.series, [self._rows(item).train for item in self.series.items], False)
 
     def _rows(self, item: Any) -> Any:
-        return self.split.parts(
-            item.length, f"{self.series.name} ({item.id})" if item.id else self.series.name
-        )
+        return self.split.parts(item.length, self.series.name + f" ({item.id})" * bool(item.id))
 
-    def _part(self, rows: Sequence[range]) -> Part:
+    def _part(self, rows: Sequence[range]) -> TaskPart:
         origins = [range(max(each.start, 1), each.stop - self.horizon + 1, self.stride) for each in rows]
-        trained = [values.shape for values in self.training]
-        shape = origins, trained, self.context, self.horizon, self._timeline.panel.periods[0].tolist()
-        digest = hashlib.sha256(repr(shape).encode())
-        for item, each in zip(self.series.items, rows, strict=True):
-            digest.update(item.values[:, : each.stop].tobytes())
-            if self.series.known_covariates and item.covariates is not None:
-                digest.update(repr((self.series.known_covariates, self.series.covariates)).encode())
-                digest.update(item.covariates[:, : each.stop].tobytes())
-        return Part(WindowSet(self._timeline, origins, self.context, self.horizon), digest.hexdigest())
+        known, shapes = self.series.known_covariates, [values.shape for values in self.training]
+        settings = origins, shapes, self.context, self.horizon, self._timeline.panel.periods[0].tolist()
+        seen = [item.until(each.stop) for item, each in zip(self.series.items, rows, strict=True)]
+        values = [each for item in seen for each in (item.values, item.covariates if known else None)]
+        windows = WindowSet(self._timeline, origins, self.context, self.horizon)
+        return TaskPart(windows, digest(settings, known and (known, self.series.covariates), *values))
 
 
-def plan_tasks(files: Sequence[SeriesSet], data: DataConfig) -> list[Task]:
+def plan_tasks(files: Sequence[SeriesSet], data: FileSettings) -> list[FusionTask]:
     if data.horizon is None:
         raise TimeloomError("--horizon is missing. Give the number of steps to forecast.")
     horizons = one_for_each(data.horizon, len(files), "horizon")
@@ -90,7 +85,7 @@ def plan_tasks(files: Sequence[SeriesSet], data: DataConfig) -> list[Task]:
     scored = [data.scored] if isinstance(data.scored, str) else list(data.scored)
     tasks = []
     for series, split, horizon, rows in zip(files, splits, horizons, scored_rows(files, scored), strict=True):
-        tasks.append(Task(series, split, context, horizon, data.stride, rows))
+        tasks.append(FusionTask(series, split, context, horizon, data.stride, rows))
         if not len(tasks[-1].validation.windows):
             size = len(split.parts(max(item.length for item in series.items)).validation)
             raise TimeloomError(

@@ -21,10 +21,10 @@ from pretrain.synthetic import generate_with_periods
 from pretrain.synthetic.dated import STEPS
 from timeloom.commands import add_set_flag, run_script
 from timeloom.errors import TimeloomError
-from timeloom.evaluation.suites.layout import Item, write_items
 from timeloom.files import replacing
 from timeloom.periods import calendar_periods
 from timeloom.recipes import convert, override, parse_overrides, read_recipe
+from timeloom.series.packed import Item, write_items
 
 SYNTHETIC = {96: 1500, 600: 600, 2400: 400}  # How many series of each length.
 _SEED = 0x5EED  # Pretraining seeds its generators with several numbers, and so never with this.

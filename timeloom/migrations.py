@@ -5,7 +5,7 @@ Checkpoints, recipes, saves and run folders share one version. Nothing here writ
 | format | since then |
 | --- | --- |
 | 1 | Saves are sharded, run folders say whose they are, and models get the calendar's effects unasked. |
-| 2 | A config spells out what its version implied, and adaptation is judged by the pinball loss. |
+| 2 | A config spells out its version's rules, adapting goes by pinball loss, and fusors hold members. |
 """
 
 import json
@@ -61,7 +61,7 @@ def migrate_config(stored: Any, source: str | Path = "the checkpoint") -> Any:
         return settings
     version, kind = check_version(settings["format_version"], source), settings["model_type"]
     if kind == "gated_fusor":
-        return settings
+        settings = _as_step_fusor(settings, source)
     if version == 1:
         settings["calendar_effects"] = False
         if kind == "adapted_forecaster":
@@ -160,6 +160,29 @@ def with_bundled(value: Any, name: str, key: Any = None) -> Any:
     if isinstance(value, list):
         return [with_bundled(item, name, key) for item in value]
     return name if key in _NAMING_A_MODEL and isinstance(value, str) and value == BUNDLED else value
+
+
+def _as_step_fusor(stored: dict[str, Any], source: str | Path) -> dict[str, Any]:
+    """A per-step fusor kept each network in a folder of its own. They stay there, as members to be opened."""
+    try:
+        names = [name for gate in stored["gates"][1:] for name in gate["members"]]
+        entries = {"plain": stored["model"]}
+        entries |= {name + " (added)" * (name == "plain"): stored["others"][name] for name in names}
+        members = {
+            name: old
+            if old["kind"] == "object"
+            else {"kind": "built-in", "model": old.get("name", f"members/{place}")}
+            | {key: old[key] for key in ("revision", "sha256") if key in old}
+            for place, (name, old) in enumerate(entries.items())
+        }
+    except (LookupError, TypeError, AttributeError) as error:
+        raise TimeloomError(f"The fusor in {source} is damaged ({error!r}). Copy it again.") from error
+    return {
+        "model_type": "step_fusor",
+        "member_names": [*members],
+        "members": members,
+        "gates": stored["gates"],
+    }
 
 
 def _bundled_of(version: int) -> str:

@@ -1,5 +1,5 @@
 # What `timeloom fuse` does unless told otherwise. Every member here runs without timeloom.
-format_version: 2
+format_version: 3
 members: [bundled, bundled-full, gateformer, time-mosaic, patchtst, patchtsmixer, linear, seasonal-naive]
 # How to make the members that need training. Any of these names may be given to --model.
 zoo:

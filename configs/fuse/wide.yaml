@@ -1,5 +1,5 @@
 # A larger zoo. Theta is fitted anew to every window, so it is slow, and it needs timeloom to forecast.
-format_version: 2
+format_version: 3
 members:
   - bundled
   - bundled-lora

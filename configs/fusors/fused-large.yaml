@@ -1,5 +1,5 @@
 # The fusor that ships as "fused-large". `make fused CORPUS=...` runs this, after fused.yaml.
-format_version: 2
+format_version: 3
 fusor: fused
 others: {chronos-2: amazon/chronos-2}
 data:

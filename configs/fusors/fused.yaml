@@ -1,5 +1,5 @@
 # The fusor that ships as "fused". `make fused CORPUS=...` runs this.
-format_version: 2
+format_version: 3
 model: bundled
 members: [negated, recent, latest, logarithm, coarse, coarser, without-effects, peers, seasonal-naive, seasonal-quantiles, theta, ets, autoregression]
 data:

@@ -34,6 +34,10 @@ class Plan:
         lengths = [item.length for item in self.series.items]
         return int(np.median(lengths) - self.split.validation - self.split.test)
 
+    @property
+    def training(self) -> list[np.ndarray]:
+        return [item.values[:, : self.split.parts(item.length).train.stop] for item in self.series.items]
+
     def forecasts_in(self, rows: float) -> int:
         """How many forecasts of one variate it takes to score a part of so many rows."""
         windows = max((int(rows) - self.horizon) // self.stride + 1, 0)
@@ -85,6 +89,4 @@ def _narrowed(series: SeriesSet, most: int) -> SeriesSet:
 
 
 def _spread(items: list[Series], most: int) -> list[Series]:
-    return [
-        items[index] for index in np.linspace(0, len(items) - 1, min(max(most, 1), len(items)), dtype=int)
-    ]
+    return [items[at] for at in np.linspace(0, len(items) - 1, min(max(most, 1), len(items)), dtype=int)]

@@ -1,16 +1,16 @@
-"""The page that explains a run of `auto`."""
+"""What `auto` found, and the page that explains it."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import torch
+import pandas as pd
 
 from adapt.graph import draw_graph
-from fuse.auto.blends import TUNED
-from fuse.auto.contest import Contest, quietly
-from fuse.auto.plan import Plan
-from fuse.auto.result import AutoResult
-from fuse.auto.trained import GRAPH, MOST_GRAPH_VARIATES
+from fuse.auto.candidates import GRAPH, MOST_GRAPH_VARIATES, TUNED
+from fuse.auto.search import ModelSearch, Outcome, quietly
 from timeloom.errors import listed
 from timeloom.evaluation.page import Section, paragraph, picture, table, write_page
 from timeloom.evaluation.pairs import draw_correlations
@@ -20,39 +20,72 @@ from timeloom.evaluation.report import (
     backtest_section,
     coverage_section,
     leaderboard_section,
+    ranked,
 )
-from timeloom.evaluation.scores import format_figure
-from timeloom.forecasters.folders import BUNDLED
+from timeloom.evaluation.scores import Score, format_figure, format_table
+from timeloom.forecasters.frames import Explanation
+from timeloom.migrations import BUNDLED
 from timeloom.series import SeriesSet
 from timeloom.training.windows import Timeline, WindowSet
 
 
-def write_report(
-    path: Path,
-    series: SeriesSet,
-    result: AutoResult,
-    contest: Contest | None,
-    shares: dict[str, float] | None,
-) -> None:
+@dataclass(frozen=True)
+class AutoResult:
+    """What `auto` found.
+
+    Attributes:
+        model: The winner, which `Forecaster` takes.
+        winner: Its name.
+        verdict: Why it was kept.
+        entries: Each model that was considered, with a note and the seconds that it took.
+    """
+
+    explanation: Explanation
+    model: Any
+    winner: str
+    verdict: str = ""
+    entries: Sequence[Outcome] = ()
+    without_effects: Score | None = None  # The bundled model's backtest, from the targets alone.
+    shares: dict[str, float] | None = None  # The mean weights of the tuned fusor's members.
+
+    @property
+    def forecast(self) -> pd.DataFrame:
+        """As `Forecaster.predict_df` gives it."""
+        return self.explanation.forecast
+
+    @property
+    def scores(self) -> list[Score]:
+        """Of the backtest, best first."""
+        return ranked([entry.score for entry in self.entries if entry.score])
+
+    def metrics(self) -> dict[str, Any]:
+        tried = [{"model": each.name, "seconds": each.seconds, "note": each.note} for each in self.entries]
+        scores = [score.to_dict() for score in self.scores]
+        outcome = {"winner": self.winner, "verdict": self.verdict, "of_no_use": self.explanation.useless}
+        return outcome | {"scores": scores, "tried": tried}
+
+    def summary(self) -> str:
+        return f"{format_table(self.scores)}\n\n{self.verdict}" if self.scores else self.verdict
+
+
+def write_report(path: Path, series: SeriesSet, result: AutoResult, search: ModelSearch | None) -> None:
     sections = [_forecast_section(series, result)]
     if series.covariates or result.explanation.has_holidays or result.explanation.added.any():
         sections.append(_effects_section(series, result))
     scores = {score.model: score for score in result.scores}
-    if contest and (kept := scores.get(result.winner)):
-        rivals = [
-            scores[name] for name in (BUNDLED, "seasonal-naive") if name in scores and name != kept.model
-        ]
+    if search and (kept := scores.get(result.winner)):
+        rivals = [scores[n] for n in (BUNDLED, "seasonal-naive") if n in scores and n != kept.model]
         sections += [
             leaderboard_section(result.scores, kept),
-            backtest_section(contest.plan.sample, [kept, *rivals]),
+            backtest_section(search.plan.sample, [kept, *rivals]),
             coverage_section(result.scores),
         ]
-        if 1 < len(contest.plan.sample.variates) <= MOST_GRAPH_VARIATES:
-            sections.append(_graph_section(contest))
-        if shares:
-            sections.append(_weights_section(shares))
-    if contest:
-        sections.append(_search_section(series, contest))
+        if 1 < len(search.plan.sample.variates) <= MOST_GRAPH_VARIATES:
+            sections.append(_graph_section(search))
+        if result.shares:
+            sections.append(_weights_section(result.shares))
+    if search:
+        sections.append(_search_section(series, search))
     write_page(path, f"Forecast of {series.name}", result.verdict, [*sections, assumptions_section(series)])
 
 
@@ -70,57 +103,40 @@ def _effects_section(series: SeriesSet, result: AutoResult) -> Section:
     explanation, rows = result.explanation, []
     sizes = np.abs(np.nan_to_num(explanation.added))
     level = np.abs(np.nan_to_num(result.forecast["predictions"].to_numpy())).mean() or np.nan
+    kinds = dict.fromkeys(series.known_covariates, "known ahead") | {"holidays": "dates", "calendar": "dates"}
     for place in np.argsort(-sizes.mean(0), kind="stable"):
         name, size = explanation.sources[place], sizes[:, place]
         if size.any():
-            kind = (
-                "dates"
-                if name in ("holidays", "calendar")
-                else "known ahead"
-                if name in series.known_covariates
-                else "up to now"
-            )
+            share = format_figure(size.mean() / level, ".1%")
             rows.append(
-                [
-                    name,
-                    kind,
-                    _amount(size.mean()),
-                    format_figure(size.mean() / level, ".1%"),
-                    _amount(size.max()),
-                ]
+                [name, kinds.get(name, "up to now"), _amount(size.mean()), share, _amount(size.max())]
             )
     header = ["Source", "Read", "Mean size", "Share of the forecast", "Largest"]
-    pieces = [
-        table(header, rows) if rows else paragraph("Nothing but its own past moved a series' forecast.")
-    ]
+    notes = [] if rows else ["Nothing but its own past moved a series' forecast."]
     if explanation.useless:
-        pieces.append(paragraph(f"Found to be of no use: {', '.join(explanation.useless)}."))
+        notes.append(f"Found to be of no use: {', '.join(explanation.useless)}.")
     bundled = next((score for score in result.scores if score.model == BUNDLED), None)
     if bundled and (plain := result.without_effects):
-        figures = format_figure(bundled.mase), format_figure(plain.mase)
-        pieces.append(
-            paragraph(
-                "In the backtest, the bundled model's MASE is {} with the effects, and {} without.".format(
-                    *figures
-                )
-            )
+        notes.append(
+            f"In the backtest, the bundled model's MASE is {format_figure(bundled.mase)} with the effects, "
+            f"and {format_figure(plain.mase)} without."
         )
     if past_only := [name for name in series.covariates if name not in series.known_covariates]:
-        pieces.append(
-            paragraph(f"Only the past of {listed(past_only)} was read. --future gives their next values.")
-        )
+        notes.append(f"Only the past of {listed(past_only)} was read. --future gives their next values.")
+    pieces = [*([table(header, rows)] if rows else []), *map(paragraph, notes)]
     caveat = "An effect is what went with a column in the past, from its usual value. It need not be a cause."
     return Section("What moved the forecast", [*pieces, paragraph(caveat, aside=True)])
 
 
-def _graph_section(contest: Contest) -> Section:
-    plan, graph = contest.plan, contest.candidate(GRAPH)
+def _graph_section(search: ModelSearch) -> Section:
+    plan, graph = search.plan, search.candidate(GRAPH)
     if graph:
-        past = _recent_pasts(plan, min(plan.context, 512), max(256 // len(plan.sample.variates), 2))
-        figure = draw_graph(graph.model.network, None, past, plan.sample.variates)
-        caption = (
-            f"The model called {GRAPH} learned which cycles and leads count, and reads along these edges."
-        )
+        rows = [range(item.length) for item in plan.sample.items]
+        origins = [each[-int(plan.split.test) :] for each in rows]
+        windows = WindowSet(Timeline(plan.sample, rows, False), origins, min(plan.context, 512), 1)
+        past = windows.take(windows.spread(max(256 // len(plan.sample.variates), 2)))["past_values"]
+        figure = draw_graph(graph.forecaster.method.model.network, past, plan.sample.variates)
+        caption = f"The model called {GRAPH} learned which cycles and leads count, and reads along them."
     else:
         figure = draw_correlations(plan.sample)
         caption = "How each pair's changes from one season to the next go together."
@@ -130,13 +146,12 @@ def _graph_section(contest: Contest) -> Section:
 def _weights_section(shares: dict[str, float]) -> Section:
     rows = [[name, f"{share:.0%}"] for name, share in shares.items() if share >= 0.005]
     caption = "The weights differ for each series and each step ahead. The model as it is goes by plain."
-    return Section(
-        "Fusion weights", [table([f"Member of {TUNED}", "Mean weight"], rows), paragraph(caption, aside=True)]
-    )
+    header = [f"Member of {TUNED}", "Mean weight"]
+    return Section("Fusion weights", [table(header, rows), paragraph(caption, aside=True)])
 
 
-def _search_section(series: SeriesSet, contest: Contest) -> Section:
-    plan, split = contest.plan, contest.plan.split
+def _search_section(series: SeriesSet, search: ModelSearch) -> Section:
+    plan, split = search.plan, search.plan.split
     method = f"The backtest is the last {split.test:,} steps of each series, which no model was trained on."
     if plan.can_train:
         method += f" Training stopped on the {split.validation:,} steps before them."
@@ -146,17 +161,9 @@ def _search_section(series: SeriesSet, contest: Contest) -> Section:
     if series.known_covariates:
         method += " Columns that are known in advance were backtested with their recorded values."
     method += " A small lead in one backtest seldom lasts, so only a clear one decides."
-    rows = [[entry.name, f"{entry.seconds:.0f}", entry.note] for entry in contest.entries.values()]
-    return Section(
-        "What was tried", [paragraph(method), table(["Model", "Seconds", "Note"], rows, prose=True)]
-    )
-
-
-def _recent_pasts(plan: Plan, context: int, most: int) -> torch.Tensor:
-    rows = [range(item.length) for item in plan.sample.items]
-    origins = [each[-int(plan.split.test) :] for each in rows]
-    windows = WindowSet(Timeline(plan.sample, rows, False), origins, context, 1)
-    return windows.take(windows.spread(most))["past_values"]
+    rows = [[entry.name, f"{entry.seconds:.0f}", entry.note] for entry in search.entries.values()]
+    tried = table(["Model", "Seconds", "Note"], rows, prose=True)
+    return Section("What was tried", [paragraph(method), tried])
 
 
 def _amount(size: float) -> str:

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from launch.effect_flags import add_effect_flags, effect_options
-from launch.outputs import check_output_files
+from launch.outputs import check_outputs
 from timeloom.series.flags import add_reading_flags, reading_options
 from timeloom.series.limits import check_horizon
 
@@ -22,23 +22,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    started = time.monotonic()
+    started, output = time.monotonic(), arguments.output
     from timeloom.series import read_series
 
     check_horizon(arguments.horizon)
-    inputs = [arguments.file, arguments.future, arguments.holidays]
-    check_output_files({"--output": arguments.output / "forecast.csv"}, inputs)
+    check_outputs(
+        arguments, written=[output / name for name in ("forecast.csv", "report.html", "metrics.json")]
+    )
     options = effect_options(arguments)
     series = read_series(arguments.file, future=arguments.future, **reading_options(arguments))
 
-    from fuse.auto.clock import Clock
-    from fuse.auto.running import run_against
+    from fuse.auto.running import run_from
     from fuse.members import named_by_flags
 
-    output, clock = arguments.output, Clock(arguments.time_limit, started)
+    models = named_by_flags(arguments.model)
     print(
-        run_against(
-            clock, series, arguments.horizon, output, named_by_flags(arguments.model), **options
-        ).summary()
+        run_from(started, arguments.time_limit, series, arguments.horizon, output, models, options).summary()
     )
     print(f"\nThe forecast is {output / 'forecast.csv'}, and {output / 'report.html'} explains it.")

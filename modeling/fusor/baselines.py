@@ -1,4 +1,4 @@
-"""The linear model and seasonal naive in torch, so that a fused checkpoint can carry them."""
+"""The linear model and seasonal naive in torch, so that a checkpoint can hold them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -51,6 +51,8 @@ class SeasonalNaiveModel(ForecastModel):
     """Of several seasons, each series repeats the one over which it has changed least."""
 
     config_class = SeasonalNaiveConfig
+    device, dtype = torch.device("cpu"), torch.float32  # It has no weights to tell them by.
+    takes_effects = False  # A baseline stays plain: no covariate or holiday reaches its forecast.
 
     def __init__(self, config: SeasonalNaiveConfig) -> None:
         super().__init__(config)

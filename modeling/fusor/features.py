@@ -1,10 +1,10 @@
 """TimeFuse's 24 meta-features of a window. docs/fusion.md defines each."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn import functional
-
-from modeling.fusor.stationarity import CRITICAL_VALUE, dickey_fuller_statistic
 
 FEATURE_GROUPS = {
     "statistical": ("mean", "std", "min", "max", "skewness", "kurtosis"),
@@ -21,10 +21,25 @@ FEATURE_GROUPS = {
 }
 FEATURE_NAMES = tuple(name for names in FEATURE_GROUPS.values() for name in names)
 _SHORTEST_WINDOW = 8
+# Where MacKinnon's (1994) approximation of the p-value, which statsmodels also uses, crosses 0.05.
+CRITICAL_VALUE = -2.861593
+_RIDGE = 1e-10  # Keeps the regression solvable for a line, a sine or a constant.
 
 
 def meta_features(windows: Tensor, *, unit_free: bool = False) -> Tensor:
-    """The paper's form, one row for a window: from (batch, variates, time) to (batch, 24)."""
+    """The paper's features of each window: the mean of `variate_features` over its variates.
+
+    Args:
+        windows: (batch, variates, time), with NaN for missing.
+        unit_free: Divide each variate by its root mean square first.
+
+    Returns:
+        (batch, 24) in float64, in the order of `FEATURE_NAMES`.
+
+    Example:
+        >>> meta_features(torch.randn(8, 3, 96)).shape
+        torch.Size([8, 24])
+    """
     return variate_features(windows, unit_free=unit_free).mean(1)
 
 
@@ -53,6 +68,47 @@ def variate_features(windows: Tensor, *, unit_free: bool = False) -> Tensor:
 def pooled(features: Tensor) -> Tensor:
     """Give each variate the mean features of its window, and so the same weights, as the paper does."""
     return features.mean(1, keepdim=True).expand_as(features)
+
+
+def dickey_fuller_statistic(series: Tensor) -> Tensor:
+    """The augmented Dickey-Fuller statistic, with a constant and lags by AIC, of (series, time) z-scores."""
+    count, length = series.shape
+    most_lags = min(math.ceil(12 * (length / 100) ** 0.25), length // 2 - 2)
+    changes = series.diff()
+    lagged = functional.pad(changes, (most_lags, 0)).unfold(-1, length - 1, 1)
+    # The variables of the regression: 1, the level, the changes 1 to most_lags steps ago, the change itself.
+    variables = series.new_empty(count, most_lags + 3, length - 1)
+    variables[:, 0], variables[:, 1], variables[:, -1] = 1, series[:, :-1], changes
+    for lag in range(1, most_lags + 1):
+        variables[:, 1 + lag] = lagged[:, most_lags - lag]
+    early, common = variables[..., :most_lags], variables[..., most_lags:]
+    products = common @ common.mT
+    lags = _choose_lags(products, rows=common.shape[-1])
+
+    # The chosen order is fitted again, with the early rows that only longer orders had to leave out.
+    steps = torch.arange(most_lags, device=series.device)
+    early = early * (steps >= lags[:, None, None])
+    products = products + early @ early.mT
+    used = functional.pad(functional.pad(steps < lags[:, None], (2, 0), value=True), (0, 1), value=True)
+    products = products * (used[:, :, None] & used[:, None])
+    # With the level as the last regressor, its t-statistic can be read off the factor.
+    order = [0, *range(2, most_lags + 2), 1, most_lags + 2]
+    factor = _factorize(products[:, order][:, :, order])
+    freedom = (length - 3 - 2 * lags).to(series.dtype)
+    return (factor[:, -1, -2] / factor[:, -1, -1] * freedom.sqrt()).nan_to_num(0, 0, 0)
+
+
+def _choose_lags(products: Tensor, rows: int) -> Tensor:
+    """The orders are nested, so the last row of one Cholesky factor holds the residuals of them all."""
+    explained = _factorize(products)[:, -1, 2:].square()
+    residuals = explained.flip(-1).cumsum(-1).flip(-1)
+    orders = torch.arange(residuals.shape[-1], device=products.device)
+    return (rows * residuals.log() + 2 * orders).argmin(-1)
+
+
+def _factorize(products: Tensor) -> Tensor:
+    ridge = _RIDGE * torch.eye(products.shape[-1], dtype=products.dtype, device=products.device)
+    return torch.linalg.cholesky_ex(products + ridge).L
 
 
 def _statistical(values: Tensor, scores: Tensor, deviation: Tensor) -> list[Tensor]:

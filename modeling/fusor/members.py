@@ -24,7 +24,7 @@ NETWORKS: dict[str, Any] = {
 }
 
 
-class Attempt(NamedTuple):
+class MemberForecast(NamedTuple):
     """One member's forecasts. A dropped window's point is all NaN, and a variate with no past is 0."""
 
     point: Tensor  # (batch, variates, horizon)
@@ -49,7 +49,7 @@ class NetworkMember:
         return Forecast(point=forecast.point, quantiles=_as_deciles(forecast.quantiles, levels))
 
 
-def attempt(predict: Predict, past: Tensor, horizon: int, **inputs: Tensor) -> Attempt:
+def run_member(predict: Predict, past: Tensor, horizon: int, **inputs: Tensor) -> MemberForecast:
     """Where the member raises, the batch is halved until the windows at fault stand alone."""
     shape = (*past.shape[:2], horizon)
     try:
@@ -58,18 +58,18 @@ def attempt(predict: Predict, past: Tensor, horizon: int, **inputs: Tensor) -> A
             raise ValueError(f"its forecast has shape {tuple(forecast.point.shape)}, not {shape}")
     except Exception as error:  # A member may be anybody's code.
         if len(past) == 1:
-            return Attempt(past.new_full(shape, torch.nan), None, f"{type(error).__name__}: {error}")
-        halves = slice(len(past) // 2), slice(len(past) // 2, None)
-        cut = [{name: values[half] for name, values in inputs.items()} for half in halves]
-        return _joined(
-            [attempt(predict, past[half], horizon, **its) for half, its in zip(halves, cut, strict=True)]
-        )
+            return MemberForecast(past.new_full(shape, torch.nan), None, f"{type(error).__name__}: {error}")
+        halves = [
+            run_member(predict, past[half], horizon, **{name: each[half] for name, each in inputs.items()})
+            for half in (slice(len(past) // 2), slice(len(past) // 2, None))
+        ]
+        return _joined(halves)
     point = forecast.point.to(past)
     offsets = None if forecast.quantiles is None else forecast.quantiles.to(past) - point[..., None]
     return screen(past, point, offsets)
 
 
-def screen(past: Tensor, point: Tensor, offsets: Tensor | None = None) -> Attempt:
+def screen(past: Tensor, point: Tensor, offsets: Tensor | None = None) -> MemberForecast:
     """Drop each window in which a variate that has a past gets anything but finite numbers."""
     present = past.isfinite().any(-1, keepdim=True)
     point = point.where(present, 0)
@@ -77,17 +77,18 @@ def screen(past: Tensor, point: Tensor, offsets: Tensor | None = None) -> Attemp
     if offsets is not None:
         offsets = offsets.where(present[..., None], 0)
         checked = checked + offsets.sum((1, 2, 3))
-    return Attempt(point.where(checked.isfinite()[:, None, None], torch.nan), offsets)
+    return MemberForecast(point.where(checked.isfinite()[:, None, None], torch.nan), offsets)
 
 
-def _joined(parts: Sequence[Attempt]) -> Attempt:
+def _joined(parts: Sequence[MemberForecast]) -> MemberForecast:
     offsets = None
     if any(part.offsets is not None for part in parts):
         unknown = [part.point[..., None].expand(-1, -1, -1, len(DECILES)) for part in parts]
         offsets = torch.cat(
             [u if p.offsets is None else p.offsets for p, u in zip(parts, unknown, strict=True)]
         )
-    return Attempt(torch.cat([part.point for part in parts]), offsets, max(part.fault for part in parts))
+    points, _, faults = zip(*parts, strict=True)
+    return MemberForecast(torch.cat(points), offsets, max(faults))
 
 
 def _as_deciles(quantiles: Tensor, levels: Sequence[float]) -> Tensor:

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fuse.baselines import SELECTION_ROUNDS, forward_selection, portfolio
+from fuse.comparison import SELECTION_ROUNDS, forward_selection, portfolio
 from tests.support.fusion import Recent, cycles, quick_fuse, regimes
 from timeloom import Forecaster
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from fuse import load_fused
-from fuse.training import alternating_batches
+from fuse.window_gate import alternating_batches
 from modeling import AdaptedModel
 from modeling.fusor.features import FEATURE_NAMES
 from tests.support.adapting import shop

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from fuse.members import make_member
-from fuse.metaset import collect
+from fuse.metaset import collect_meta_set
 from fuse.store import Store
-from fuse.tasks import Task
+from fuse.tasks import FusionTask
 from tests.support.fusion import Recent, as_series, cycles, quick_fuse
 from tests.support.time_tracker import small_model
 from timeloom import Forecaster, TimeloomError, TimeloomWarning, read_series
@@ -15,8 +15,10 @@ WINDOWS = 115
 
 
 def stored(folder, model, series=None, split="0.5,0.3,0.2", context=24, horizon=6, stride=1):
-    task = Task(series or cycles(), Split.parse(split), context, horizon, stride)
-    meta_set = collect(Store(folder), task, task.validation, [make_member("member", model, [task])])
+    task = FusionTask(series or cycles(), Split.parse(split), context, horizon, stride)
+    meta_set = collect_meta_set(
+        Store(folder), task, task.validation, {"a": make_member(model, [task], context)}
+    )
     return meta_set.take(np.arange(len(meta_set)))["forecasts"].numpy()
 
 

@@ -41,6 +41,24 @@ def file(tmp_path):
     return str(tmp_path / "sales.csv")
 
 
+def assert_runs_without_timeloom(folder, past):
+    script = [sys.executable, "-c", WITHOUT_TIMELOOM, str(folder), json.dumps(past.tolist())]
+    environment = os.environ | {"HF_MODULES_CACHE": str(folder.parent / "modules")}
+    result = subprocess.run(script, cwd=folder.parent, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    expected = Forecaster.from_pretrained(folder).predict_quantiles(past, 9)
+    np.testing.assert_allclose(json.loads(result.stdout.splitlines()[-1]), expected, atol=1e-3)
+
+
+def test_a_tuned_fusor_holds_its_members_and_runs_without_timeloom(file, tmp_path):
+    output, models = tmp_path / "tuned", ["--model=linear", "--model=seasonal-naive"]
+    main(["fuse", file, "--horizon=6", "--stride=4", "--fusor=fused", *models, f"--output={output}"])
+    assert str(tmp_path) not in "".join(path.read_text() for path in output.glob("*.[jym]*[nld]"))
+    past = cycles(3, 139).items[0].values[:, None] - [[[0]], [[4.5]], [[5]]]
+    past[1], past[2, 0, 100:104] = past[1].clip(0), np.nan
+    assert_runs_without_timeloom(output, past)
+
+
 def test_the_default_zoo_gives_a_checkpoint_that_runs_without_timeloom(file, tmp_path, capsys, monkeypatch):
     output, recipe = tmp_path / "fused", load_fuse_recipe(None, {})
     short = [f"--set=zoo.{name}.steps=2" for name in recipe.zoo]
@@ -54,15 +72,9 @@ def test_the_default_zoo_gives_a_checkpoint_that_runs_without_timeloom(file, tmp
     assert f"Best member on validation: {figures['best_member']} (on test" in table
     assert all(imread(output / f"{name}.png").std() > 0.05 for name in ("weights", "features", "ensembles"))
 
-    past = cycles(length=40).items[0].values[None]
-    script = [sys.executable, "-c", WITHOUT_TIMELOOM, str(output), json.dumps(past.tolist())]
-    environment = os.environ | {"HF_MODULES_CACHE": str(tmp_path / "modules")}
-    result = subprocess.run(script, cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    expected = Forecaster.from_pretrained(output).predict_quantiles(past, 9)
-    np.testing.assert_allclose(json.loads(result.stdout.splitlines()[-1]), expected, atol=1e-3)
+    assert_runs_without_timeloom(output, cycles(length=40).items[0].values[None])
 
-    for name in ("fuse.zoo.adapt", "fuse.zoo.train_from_scratch", "fuse.metaset.attempt"):
+    for name in ("fuse.members.adapt", "fuse.members.train_from_scratch", "fuse.metaset.run_member"):
         monkeypatch.setattr(name, lambda *_, **__: pytest.fail("finished work was repeated"))
     monkeypatch.setattr("fuse.fusion.save_plots", lambda *_: None)
     main(command)

@@ -13,8 +13,7 @@ from transformers import AutoModel
 import modeling
 from adapt.recipe import gather_changes, load_settings
 from adapt.scratch import _load_settings
-from fuse.gated.recipe import FusorRecipe
-from fuse.recipe import load_fuse_recipe
+from fuse.recipe import CorpusRecipe, load_fuse_recipe
 from launch import cli
 from pretrain import pretrain
 from pretrain.recipe import load_pretrain_recipe
@@ -75,7 +74,7 @@ def test_a_copy_of_a_shipped_recipe_still_loads(path):
         case "fuse":
             loaded = load_fuse_recipe(path, {})
         case "fusors":
-            loaded = recipes.load_recipe(FusorRecipe, path, "")
+            loaded = recipes.load_recipe(CorpusRecipe, path, "")
         case "suites":
             loaded = recipes.load_recipe(Suite, path, "")
     assert_keeps(written, loaded)

@@ -10,7 +10,7 @@ from timeloom.forecasters.statistical import STATISTICAL
 from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS, begun_in_format, migrate_config
 
 BASELINES = ("seasonal-naive", "naive", *STATISTICAL, "linear")
-FUSED, FUSED_LARGE, GATED = "fused", "fused-large", "gated_fusor"  # The last is their `model_type`.
+FUSED, FUSED_LARGE = "fused", "fused-large"
 FUSORS = {name: Path(__file__).parents[1] / "fusors" / name for name in (FUSED, FUSED_LARGE)}
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
@@ -85,7 +85,7 @@ def _download(repository: str, revision: str | None, with_code: bool) -> Path:
             super().__init__(*args, **kwargs | {"delay": 1})
 
     patterns = ["config.json", "model*.safetensors*", *(["*.py"] if with_code else [])]
-    patterns += ["members/*/config.json", "members/*/model*.safetensors*"]  # Of a gated fusor.
+    patterns += ["members/*/config.json", "members/*/model*.safetensors*"]  # Of a fused checkpoint.
     try:
         return Path(
             snapshot_download(repository, revision=revision, allow_patterns=patterns, tqdm_class=LateBar)

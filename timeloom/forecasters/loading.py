@@ -5,15 +5,19 @@ torch is imported only for a network that needs it.
 
 import os
 import shutil
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.exported.bundled import load_bundled
 from timeloom.forecasters.exported.runtime import Exported
-from timeloom.forecasters.folders import GATED, find_folder, is_chronos, read_config
+from timeloom.forecasters.folders import find_folder, is_chronos, read_config
 from timeloom.forecasters.foreign import Chronos, Predictor
-from timeloom.forecasters.gated.folder import load_gated
+from timeloom.forecasters.fusion.folder import FUSOR_TYPES, load_fusor
+from timeloom.forecasters.fusion.members import Member
+from timeloom.forecasters.fusion.method import StepFusor
 from timeloom.forecasters.method import Method
 from timeloom.forecasters.naive import Naive, SeasonalNaive
 from timeloom.forecasters.statistical import STATISTICAL, Statistical
@@ -45,15 +49,13 @@ def load_model(
         torch.Size([4, 1, 24])
     """
     folder = find_folder(name_or_path, revision, with_code=trust_remote_code)
-    settings = read_config(folder)
+    if read_config(folder)["model_type"] not in FUSOR_TYPES:
+        return _read_network(folder, "cpu", trust_remote_code)
+    fusor: Any = load_method(folder, "cpu", trust_remote_code=trust_remote_code)
     require_own("modeling")
-    from timeloom.forecasters.gated.model import GatedModel
-    from timeloom.forecasters.networks import read_network
+    from timeloom.forecasters.fusion.assembly import as_model
 
-    if settings["model_type"] == GATED:
-        gated: Any = load_method(folder, "cpu", trust_remote_code=trust_remote_code)
-        return GatedModel(gated, folder)
-    return read_network(folder, trust_remote_code)
+    return as_model(fusor) if isinstance(fusor, StepFusor) else fusor.model
 
 
 def load_method(
@@ -61,8 +63,12 @@ def load_method(
     device: str | None = None,
     revision: str | None = None,
     trust_remote_code: bool = False,
+    members: Mapping[str, Member] | None = None,
 ) -> Method:
-    """What `Forecaster` runs: a baseline by its name, an exported file, or whatever `load_model` takes."""
+    """What `Forecaster` runs: a baseline by its name, an exported file, or whatever `load_model` takes.
+
+    `members` supply or replace those of a fused checkpoint.
+    """
     match name_or_path:
         case "seasonal-naive":
             return SeasonalNaive()
@@ -78,9 +84,11 @@ def load_method(
         return _load_exported(file, device)
     folder = find_folder(name_or_path, revision, with_code=trust_remote_code)
     settings = read_config(folder)
-    if settings["model_type"] == GATED:
-        return load_gated(folder, lambda member: load_method(member, device, None, trust_remote_code))
     device = device or _best_device()
+    read_network = partial(_read_network, folder, device, trust_remote_code)
+    if settings["model_type"] in FUSOR_TYPES:
+        load = partial(load_method, device=device, trust_remote_code=trust_remote_code)
+        return load_fusor(folder, settings, load, read_network, members)
     is_bundled = (name_or_path or BUNDLED) in BUNDLED_FOLDERS
     if is_bundled and str(device) == "cpu" and (method := load_bundled(folder)):
         return method
@@ -90,7 +98,14 @@ def load_method(
 
         (pipeline := read_chronos(folder)).model.to(device)
         return Chronos(pipeline)
-    return as_method(load_model(folder, trust_remote_code=trust_remote_code).to(device))
+    return as_method(read_network())
+
+
+def _read_network(folder: Path, device: str, trust_remote_code: bool) -> "ForecastModel":
+    require_own("modeling")
+    from timeloom.forecasters.networks import read_network
+
+    return read_network(folder, trust_remote_code).to(device)
 
 
 def _best_device() -> str:
@@ -115,8 +130,8 @@ def as_method(model: Any) -> Method:
     """Tell a model's kind without importing torch or chronos to ask."""
     if isinstance(model, Method):
         return model
-    if isinstance(getattr(model, "gated", None), Method):
-        return model.gated
+    if isinstance(getattr(model, "step_fusor", None), Method):
+        return model.step_fusor
     if hasattr(model, "forecast") and hasattr(model, "mixes_variates"):
         from timeloom.forecasters.checkpoint import Checkpoint
 

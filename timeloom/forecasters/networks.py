@@ -14,8 +14,11 @@ from modeling.base import ForecastConfig, ForecastModel
 from modeling.foreign.configuration import FAMILIES
 from modeling.foreign.model import ForeignModel
 from timeloom.errors import TimeloomError
-from timeloom.forecasters.folders import GATED, find_folder, is_chronos, read_config
-from timeloom.forecasters.fused import attach_built_ins
+from timeloom.forecasters.folders import find_folder, is_chronos, read_config
+from timeloom.forecasters.fusion.model import StepFusorConfig, StepFusorModel
+
+AutoConfig.register(StepFusorConfig.model_type, StepFusorConfig)
+AutoModel.register(StepFusorConfig, StepFusorModel)
 
 # Through these, a config can have transformers fetch a kernel, import a package or open a pickle.
 _UNSAFE_SETTINGS = (
@@ -42,7 +45,6 @@ def read_network(folder: Path, trust_remote_code: bool = False) -> ForecastModel
     model = _read_whole(
         AutoModel, folder, config=config, trust_remote_code=not isinstance(config, ForecastConfig)
     )
-    attach_built_ins(model)
     return model.eval()
 
 
@@ -71,11 +73,6 @@ load_timesfm = load_checkpoint
 def build_config(folder: Path, trust_remote_code: bool) -> Any:
     settings = read_config(folder)
     kind, version = settings["model_type"], settings.get("format_version")
-    if kind == GATED:
-        raise TimeloomError(
-            f"{folder} holds a gated fusor, which is no single network. Forecast with it, or tune it with "
-            "`timeloom fuse FILE --fusor`."
-        )
     if not trust_remote_code:
         _refuse_unsafe(settings, folder)
     try:

@@ -8,10 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fuse.auto.choice import choose
-from fuse.auto.clock import OutOfTime, at_most
-from fuse.auto.contest import FAR_LEAD, NEAR_LEAD, Candidate, Entry
 from fuse.auto.plan import make_plan
+from fuse.auto.search import FAR_LEAD, NEAR_LEAD, Candidate, Outcome, OutOfTime, at_most, choose
 from timeloom import evaluate
 from timeloom.series import Series, SeriesSet
 
@@ -63,7 +61,7 @@ class Off:
 
 def entry(name, errors, lead=NEAR_LEAD):
     [score] = evaluate(np.arange(400.0), Off(errors), 1, windows=40, season=1)
-    return Entry(name, "", candidate=Candidate(None, "", least_lead=lead), score=score)
+    return Outcome(name, "", candidate=Candidate(None, "", least_lead=lead), score=score)
 
 
 def test_a_winner_needs_a_lead_that_the_backtest_supports():

@@ -9,8 +9,8 @@ import pytest
 
 from adapt.search import digest_weights
 from fuse import load_fused
-from fuse.auto import auto, trained
-from fuse.auto.clock import OutOfTime
+from fuse.auto import auto, candidates
+from fuse.auto.search import OutOfTime
 from launch.cli import main
 from tests.support.adapting import shop
 from tests.support.browser import MARKUP, needs_chromium, rendered
@@ -22,19 +22,19 @@ AMPLE = 3600  # Seconds. No test here depends on how fast the machine is.
 
 @pytest.fixture(scope="module", autouse=True)
 def few_steps_and_windows():
-    shared = trained._shared_settings
+    shared = candidates._shared_settings
     quick = {"training.steps": 2, "data.batch_size": 2, "data.validation_windows": 32}
-    scratch = trained.train_from_scratch
+    scratch = candidates.train_from_scratch
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(trained, "_shared_settings", lambda *given: shared(*given) | quick)
+        patch.setattr(candidates, "_shared_settings", lambda *given: shared(*given) | quick)
         patch.setattr(
-            trained,
+            candidates,
             "train_from_scratch",
             lambda *given, overrides, **named: scratch(*given, overrides=overrides | quick, **named),
         )
-        patch.setattr("fuse.auto.trained.LEAST_POINTS_FROM_SCRATCH", 2000)
+        patch.setattr("fuse.auto.candidates.LEAST_POINTS_FROM_SCRATCH", 2000)
         patch.setattr("fuse.auto.plan.MOST_WINDOWS", 16)
-        patch.setattr("fuse.auto.blends.MOST_FORECASTS", 32)
+        patch.setattr("fuse.auto.candidates.MOST_FORECASTS", 32)
         yield
 
 
@@ -81,8 +81,8 @@ def test_a_second_run_does_not_train_a_saved_model_again(echo, tmp_path, monkeyp
 
     _, output, command = echo
     shutil.copytree(output, tmp_path, dirs_exist_ok=True)
-    monkeypatch.setattr(trained, "_from_scratch", lambda *_: pytest.fail("finished work was repeated"))
-    for slow in ("write_report", "enter_baselines", "enter_tuned"):
+    monkeypatch.setattr(candidates, "_from_scratch", lambda *_: pytest.fail("finished work was repeated"))
+    for slow in ("write_report", "enter_untrained", "enter_tuned"):
         monkeypatch.setattr(f"fuse.auto.running.{slow}", lambda *_: None)
     main([*command, f"--output={tmp_path}"])
     assert trained_score(tmp_path) == pytest.approx(trained_score(output))
@@ -160,13 +160,13 @@ def test_what_is_kept_has_learned_from_the_backtest_s_rows_and_its_score_has_not
     def run(values, name):
         result = auto(pd.DataFrame({"sold": values}), 4, tmp_path / name, time_limit=AMPLE)
         assert result.winner == "tuned" and "up to the latest row" in result.verdict
-        scored = next(entry.candidate.model for entry in result.entries if entry.name == "tuned")
+        scored = next(entry.candidate.forecaster.method for entry in result.entries if entry.name == "tuned")
         fusors = scored, load_fused(tmp_path / name / "model").method
         return [(each.gates[0].weights["bias"], digest_weights(each.base.model)) for each in fusors]
 
     monkeypatch.setattr("fuse.auto.running.write_report", lambda *_: None)
     monkeypatch.setattr("fuse.auto.running.choose", lambda default, *_: (default, "Kept."))
-    monkeypatch.setattr("fuse.auto.trained.LEAST_POINTS_FROM_SCRATCH", 10**9)
+    monkeypatch.setattr("fuse.auto.candidates.LEAST_POINTS_FROM_SCRATCH", 10**9)
     values = seasonal_series(3000, noise=1)
     (scored, kept), (other_scored, other_kept) = (
         run(values + shift * (np.arange(3000) >= 2700) * np.cos(np.arange(3000)), str(shift))
@@ -180,7 +180,7 @@ def test_a_model_that_runs_out_of_time_is_named_and_the_rest_go_on(tmp_path, mon
     def late(*_, **__):
         raise OutOfTime
 
-    monkeypatch.setattr("fuse.auto.blends.refit", late)
+    monkeypatch.setattr("fuse.auto.candidates.fit_gate", late)
     result = auto(pd.DataFrame({"sold": seasonal_series(700)}), 6, tmp_path, time_limit=AMPLE)
     notes = {entry.name: entry.note for entry in result.entries}
     assert notes["tuned"] == "Out of time." and "too few values" in notes["finetuned"]

@@ -8,8 +8,13 @@ from statsmodels.tsa.adfvalues import mackinnonp
 from statsmodels.tsa.stattools import adfuller
 
 from benchmarks.feature_loop import window_features
-from modeling.fusor.features import FEATURE_NAMES, meta_features, variate_features
-from modeling.fusor.stationarity import CRITICAL_VALUE, dickey_fuller_statistic
+from modeling.fusor.features import (
+    CRITICAL_VALUE,
+    FEATURE_NAMES,
+    dickey_fuller_statistic,
+    meta_features,
+    variate_features,
+)
 
 
 def windows(count, variates, length):

@@ -6,10 +6,9 @@ from scipy.special import huber, softmax
 from modeling import ARCHITECTURES, Forecast
 from modeling.base import DECILES
 from modeling.fusor.baselines import SeasonalNaiveConfig, SeasonalNaiveModel
-from modeling.fusor.configuration import FusorConfig
 from modeling.fusor.features import meta_features, variate_features
 from modeling.fusor.members import NETWORKS, NetworkMember
-from modeling.fusor.model import FusorModel
+from modeling.fusor.model import FusorConfig, FusorModel
 from tests.support.time_tracker import small_model, wavy
 from timeloom import Forecaster
 
@@ -26,7 +25,9 @@ def level(shift, width=None):
 
 def fusor(**members):
     kinds = {name: {"kind": "object"} for name in members}
-    model = FusorModel(FusorConfig(list(members), kinds, context_length=32, quantile_levels=DECILES))
+    model = FusorModel(
+        FusorConfig(member_names=list(members), members=kinds, context_length=32, quantile_levels=DECILES)
+    )
     torch.manual_seed(0)
     for weights in model.gate.parameters():
         weights.requires_grad_(False).normal_(0, 0.3)

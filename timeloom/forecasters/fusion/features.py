@@ -1,9 +1,10 @@
-"""What a gate knows at each step ahead. No feature depends on a series' unit. What is undefined is NaN."""
+"""What a per-step gate knows of a series. No feature depends on its unit, and what is undefined is NaN."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-
-from timeloom.forecasters.gated.views import Rows
-from timeloom.periods import DAY
 
 DESCRIBED_STEPS = 512
 PEER_TRAITS = ("peers", "likeness")
@@ -16,6 +17,44 @@ TRAITS = (
 )
 MEMBER_FEATURES = ("gap", "distance", "width", "present")
 
+# (past, the steps of each row to read, periods, horizon, season) -> deciles (rows, horizon, 9)
+Ask = Callable[[np.ndarray, np.ndarray, np.ndarray, int, int], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Series of one season, as a built-in member gets them."""
+
+    model: Ask
+    past: np.ndarray  # (rows, time). Each has a value.
+    plain: np.ndarray  # (rows, horizon, 9): the model's deciles from `past` as it is.
+    periods: np.ndarray  # (rows, 4)
+    season: int
+
+    @property
+    def horizon(self) -> int:
+        return self.plain.shape[1]
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The steps from each row's first value on."""
+        return self.past.shape[-1] - np.isnan(self.past).argmin(-1)
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """A gap repeats the value before it. NaN remains before the first."""
+        steps = np.where(np.isnan(self.past), 0, np.arange(self.past.shape[-1]))
+        return np.take_along_axis(self.past, np.maximum.accumulate(steps, -1), -1)
+
+    def ask(self, past: np.ndarray, lengths: np.ndarray, coarser: int = 1) -> np.ndarray:
+        """The model's deciles from the last `lengths` steps of `past`, and NaN where that is 0."""
+        horizon, season = -(-self.horizon // coarser), max(self.season // coarser, 1)
+        deciles, asked = np.full((len(past), horizon, 9), np.nan), lengths > 0
+        if asked.any():
+            periods = np.resize(self.periods / np.float32(coarser), (len(past), 4))
+            deciles[asked] = self.model(past[asked], lengths[asked], periods[asked], horizon, season)
+        return deciles
+
 
 def typical_change(past: np.ndarray, season: int) -> np.ndarray:
     """MASE's scale for each of (rows, time): over a season, or over a step if no season was seen whole."""
@@ -26,7 +65,7 @@ def typical_change(past: np.ndarray, season: int) -> np.ndarray:
 def describe(rows: Rows, scale: np.ndarray) -> np.ndarray:
     """The `TRAITS` of each series and of its plain forecast, (rows, horizon, traits)."""
     past, season, lengths = rows.filled[:, -DESCRIBED_STEPS:], rows.season, rows.lengths[:, None]
-    mean = _mean(past)
+    mean, daily = _mean(past), rows.periods[:, 1:2]
     deviation = np.sqrt(_mean(np.square(past - mean)))
     scores, seen = (past - mean) / deviation, ~np.isnan(past)
     changes, squares = np.diff(scores), scores * scores
@@ -36,7 +75,7 @@ def describe(rows: Rows, scale: np.ndarray) -> np.ndarray:
     changes_square = _mean(changes * changes)
     traits = {
         "length": np.log(lengths),
-        "frequency": np.log(rows.periods[DAY] or np.nan),
+        "frequency": np.log(np.where(daily > 0, daily, np.nan)),
         "season": np.log(season),
         "cycles": np.log(lengths / season),
         "zeros": _share(past == 0, seen),

@@ -12,18 +12,16 @@ import pyarrow.parquet as pq
 import pytest
 import torch
 
-from fuse import fuse, load_fused
-from fuse.gated import examples
-from fuse.gated.across import fuse_corpus
-from fuse.gated.corpus import draw_windows
-from fuse.gated.recipe import CorpusSettings
+from fuse import examples, fuse, load_fused
+from fuse.corpus import draw_windows
+from fuse.recipe import CorpusSettings
 from launch.cli import main
 from tests.support.forecasting import promoted_shops, seasonal_series, small_time_tracker
 from tests.support.training import finish, free_port, start
 from timeloom import Forecaster, TimeloomError, evaluate
-from timeloom.evaluation.suites.layout import Item, write_items
 from timeloom.forecasters.folders import FUSORS
 from timeloom.forecasters.loading import load_model
+from timeloom.series.packed import Item, write_items
 
 PAST = seasonal_series(3, 1, 150)
 
@@ -64,7 +62,7 @@ def test_fused_large_says_what_it_lacks(monkeypatch, tmp_path):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     with pytest.raises(TimeloomError, match=r"needs amazon/chronos-2.*Check the network"):
         Forecaster.from_pretrained("fused-large")
-    monkeypatch.setattr("timeloom.forecasters.gated.folder.find_spec", lambda name: None)
+    monkeypatch.setattr("timeloom.forecasters.fusion.folder.find_spec", lambda name: None)
     with pytest.raises(TimeloomError, match="pip install chronos-forecasting"):
         Forecaster.from_pretrained("fused-large")
 
@@ -112,7 +110,7 @@ def test_no_window_is_drawn_from_what_the_model_saw(corpus):
 
 
 def test_a_gate_learns_across_sets_resumes_and_two_ranks_match_one(corpus, monkeypatch):
-    result = fuse_corpus(corpus / "sets", corpus / "one", corpus / "recipe.yaml")
+    [result] = fuse(corpus / "sets", output=corpus / "one", recipe=corpus / "recipe.yaml").comparisons
     assert list(result.scores) == ["c"] and result.means["fusor"] < 1.3 * result.means["ets"] < 0.5
     expected = Forecaster.from_pretrained(corpus / "one").predict(PAST, 6, season=12)
 
@@ -130,7 +128,9 @@ def test_a_gate_learns_across_sets_resumes_and_two_ranks_match_one(corpus, monke
         Forecaster.from_pretrained(corpus / "two").predict(PAST, 6, season=12), expected, atol=0.02
     )
 
-    monkeypatch.setattr(examples, "poll", lambda *_: pytest.fail("a stored forecast was made again"))
+    monkeypatch.setattr(
+        examples, "forecast_built_in", lambda *_, **__: pytest.fail("a stored forecast was made again")
+    )
     main(["fuse", str(corpus / "sets"), f"--config={corpus}/recipe.yaml", f"--output={corpus}/one"])
 
 
@@ -156,14 +156,14 @@ def test_tuning_adds_a_users_member_and_does_not_learn_from_the_test_part(tmp_pa
     assert tuned.shares["mine"] > 0.8 and "Mean weights: mine" in str(tuned)
     [score] = evaluate(frame, load_fused(tmp_path, {"mine": Knowing()}), 4, split="0.7,0.1,0.2", stride=8)
     assert score.mse < 0.1
-    with pytest.raises(TimeloomError, match='cannot hold its member "mine"'):
+    with pytest.raises(TimeloomError, match="cannot hold the members mine"):
         Forecaster.from_pretrained(tmp_path)
 
     other = fuse(
         frame.mask(frame.index.to_numpy()[:, None] >= 480, 3.0), {"mine": Knowing()}, **options
     ).model
     for ours, theirs in zip(result.model.gates, other.gates, strict=True):
-        np.testing.assert_array_equal(ours.weights["bias"], theirs.weights["bias"])
+        np.testing.assert_array_equal(ours["bias"].detach(), theirs["bias"].detach())
 
 
 def test_a_folder_belongs_to_one_horizon(tmp_path):

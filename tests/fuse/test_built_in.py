@@ -1,5 +1,7 @@
 """The built-in members and the gate, against what each should give."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,26 +11,39 @@ from hypothesis import strategies as st
 
 from tests.support.forecasting import seasonal_series
 from timeloom import Forecaster, read_series
-from timeloom.forecasters.gated import classical, views
-from timeloom.forecasters.gated.features import TRAITS, describe, feature_names, typical_change
-from timeloom.forecasters.gated.gate import Gate, blend, shapes
-from timeloom.forecasters.gated.peers import ask_peers
+from timeloom.forecasters.fusion import built_in, classical
+from timeloom.forecasters.fusion.features import TRAITS, Rows, describe, feature_names, typical_change
+from timeloom.forecasters.fusion.gate import StepGate, blend
+from timeloom.forecasters.fusion.method import forecast_built_in
 from timeloom.forecasters.method import Request
-from timeloom.forecasters.naive import SeasonalNaive, repeat_season
+from timeloom.forecasters.naive import repeat_season
 from timeloom.forecasters.quantiles import DECILES
-from timeloom.forecasters.running import run_method
+
+
+def repeating(past, lengths, periods, horizon, season):
+    shown = np.where(np.arange(past.shape[-1], 0, -1) <= lengths[:, None], past, np.nan)
+    return repeat_season(shown[:, None], season, Request(horizon, DECILES)).quantiles[:, 0]
 
 
 def rows_of(past, season=12, horizon=12):
-    plain = repeat_season(past[:, None], season, Request(horizon, DECILES, season)).quantiles[:, 0]
-    return views.Rows(SeasonalNaive(), past, plain, np.zeros(4, "f4"), season, horizon)
+    plain = repeating(past, np.full(len(past), past.shape[-1]), None, horizon, season)
+    return Rows(repeating, past, plain, np.zeros((len(past), 4), "f4"), season)
+
+
+@given(st.integers(0, 1000), st.integers(1, 40))
+def test_the_seasonal_naive_member_is_the_baseline(seed, length):
+    random = np.random.default_rng(seed)
+    past = np.where(random.random((3, length)) < 0.4, np.nan, random.normal(size=(3, length)))
+    past[:, 0] = 1
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(classical.seasonal_naive(rows := rows_of(past)), rows.plain, atol=1e-12)
 
 
 @pytest.mark.parametrize(
     "member",
     [
         *(classical.theta, classical.ets, classical.autoregression, classical.seasonal_quantiles),
-        *(views.negated, views.recent, views.logarithm, views.coarse, views.coarser),
+        *(built_in.negated, built_in.recent, built_in.logarithm, built_in.coarse, built_in.coarser),
     ],
 )
 def test_a_member_continues_a_season_in_any_unit(member):
@@ -46,9 +61,9 @@ def test_smoothing_is_near_that_of_statsmodels():
     random = np.random.default_rng(0)
     values = random.normal(size=160).cumsum() + 1.5 * random.normal(size=160)
     theirs = SimpleExpSmoothing(values, initialization_method="estimated").fit()
-    ours = classical.smooth(values[None], 1, ((0.0, 0.0),))
-    assert ours.point.item() == pytest.approx(theirs.forecast(1)[0], abs=0.2)
-    assert ours.gain.item() == pytest.approx(theirs.params["smoothing_level"], abs=0.08)
+    point, _, gain = classical.smooth(values[None], 1, ((0.0, 0.0),))
+    assert point.item() == pytest.approx(theirs.forecast(1)[0], abs=0.2)
+    assert gain.item() == pytest.approx(theirs.params["smoothing_level"], abs=0.08)
 
 
 def test_no_trait_depends_on_the_unit():
@@ -58,9 +73,9 @@ def test_no_trait_depends_on_the_unit():
     np.testing.assert_allclose(usual, scaled, atol=1e-3)
 
 
-def random_weights(seed, members=3):
-    random, sizes = np.random.default_rng(seed), shapes(members, len(feature_names(members)), 4)
-    return {name: random.normal(size=shape).astype("f4") for name, shape in sizes.items()}
+def random_weights(seed):
+    random, blank = np.random.default_rng(seed), StepGate.zeros(("a", "b"), 4).weights
+    return {name: random.normal(size=each.shape).astype("f4") for name, each in blank.items()}
 
 
 @given(st.integers(0, 1000), st.sampled_from([0.5, 1]))
@@ -68,7 +83,7 @@ def test_a_blend_never_crosses_and_its_median_is_a_mean_of_those_that_answered(s
     random = np.random.default_rng(seed)
     deciles = np.sort(random.normal(size=(5, 2, 3, 9)))
     deciles[0, :, 2] = np.nan
-    gate = Gate(("a", "b"), random_weights(seed), trust=trust)
+    gate = StepGate(("a", "b"), random_weights(seed), trust=trust)
     blended, shares = gate(deciles, random.normal(size=(5, 2, len(TRAITS))).astype("f4"), np.ones((5, 1)))
     assert (np.diff(blended) >= -1e-6).all() and not shares[0, :, 2].any()
     assert (shares[..., 0] >= 1 - trust).all()
@@ -100,25 +115,24 @@ def shops(ends, unit=1.0):
 
 
 def ask_shops(panel):
-    model, request = Forecaster.from_pretrained().method, Request(7, DECILES, 7)
-    plain = run_method(model, panel, request, None).quantiles
-    with np.errstate(all="ignore"):
-        return plain, ask_peers(model, panel, plain, request, None)
+    """The plain deciles, those of `peers`, and its traits."""
+    model, panel = Forecaster.from_pretrained().method, replace(panel, effects="none")
+    [own] = forecast_built_in(model, ["peers"], panel, Request(7, DECILES, 7), None)
+    return own.deciles[..., 0, :], own.deciles[..., 1, :], own.traits[..., -2:]
 
 
 def test_peers_show_a_season_that_is_lost_in_each_one_s_noise():
     panel, truth = shops(["2024-06-30"] * 40)
-    plain, shared = ask_shops(panel)
-    alone, together = (np.abs(each[:, 0, :, 4] - truth).mean() for each in (plain, shared.deciles))
-    assert together < 0.8 * alone and (np.diff(shared.deciles) >= 0).all()
-    scaled = ask_shops(shops(["2024-06-30"] * 40, 1e6)[0])[1]
-    np.testing.assert_allclose(scaled.deciles / 1e6, shared.deciles, rtol=1e-3)
-    np.testing.assert_allclose(scaled.traits, shared.traits, atol=1e-6)
+    plain, shared, traits = ask_shops(panel)
+    alone, together = (np.abs(each[:, 0, :, 4] - truth).mean() for each in (plain, shared))
+    assert together < 0.8 * alone and (np.diff(shared) >= 0).all()
+    _, scaled, scaled_traits = ask_shops(shops(["2024-06-30"] * 40, 1e6)[0])
+    np.testing.assert_allclose(scaled / 1e6, shared, rtol=1e-3)
+    np.testing.assert_allclose(scaled_traits, traits, atol=1e-6)
 
 
 def test_series_that_end_on_other_days_are_no_peers():
-    _, shared = ask_shops(shops(pd.date_range("2024-06-01", periods=6))[0])
-    assert np.isnan(shared.deciles).all()
+    assert np.isnan(ask_shops(shops(pd.date_range("2024-06-01", periods=6))[0])[1]).all()
 
 
 def test_the_fusor_keeps_the_zeros_of_sparse_counts():

@@ -1,19 +1,20 @@
-"""From features to the members' weights at each step, and their blend. Training runs this in torch."""
+"""The per-step gate: the members' weights for each series and step ahead, and their blend."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from timeloom.forecasters.gated.features import disagreement
+from timeloom.forecasters.fusion.features import disagreement, feature_names
 
 FEATURE_LIMIT = 3.0  # In deviations. Data unlike any that it has seen must not drive a weight to 1.
 LOGIT_LIMIT = 15.0
 FLOOR_WIDTHS = 5.0
+NEAR_ZERO = 0.05  # Of the 80% interval and a typical change together.
 
 
-class Inputs(NamedTuple):
+class GateInputs(NamedTuple):
     """A member's forecast is `origin + unit * deciles`. The leading axes are series and steps."""
 
     features: np.ndarray  # (..., features), NaN where undefined
@@ -24,16 +25,33 @@ class Inputs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Gate:
+class StepGate:
     """Blends a first forecast with those of `members`, none of which may stray over `reach` units from it.
 
     The first forecast is moved only by the share `trust` of the way to the blend.
     """
 
     members: tuple[str, ...]
-    weights: Mapping[str, np.ndarray]
+    weights: dict[str, np.ndarray]
     reach: float | None = None
     trust: float = 1.0
+
+    @classmethod
+    def zeros(cls, members: Sequence[str], hidden_size: int = 0, **settings: Any) -> Self:
+        """Without a hidden layer it is one linear layer and a softmax, as in the paper."""
+        features, outputs = len(feature_names(len(members) + 1)), 2 * len(members) + 4
+        shapes = {"center": [features], "gain": [features], "linear": [features, outputs], "bias": [outputs]}
+        if size := hidden_size:
+            shapes |= {"hidden": [features, size], "hidden_bias": [size], "output": [size, outputs]}
+        return cls(
+            tuple(members), {name: np.zeros(shape, "f4") for name, shape in shapes.items()}, **settings
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Its entry in a config, from which `zeros` builds it again."""
+        size = len(self.weights.get("output", ()))
+        return {"members": list(self.members), "hidden_size": size, "reach": self.reach, "trust": self.trust}
 
     @np.errstate(invalid="ignore")
     def __call__(
@@ -48,8 +66,31 @@ class Gate:
         return inputs.origin + inputs.unit * blended, shares
 
 
+def apply_gates(
+    gates: Sequence[StepGate], built_in: np.ndarray, others: np.ndarray, traits: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first gate blends the `built_in` forecasts, and each later one adds the next of `others` to that.
+
+    Both are (..., members, deciles). Returns the last blend, and the shares of all those members in turn.
+    """
+    deciles, shares = gates[0](built_in, traits, scale)
+    for gate in gates[1:]:
+        added, others = np.split(others, [len(gate.members)], -2)
+        deciles, own = gate(np.concatenate([deciles[..., None, :], added], -2), traits, scale)
+        shares = np.concatenate([shares * own[..., :1], own[..., 1:]], -1)
+    return deciles, shares
+
+
+def keep_zeros(blended: np.ndarray, plain: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Any weight on another member would lift a zero a little, and the interval would miss every zero."""
+    near = NEAR_ZERO * (blended[..., -1:] - blended[..., :1] + np.nan_to_num(scale)[..., None])
+    return np.sort(np.where((plain == 0) & (np.abs(blended) <= near), 0, blended))
+
+
 @np.errstate(all="ignore")
-def gate_inputs(deciles: np.ndarray, traits: np.ndarray, scale: np.ndarray, reach: float | None) -> Inputs:
+def gate_inputs(
+    deciles: np.ndarray, traits: np.ndarray, scale: np.ndarray, reach: float | None
+) -> GateInputs:
     """Measure `deciles` (..., members, deciles) from the first member's median, by its 80% interval."""
     first = deciles[..., 0, :]
     origin, width = first[..., 4:5], first[..., -1:] - first[..., :1]
@@ -59,11 +100,10 @@ def gate_inputs(deciles: np.ndarray, traits: np.ndarray, scale: np.ndarray, reac
     unit = np.where(unit > 0, unit, 1)
     scaled = (deciles - origin[..., None]) / unit[..., None]
     present = np.isfinite(scaled.sum(-1))
-    scaled = np.where(present[..., None], scaled.clip(-(reach or 1e30), reach or 1e30), np.nan).astype(
-        np.float32
-    )
+    limit = reach or 1e30
+    scaled = np.where(present[..., None], scaled.clip(-limit, limit), np.nan).astype(np.float32)
     features = np.concatenate([traits, disagreement(scaled)], -1)
-    return Inputs(features, np.where(present[..., None], scaled, 0), present, origin, unit)
+    return GateInputs(features, np.where(present[..., None], scaled, 0), present, origin, unit)
 
 
 def blend(xp: Any, weights: Mapping[str, Any], features: Any, deciles: Any, present: Any) -> tuple[Any, Any]:
@@ -72,14 +112,12 @@ def blend(xp: Any, weights: Mapping[str, Any], features: Any, deciles: Any, pres
     The gate's outputs are the logits for the median, what those for the distances differ by, and the
     logarithms of a factor on the lower distances and on the upper.
     """
-    scores = xp.nan_to_num((features - weights["center"]) * weights["gain"]).clip(
-        -FEATURE_LIMIT, FEATURE_LIMIT
-    )
+    scores = (features - weights["center"]) * weights["gain"]
+    scores = xp.nan_to_num(scores).clip(-FEATURE_LIMIT, FEATURE_LIMIT)
     outputs = scores @ weights["linear"] + weights["bias"]
     if "hidden" in weights:
-        outputs = (
-            outputs + (scores @ weights["hidden"] + weights["hidden_bias"]).clip(0, None) @ weights["output"]
-        )
+        hidden = (scores @ weights["hidden"] + weights["hidden_bias"]).clip(0, None)
+        outputs = outputs + hidden @ weights["output"]
     count = deciles.shape[-2]
     shares = _softmax(xp, outputs[..., :count], present)
     spread_shares = _softmax(xp, outputs[..., :count] + outputs[..., count:-2], present)
@@ -89,18 +127,6 @@ def blend(xp: Any, weights: Mapping[str, Any], features: Any, deciles: Any, pres
     distances = (spread_shares[..., None, :] @ (deciles - deciles[..., 4:5]))[..., 0, :]
     lower, upper = distances.clip(None, 0) * factors[..., :1], distances.clip(0, None) * factors[..., 1:]
     return median + lower + upper, shares
-
-
-def shapes(members: int, features: int, hidden_size: int) -> dict[str, tuple[int, ...]]:
-    """Of a gate's weights. Without a hidden layer it is the paper's: one linear layer and a softmax."""
-    outputs = 2 * members + 2
-    linear = {"center": (features,), "gain": (features,), "linear": (features, outputs), "bias": (outputs,)}
-    hidden = {
-        "hidden": (features, hidden_size),
-        "hidden_bias": (hidden_size,),
-        "output": (hidden_size, outputs),
-    }
-    return {**linear, **hidden} if hidden_size else {**linear}
 
 
 def _softmax(xp: Any, logits: Any, present: Any) -> Any:

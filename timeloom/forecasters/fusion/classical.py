@@ -1,14 +1,12 @@
 """Members with no network, each fitted to many series at once. Constants come from a grid, not a search."""
 
-from typing import NamedTuple
+from statistics import NormalDist
 
 import numpy as np
 
-from timeloom.forecasters.gated.views import Rows
-from timeloom.forecasters.method import Request
-from timeloom.forecasters.naive import repeat_season
-from timeloom.forecasters.quantiles import DECILES, normal_scores
+from timeloom.forecasters.fusion.features import Rows
 
+DECILES = np.arange(1, 10) / 10
 SMOOTHED_STEPS = 160
 REGRESSED_STEPS = 1024
 REMEMBERED_CYCLES = 24
@@ -17,28 +15,28 @@ _LEVEL_GAINS = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0])
 _NO_TREND, _TRENDS = ((0.0, 0.0),), ((0.0, 0.0), (0.05, 0.98), (0.2, 0.92), (0.5, 0.8))
 
 
-class Smoothed(NamedTuple):
-    """Each is (rows, horizon), but the `gain` (rows, 1)."""
-
-    point: np.ndarray
-    deviation: np.ndarray
-    gain: np.ndarray
-
-
 def seasonal_naive(rows: Rows) -> np.ndarray:
-    deciles = np.empty((len(rows.past), rows.horizon, len(DECILES)))
-    for season, chosen in ((rows.season, rows.lengths >= rows.season), (1, rows.lengths < rows.season)):
-        if chosen.any():
-            request = Request(rows.horizon, DECILES)
-            deciles[chosen] = repeat_season(rows.past[chosen, None], season, request).quantiles[:, 0]
-    return deciles
+    """The latest value at each point of the season, or the last value where no season was seen whole."""
+
+    def repeated(season: int) -> np.ndarray:
+        cycles = _by_cycle(rows.past, season)[:, ::-1]
+        latest = np.take_along_axis(cycles, np.isnan(cycles).argmin(1, keepdims=True), 1)[:, 0]
+        point, change = (
+            np.where(np.isnan(latest), rows.filled[:, -1:], latest),
+            _root_mean_change(rows, season),
+        )
+        change = np.where(np.isnan(change), np.nan_to_num(_root_mean_change(rows, 1)), change)
+        ahead, phase = np.divmod(np.arange(rows.horizon), season)
+        return _normal(point[:, phase], change * np.sqrt(ahead + 1))
+
+    return np.where((rows.lengths >= rows.season)[:, None, None], repeated(rows.season), repeated(1))
 
 
 def seasonal_quantiles(rows: Rows) -> np.ndarray:
     """The deciles of what was seen at the same point of the latest seasons."""
     cycles = np.sort(_by_cycle(rows.past[:, -REMEMBERED_CYCLES * rows.season :], rows.season).swapaxes(1, 2))
     seen = (~np.isnan(cycles)).sum(-1, keepdims=True)
-    place = np.maximum(seen - 1, 0) * np.array(DECILES)
+    place = np.maximum(seen - 1, 0) * DECILES
     below, above = (np.take_along_axis(cycles, each(place).astype(int), -1) for each in (np.floor, np.ceil))
     deciles = np.where(seen >= 3, below + place % 1 * (above - below), np.nan)
     return deciles[:, np.arange(rows.horizon) % rows.season]
@@ -102,8 +100,13 @@ def autoregression(rows: Rows) -> np.ndarray:
     return _normal(np.where(allowed[:, :1], mean + unit * point, np.nan), unit * deviation)
 
 
-def smooth(values: np.ndarray, horizon: int, trends: tuple[tuple[float, float], ...]) -> Smoothed:
-    """Holt's method for each of a grid of constants, averaged by how well each foretold (rows, time)."""
+def smooth(
+    values: np.ndarray, horizon: int, trends: tuple[tuple[float, float], ...]
+) -> tuple[np.ndarray, ...]:
+    """Holt's method for each of a grid of constants, averaged by how well each foretold (rows, time).
+
+    Returns the forecast and its deviation, each (rows, horizon), and the level's gain, (rows, 1).
+    """
     gain = np.tile(_LEVEL_GAINS, len(trends))
     to_slope, damping = np.repeat(trends, len(_LEVEL_GAINS), 0).T
     seen = (~np.isnan(values)).cumsum(-1)
@@ -128,7 +131,12 @@ def smooth(values: np.ndarray, horizon: int, trends: tuple[tuple[float, float], 
     point = first + (weights * level).sum(-1, keepdims=True) + (weights * slope) @ reach
     carried = np.square(gain[:, None] * (1 + to_slope[:, None] * reach))
     variance = (weights * squares / count) @ (1 + carried.cumsum(-1) - carried)
-    return Smoothed(point, np.sqrt(variance), weights @ gain[:, None])
+    return point, np.sqrt(variance), weights @ gain[:, None]
+
+
+def _root_mean_change(rows: Rows, lag: int) -> np.ndarray:
+    squares = np.square(rows.past[:, lag:] - rows.past[:, :-lag])
+    return np.sqrt(np.nansum(squares, -1, keepdims=True) / np.isfinite(squares).sum(-1, keepdims=True))
 
 
 def _span(rows: Rows) -> int:
@@ -164,4 +172,4 @@ def _by_cycle(values: np.ndarray, season: int) -> np.ndarray:
 
 
 def _normal(point: np.ndarray, deviation: np.ndarray) -> np.ndarray:
-    return point[..., None] + deviation[..., None] * normal_scores(DECILES)
+    return point[..., None] + deviation[..., None] * [NormalDist().inv_cdf(level) for level in DECILES]

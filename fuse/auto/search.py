@@ -1,0 +1,156 @@
+"""Model selection against a time limit: make each candidate, score it on the backtest, and choose one."""
+
+import logging
+import signal
+import threading
+import time
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from fuse.auto.plan import Plan
+from timeloom.errors import TimeloomError, collect_warnings, warn
+from timeloom.evaluation import evaluate
+from timeloom.evaluation.scores import Score, format_figure
+from timeloom.evaluation.uncertainty import mase_gap_interval
+from timeloom.forecasters import Forecaster
+from timeloom.migrations import BUNDLED
+
+logger = logging.getLogger(__name__)
+
+# A backtest is one stretch of time that all the series share, so a lead in it is less sure than it looks.
+# These are the least that count: of a pretrained model or the user's own, and of any other.
+NEAR_LEAD, FAR_LEAD = 0.03, 0.1
+
+
+class OutOfTime(BaseException):
+    """Not an `Exception`, since a fusion catches those of its members."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    forecaster: Forecaster
+    about: str
+    least_lead: float = FAR_LEAD
+    retrain: Callable[[], "Candidate"] | None = None  # In the same way, up to the latest row.
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A candidate with its score, or else the reason that it has none."""
+
+    name: str
+    note: str
+    seconds: float = 0.0
+    candidate: Any = None
+    score: Any = None
+    cost: float = 0.0  # The seconds for one forecast of one variate.
+
+
+@dataclass
+class ModelSearch:
+    plan: Plan
+    deadline: float  # By `time.monotonic`. What follows it is kept for the last forecast and the report.
+    options: Mapping[str, Any]  # The keywords of every forecast, such as holidays and bounds.
+    entries: dict[str, Outcome] = field(default_factory=dict)
+
+    @property
+    def left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def candidate(self, name: str) -> Candidate | None:
+        return self.entries[name].candidate if name in self.entries else None
+
+    def skip(self, name: str, reason: str) -> None:
+        self.entries[name] = Outcome(name, f"Not tried: {reason}.")
+        logger.info("%-16s not tried: %s", name, reason)
+
+    def enter(self, name: str, make: Callable[[], Candidate | str], share: float = 1.0) -> None:
+        """`make` gives the candidate, or why there is none. It is stopped after `share` of the time left."""
+        began = time.monotonic()
+        try:
+            with at_most(share * self.left), quietly():
+                entry = self._score(name, make())
+        except OutOfTime:
+            entry = Outcome(name, "Out of time.")
+        except TimeloomError as error:
+            entry = Outcome(name, f"It does not suit this file: {error}")
+        self.entries[name] = entry = replace(entry, seconds=time.monotonic() - began)
+        outcome = f"MASE {format_figure(entry.score.mase)}" if entry.score else entry.note
+        logger.info("%-16s %s (%.0f s)", name, outcome, entry.seconds)
+
+    def backtest(self, forecaster: Forecaster, **changes: Any) -> Score:
+        plan, options = self.plan, {**self.options, **changes}
+        return evaluate(
+            plan.sample, forecaster, plan.horizon, split=plan.split, stride=plan.stride, **options
+        )[0]
+
+    def _score(self, name: str, candidate: Candidate | str) -> Outcome:
+        if isinstance(candidate, str):
+            return Outcome(name, f"Not scored: {candidate}.")
+        plan, began = self.plan, time.monotonic()
+        candidate.forecaster.name = name
+        score = self.backtest(candidate.forecaster)
+        cost = (time.monotonic() - began) / plan.forecasts_in(plan.split.test)
+        return Outcome(name, candidate.about, candidate=candidate, score=score, cost=cost)
+
+
+def choose(default: Outcome, rivals: Sequence[Outcome], too_slow: Container[str] = ()) -> tuple[Outcome, str]:
+    """Keep the default unless one of the scored `rivals` is clearly better. A sentence says why."""
+    reference, name = default.score, "the bundled model" if default.name == BUNDLED else default.name
+    ahead = sorted((each for each in rivals if each.score.mase < reference.mase), key=lambda e: e.score.mase)
+    leads = [1 - each.score.mase / reference.mase for each in ahead]
+    for entry, lead in zip(ahead, leads, strict=True):
+        may_win = entry.name not in too_slow and lead >= entry.candidate.least_lead
+        if may_win and (bounds := mase_gap_interval(entry.score, reference)) and bounds[1] < 0:
+            return entry, (
+                f"Kept: {entry.name}. Its backtest MASE is {format_figure(entry.score.mase)}, "
+                f"{lead:.1%} below that of {name}, a lead larger than chance explains."
+            )
+    if not ahead:
+        return default, f"Kept: {name}. Nothing that was tried had a lower MASE in the backtest."
+    doubt = "it is too slow for the time left" if ahead[0].name in too_slow else "that could be chance"
+    return default, f"Kept: {name}. {ahead[0].name} scored {leads[0]:.1%} lower, but {doubt}."
+
+
+@contextmanager
+def at_most(seconds: float) -> Iterator[None]:
+    """Raise `OutOfTime` in the block after `seconds`. Only Unix's main thread can be interrupted so."""
+    if seconds <= 0:
+        raise OutOfTime
+    if not hasattr(signal, "setitimer") or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def interrupt(*_: object) -> None:
+        raise OutOfTime
+
+    handler = signal.signal(signal.SIGALRM, interrupt)
+    # It repeats, since an exception that lands in a finaliser is swallowed.
+    began, (theirs, _) = time.monotonic(), signal.setitimer(signal.ITIMER_REAL, min(seconds, 1e8), 1)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, handler)
+        if theirs:  # The caller had an alarm of its own.
+            signal.setitimer(signal.ITIMER_REAL, max(theirs - (time.monotonic() - began), 1e-3))
+
+
+@contextmanager
+def quietly(*but: type[Warning]) -> Iterator[None]:
+    """The stages' notes and warnings speak of flags that `auto` sets itself."""
+    loggers = map(logging.getLogger, ("timeloom", "adapt", "fuse"))
+    levels = {each: each.level for each in loggers if each.isEnabledFor(logging.INFO)}
+    try:
+        for each in levels:
+            each.setLevel(logging.ERROR)
+        with collect_warnings() as said:
+            yield
+    finally:
+        for each, level in levels.items():
+            each.setLevel(level)
+    for warning in said:
+        if isinstance(warning, but):
+            warn(str(warning), type(warning))

@@ -1,5 +1,0 @@
-"""An earlier home of `timeloom.auto`."""
-
-from fuse.auto import auto
-
-__all__ = ["auto"]

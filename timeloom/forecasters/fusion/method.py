@@ -1,0 +1,203 @@
+"""Forecast with a per-step fusor. The effects are fitted once, and put around every member."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from timeloom.effects import Adjusted, Explained, Scope, remove_effects
+from timeloom.errors import TimeloomError, collect_warnings
+from timeloom.forecasters.bounds import apply_bounds
+from timeloom.forecasters.columns import Columns
+from timeloom.forecasters.contexts import batches
+from timeloom.forecasters.exogenous import forecast_panel, join_forecasts, readable
+from timeloom.forecasters.fusion.built_in import PEERS, WITHOUT_EFFECTS, forecast_members, peers
+from timeloom.forecasters.fusion.features import PEER_TRAITS, TRAITS, Rows
+from timeloom.forecasters.fusion.gate import StepGate, apply_gates, keep_zeros
+from timeloom.forecasters.fusion.members import Member
+from timeloom.forecasters.method import Method, Prediction, Request
+from timeloom.forecasters.quantiles import DECILES, interpolate
+from timeloom.forecasters.running import NoForecastWarning, run_method
+from timeloom.series.panel import Panel
+
+FEWEST_PEERS = 3
+LONGEST_PEER_PAST = 2048
+
+
+class BuiltInForecasts(NamedTuple):
+    """What the first gate reads of some items. The first member is the base model's plain forecast."""
+
+    adjusted: Adjusted
+    plain: Explained
+    deciles: np.ndarray  # (items, variates, horizon, members, deciles), NaN where a member abstains
+    traits: np.ndarray  # (items, variates, horizon, traits)
+    scale: np.ndarray  # (items, variates, 1)
+
+
+@dataclass(eq=False)
+class StepFusor(Method):
+    """The first gate blends the first of `members` with built-in ones. Each later gate adds the next few."""
+
+    members: Mapping[str, Member]
+    gates: Sequence[StepGate]
+    name = "fused"
+    mixes_variates = True  # One may lead another.
+
+    def __post_init__(self) -> None:
+        first, *self.others = self.members.values()
+        if first.method is None or first.method.mixes_variates or not first.method.has_quantiles:
+            raise TimeloomError("A fusor's own model must give quantiles, and forecast each variate alone.")
+        self.base: Method = first.method
+        self.context_length, self.patch_length = self.base.context_length, self.base.patch_length
+        methods = {name: each.method for name, each in list(self.members.items())[1:] if each.method}
+        tied = {name: method.columns for name, method in methods.items() if method.columns}
+        self.columns = widest = max(tied.values(), key=lambda each: len(each.covariates), default=None)
+        if widest and any(each not in (widest, Columns(widest.variates)) for each in tied.values()):
+            raise TimeloomError(
+                f"{', '.join(tied)} were adapted to different columns. Adapt them to one file."
+            )
+        self.reads_covariates = bool(widest and widest.covariates)
+
+    def forecast(self, batch: Panel, request: Request) -> Prediction:
+        """As a member of another fusor, which has seen to the effects."""
+        batch = replace(batch, effects="all" if self.reads_covariates else "none", events=None)
+        return Prediction(*self.forecast_panel(batch, request, None)[:2])
+
+    def forecast_panel(
+        self, panel: Panel, request: Request, context_length: int | None, explain: bool = False
+    ) -> Explained:
+        panel, limit = readable(self, panel, request), context_length or self.context_length
+
+        def blended(own: BuiltInForecasts) -> Explained:
+            with collect_warnings(NoForecastWarning):  # Others take its weight.
+                added = [forecast_other(each, own, panel, request, limit, explain) for each in self.others]
+            result = self._blend(own, added)
+            return result._replace(quantiles=interpolate(result.quantiles, DECILES, request.levels))
+
+        each = forecast_built_in(self.base, self.gates[0].members, panel, request, limit, explain)
+        return join_forecasts(((own.adjusted.items, blended(own)) for own in each), panel, request, explain)
+
+    def _blend(self, own: BuiltInForecasts, added: Sequence[Explained]) -> Explained:
+        results, built_in = [own.plain, *added], ("", *self.gates[0].members)
+        others = np.stack([each.quantiles for each in results], -2)[..., 1:, :]
+        deciles, shares = apply_gates(self.gates, own.deciles, others, own.traits, own.scale)
+        deciles = keep_zeros(deciles, own.deciles[..., 0, :], own.scale)
+        used, contributions = np.any([each.used for each in results], 0), own.plain.contributions
+        if contributions is not None:
+            first, rest = np.split(shares, [len(built_in)], -1)
+            with_effects = first[..., np.not_equal(built_in, WITHOUT_EFFECTS)].sum(-1, keepdims=True)
+            parts = np.nan_to_num(np.stack([np.asarray(each.contributions) for each in results], -1))
+            contributions = (parts * np.concatenate([with_effects, rest], -1)[:, :, None]).sum(-1)
+        return own.plain._replace(
+            point=deciles[..., 4], quantiles=deciles, used=used, contributions=contributions
+        )
+
+
+def forecast_built_in(
+    base: Method,
+    names: Sequence[str],
+    panel: Panel,
+    request: Request,
+    limit: int | None,
+    explain: bool = False,
+) -> Iterator[BuiltInForecasts]:
+    """The built-in members of these `names`, for a bounded number of items at a time."""
+    request = replace(request, levels=DECILES)
+    run = partial(run_method, base, request=request, context_length=limit)
+    held, scope = request.horizon * (len(names) + 1) * len(DECILES), Scope(calendar=panel.effects != "none")
+    for adjusted in remove_effects(run, panel, request, scope, explain, held):
+        forecast = run(adjusted.remainder)
+        deciles, traits, scale = _on_remainder(
+            base, names, adjusted.remainder, forecast.quantiles, request, limit
+        )
+        plain, items = adjusted.restore(forecast), panel[adjusted.items]
+        deciles[..., 0, :] = plain.quantiles
+        moved = (plain.quantiles != forecast.quantiles).any((2, 3)) & np.isfinite(forecast.point[..., 0])
+        for place, name in enumerate(names if moved.any() else (), 1):
+            own = deciles[..., place, :]
+            if name == WITHOUT_EFFECTS:
+                own[moved.any(1)] = run(items[moved.any(1)]).quantiles
+                own[~moved[..., None] | (np.ptp(plain.quantiles, -1) == 0)] = np.nan  # Closed is closed.
+            else:
+                own[:] = adjusted.restore(Prediction(own[..., 4], own)).quantiles
+        yield BuiltInForecasts(adjusted, plain, _bounded(items, deciles), traits, scale)
+
+
+def forecast_other(
+    member: Member,
+    own: BuiltInForecasts,
+    panel: Panel,
+    request: Request,
+    limit: int | None,
+    explain: bool = False,
+) -> Explained:
+    """Another model's deciles for the items of `own`. One that has none borrows the plain forecast's."""
+    method, plain, items = member.method, own.plain, panel[own.adjusted.items]
+    if method is None:
+        return plain._replace(quantiles=np.full_like(plain.quantiles, np.nan))
+    request = replace(request, levels=DECILES if method.has_quantiles else ())
+    limit = min(filter(None, (limit, member.context_length, method.context_length)), default=None)
+    if method.takes_effects and not method.reads_covariates:
+        point, deciles = run_method(method, own.adjusted.remainder, request, limit)
+        deciles = deciles if request.levels else point[..., None].repeat(len(DECILES), -1)
+        result = own.adjusted.restore(Prediction(point, deciles))
+    else:
+        result = forecast_panel(method, items, request, limit, explain)
+    if not method.has_quantiles:
+        result = result._replace(
+            quantiles=result.point[..., None] + (plain.quantiles - plain.point[..., None])
+        )
+    return result._replace(quantiles=_bounded(items, result.quantiles))
+
+
+def _on_remainder(
+    base: Method, names: Sequence[str], panel: Panel, plain: np.ndarray, request: Request, limit: int | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`forecast_members` for every series of a panel, and `peers`."""
+    shape, ask = plain.shape[:3], partial(_ask, base)
+    deciles = np.full((*shape, len(names) + 1, len(DECILES)), np.nan)
+    traits, scale = np.full((*shape, len(TRAITS)), np.nan, np.float32), np.zeros((*shape[:2], 1))
+    for batch, (items, variates) in batches(panel, base, limit, request.horizon):
+        place = items[:, 0], variates[:, 0]
+        given = batch[:, 0], plain[place], panel.periods[place[0]], request.season
+        deciles[place], traits[place], scale[place] = forecast_members(names, ask, *given)
+    for items, variate, past in _cohorts(panel, limit) if PEERS in names else ():
+        shared, likeness = peers(
+            Rows(ask, past, plain[items, variate], panel.periods[items], request.season or 1)
+        )
+        deciles[items, variate, :, 1 + names.index(PEERS)] = np.where(np.isfinite(shared), shared, np.nan)
+        traits[items, variate, :, -len(PEER_TRAITS) :] = likeness[:, None]
+    return deciles, traits, scale
+
+
+def _cohorts(panel: Panel, limit: int | None) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+    """(items, variate, their pasts) of series that end at one time stamp. Others could hold their future."""
+    ends = panel.ends
+    order = np.argsort(ends, kind="stable")
+    for items in np.split(order, np.flatnonzero(np.diff(ends[order])) + 1):
+        if len(items) >= FEWEST_PEERS and panel.grids[panel.grid[items[0]]] is not None:
+            cohort = panel[items]
+            pasts = cohort.recent(
+                min(int(cohort.lengths.max()), limit or LONGEST_PEER_PAST, LONGEST_PEER_PAST)
+            )
+            pasts[np.isinf(pasts)] = np.nan
+            for variate, past in enumerate(pasts.swapaxes(0, 1)):
+                varies = np.fmax.reduce(past, -1) > np.fmin.reduce(past, -1)
+                if varies.sum() >= FEWEST_PEERS:
+                    yield items[varies], variate, past[varies]
+
+
+def _ask(
+    base: Method, past: np.ndarray, lengths: np.ndarray, periods: np.ndarray, horizon: int, season: int
+) -> np.ndarray:
+    panel = replace(Panel.of(past[:, None], periods=periods), start=past.shape[-1] - lengths)
+    with collect_warnings():  # The plain forecast has said it.
+        return run_method(base, panel, Request(horizon, DECILES, season), None).quantiles[:, 0]
+
+
+def _bounded(items: Panel, deciles: np.ndarray) -> np.ndarray:
+    flat = deciles.reshape(len(items), items.variates, -1, len(DECILES))
+    apply_bounds(items, flat[..., 4], flat)
+    return flat.reshape(deciles.shape)
