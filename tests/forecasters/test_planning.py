@@ -193,6 +193,41 @@ def test_a_frames_items_keep_their_own_ends_unless_they_are_summed(bundled):
     assert total.predictions == pytest.approx(440, 0.05)
 
 
+def test_a_new_item_takes_its_level_from_its_attributes_and_joins_the_total(bundled):
+    noise = np.random.default_rng(0).lognormal(0, 0.1, (9, 36))
+    values = np.outer([10, 30, 90], [1, 2, 4]).reshape(9, 1) * noise
+    past = long_frame(values, brand=[*"aaabbbccc"], size=[1, 2, 3] * 3).query("item_id != 'i04'")
+    future = pd.DataFrame({"item_id": ["i04"], "timestamp": MONTHS[37], "brand": "b", "size": 2})
+    forecast = bundled.predict_df(past, future, prediction_length=3, totals=["brand"])
+    new = forecast.query("item_id == 'i04'")
+    assert new.brand.tolist() == ["b"] * 3 and new.timestamp.tolist() == MONTHS[36:39].tolist()
+    np.testing.assert_allclose(new.predictions, [0, 60, 60], 0.2)  # It is launched in the second month.
+    assert (new["0.1"][1:] < 55).all() and (new["0.9"][1:] > 65).all()
+    np.testing.assert_allclose(
+        forecast.query("item_id == '*' and brand == 'b'").predictions, [150, 210, 210], 0.1
+    )
+
+
+def test_a_plan_need_not_list_an_item_that_ended_but_must_list_the_others(bundled):
+    past, future = promoted_shops(3)
+    plan = future.query("item_id != 'shop 1'")
+    with pytest.raises(TimeloomError, match='"shop 1"'):
+        bundled.predict_df(past, plan, prediction_length=7)
+    with pytest.warns(TimeloomWarning, match='left out "shop 1"'):
+        forecast = bundled.predict_df(past.drop(range(200, 240)), plan, prediction_length=7)
+    assert set(forecast.item_id) == {"shop 0", "shop 2"}
+
+
+def test_the_total_of_one_item_is_that_item(bundled):
+    forecast = bundled.predict_df(
+        shops(), prediction_length=6, id_column=IDS, totals=["shop"], cumulative=True
+    )
+    own, total = (
+        forecast.query(rule).loc[:, "predictions":] for rule in ("state != '*'", "state == '*' != shop")
+    )
+    np.testing.assert_allclose(own, total, 0.01)
+
+
 def test_a_static_covariate_is_no_effect_and_tells_which_items_are_alike(bundled, recwarn):
     values = np.repeat([[10.0], [200]], 6, 0) * np.random.default_rng(0).uniform(0.9, 1.1, (12, 36))
     values[:6, ::12] *= 3  # Only the small ones peak in January.

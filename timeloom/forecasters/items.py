@@ -9,11 +9,11 @@ import numpy as np
 
 from timeloom.errors import TimeloomError, listed, quoted, suggest, warn
 from timeloom.forecasters.columns import Columns
+from timeloom.totals.hierarchy import ALL, Hierarchy
 
 if TYPE_CHECKING:
     from timeloom.series import SeriesSet
     from timeloom.series.containers import Series
-    from timeloom.totals.hierarchy import Hierarchy
 
 _BINS = 12  # Of a static covariate that is a number.
 
@@ -133,10 +133,8 @@ def without(series: "SeriesSet", covariates: Any) -> "SeriesSet":
     return Columns(series.variates, kept, known, categories).arrange(series)
 
 
-def grouped(series: "SeriesSet", totals: Sequence[Sequence[str]]) -> tuple["SeriesSet", "Hierarchy"]:
+def grouped(series: "SeriesSet", totals: Sequence[Sequence[str]]) -> tuple["SeriesSet", Hierarchy]:
     """`series` with ids as text, among them the static covariates that `totals` names, and its totals."""
-    from timeloom.totals.hierarchy import ALL, Hierarchy
-
     if not series.id_columns:
         raise TimeloomError(
             f"{series.name} has no id column, and totals are sums over items. Give a row per item and step."
@@ -167,7 +165,8 @@ def grouped(series: "SeriesSet", totals: Sequence[Sequence[str]]) -> tuple["Seri
             f'{series.name}: column {quoted(starred[0])} holds "*", which marks a total. Rename that.'
         )
     items = [replace(item, key=key) for item, key in zip(series.items, keys, strict=True)]
-    hierarchy = Hierarchy.of(keys, [[names.index(name) for name in each] for each in totals])
+    coarser = [each for each in totals if not set(each) >= set(series.id_columns)]  # Else it is the items.
+    hierarchy = Hierarchy.of(keys, [[names.index(name) for name in each] for each in coarser])
     return without(replace(series, items=items, id_columns=names), wanted), hierarchy
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +15,8 @@ from timeloom.forecasters.moments import moments
 from timeloom.forecasters.paths import Run, error_shares
 from timeloom.forecasters.quantiles import Distribution
 from timeloom.series.panel import Panel
+from timeloom.totals.hierarchy import Hierarchy, reconcile, sum_members
 from timeloom.totals.over_time import PROCESSES, cumulative_quantiles, cumulative_variance
-
-if TYPE_CHECKING:
-    from timeloom.totals.hierarchy import Hierarchy
 
 _TOTAL_STEPS = 8192  # Of a total's past.
 _LEVEL_STEPS = 64
@@ -33,7 +31,7 @@ class Planning:
 
     point: str | None = None  # "mean" or "median", or else the model's own.
     cumulative: bool = False
-    hierarchy: "Hierarchy | None" = None
+    hierarchy: Hierarchy | None = None
     young: np.ndarray | None = None  # Whether each item is forecast from its peers.
     launches: np.ndarray | None = None  # The steps of the horizon before each item is on offer.
 
@@ -55,8 +53,6 @@ class Planning:
                 for part in forecast[:4]:
                     part[item, :, : self.launches[item]] = 0
         if self.hierarchy:
-            from timeloom.totals.hierarchy import sum_members
-
             summed = partial(sum_members, self.hierarchy.members)
             counted = (panel.lengths > 0)[:, None] & np.isfinite(forecast.mean[..., 0])
             panels.append(
@@ -70,7 +66,7 @@ class Planning:
         if self.cumulative:
             steps = np.arange(1, request.horizon + 1)
             low, high = low * steps, high * steps
-            forecast = _cumulated(run, panels, request, forecast, low)
+            forecast = self._cumulated(run, panels, request, forecast, low)
             added = None if added is None else added.cumsum(-1)
         point, mean, _, quantiles, levels = forecast.clipped(low, high)
         if self.point == "median" and levels:
@@ -79,12 +75,31 @@ class Planning:
             point = mean
         return result._replace(point=point, quantiles=quantiles, contributions=added)
 
+    def _cumulated(
+        self, run: Run, panels: list[Panel], request: Request, forecast: Distribution, low: np.ndarray
+    ) -> Distribution:
+        mean = forecast.mean.cumsum(-1)
+        if not request.levels:
+            return forecast._replace(point=mean, mean=mean)
+        shares, season = error_shares(run, panels[0], request)
+        shares[panels[0].lengths == 0] = np.array(PROCESSES) == "constant"  # A new item's level is the doubt.
+        if self.hierarchy:
+            own, _ = error_shares(run, panels[1], replace(request, season=season))
+            theirs = sum_members(self.hierarchy.members, shares)
+            has_past = panels[1].lengths[:, None, None] > 0
+            shares = np.vstack([shares, np.where(has_past, own, theirs / theirs.sum(-1, keepdims=True))])
+        deviations = np.sqrt(forecast.variance)
+        variance = cumulative_variance(deviations, shares, season)
+        quantiles = cumulative_quantiles(mean, variance, deviations, forecast.quantiles, request.levels, low)
+        return Distribution(mean, mean, variance, quantiles, request.levels)
+
 
 def _distribution(
     run: Run, method: Method, panel: Panel, request: Request, explain: bool, low: np.ndarray, high: np.ndarray
 ) -> tuple[Distribution, Explained]:
     """Each item's own forecast within its bounds, and NaN for one that has no past."""
     has_past = panel.lengths > 0
+    has_past[-1] |= not has_past.any()  # The method then gives NaN, in the right shape.
     result = run(panel[has_past], request, explain)
 
     def of_all(values: np.ndarray, blank: float) -> np.ndarray:
@@ -103,7 +118,7 @@ def _distribution(
 
 
 def _panel_of_totals(
-    panel: Panel, hierarchy: "Hierarchy", counted: np.ndarray, horizon: int, is_tied: bool
+    panel: Panel, hierarchy: Hierarchy, counted: np.ndarray, horizon: int, is_tied: bool
 ) -> Panel:
     """Each total's past, like for like: where up to half of it is missing, the rest stands for that.
 
@@ -145,6 +160,7 @@ def _panel_of_totals(
     beside = beside.astype(np.float32)  # Rounding must not make a flag that all members share seem to vary.
     totals = panel[np.full(count, panel.lengths.argmax())].holding(sums, beside if covariates else None)
     seen = np.isfinite(sums).any(1)
+    seen[:-1][hierarchy.members.sum(1)[:-1] == 1] = False  # The total of one item is that item's forecast.
     return replace(
         totals,
         start=np.where(seen.any(-1), seen.argmax(-1), length),
@@ -171,8 +187,6 @@ def _reconciled(
     A total keeps the spread of its own forecast, which allows for errors that go together. The members that
     its own forecast does not count, such as new items, are added as independent.
     """
-    from timeloom.totals.hierarchy import reconcile, sum_members
-
     means, parts = items.mean.copy(), []
     for variate, is_counted in enumerate(counted.T):
         is_direct = np.isfinite(totals.mean[:, variate, 0])
@@ -200,20 +214,3 @@ def _reconciled(
     )
     joined = (np.vstack(each) for each in zip(items.moved(means, low)[:4], totals[:4], strict=True))
     return Distribution(*joined, items.levels)
-
-
-def _cumulated(
-    run: Run, panels: list[Panel], request: Request, forecast: Distribution, low: np.ndarray
-) -> Distribution:
-    mean = forecast.mean.cumsum(-1)
-    if not request.levels:
-        return forecast._replace(point=mean, mean=mean)
-    shares, season = error_shares(run, panels[0], request)
-    shares = np.vstack(
-        [shares, *(error_shares(run, panel, replace(request, season=season))[0] for panel in panels[1:])]
-    )
-    shares[np.concatenate([panel.lengths for panel in panels]) == 0] = np.array(PROCESSES) == "constant"
-    deviations = np.sqrt(forecast.variance)
-    variance = cumulative_variance(deviations, shares, season)
-    quantiles = cumulative_quantiles(mean, variance, deviations, forecast.quantiles, request.levels, low)
-    return Distribution(mean, mean, variance, quantiles, request.levels)

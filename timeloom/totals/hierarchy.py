@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
 ALL = "*"  # In a total's key, for each id that it sums over.
 _ROUNDS = 3  # Of fixing the items that pass a bound, and sharing the rest again.
@@ -18,6 +16,8 @@ class Hierarchy(NamedTuple):
     @classmethod
     def of(cls, keys: Sequence[tuple[str, ...]], groupings: Sequence[Sequence[int]]) -> Self:
         """The totals of the items with these `keys`, by each grouping's places in a key, and then of all."""
+        from scipy import sparse  # A forecast with no totals starts sooner without it.
+
         width, rows = len(keys[0]), []
         numbers: dict[tuple[str, ...], int] = {}
         for kept in dict.fromkeys(map(frozenset, [*groupings, ()])):
@@ -70,6 +70,8 @@ def _multipliers(
     members: Any, variances: np.ndarray, total_variances: np.ndarray, gaps: np.ndarray
 ) -> np.ndarray:
     """Solve (S V S' + W) x = gaps by conjugate gradients, which never form the matrix."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
     movable = members @ variances
     scale = (movable > 0) / np.sqrt(np.maximum(movable + total_variances, np.finfo(float).tiny))
 

@@ -17,7 +17,7 @@ MIXTURES = np.array([parts for parts in product(_PARTS, repeat=len(PROCESSES)) i
 MIXTURES = MIXTURES / MIXTURES.sum(-1, keepdims=True)
 USUAL_SHARES = MIXTURES.mean(0)
 _TAIL_DEGREES = 3  # Of Student's t, which a total follows past its outer deciles.
-_WIDENING = 0.5  # Of a total, for the part of its steps' errors that is expected to cancel.
+_WIDENING = 0.25  # Of a total, for the part of its steps' errors that is expected to cancel.
 
 
 def fit_shares(errors: np.ndarray, weights: np.ndarray, season: int) -> np.ndarray:
