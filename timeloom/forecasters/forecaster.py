@@ -44,9 +44,20 @@ if TYPE_CHECKING:
 class Forecaster:
     """Forecasts with a timeloom model, a Chronos pipeline, or any object with `predict(context, horizon)`.
 
-    A context is an array (batch, variates, time), or a list of (variates, time) arrays of any lengths, in
-    your own units and with NaN for missing. `context_length` shortens the past that the model reads.
-    Only the statistical models use `season`; without it they take a file's, or guess it from the values.
+    A context is an array or tensor (batch, variates, time), or a list of (variates, time) arrays of any
+    lengths. Values are in your own units, with NaN for missing, and results are float64.
+
+    Args:
+        model: A model that is in memory. `from_pretrained` loads one by its name or folder.
+        name: What messages and reports call it.
+        context_length: The most steps of past that the model reads.
+        season: The steps in a season, for the baselines. Without it they take a file's, or guess it.
+
+    Example:
+        ```python
+        forecaster = Forecaster.from_pretrained()
+        forecaster.predict(np.arange(100.0).reshape(1, 1, -1), 12).shape  # (1, 1, 12)
+        ```
     """
 
     def __init__(
@@ -78,13 +89,45 @@ class Forecaster:
         revision: str | None = None,
         trust_remote_code: bool = False,
     ) -> Self:
-        """The bundled model, "fused", "fused-large", a checkpoint's folder or Hub id, or a baseline."""
+        """Load a model by its name, folder, file or Hub id.
+
+        Args:
+            name_or_path: None for the bundled model; "fused" or "fused-large"; a baseline such as
+                "seasonal-naive", "ets" or "croston"; a checkpoint's folder or Hub id; or an ONNX export.
+            context_length: The most steps of past that the model reads.
+            season: The steps in a season, for the baselines.
+            device: Such as "cpu" or "cuda". The default is a GPU where there is one.
+            revision: A branch, tag or commit on the Hub.
+            trust_remote_code: Run the code of a checkpoint whose architecture timeloom lacks.
+
+        Returns:
+            A forecaster.
+
+        Example:
+            ```python
+            baseline = Forecaster.from_pretrained("seasonal-naive", season=7)
+            ```
+        """
         method = load_method(name_or_path, device, revision, trust_remote_code)
         return cls(method, name=str(name_or_path or BUNDLED), context_length=context_length, season=season)
 
     @classmethod
     def fit_linear(cls, training: Any, prediction_length: int, *, context_length: int | None = None) -> Self:
-        """Fit the closed-form ridge baseline on `training`, which has the form of a context."""
+        """Fit the ridge regression baseline, in closed form.
+
+        Args:
+            training: Series in the form of a context.
+            prediction_length: The longest horizon that it will forecast.
+            context_length: The steps that it reads. The default is up to 512.
+
+        Returns:
+            A forecaster.
+
+        Example:
+            ```python
+            linear = Forecaster.fit_linear(context, 24)
+            ```
+        """
         require_steps(prediction_length=prediction_length, context_length=context_length)
         return cls(Linear.fit(as_items(training), prediction_length, context_length))
 
@@ -99,13 +142,42 @@ class Forecaster:
         return self.method.columns
 
     def predict(self, context: Any, prediction_length: int, **options: Any) -> np.ndarray:
-        """The point forecast, (batch, variates, prediction_length). The options are those of `forecast`."""
+        """The point forecast of arrays.
+
+        Args:
+            context: The past, (batch, variates, time).
+            prediction_length: The steps to forecast.
+            **options: Those of `forecast`, such as `point="mean"`.
+
+        Returns:
+            An array (batch, variates, prediction_length).
+
+        Example:
+            ```python
+            means = forecaster.predict(context, 12, point="mean")
+            ```
+        """
         return self.forecast(context, prediction_length, (), **options).point
 
     def predict_quantiles(
         self, context: Any, prediction_length: int, quantile_levels: Sequence[float] = DECILES, **options: Any
     ) -> np.ndarray:
-        """Quantiles that never cross, (batch, variates, prediction_length, levels)."""
+        """The quantiles of arrays' future, which never cross.
+
+        Args:
+            context: The past, (batch, variates, time).
+            prediction_length: The steps to forecast.
+            quantile_levels: Each between 0 and 1, in any order.
+            **options: Those of `forecast`.
+
+        Returns:
+            An array (batch, variates, prediction_length, levels).
+
+        Example:
+            ```python
+            band = forecaster.predict_quantiles(context, 12, [0.05, 0.95])
+            ```
+        """
         return self.forecast(context, prediction_length, quantile_levels, **options).quantiles
 
     def forecast(
@@ -122,10 +194,28 @@ class Forecaster:
         point: str | None = None,
         cumulative: bool = False,
     ) -> Prediction:
-        """The point forecast and the quantiles, from one pass. `season` serves if the forecaster has none.
+        """The point forecast and the quantiles of arrays, from one pass.
 
-        `covariates` is like a context but `prediction_length` steps longer. One whose future is NaN is known
-        only up to now. `predict_series` describes the other options.
+        Args:
+            context: The past, (batch, variates, time).
+            prediction_length: The steps to forecast.
+            quantile_levels: Each between 0 and 1, in any order.
+            season: The steps in a season, if the forecaster has none.
+            covariates: Exogenous series, (batch, covariates, time + prediction_length). One whose future
+                is NaN is known only up to now.
+            holidays: As in `predict_series`. They need dates, which arrays lack.
+            bounds: As in `predict_series`.
+            use_covariates: As in `predict_series`.
+            point: As in `predict_series`.
+            cumulative: As in `predict_series`.
+
+        Returns:
+            `point` (batch, variates, prediction_length), and `quantiles`, which adds an axis of levels.
+
+        Example:
+            ```python
+            point, deciles = forecaster.forecast(context, 12)
+            ```
         """
         options = ForecastOptions.of(holidays, bounds, use_covariates, point, cumulative)
         panel, rows = as_panel(context, covariates, prediction_length, season, self.method, options)
@@ -148,10 +238,29 @@ class Forecaster:
         bounds: Any = "auto",
         use_covariates: bool | None = None,
     ) -> np.ndarray:
-        """Possible futures, (batch, variates, prediction_length, samples), for totals and peaks.
+        """Possible futures, for questions such as the peak of next week.
 
         Each step has the forecast's quantiles, and errors persist as they did in the series' own past.
-        `context` may also be what `read_series` returned. The options are those of `forecast`.
+        Items are independent of each other, so take their sums from `totals` of `predict_df`.
+
+        Args:
+            context: The past, (batch, variates, time), or what `read_series` returned.
+            prediction_length: The steps to forecast.
+            samples: The paths for each series.
+            seed: Of the random numbers. With None they differ each time.
+            season: As in `forecast`.
+            covariates: As in `forecast`.
+            holidays: As in `predict_series`.
+            bounds: As in `predict_series`.
+            use_covariates: As in `predict_series`.
+
+        Returns:
+            An array (batch, variates, prediction_length, samples).
+
+        Example:
+            ```python
+            peaks = forecaster.sample_paths(context, 48).max(axis=2)
+            ```
         """
         require_steps(samples=samples)
         options = ForecastOptions.of(holidays, bounds, use_covariates)
@@ -160,7 +269,19 @@ class Forecaster:
         return draw_paths(self._run, panel, request, samples, seed)[:, rows]
 
     def embed(self, context: Any) -> np.ndarray:
-        """A vector for each series, (batch, variates, width), which tells its shape and not its units."""
+        """A vector for each series, which tells its shape and not its units.
+
+        Args:
+            context: The series, (batch, variates, time), or what `read_series` returned.
+
+        Returns:
+            An array (batch, variates, width), with NaN for a series that has no value.
+
+        Example:
+            ```python
+            vectors = forecaster.embed(context)
+            ```
+        """
         if hasattr(context, "panel"):
             context = [item.values for item in context.items]
         return embed_panel(self.method, Panel.of(as_items(context)), self.context_length)
@@ -186,11 +307,36 @@ class Forecaster:
         keep_ended: bool = True,
         **reading_options: Any,
     ) -> Any:
-        """Forecast a long data frame, as Chronos-2 does. A column given as None is worked out from the frame.
+        """Forecast a long data frame, with the call and the columns of Chronos-2.
 
-        Every other column is a covariate, and those that `future_df` has too are known ahead. Returns the id
-        and timestamp columns, `target_name`, `predictions`, and a column for each level, in a frame of the
-        kind that was given: pandas, polars, Arrow or Spark.
+        Args:
+            df: The past, with a row for each item and step: pandas, polars, Arrow or Spark. Every column
+                but the ids, the time and the targets is a covariate.
+            future_df: The covariates that are known ahead. An item that only it has is a new item.
+            prediction_length: The steps to forecast.
+            quantile_levels: Each between 0 and 1.
+            id_column: What tells the items apart. None has it worked out from the frame, as for the next two.
+            timestamp_column: The dates, or numbers of steps.
+            target: The column or columns to forecast.
+            freq: A pandas frequency, if the dates do not show it.
+            context_length: The most steps of past that the model reads.
+            holidays: As in `predict_series`.
+            bounds: As in `predict_series`.
+            use_covariates: As in `predict_series`.
+            point: As in `predict_series`.
+            cumulative: As in `predict_series`.
+            totals: As in `predict_series`.
+            keep_ended: As in `predict_series`, but true, since a frame's items may be of any times.
+            **reading_options: Those of `read_series`, such as `gaps="zero"`.
+
+        Returns:
+            A frame of the kind of `df`, with a row for each item, target and step. Its columns are the ids,
+            the time, `target_name`, `predictions`, and each level.
+
+        Example:
+            ```python
+            forecaster.predict_df(sales, prediction_length=12, totals=[["state"]])
+            ```
         """
         options = {"holidays": holidays, "bounds": bounds, "use_covariates": use_covariates}
         options |= {"point": point, "cumulative": cumulative, "totals": totals, "keep_ended": keep_ended}
@@ -200,10 +346,22 @@ class Forecaster:
         return call.on(df, future_df)
 
     def explain_df(self, df: Any, future_df: Any = None, *, prediction_length: int, **options: Any) -> Any:
-        """What each covariate added to each step of the forecast. The options are those of `predict_df`.
+        """What each covariate added to each step of the forecast.
 
-        Returns its columns up to `predictions`, then `baseline`, a column for each covariate and, if they
-        were given, `holidays`. Those add up to `predictions`.
+        Args:
+            df: As in `predict_df`.
+            future_df: As in `predict_df`.
+            prediction_length: The steps to forecast.
+            **options: Those of `predict_df`.
+
+        Returns:
+            The columns of `predict_df` up to `predictions`, then `baseline`, one for each covariate and, if
+            they were given, `holidays`. Those add up to `predictions`.
+
+        Example:
+            ```python
+            uplift = forecaster.explain_df(sales, plan, prediction_length=7)["promotion"]
+            ```
         """
         forecaster = self._shortened(options.pop("context_length", None))
         levels = options.pop("quantile_levels", DECILES if self.has_quantiles else ())
@@ -223,14 +381,33 @@ class Forecaster:
         totals: Sequence[Sequence[str]] | None = None,
         keep_ended: bool = False,
     ) -> "pd.DataFrame":
-        """Forecast what `read_series` returned, as a frame like that of `predict_df`.
+        """Forecast what `read_series` returned.
 
         Args:
+            series: The items, with their dates and covariates.
+            prediction_length: The steps to forecast.
+            quantile_levels: Each between 0 and 1.
             holidays: A code such as "US" or "DE-BY", or a file or data frame of dates and names.
-            bounds: (low, high), either of which may be None; None; or "auto", with which a past that is
-                never negative gives no negative value.
-            use_covariates: False leaves out covariates, the calendar and the series that lead. True gives
-                them also to the models that do not get them all unasked.
+            bounds: (low, high), either of which may be None; None; or "auto", which gives a floor of 0 to
+                a series that is never negative, and to a count with stray returns.
+            use_covariates: False leaves out covariates, the calendar and all other series. True gives them
+                also to the models that do not get them all unasked.
+            point: What `predictions` is: "mean" or "median". The default is the mean with `cumulative` or
+                `totals`, and else the model's own point, which is the median for a network.
+            cumulative: Each row is the total up to its step, with that total's quantiles.
+            totals: Groupings, each a list of id columns or static covariates. Rows are added for each
+                group and for the grand total, with "*" in the ids that they sum over, and all are reconciled
+                so that the means add up. An empty list gives the grand total alone.
+            keep_ended: Forecast each item from its own end. Otherwise, and always with `totals`, the items
+                that ended before the others are left out and named.
+
+        Returns:
+            A pandas frame like that of `predict_df`.
+
+        Example:
+            ```python
+            forecaster.predict_series(read_series("sales.csv"), 4, [0.95], cumulative=True)
+            ```
         """
         options = ForecastOptions.of(holidays, bounds, use_covariates, point, cumulative, totals, keep_ended)
         return forecast_series(self, series, prediction_length, quantile_levels, options).forecast
@@ -242,22 +419,62 @@ class Forecaster:
         quantile_levels: Sequence[float] = DECILES,
         **options: Any,
     ) -> Explanation:
-        """The `.forecast` of `predict_series` and, by `.to_frame()`, that of `explain_df`, from one pass."""
+        """The forecast of what `read_series` returned, and what each covariate added, from one pass.
+
+        Args:
+            series: As in `predict_series`.
+            prediction_length: The steps to forecast.
+            quantile_levels: Each between 0 and 1.
+            **options: Those of `predict_series`.
+
+        Returns:
+            `.forecast` is the frame of `predict_series`, and `.to_frame()` that of `explain_df`.
+
+        Example:
+            ```python
+            parts = forecaster.explain_series(read_series("sales.csv", future="plan.csv"), 7).to_frame()
+            ```
+        """
         return forecast_series(
             self, series, prediction_length, quantile_levels, ForecastOptions.of(**options), True
         )
 
     def predict_fev(self, task: Any, **options: Any) -> tuple[list[Any], float]:
-        """Forecast each window of a `fev.Task`. Returns the predictions, and the seconds that they took.
+        """Forecast each window of a task of the fev benchmark.
 
-        The options are those of `predict_series`, here and in `to_gluonts`.
+        Args:
+            task: A `fev.Task`.
+            **options: `holidays`, `bounds`, `use_covariates` or `point`, as in `predict_series`.
+
+        Returns:
+            The predictions for each window, and the seconds that they took.
+
+        Example:
+            ```python
+            predictions, seconds = forecaster.predict_fev(task)
+            task.evaluation_summary(predictions, model_name="timeloom")
+            ```
         """
         return _integration("fev").predict_task(self, task, **options)
 
     def to_gluonts(
         self, prediction_length: int, quantile_levels: Sequence[float] = DECILES, **options: Any
     ) -> Any:
-        """This forecaster as a GluonTS `Predictor`, which is what GIFT-Eval scores."""
+        """This forecaster as a GluonTS `Predictor`, which is what GIFT-Eval scores.
+
+        Args:
+            prediction_length: The steps to forecast.
+            quantile_levels: Each between 0 and 1.
+            **options: `holidays`, `bounds`, `use_covariates` or `point`, as in `predict_series`.
+
+        Returns:
+            A predictor that gives a `QuantileForecast` for each entry.
+
+        Example:
+            ```python
+            forecasts = list(forecaster.to_gluonts(24).predict(dataset))
+            ```
+        """
         require_steps(prediction_length=prediction_length)
         return _integration("gluonts").GluonTSPredictor(self, prediction_length, quantile_levels, **options)
 
