@@ -27,7 +27,7 @@ class Checkpoint(Method):
         self.reads_covariates = bool(self.columns and self.columns.covariates)
         self.known = tuple(getattr(model.config, "known", ()))
         self.trained_on = getattr(model.config, "trained_on", None)
-        self.takes_effects = not _is_naive(model)
+        self.takes_effects = getattr(model, "takes_effects", True)
         self.takes_calendar = getattr(model.config, "calendar_effects", True)
 
     @torch.no_grad()
@@ -70,13 +70,6 @@ def _tensor(values: np.ndarray, device: torch.device) -> torch.Tensor:
     return torch.as_tensor(
         values, dtype=torch.float32 if device.type == "mps" else torch.float64, device=device
     )
-
-
-def _is_naive(model: Any) -> bool:
-    """A naive baseline that `auto` kept is saved as a fusor of that one member."""
-    if model.config.model_type != "fusor" or len(model.networks) < len(model.config.members):
-        return False
-    return all(network.config.model_type == "seasonal_naive_member" for network in model.networks)
 
 
 def _patch_length(model: Any) -> int:

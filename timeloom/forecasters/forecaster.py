@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
-from inspect import signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -511,12 +509,8 @@ class Forecaster:
         """The forecast before its bounds, at rising levels."""
         offered = panel.windows(slice(None), panel.lengths, self._offered)
         own = request if self.has_quantiles else replace(request, levels=())
-        for run in self.method.forecast_panel, partial(forecast_panel, self.method):
-            use = {"use_covariates": {"none": False, "usual": None, "all": True}[panel.effects]}
-            given: Any = use if "use_covariates" in signature(run).parameters else {}
-            if result := run(offered, own, self.context_length, explain=explain, **given):
-                break
-        assert result is not None
+        given = offered, own, self.context_length, explain
+        result = self.method.forecast_panel(*given) or forecast_panel(self.method, *given)
         return self._with_levels(result, request.levels)
 
     def _with_levels(self, result: Explained, levels: Sequence[float]) -> Explained:

@@ -222,7 +222,3 @@ def _note_zero_medians(panel: Panel, medians: np.ndarray) -> None:
             '--point mean (point="mean") gives what adds up.',
             panel.name,
         )
-
-
-def suit(series: "SeriesSet", method: Method, use_covariates: bool | None) -> "SeriesSet":
-    return prepare_series(series, method, 0, ForecastOptions.of(use_covariates=use_covariates)).series
