@@ -18,9 +18,9 @@ from pretrain.corpus.listing import list_files
 from pretrain.corpus.sources import NOT_DATA, find_shards
 from pretrain.corpus.storage import CorruptShardError, StoredFile
 from timeloom.errors import TimeloomError, TimeloomWarning, collect_warnings, warn
+from timeloom.evaluation.scoring import without_notes
 from timeloom.evaluation.suites.folder import INDEX
 from timeloom.evaluation.suites.listed import listed_tasks
-from timeloom.evaluation.suites.running import without_notes
 from timeloom.series import SeriesSet, read_series
 from timeloom.series.packed import CATEGORY_SUFFIX, COVARIATE_COLUMNS, unpack, variate_names
 
@@ -109,7 +109,7 @@ def _from_file(file: StoredFile, with_covariates: bool) -> Iterator[NamedSeries]
     except _DAMAGE as error:
         raise TimeloomError(f"{file.location} could not be read ({error}). Copy it again.") from None
     with collect_warnings(), without_notes():  # Guesses about dates and gaps do not bear on values.
-        series = read_series(file.location, duplicates="first")
+        series = read_series(file.location, duplicates="first", gaps="missing", placeholders="keep")
     yield from _from_table(file.location, series, with_covariates)
 
 

@@ -108,6 +108,16 @@ def test_small_changes_of_a_large_value_are_no_rounding(values):
     assert (far.mase, far.mse) == pytest.approx((near.mase, near.mse), rel=1e-5)
 
 
+def test_the_papers_protocol_alone_leaves_placeholders_in(tmp_path):
+    values = seasonal_series(100)
+    values[95] = -9999
+    np.savetxt(tmp_path / "load.csv", values, header="load", comments="")
+    [papers] = evaluate(tmp_path / "load.csv", "naive", 10, split="80,10,10", season=12)
+    with pytest.warns(TimeloomWarning, match="-9999"):
+        [rolling] = evaluate(tmp_path / "load.csv", "naive", 10, season=12)
+    assert (papers.actual, rolling.actual) == pytest.approx((values[90:].sum(), values[90:].sum() + 9999))
+
+
 def test_one_variate_can_be_scored_alone():
     values = seasonal_series(1, 3, 100)
     assert evaluate(values, "naive", 5, season=12, scored="2") == evaluate(

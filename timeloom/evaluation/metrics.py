@@ -31,6 +31,9 @@ class ErrorSums(NamedTuple):
     absolute: np.ndarray
     pinball: np.ndarray
     magnitude: np.ndarray
+    actual: np.ndarray  # This and the next two are in the user's units.
+    forecast: np.ndarray
+    error: np.ndarray
     covered: np.ndarray
     below: np.ndarray  # The targets at or under each quantile, which is a last axis.
     scaled: np.ndarray  # MASE, where there is one.
@@ -51,25 +54,34 @@ class ErrorSums(NamedTuple):
             "sql": ratio(self.scaled_pinball, self.scaled_count),
             "crps": ratio(self.pinball, self.magnitude),
             "coverage": ratio(self.covered, self.points),
+            "wape": ratio(self.error, self.magnitude),
+            "bias": ratio(self.forecast - self.actual, self.magnitude),
+            "actual": float(self.actual.sum()),
+            "forecast": float(self.forecast.sum()),
             "negative": ratio(self.negative, self.negative_count),
         }
 
 
 def error_sums(truth: Truth, forecast: Prediction) -> ErrorSums:
-    """The forecast's quantiles are the deciles."""
+    """The forecast's quantiles are the deciles, and then any others."""
     seen = np.isfinite(truth.future) & np.isfinite(forecast.point)
     steps = seen.sum(axis=2)
-    error = np.where(seen, truth.future - forecast.point, 0) / truth.deviation[..., None]
+    error = np.where(seen, truth.future - forecast.point, 0)
+    absolute = np.abs(error).sum(axis=2)
     excess = np.where(seen[..., None], truth.future[..., None] - forecast.quantiles, 0)
-    pinball = 2 * (excess.sum(axis=2) * DECILES - np.minimum(excess, 0).sum(axis=2)).mean(axis=-1)
+    deciles = excess[..., : len(DECILES)]
+    pinball = 2 * (deciles.sum(axis=2) * DECILES - np.minimum(deciles, 0).sum(axis=2)).mean(axis=-1)
     has_scale, has_floor = (steps > 0) & (truth.scale > 0), (steps > 0) & truth.never_negative
     unit = np.where(has_scale, steps * truth.scale, np.inf)
     return ErrorSums(
         points=steps,
-        squared=np.square(error).sum(axis=2),
-        absolute=np.abs(error).sum(axis=2),
+        squared=np.square(error / truth.deviation[..., None]).sum(axis=2),
+        absolute=absolute / truth.deviation,
         pinball=pinball,
         magnitude=np.abs(truth.future).sum(axis=2, where=seen),
+        actual=truth.future.sum(axis=2, where=seen),
+        forecast=forecast.point.sum(axis=2, where=seen),
+        error=absolute,
         covered=(seen & (excess[..., LOW] >= 0) & (excess[..., HIGH] <= 0)).sum(axis=2),
         below=(seen[..., None] & (excess <= 0)).sum(axis=2),
         scaled=np.abs(excess[..., MEDIAN]).sum(axis=2) / unit,

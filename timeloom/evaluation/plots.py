@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from io import BytesIO
-from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +21,10 @@ from timeloom.errors import TimeloomError, listed
 from timeloom.evaluation.scores import Example
 from timeloom.files import replacing
 from timeloom.forecasters.frames import Explanation
+from timeloom.forecasters.items import with_totals
 from timeloom.forecasters.quantiles import DECILES
 from timeloom.series import SeriesSet
+from timeloom.totals.hierarchy import ALL
 
 logger = logging.getLogger(__name__)
 warnings.filterwarnings("ignore", "Glyph .* missing from")  # One for each letter. `render` says it once.
@@ -74,25 +75,33 @@ class Subplot:
 def forecast_panels(
     series: SeriesSet, forecast: pd.DataFrame, explanation: Explanation | None = None
 ) -> list[Subplot]:
-    """The first few series of a frame from `Forecaster.predict_series`."""
-    # An adapted model may read some of the file's numbers as covariates, and forecast only the rest.
-    forecast_names = set(forecast["target_name"].unique())
-    variates = [row for row, name in enumerate(series.variates) if name in forecast_names]
-    count = len(series.items) * len(variates)
-    if count > MOST_PANELS:
-        logger.info("The plot shows the first %d of %s series.", MOST_PANELS, f"{count:,}")
-    horizon = len(forecast) // count
+    """The largest few series of a frame from `Forecaster.predict_series`, totals included."""
+    names = list(forecast.columns[: forecast.columns.get_loc(series.timestamp_column)])
+    keys = forecast[[*names, "target_name"]]
+    horizon = int((keys == keys.iloc[0]).all(axis=1).sum())
+    sizes = np.abs(np.nan_to_num(forecast["predictions"].to_numpy())).reshape(-1, horizon).sum(axis=1)
+    shown = np.argsort(-sizes, kind="stable")[:MOST_PANELS] if len(sizes) > MOST_PANELS else range(len(sizes))
+    if len(sizes) > MOST_PANELS:
+        logger.info("The plot shows the %d largest of %s series.", MOST_PANELS, f"{len(sizes):,}")
+    labels = [tuple(map(str, keys.iloc[index * horizon])) for index in shown]
+    if names != list(series.id_columns) or any(ALL in key[:-1] for key in labels):
+        groupings = [
+            [name for name, label in zip(names, key, strict=False) if label != ALL] for key in labels
+        ]
+        series = with_totals(series, [names, *groupings])
+    items = {tuple(map(str, item.key[: len(names)])): item for item in series.items}
     levels = forecast.columns[forecast.columns.get_loc("predictions") + 1 :]
-    places = product(range(len(series.items)), variates)
-    panels = []
-    for index, (position, variate) in enumerate(islice(places, MOST_PANELS)):
-        item, rows = series.items[position], forecast.iloc[index * horizon : (index + 1) * horizon]
-        shown = _shown_steps(horizon, series.season)
+    panels, steps = [], _shown_steps(horizon, series.season)
+    for index, (*key, target) in zip(shown, labels, strict=True):
+        rows, item = forecast.iloc[index * horizon : (index + 1) * horizon], items.get(tuple(key))
+        times, identity = pd.Index(rows[series.timestamp_column]), "/".join(key)
         panels.append(
             Subplot(
-                title=series.label(position, variate),
-                times=item.timestamps[-shown:].append(item.future_timestamps(horizon)),
-                past=item.values[variate, -shown:],
+                title=f"{identity}: {target}"
+                if identity and len(series.variates) > 1
+                else identity or target,
+                times=item.timestamps[-steps:].append(times) if item else times,
+                past=item.values[series.variates.index(target), -steps:] if item else np.empty(0),
                 point=rows["predictions"].to_numpy(),
                 quantiles={float(level): rows[level].to_numpy() for level in levels},
                 effects=_effects(explanation, slice(index * horizon, (index + 1) * horizon)),
@@ -228,6 +237,13 @@ def time_axis(axes: Axes, times: pd.Index, most_ticks: int) -> pd.Index:
     return times.tz_localize(None)  # Shown as the local clock read.
 
 
+def value_axis(axes: Axes) -> None:
+    """Millions in full, where matplotlib would put a small 1e6 in the corner."""
+    if 1e4 <= np.abs(axes.get_ylim()).max() < 1e13 and np.ptp(axes.get_ylim()) > 20:
+        axes.yaxis.set_major_formatter("{x:,.0f}")
+    axes.grid(visible=False, axis="x")
+
+
 def _draw(axes: Axes, panel: Subplot) -> None:
     times = time_axis(axes, panel.times, 8)
     before, ahead = times[: len(panel.past)], times[len(panel.past) :]
@@ -262,7 +278,7 @@ def _draw(axes: Axes, panel: Subplot) -> None:
         axes.plot(times[step], [panel.past[-1], panel.point[0]], color=COLORS[0], lw=1, alpha=0.5)
         axes.axvline(before[-1], color=MUTED, lw=0.7, ls=":")
     axes.set_title(shorten(panel.title))
-    axes.grid(visible=False, axis="x")
+    value_axis(axes)
     axes.margins(x=0.01)
 
 

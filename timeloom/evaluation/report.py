@@ -1,6 +1,7 @@
 """The sections of a backtest's report. Each takes the scores of one horizon."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,28 +10,53 @@ from matplotlib import rc_context, ticker
 from matplotlib.figure import Figure
 
 from timeloom.errors import listed
+from timeloom.evaluation.overview import headline, items_section, overview_section
 from timeloom.evaluation.page import Section, bullets, paragraph, picture, table, write_page
 from timeloom.evaluation.plots import COLORS, MUTED, STYLE, backtest_panel, draw_panels, shorten
+from timeloom.evaluation.saved_forecasts import SAVED
 from timeloom.evaluation.scores import Score, format_figure
+from timeloom.evaluation.tracking import ITEMS
 from timeloom.evaluation.uncertainty import mase_gap_interval
 from timeloom.forecasters.quantiles import DECILES
 from timeloom.series import SeriesSet
 
 _PROTOCOLS = {
+    SAVED: "Each series was scored on the steps of the saved forecast that have since come.",
     "rolling": "Each series was forecast in its last windows, at most {windows:,}, which do not overlap.",
     "long-horizon": "Each series was forecast in the windows of its test part, at most {windows:,}.",
 }
 
 
 def write_report(path: str | Path, series: SeriesSet, scores: Sequence[Score]) -> None:
-    """Write one self-contained page on what `evaluate` returned for `series`."""
-    horizons = dict.fromkeys(score.horizon for score in scores)
-    groups = [ranked([score for score in scores if score.horizon == horizon]) for horizon in horizons]
-    sections = []
+    """Write a backtest's report: one HTML file that runs no script and fetches nothing.
+
+    Args:
+        path: The file to write.
+        series: What `read_series` returned.
+        scores: What `evaluate` returned for it.
+
+    Example:
+        >>> series = read_series("sales.csv")
+        >>> write_report("report.html", series, evaluate(series, ["bundled", "ets"], horizon=12))
+    """
+    backtests = defaultdict(list)
+    for score in scores:
+        if score.level in (None, ITEMS):
+            backtests[score.horizon, score.protocol == SAVED and id(score.detail.task)].append(score)
+    groups = list(map(ranked, backtests.values()))
+    # The page is about the first backtest's saved forecast, or else its best model.
+    chosen = next(iter(backtests.values()))[0] if groups[0][0].protocol == SAVED else groups[0][0]
+    levels = [
+        each for each in scores if each.level and (each.model, each.horizon) == (chosen.model, chosen.horizon)
+    ]
+    sections = [overview_section(series, chosen, levels=levels)]
+    if len(series.items) > 1:
+        sections.append(items_section(series, chosen))
     for group in groups:
         sections += [leaderboard_section(group), backtest_section(series, group), coverage_section(group)]
-    summary = " ".join(verdict(group) for group in groups)
-    write_page(path, f"Backtest of {series.name}", summary, [*sections, assumptions_section(series)])
+    write_page(
+        path, f"Backtest of {series.name}", headline(series, chosen), [*sections, assumptions_section(series)]
+    )
 
 
 def ranked(scores: Sequence[Score]) -> list[Score]:
@@ -68,6 +94,8 @@ def leaderboard_section(scores: Sequence[Score], kept: Score | None = None) -> S
             score.model,
             format_figure(score.mase),
             "-" if score is best else _describe_gap(score, best),
+            format_figure(score.wape, ".1%"),
+            format_figure(score.bias, "+.1%"),
             format_figure(score.crps, ".4f"),
             format_figure(score.mse),
             format_figure(score.mae),
@@ -80,8 +108,9 @@ def leaderboard_section(scores: Sequence[Score], kept: Score | None = None) -> S
         "the quantiles. MSE and MAE are in standard deviations of the training part. The intervals come "
         "from a block bootstrap over the windows; one that includes zero means that the gap could be chance."
     )
-    header = ["Model", "MASE", "Behind the best (95% interval)", "CRPS", "MSE", "MAE"]
+    header = ["Model", "MASE", "Behind the best (95% interval)", "WAPE", "Bias", "CRPS", "MSE", "MAE"]
     pieces = [table(header, rows, order.index(kept or best)), paragraph(method, aside=True)]
+    pieces[:0] = [] if kept else [paragraph(verdict(scores))]
     return Section(f"Leaderboard, horizon {best.horizon:,}", pieces)
 
 
@@ -90,12 +119,14 @@ def backtest_section(series: SeriesSet, scores: Sequence[Score]) -> Section:
     best, *others = scores
     panels = [
         backtest_panel(
-            series, example, {other.model: other.detail.examples[index].point for other in others[:1]}
+            best.detail.task.series,
+            example,
+            {other.model: other.detail.examples[index].point for other in others[:1]},
         )
         for index, example in enumerate(best.detail.examples)
     ]
     count = len(series.items) * len(series.variates)
-    which = f"{len(panels)} of the {count:,} series" if count > len(panels) else "each series"
+    which = f"the {len(panels)} largest of {count:,} series" if count > len(panels) else "each series"
     caption = f"The last window of {which}: what {best.model} forecast, against what happened."
     pieces = [paragraph(caption), picture(draw_panels(panels, best.model), caption)]
     return Section(f"Past forecasts, horizon {best.horizon:,}", pieces)
@@ -103,8 +134,16 @@ def backtest_section(series: SeriesSet, scores: Sequence[Score]) -> Section:
 
 def coverage_section(scores: Sequence[Score]) -> Section:
     order = ranked(scores)
-    rows = [[score.model, format_figure(score.coverage, ".1%"), _judge(score.coverage)] for score in order]
-    pieces = [table(["Model", "Values inside the 80% interval", "Its intervals are"], rows)]
+    rows = [
+        [
+            score.model,
+            *(format_figure(share, ".1%") for share in (*score.below.values(), score.coverage)),
+            _judge(score.coverage),
+        ]
+        for score in order
+    ]
+    asked = [f"At or under the {level} quantile" for level in order[0].below]
+    pieces = [table(["Model", *asked, "Values inside the 80% interval", "Its intervals are"], rows)]
     if with_intervals := [score for score in order if not math.isnan(score.coverage)]:
         caption = (
             "How often the value fell at or below each quantile. A model on the dotted line is calibrated."
@@ -144,7 +183,7 @@ def _draw_calibration(scores: Sequence[Score]) -> Figure:
         lines = []
         for score, color in zip(scores, COLORS, strict=False):
             shares = score.detail.errors.below.sum(axis=0) / score.detail.errors.points.sum()
-            lines += axes.plot(DECILES, shares, color=color, marker="o", ms=3.5, lw=1.4)
+            lines += axes.plot(DECILES, shares[: len(DECILES)], color=color, marker="o", ms=3.5, lw=1.4)
         axes.xaxis.set_major_formatter(ticker.PercentFormatter(1))
         axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
         figure.legend(

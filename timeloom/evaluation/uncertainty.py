@@ -6,9 +6,11 @@ import numpy as np
 from scipy import stats
 
 from timeloom.evaluation.scores import Score
+from timeloom.evaluation.tasks import Task
 
 _RESAMPLES = 1000
 _FEWEST_BLOCKS = 4
+_ENOUGH_ITEMS = 10  # With this many, whole items are the independent units.
 
 
 def mase_gap_interval(score: Score, reference: Score, confidence: float = 0.95) -> tuple[float, float] | None:
@@ -22,7 +24,16 @@ def mase_gap_interval(score: Score, reference: Score, confidence: float = 0.95) 
         raise ValueError("the two scores come from different backtests")
     counted = ours.scaled_count > 0
     gaps, weights = (ours.scaled - theirs.scaled)[counted], ours.scaled_count[counted]
-    return block_bootstrap_interval(gaps, weights, score.detail.related_windows, confidence)
+    return block_bootstrap_interval(gaps, weights, _related_windows(score.detail.task), confidence)
+
+
+def _related_windows(task: Task) -> int:
+    """How many windows in a row cannot be taken as independent."""
+    origins = [cuts.origins for cuts in task.cuts if len(cuts.origins)]
+    longest = max(origins, key=len)
+    if len(origins) >= _ENOUGH_ITEMS:
+        return len(longest)
+    return math.ceil(task.horizon / np.diff(longest).min(initial=task.horizon))
 
 
 def block_bootstrap_interval(

@@ -77,7 +77,8 @@ class FolderTask:
         for item in read_items(self.file):
             groups[item.freq, item.target_names, item.known_names, item.past_names].append(vars(item))
         for (_, _, known, _), rows in groups.items():
-            series = read_series(pd.DataFrame(rows).map(lambda cell: list(cell) if np.ndim(cell) else cell))
+            table = pd.DataFrame(rows).map(lambda cell: list(cell) if np.ndim(cell) else cell)
+            series = read_series(table, placeholders="keep")
             yield replace(series, name=self.name, known_covariates=series.covariates[: len(known)])
 
     def protocols(self) -> list[Rolling]:

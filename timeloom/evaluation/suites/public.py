@@ -61,7 +61,9 @@ class PublicTask(FolderTask):
             ) from None
         # With every number read as a target, no last row can be taken for a plan of the future.
         numbers = [*self.targets, *table[list(covariates)].select_dtypes("number")]
-        series = read_series(table, id_column="item_id", timestamp_column="timestamp", target=numbers)
+        series = read_series(
+            table, id_column="item_id", timestamp_column="timestamp", target=numbers, placeholders="keep"
+        )
         columns = Columns(self.targets, covariates, self.known, series.categories)
         yield columns.arrange(replace(series, name=self.name))
 

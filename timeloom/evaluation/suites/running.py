@@ -1,10 +1,8 @@
 """Run every model on every task of a suite, reusing what an earlier run saved."""
 
-import logging
 import math
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from functools import cache, partial
 from pathlib import Path
@@ -14,6 +12,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from timeloom.errors import TimeloomError, collect_warnings, listed, quoted, suggest, warn
+from timeloom.evaluation.scoring import without_notes
 from timeloom.evaluation.suites.cache import (
     Result,
     ResultCache,
@@ -209,15 +208,3 @@ def _several(given: Any) -> list[Any]:
 def _require_distinct(names: Sequence[str], subject: str) -> None:
     if repeated := [name for position, name in enumerate(names) if name in names[:position]]:
         raise TimeloomError(f"{subject} named {quoted(repeated[0])}. Give each its own name.")
-
-
-@contextmanager
-def without_notes() -> Iterator[None]:
-    """Hide the notes on how each file was read."""
-    logger = logging.getLogger("timeloom")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
