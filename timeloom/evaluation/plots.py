@@ -183,7 +183,10 @@ def render(figure: Figure, file_format: str, text_as_text: bool = False) -> byte
     with rc_context(STYLE | fonts):
         figure.savefig(buffer, format=file_format, dpi=130)
     letters = {ord(letter) for text in figure.findobj(Text) for letter in text.get_text().replace("\n", "")}
-    known = [get_font(findfont(FontProperties([family]))).get_charmap() for family in rcParams["font.family"]]
+    known = [
+        get_font(findfont(FontProperties(family=[family]))).get_charmap()
+        for family in rcParams["font.family"]
+    ]
     if not text_as_text and letters.difference(*known):
         logger.info("The plot's font lacks some letters of the names. Set font.family in a matplotlibrc.")
     return buffer.getvalue()
