@@ -7,7 +7,7 @@ from typing import Any
 
 from timeloom.errors import TimeloomError, suggest
 from timeloom.forecasters.statistical import STATISTICAL
-from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS, begun_in_format, migrate_config
+from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS, migrate_config
 
 BASELINES = ("seasonal-naive", "naive", *STATISTICAL, "linear")
 FUSED, FUSED_LARGE = "fused", "fused-large"
@@ -38,17 +38,6 @@ def find_folder(
     raise TimeloomError(f'There is no folder "{name}". Give a checkpoint\'s folder, or a Hub id.')
 
 
-FIRST_BUNDLED = "bundled-v1"
-
-
-def as_when_started(name: str, output: str | Path | None) -> str:
-    return FIRST_BUNDLED if name == BUNDLED and output and begun_by_version_1(Path(output)) else name
-
-
-def begun_by_version_1(output: Path) -> bool:
-    return begun_in_format(output) == 1
-
-
 def read_config(folder: Path) -> dict[str, Any]:
     """The settings in config.json, in today's format, once it is clear that safe weights lie beside them."""
     file = folder / "config.json"
@@ -71,9 +60,8 @@ def read_config(folder: Path) -> dict[str, Any]:
 
 
 def is_chronos(settings: dict[str, Any]) -> bool:
-    return "format_version" not in settings and bool(
-        {"chronos_config", "chronos_pipeline_class"} & set(settings)
-    )
+    marks = {"chronos_config", "chronos_pipeline_class"}
+    return "format_version" not in settings and not marks.isdisjoint(settings)
 
 
 def _download(repository: str, revision: str | None, with_code: bool) -> Path:

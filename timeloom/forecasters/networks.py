@@ -14,7 +14,7 @@ from modeling.base import ForecastConfig, ForecastModel
 from modeling.foreign.configuration import FAMILIES
 from modeling.foreign.model import ForeignModel
 from timeloom.errors import TimeloomError
-from timeloom.forecasters.folders import find_folder, is_chronos, read_config
+from timeloom.forecasters.folders import is_chronos, read_config
 from timeloom.forecasters.fusion.model import StepFusorConfig, StepFusorModel
 
 AutoConfig.register(StepFusorConfig.model_type, StepFusorConfig)
@@ -57,17 +57,6 @@ def read_chronos(folder: Path) -> Any:
     _refuse_unsafe(read_config(folder), folder)
     with _reading(folder):
         return BaseChronosPipeline.from_pretrained(str(folder), trust_remote_code=False)
-
-
-def load_checkpoint(name_or_path: str | Path | None = None) -> ForecastModel:
-    return read_network(find_folder(name_or_path))
-
-
-def load_chronos(folder: Path, device: str) -> Any:
-    return read_chronos(folder)
-
-
-load_timesfm = load_checkpoint
 
 
 def build_config(folder: Path, trust_remote_code: bool) -> Any:
