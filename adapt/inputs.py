@@ -11,9 +11,8 @@ import numpy as np
 from adapt.recipe import AdaptRecipe
 from modeling.adapted.model import AdaptedModel
 from modeling.base import ForecastModel
-from modeling.foreign.configuration import FAMILIES
-from modeling.foreign.model import ForeignModel
-from modeling.fusor.model import FusorModel
+from modeling.foreign.model import FAMILIES, ForeignModel
+from modeling.fusor.model import EnsembleModel
 from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.columns import Columns, with_known
@@ -49,7 +48,7 @@ def load_network(model: Any) -> ForecastModel:
     """From a name, a folder, one of timeloom's models, Chronos or its pipeline, or TimesFM."""
     if isinstance(model, str | Path):
         model = load_model(model)
-    if isinstance(model, FusorModel) or hasattr(model, "gated"):
+    if isinstance(model, EnsembleModel):
         raise TimeloomError("--model is a fusion of several. Adapt its members, and fuse them afterwards.")
     if isinstance(model, AdaptedModel):
         if model.config.variates:

@@ -9,49 +9,47 @@ from timeloom.commands import add_accept_changes_flag, add_set_flag, run_script
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags, reading_options
 
-# Each key is a recipe's.
-_SHORTHANDS: dict[str, tuple[str, dict[str, Any], str]] = {
-    "method": ("--method", {"choices": METHODS}, "what to train (default: lora)"),
-    "data.horizon": ("--horizon", {"type": int, "metavar": "STEPS"}, "how far ahead to forecast"),
-    "model": ("--model", {}, "a checkpoint's folder or Hub id (default: bundled)"),
-    "data.context": ("--context", {"type": int, "metavar": "STEPS"}, "the past to train on and to read"),
-    "data.split": (
-        "--split",
-        {"metavar": "A,B,C"},
-        "the training, validation and test parts, in rows or fractions (default 0.85,0.15,0)",
-    ),
-    "regression.known": (
-        "--known",
-        {"action": "append", "metavar": "COLUMN"},
-        "a covariate that is known in advance; repeat for several",
-    ),
-    "graph.adjacency": ("--graph", {"metavar": "FILE"}, "a known graph, as a square CSV matrix"),
-    "dualweaver.fusion": ("--fusion", {"choices": ("mlp", "cnn")}, "DualWeaver's module (default mlp)"),
-    "first_stage": ("--first-stage", {"choices": ("full", "head", "lora")}, "finetune the model first"),
-    "data.train_fraction": (
-        "--train-fraction",
-        {"type": float, "metavar": "SHARE"},
-        "train on only the latest share of the training part",
-    ),
-    "learning_rates": (
-        "--learning-rate",
-        {"type": float, "action": "append", "metavar": "RATE"},
-        "a rate to try; repeat for several",
-    ),
-    "training.steps": ("--steps", {"type": int, "metavar": "N"}, "optimizer steps at most, for each rate"),
-    "training.time_limit": (
-        "--time-limit",
-        {"type": float, "metavar": "SECONDS"},
-        "of training, shared by all the runs (default 480)",
-    ),
-    "training.seed": ("--seed", {"type": int, "metavar": "N"}, "of the new weights and the windows' order"),
+# For each key of a recipe: its flag, its type or its choices, its placeholder and its help.
+Shorthands = dict[str, tuple[str, Any, str | None, str]]
+SHARED: Shorthands = {
+    "data.train_fraction": ("--train-fraction", float, "SHARE", "train on only the latest share of the rows"),
+    "training.steps": ("--steps", int, "N", "optimizer steps at most, for each run"),
+    "training.time_limit": ("--time-limit", float, "SECONDS", "of training, shared by all the runs"),
+    "training.seed": ("--seed", int, "N", "of the new weights and the windows' order"),
 }
+_SHORTHANDS: Shorthands = {
+    "method": ("--method", tuple(METHODS), None, "what to train (default: lora)"),
+    "data.horizon": ("--horizon", int, "STEPS", "how far ahead to forecast"),
+    "model": ("--model", str, None, "a checkpoint's folder or Hub id (default: bundled)"),
+    "data.context": ("--context", int, "STEPS", "the past to train on and to read"),
+    "data.split": ("--split", str, "A,B,C", "training, validation and test rows or shares (0.85,0.15,0)"),
+    "regression.known": ("--known", [str], "COLUMN", "a covariate known in advance; repeat for several"),
+    "graph.adjacency": ("--graph", str, "FILE", "a known graph, as a square CSV matrix"),
+    "dualweaver.fusion": ("--fusion", ("mlp", "cnn"), None, "DualWeaver's module (default mlp)"),
+    "first_stage": ("--first-stage", ("full", "head", "lora"), None, "finetune the model first"),
+    "learning_rates": ("--learning-rate", [float], "RATE", "a rate to try; repeat for several"),
+    **SHARED,
+}
+
+
+def add_shorthands(parser: argparse.ArgumentParser, shorthands: Shorthands) -> None:
+    """A type in a list makes a flag that may be repeated."""
+    for key, (flag, kind, metavar, text) in shorthands.items():
+        how: dict[str, Any] = (
+            {"type": kind[0], "action": "append"} if isinstance(kind, list) else {"type": kind}
+        )
+        how = {"choices": kind} if isinstance(kind, tuple) else how
+        parser.add_argument(flag, dest=key, metavar=metavar, help=text, **how)
+
+
+def recipe_overrides(arguments: argparse.Namespace, shorthands: Shorthands) -> dict[str, Any]:
+    given = {key: value for key in shorthands if (value := getattr(arguments, key)) is not None}
+    return parse_overrides(arguments.set) | given
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a table of series")
-    for key, (flag, settings, text) in _SHORTHANDS.items():
-        parser.add_argument(flag, dest=key, help=text, **settings)
+    add_shorthands(parser, _SHORTHANDS)
     parser.add_argument("--future", metavar="FILE", help="its columns are the covariates known in advance")
     goal = parser.add_mutually_exclusive_group(required=True)
     goal.add_argument("--output", metavar="DIR", help="ends as a checkpoint; the same command resumes")
@@ -70,8 +68,7 @@ def run(arguments: argparse.Namespace) -> None:
     from adapt.correlation import describe_correlation
     from timeloom.series import Split, read_series
 
-    given = {key: value for key in _SHORTHANDS if (value := getattr(arguments, key)) is not None}
-    overrides = parse_overrides(arguments.set) | given
+    overrides = recipe_overrides(arguments, _SHORTHANDS)
     series = read_series(arguments.file, future=arguments.future, **reading_options(arguments))
     if arguments.correlation:
         print(describe_correlation(series, Split.parse(overrides.get("data.split", Split()))))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from modeling.base import DECILES, ForecastModel
-from modeling.time_mosaic.configuration import CYCLES
+from modeling.time_mosaic.model import CYCLES
 from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.errors import TimeloomError, listed, suggest
 from timeloom.forecasters.loading import load_model

@@ -57,7 +57,7 @@ def onnx(arguments: argparse.Namespace) -> str:
         forecaster, began = Forecaster.from_pretrained(model, device="cpu"), time.perf_counter()
         losses.append([task.score(forecaster)["sql"] for task in folder_tasks(arguments.suite)])
         seconds.append(f"{time.perf_counter() - began:.1f} s")
-    gap = np.abs(np.divide(*losses) - 1).max()
+    gap = np.abs(np.divide(losses[0], losses[1]) - 1).max()
     return markdown_table(["the largest gap in a task's loss", "ONNX", "torch"], [[f"{gap:.4%}", *seconds]])
 
 
@@ -115,7 +115,8 @@ def paths(arguments: argparse.Namespace) -> str:
         largest = max(task.tasks(), key=lambda each: sum(len(cuts.origins) for cuts in each.cuts))
         windows = [(item, origin) for item, cuts in enumerate(largest.cuts) for origin in cuts.origins]
         windows = windows[:: -(-len(windows) * len(largest.variates) // 100)]
-        series = largest.series.panel().windows(*np.transpose(windows), 2048)
+        items, origins = np.transpose(windows)
+        series = largest.series.panel().windows(items, origins, 2048)
         truth = np.stack(
             [largest.series.items[item].values[:, at : at + task.horizon] for item, at in windows]
         )

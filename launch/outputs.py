@@ -33,17 +33,13 @@ def check_outputs(
     others = dict(vars(arguments))
     outputs = [(flag, others.pop(flag[2:].replace("-", "_"))) for flag in flags]
     outputs += [("--output", path) for path in written]
-    check_output_files(outputs, [*filter(os.path.isfile, _paths_in(list(others.values()))), *inputs])
-
-
-def check_output_files(outputs: Any, inputs: Iterable[str | Path | None]) -> None:
-    sources = [Path(path) for path in inputs if path]
+    sources = map(Path, [*filter(os.path.isfile, _paths_in(list(others.values()))), *inputs])
     files = [file for path in sources for file in (path.rglob("*") if path.is_dir() else [path])]
     taken = {_identity(file): f"the input {file}" for file in files}
     with suppress(AttributeError, OSError, ValueError):  # It may be closed, or no real file.
         status = os.fstat(sys.stdin.fileno())
         taken[status.st_dev, status.st_ino] = "the input that standard input comes from"
-    for flag, given in outputs.items() if isinstance(outputs, dict) else outputs:
+    for flag, given in outputs:
         if given is None or (path := Path(given)).is_char_device():
             continue
         identity = "stdout" if path == Path("-") else _identity(path)

@@ -1,14 +1,71 @@
 """Print a Slurm batch script that pretrains a recipe across nodes, and goes on from job to job."""
 
 import argparse
-from dataclasses import replace
+import math
+import re
+import shlex
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from launch.processes import add_layout_flags, launch_config
-from launch.slurm import SIGNAL_SLACK, Allocation, memory_to_ask, slurm_script
 from pretrain import run as script
+from pretrain.corpus.config import SourceConfig
 from pretrain.flags import add_pretraining_flags, as_command_line, output_folder, recipe_overrides
 from timeloom.errors import TimeloomError, warn
+
+if TYPE_CHECKING:
+    from pretrain.recipe import PretrainRecipe
+
+SECONDS_TO_SAVE = 300
+SIGNAL_SLACK = 60  # Slurm may send a signal this many seconds early.
+_LIBRARY_BYTES = {False: 2**30, True: 4 * 2**30}  # PyTorch in a process, without CUDA and with it.
+
+_SCRIPT = """\
+#!/usr/bin/env bash
+{directives}
+
+set -euo pipefail
+cd {folder}
+
+export MASTER_ADDR="$(scontrol show hostnames "$SLURM_JOB_NODELIST" | sed -n 1p)"
+export MASTER_PORT=$((20000 + SLURM_JOB_ID % 10000))
+export OMP_NUM_THREADS={threads}
+export TORCH_ELASTIC_SHUTDOWN_TIMEOUT={grace}
+
+# USR1 comes {grace} s before the time is up. The run is passed SIGTERM, on which it saves and exits.
+time_is_up=
+trap 'time_is_up=1; scancel --signal=TERM "$SLURM_JOB_ID" || true' USR1
+# On preemption or scancel, Slurm sends the run SIGTERM itself, and kills it 30 s later unless the cluster
+# allows more. A save that takes longer is lost, and the run resumes from the one before.
+trap : TERM
+
+saves() {{ ls {saves} 2>/dev/null || true; }}
+saves_before=$(saves)
+
+# One launcher a node. The quotes leave it to each node to fill in its own number.
+srun --cpus-per-task={cores} --kill-on-bad-exit=1 \\
+    bash -c 'exec "$0" -m accelerate.commands.launch --machine_rank="$SLURM_NODEID" "$@"' {python} \\
+    --config_file={config} \\
+    --num_machines={nodes} --num_processes={processes} --same_network \\
+    --main_process_ip="$MASTER_ADDR" --main_process_port="$MASTER_PORT" \\
+    {command} &
+run=$!
+# A signal cuts a wait short.
+while kill -0 "$run" 2>/dev/null; do wait "$run" || true; done
+wait "$run" && exit 0 || status=$?
+
+if [[ $time_is_up && $(saves) == "$saves_before" ]]; then
+    echo "The time ran out with nothing saved. Write the script with a longer --time or --save-seconds." >&2
+elif [[ $time_is_up ]]; then
+    {go_on}
+fi
+exit "$status"
+"""
+_REQUEUE = 'scontrol requeue "$SLURM_JOB_ID"'
+_ASK_TO_SUBMIT = 'echo "The time ran out. Submit this script again to go on." >&2'
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,19 +101,11 @@ def run(arguments: argparse.Namespace) -> None:
     from pretrain.recipe import load_pretrain_recipe
     from timeloom.training.checkpoint import check_output
 
-    allocation = Allocation(
-        name=Path(output_folder(arguments)).name,
-        nodes=arguments.nodes,
-        processes_per_node=arguments.processes_per_node,
-        cores_per_process=arguments.cores_per_process,
-        gpus=not arguments.cpu,
-        time=arguments.time,
-        partition=arguments.partition,
-        account=arguments.account,
-        memory=arguments.memory,
-        save_seconds=arguments.save_seconds,
-        requeue=not arguments.no_requeue,
-    )
+    given = {
+        each.name: getattr(arguments, each.name) for each in fields(Allocation) if each.name in arguments
+    }
+    name = Path(output_folder(arguments)).name
+    allocation = Allocation(name, gpus=not arguments.cpu, requeue=not arguments.no_requeue, **given)
     # A mistake costs seconds here, and a place in the queue there.
     recipe = load_pretrain_recipe(arguments.config, recipe_overrides(arguments))
     check_processes(recipe, allocation.processes)
@@ -85,3 +134,115 @@ def run(arguments: argparse.Namespace) -> None:
         allocation = replace(allocation, memory=memory)
     words, output = as_command_line(arguments), output_folder(arguments)
     print(slurm_script(allocation, config, Path(script.__file__), words, output), end="")
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """What to ask Slurm for. With `gpus`, each process has one."""
+
+    name: str
+    nodes: int
+    processes_per_node: int
+    cores_per_process: int
+    gpus: bool
+    time: str
+    partition: str | None = None
+    account: str | None = None
+    memory: str | None = None  # Of a node.
+    save_seconds: int | None = None
+    requeue: bool = True  # At the time limit. Slurm requeues a preempted job either way.
+
+    def __post_init__(self) -> None:
+        for name in ("nodes", "processes_per_node", "cores_per_process"):
+            if getattr(self, name) < 1:
+                raise TimeloomError(f"--{name.replace('_', '-')} must be 1 or more.")
+        if not re.fullmatch(r"(\d+-)?\d+(:\d\d){0,2}", self.time):
+            raise TimeloomError(f'--time takes the form 12:00:00 or 2-00:00:00, not "{self.time}".')
+        if not re.fullmatch(r"(\d+[KMGT]?)?", self.memory or "", re.IGNORECASE):
+            raise TimeloomError(
+                f'--memory takes the form 64G, or 0 for all of a node\'s, not "{self.memory}".'
+            )
+        if self.save_seconds is not None and not 0 < self.save_seconds < min(
+            self.seconds - SIGNAL_SLACK, 2**16
+        ):
+            raise TimeloomError(
+                "--save-seconds must be from 1 to 65535, and over a minute less than --time, "
+                "or the run would be stopped as it starts."
+            )
+        # A directive is a comment to the shell, so no quoting can protect it.
+        for name in ("partition", "account"):
+            if not re.fullmatch(r"[\w.,@+-]*", getattr(self, name) or ""):
+                raise TimeloomError(f'--{name} must be a plain name, not "{getattr(self, name)}".')
+
+    @property
+    def processes(self) -> int:
+        return self.nodes * self.processes_per_node
+
+    @property
+    def seconds(self) -> float:
+        """The time limit as Slurm reads it: in whole minutes, with 0 for none."""
+        days, _, clock = self.time.rpartition("-")
+        numbers = [int(number) for number in clock.split(":")]
+        units = (3600, 60, 1) if days or len(numbers) == 3 else (60, 1)
+        total = int(days or 0) * 86400 + sum(n * unit for n, unit in zip(numbers, units, strict=False))
+        return 60 * math.ceil(total / 60) or math.inf
+
+    @property
+    def seconds_to_save(self) -> int:
+        """How long before the time limit the run is told to stop."""
+        return self.save_seconds or int(min(SECONDS_TO_SAVE, self.seconds / 4))
+
+
+def slurm_script(
+    allocation: Allocation, config: Path, script: Path, words: Sequence[str], output: str | Path | None = None
+) -> str:
+    """Runs `script` with this Python, from this folder, both of which the nodes must share.
+
+    A job is requeued at its time limit only if it has added a save to `output`, so never in an endless loop.
+    """
+    cores = allocation.processes_per_node * allocation.cores_per_process
+    settings = {
+        "job-name": re.sub(r"[^\w.-]", "_", allocation.name) or "timeloom",
+        "nodes": allocation.nodes,
+        "ntasks-per-node": 1,
+        "gpus-per-node": allocation.processes_per_node if allocation.gpus else None,
+        "cpus-per-task": cores,
+        "mem": allocation.memory,
+        "time": allocation.time,
+        "partition": allocation.partition,
+        "account": allocation.account,
+        "signal": f"B:USR1@{allocation.seconds_to_save}",
+        "open-mode": "append",
+    }
+    directives = [f"#SBATCH --{name}={value}" for name, value in settings.items() if value]
+    return _SCRIPT.format(
+        directives="\n".join([*directives, "#SBATCH --requeue"]),
+        grace=allocation.seconds_to_save,
+        saves=shlex.quote(str(Path(output or "").absolute() / "saves")),
+        go_on=_REQUEUE if allocation.requeue else _ASK_TO_SUBMIT,
+        folder=shlex.quote(str(Path.cwd())),
+        threads=1 if allocation.gpus else allocation.cores_per_process,
+        cores=cores,
+        python=shlex.quote(sys.executable),
+        config=shlex.quote(str(config)),
+        nodes=allocation.nodes,
+        processes=allocation.processes,
+        command=shlex.join([str(script), *words]),
+    )
+
+
+def memory_to_ask(allocation: Allocation, recipe: "PretrainRecipe", zero_stage: int, offload: bool) -> str:
+    """The host memory that a node needs by the dry run's sums, with a quarter to spare."""
+    from pretrain.plan import plan_run
+
+    data = recipe.data
+    # The model's size does not depend on the data, which need not be in place yet.
+    plan = plan_run(
+        replace(recipe, data=replace(data, sources=[SourceConfig("synthetic")])), allocation.processes
+    )
+    # With GPUs, a process's part of a save passes through the host, and offloading keeps a second copy there.
+    model = plan.state_bytes[zero_stage] * (1 + offload) if allocation.gpus else plan.memory(zero_stage)
+    stored = sum(source.kind != "synthetic" for source in data.sources)
+    buffers = math.ceil(data.lanes / allocation.processes) * stored * data.buffer_megabytes * 2**20
+    process = _LIBRARY_BYTES[allocation.gpus] + buffers + model
+    return f"{math.ceil(1.25 * allocation.processes_per_node * process / 2**30) + 1}G"  # And the launcher.

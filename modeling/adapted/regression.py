@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from modeling.adapted.configuration import AdaptedConfig
+from modeling.base import ForecastConfig
 from modeling.layers.scaling import Units
 
 
@@ -32,7 +32,7 @@ class LaggedRegression(nn.Module):
     lags: Tensor
     weights: Tensor
 
-    def __init__(self, config: AdaptedConfig) -> None:
+    def __init__(self, config: ForecastConfig) -> None:
         super().__init__()
         self.config, shape = config, (len(config.variates), config.regression_terms)
         self.register_buffer("rows", torch.zeros(shape, dtype=torch.int64))

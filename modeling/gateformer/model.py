@@ -1,7 +1,7 @@
 """Gateformer: each variate becomes one token, and the tokens attend to each other."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -9,12 +9,55 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from modeling.base import TrainingOutput
-from modeling.gateformer.configuration import GateformerConfig
-from modeling.layers.direct import DirectModel, DirectOutput
-from modeling.layers.encoder import EncoderLayer, SelfAttention, sinusoids
+from modeling.layers.direct import (
+    DirectConfig,
+    DirectModel,
+    DirectOutput,
+    EncoderLayer,
+    SelfAttention,
+    sinusoids,
+)
 from modeling.layers.scaling import Scaled
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.model import TimeTrackerModel
+
+
+class GateformerConfig(DirectConfig):
+    """docs/gateformer.md explains each setting."""
+
+    model_type = "gateformer"
+
+    def __init__(
+        self,
+        patch_length: int = 16,
+        temporal_encoder: str = "attention",
+        temporal_layers: int = 1,
+        time_tracker: Mapping[str, Any] | None = None,
+        global_embedding: bool = True,
+        variate_layers: int = 1,
+        variate_attention: str = "softmax",
+        variate_gate: bool = True,
+        pretraining_group: int = 1,
+        **kwargs: Any,
+    ) -> None:
+        self.patch_length = patch_length
+        self.temporal_encoder = temporal_encoder
+        self.temporal_layers = temporal_layers
+        self.time_tracker = dict(time_tracker or {})
+        self.global_embedding = global_embedding
+        self.variate_layers = variate_layers
+        self.variate_attention = variate_attention
+        self.variate_gate = variate_gate
+        self.pretraining_group = pretraining_group
+        super().__init__(**kwargs)
+        self.require_at_least(1, "patch_length", "temporal_layers", "pretraining_group")
+        self.require_at_least(0, "variate_layers")
+        self.require_one_of("temporal_encoder", "attention", "time-tracker", "none")
+        self.require_one_of("variate_attention", "softmax", "linear")
+        if temporal_encoder == "none" and not global_embedding:
+            raise ValueError("with no temporal_encoder and no global_embedding, nothing reads the series.")
+        if temporal_encoder == "time-tracker" and TimeTrackerConfig(**self.time_tracker).mixed_layers:
+            raise ValueError("a Time Tracker that serves as the temporal encoder cannot have mixed_layers.")
 
 
 class PatchAttentionEncoder(nn.Module):

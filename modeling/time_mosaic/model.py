@@ -1,16 +1,175 @@
 """TimeMosaic: patches of mixed sizes in, the horizon out segment by segment."""
 
+import math
+from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from modeling.layers.direct import DirectModel, DirectOutput
-from modeling.layers.encoder import EncoderLayer, sinusoids
+from modeling.layers.direct import DirectConfig, DirectModel, DirectOutput, EncoderLayer, sinusoids
 from modeling.layers.scaling import Scaled
-from modeling.time_mosaic.channels import ChannelTokens
-from modeling.time_mosaic.configuration import TimeMosaicConfig
+
+CYCLES = ("hour", "day", "week", "year")
+FAINT_CYCLE = 0.1  # In deviations. A weaker cycle's phase is mostly noise, and fades out.
+HARMONICS = 4
+
+
+class TimeMosaicConfig(DirectConfig):
+    """docs/time-mosaic.md explains each setting."""
+
+    model_type = "time_mosaic"
+
+    def __init__(
+        self,
+        patch_sizes: Sequence[int] = (8, 16, 32),
+        classifier_size: int = 64,
+        gumbel_temperature: float = 0.5,
+        budget_weight: float = 0.01,
+        budget_shares: Sequence[float] | None = None,
+        position_encoding: str = "sinusoidal",
+        segment_length: int | None = None,
+        prompt_tokens: int = 4,
+        num_hidden_layers: int = 1,
+        channel_strategy: str = "CI+",
+        seasonal_periods: Sequence[int] = (24,),
+        normalization: str = "z-score",
+        revin_variates: int = 1,
+        calendar: Sequence[str] = (),
+        **kwargs: Any,
+    ) -> None:
+        self.patch_sizes = list(patch_sizes)
+        self.classifier_size = classifier_size
+        self.gumbel_temperature = gumbel_temperature
+        self.budget_weight = budget_weight
+        self.budget_shares = None if budget_shares is None else list(budget_shares)
+        self.position_encoding = position_encoding
+        self.segment_length = segment_length
+        self.prompt_tokens = prompt_tokens
+        self.num_hidden_layers = num_hidden_layers
+        self.channel_strategy = channel_strategy
+        self.seasonal_periods = list(seasonal_periods)
+        self.normalization = normalization
+        self.revin_variates = revin_variates
+        self.calendar = list(calendar)
+        super().__init__(**kwargs)
+        self._check()
+
+    @property
+    def region_length(self) -> int:
+        return self.patch_sizes[-1]
+
+    @property
+    def regions(self) -> int:
+        return -(-self.context_length // self.region_length)
+
+    @property
+    def region_tokens(self) -> int:
+        return self.region_length // self.patch_sizes[0]
+
+    @property
+    def segment_steps(self) -> int:
+        """With no `segment_length`, the horizon is cut in three."""
+        return self.segment_length or -(-self.prediction_length // 3)
+
+    @property
+    def reads_stamps(self) -> bool:
+        return bool(self.calendar) and self.channel_strategy in ("CI+", "CD-P", "CD-A")
+
+    def segments_for(self, steps: int) -> int:
+        return -(-steps // self.segment_steps)
+
+    def _check(self) -> None:
+        self.require_at_least(1, "classifier_size", "num_hidden_layers", "revin_variates")
+        self.require_at_least(0, "prompt_tokens")
+        if self.segment_length is not None:
+            self.require_at_least(1, "segment_length")
+        self.require_one_of("position_encoding", "sinusoidal", "learned", "hybrid", "none")
+        self.require_one_of("channel_strategy", "CI", "CI+", "CD-G", "CD-P", "CD-A")
+        self.require_one_of("normalization", "z-score", "revin")
+        sizes, shares = self.patch_sizes, self.budget_shares
+        rising = sizes and sizes == sorted(set(sizes)) and sizes[0] > 0
+        if not rising or any(size % sizes[0] or sizes[-1] % size for size in sizes):
+            raise ValueError(
+                f"patch_sizes must rise, be multiples of the first and divide the last, not {sizes}."
+            )
+        if shares is not None and (
+            len(shares) != len(sizes) or min(shares) < 0 or abs(sum(shares) - 1) > 1e-3
+        ):
+            raise ValueError("budget_shares must give each of the patch_sizes a share, and add up to 1.")
+        if self.gumbel_temperature <= 0 or self.budget_weight < 0:
+            raise ValueError("gumbel_temperature must be above 0, and budget_weight 0 or more.")
+        if not set(self.calendar) <= set(CYCLES):
+            raise ValueError(f"calendar must list some of {', '.join(CYCLES)}, not {self.calendar}.")
+        needs_periods = self.channel_strategy in ("CD-P", "CD-A") and not self.calendar
+        if needs_periods and min(self.seasonal_periods, default=0) < 2:
+            raise ValueError(f"{self.channel_strategy} needs seasonal_periods, each of 2 or more steps.")
+
+
+class ChannelTokens(nn.Module):
+    """CI adds nothing, CI+ a token of the variate's own window, and the others tokens that variates share."""
+
+    def __init__(self, config: TimeMosaicConfig) -> None:
+        super().__init__()
+        self.strategy, self.periods = config.channel_strategy, config.seasonal_periods
+        self.cycles = config.calendar if config.reads_stamps else []
+        self.has_own_token = self.strategy in ("CI+", "CD-P")
+        self.is_shared = self.strategy.startswith("CD")
+        width = config.hidden_size
+        if self.strategy in ("CI+", "CD-G", "CD-P"):
+            self.window = nn.Linear(config.context_length, width)
+        if self.cycles:
+            self.clocks = nn.ModuleList(nn.Linear(2 * HARMONICS, width) for _ in self.cycles)
+        elif self.strategy in ("CD-P", "CD-A"):
+            self.clocks = nn.ModuleList(nn.Linear(2, width) for _ in self.periods)
+        if self.is_shared:
+            self.norm = nn.LayerNorm(width)
+
+    def forward(
+        self, values: Tensor, present: Tensor, phases: Tensor | None
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """The variates' own tokens (batch, variates, width), and the shared (batch, tokens, width)."""
+        if not self.is_shared and not self.cycles:
+            return (self.window(values) if self.has_own_token else None), None
+        mean = values.sum(1) / present.sum(1, keepdim=True).clamp(min=1)
+        if self.strategy == "CD-G":
+            return None, self.norm(self.window(mean))[:, None]
+        calendar = self._calendar(mean, phases)
+        if self.strategy == "CD-A":
+            return None, self.norm(calendar)
+        own = self.window(values) + calendar.sum(1, keepdim=True)
+        return own, self.norm(own) if self.is_shared else calendar
+
+    def _calendar(self, mean: Tensor, phases: Tensor | None) -> Tensor:
+        """A token for each cycle, (batch, cycles, width)."""
+        if self.cycles:
+            phases = mean.new_full((len(mean), 4), torch.nan) if phases is None else phases
+            waves = read_stamps(phases, self.cycles)
+        else:
+            waves = read_clock(mean, self.periods)
+        each = zip(self.clocks, waves.to(mean.dtype).unbind(1), strict=True)
+        return torch.stack([embed(wave) for embed, wave in each], 1)
+
+
+def read_stamps(phases: Tensor, cycles: list[str]) -> Tensor:
+    """Waves (batch, cycles, 2 * HARMONICS) of `phases` (batch, 4), and zeros where there are no dates."""
+    chosen = phases[:, [CYCLES.index(cycle) for cycle in cycles], None].float()
+    angles = 2 * math.pi * chosen * torch.arange(1, HARMONICS + 1, device=phases.device)
+    return torch.cat([angles.cos(), angles.sin()], -1).nan_to_num()
+
+
+def read_clock(series: Tensor, periods: list[int]) -> Tensor:
+    """Where the end of (batch, time) lies in each cycle, as a cosine and a sine: (batch, periods, 2).
+
+    It needs no dates: the hour of the day, say, is read from the daily cycle's phase.
+    """
+    ages = torch.arange(series.shape[1] - 1, -1, -1, device=series.device)
+    angles = 2 * math.pi * ages / ages.new_tensor(periods)[:, None]
+    waves = torch.stack([angles.cos(), angles.sin()], 1)
+    cycles = torch.einsum("bt,pwt->bpw", series.float(), waves) * (2 / series.shape[1])
+    return cycles / (cycles.square().sum(-1, keepdim=True) + FAINT_CYCLE**2).sqrt()
 
 
 class AdaptivePatchEmbedding(nn.Module):

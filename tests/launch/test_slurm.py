@@ -11,7 +11,7 @@ import pytest
 from accelerate.commands.launch import _validate_launch_command, launch_command_parser
 
 from launch.cli import main
-from launch.slurm import Allocation, slurm_script
+from launch.commands.slurm import Allocation, slurm_script
 
 STAND_INS = {
     "scontrol": "printf 'first\\nsecond\\n'",

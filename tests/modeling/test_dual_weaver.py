@@ -4,7 +4,7 @@ import transformers
 from torch.testing import assert_close
 
 from modeling import DualWeaverModel, Forecast, ForecastConfig, ForecastModel
-from modeling.dual_weaver.configuration import DualWeaverConfig
+from modeling.dual_weaver.model import DualWeaverConfig
 from tests.support.time_tracker import small_model, wavy
 
 MEAN, SCALE = [5.0, 4.0, 6.0], [1.0, 2.0, 0.5]

@@ -4,8 +4,7 @@ import pytest
 import torch
 
 from modeling import TimeMosaicConfig
-from modeling.time_mosaic.channels import read_clock
-from modeling.time_mosaic.model import budget_loss
+from modeling.time_mosaic.model import budget_loss, read_clock
 from tests.support.direct import attend, sinusoid, small_model, walks, z_scores
 from timeloom.training.architectures import build_model
 

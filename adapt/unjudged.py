@@ -1,3 +1,0 @@
-from adapt.adapting import finetune
-
-__all__ = ["finetune"]
