@@ -6,7 +6,7 @@ from pathlib import Path
 
 from launch.effect_flags import add_effect_flags, add_planning_flags, effect_options, levels, planning_options
 from launch.outputs import check_outputs
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, warn_once
 from timeloom.series.flags import add_reading_flags, reading_options
 from timeloom.series.limits import check_horizon
 
@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading_flags(parser)
 
 
+@warn_once()
 def run(arguments: argparse.Namespace) -> None:
     from timeloom.forecasters import Forecaster
     from timeloom.forecasters.quantiles import DECILES, check_levels
@@ -76,7 +77,16 @@ def run(arguments: argparse.Namespace) -> None:
     # The plot comes first, since a reader such as `head` may end the command by closing standard output.
     if arguments.plot:
         title = f"{series.name}: the next {horizon:,} step{'s' * (horizon > 1)}"
-        panels = plots.forecast_panels(series, forecast, explanation)
+        if arguments.cumulative:  # A running total would not go on from the past beside it.
+            steps = forecaster.predict_series(
+                series,
+                horizon,
+                quantiles,
+                **options | {"cumulative": False, "point": arguments.point or "mean"},
+            )
+            panels = plots.forecast_panels(series, steps)
+        else:
+            panels = plots.forecast_panels(series, forecast, explanation)
         figure = plots.draw_panels(panels, forecaster.name, title, explanation.useless if explanation else ())
         plots.save_figure(figure, arguments.plot)
         logger.info("Wrote the plot to %s", arguments.plot)

@@ -103,6 +103,12 @@ def test_a_cumulative_forecast_has_the_spread_of_a_sum():
     assert 4 < np.median(deviations[:, -1]) < 7  # 4 in truth, and 16 if the quantiles were added.
 
 
+def test_the_lead_time_demand_of_a_slow_item_is_about_binomial(bundled):
+    past = 4.0 * np.random.default_rng(0).binomial(1, 0.2, (20, 1, 300))
+    totals = bundled.predict_quantiles(past, 50, [0.1, 0.5, 0.9], cumulative=True)[:, 0, -1].mean(0)
+    np.testing.assert_allclose(totals, 4 * stats.binom.ppf([0.1, 0.5, 0.9], 50, 0.2), atol=20)
+
+
 @pytest.mark.parametrize("cumulative", [False, True])
 def test_means_add_up_over_nested_and_crossed_groups(bundled, cumulative):
     options = {"id_column": IDS, "totals": [["state"], ["kind"], ["state", "kind"]], "cumulative": cumulative}

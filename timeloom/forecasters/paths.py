@@ -9,6 +9,7 @@ from timeloom.effects import Explained
 from timeloom.errors import TimeloomError, collect_warnings
 from timeloom.forecasters.bounds import apply_bounds
 from timeloom.forecasters.method import Request
+from timeloom.forecasters.moments import recent_demand
 from timeloom.forecasters.quantiles import DECILES, normal_scores
 from timeloom.progress import progress_bar
 from timeloom.series.limits import MAX_VALUES
@@ -20,6 +21,8 @@ WINDOWS = 8  # Earlier forecasts of each series.
 _LONGEST_WINDOW = 512
 _CHUNK_POINTS = 2**20
 _CHUNK_SERIES = 512
+# A run of zeros has no place among its quantiles, and would pass for one lasting error. These serve instead.
+_INTERMITTENT_SHARES = np.array([0.9, 0, 0.07, 0, 0.03, 0])
 _SCORES = normal_scores(LEVELS)
 _DOUBT = 8  # Windows and steps, together, at which half of a correlation between variates is believed.
 
@@ -57,7 +60,7 @@ def error_shares(run: Run, panel: Panel, request: Request) -> tuple[np.ndarray, 
     free, season = _as_it_will_be_known(replace(panel, bounds=None), request.horizon), request.season
     season, shares = season or _guessed_season(panel), np.empty((len(panel), panel.variates, len(PROCESSES)))
     for items, own, _ in _dependence(run, free, request, season, 1):
-        shares[items] = own
+        shares[items] = own + recent_demand(panel[items]).intermittence * (_INTERMITTENT_SHARES - own)
     return shares, season
 
 
