@@ -51,6 +51,8 @@ class TimeTrackerConfig(ForecastConfig):
         step_size: int = 64,
         scored_steps: int = 24,
         attended_length: int | None = None,
+        head_edition: int = 1,
+        group_layers: int = 0,
         **kwargs: Any,
     ) -> None:
         self.patch_length = patch_length
@@ -86,6 +88,8 @@ class TimeTrackerConfig(ForecastConfig):
         self.step_size = step_size
         self.scored_steps = scored_steps
         self.attended_length = attended_length
+        self.head_edition = head_edition
+        self.group_layers = group_layers
         super().__init__(context_length=context_length, quantile_levels=quantile_levels, **kwargs)
         self._check()
 
@@ -109,7 +113,7 @@ class TimeTrackerConfig(ForecastConfig):
         self.require_at_least(1, "patch_length", "output_patches", "scored_patches", "head_size")
         self.require_at_least(1, "hidden_size", "num_hidden_layers", "num_attention_heads")
         self.require_at_least(1, "expert_size", "shared_experts", "experts_per_token", "max_neighbors")
-        self.require_at_least(0, "private_experts", "mixed_layers", "graph_variates")
+        self.require_at_least(0, "private_experts", "mixed_layers", "graph_variates", "group_layers")
         self.require_at_least(1, "head_layers", "step_size", "scored_steps")
         for name in ("graph_length", "attended_length"):
             if getattr(self, name) is not None:
@@ -118,6 +122,12 @@ class TimeTrackerConfig(ForecastConfig):
             raise ValueError(f'head must be "patches" or "steps", not {self.head!r}.')
         if self.attended_length and self.head != "steps":
             raise ValueError('attended_length needs head: "steps".')
+        if self.head_edition not in (1, 2):
+            raise ValueError(f"head_edition must be 1 or 2, not {self.head_edition!r}.")
+        if self.head_edition == 2 and (self.head != "steps" or len(self.quantile_levels) < 2):
+            raise ValueError('head_edition: 2 needs head: "steps", and quantile_levels.')
+        if self.group_layers and self.head_edition < 2:
+            raise ValueError("group_layers needs head_edition: 2.")
         if self.known_graph and not self.graph_variates:
             raise ValueError("known_graph needs graph_variates.")
         if self.lagged_graph and not (self.graph_variates and self.mixed_layers and self.gated_mixing):
@@ -126,8 +136,8 @@ class TimeTrackerConfig(ForecastConfig):
             raise ValueError("hidden_size must be a multiple of twice num_attention_heads.")
         if 0 < self.private_experts < self.experts_per_token:
             raise ValueError("experts_per_token cannot exceed private_experts.")
-        if self.mixed_layers > self.num_hidden_layers:
-            raise ValueError("mixed_layers cannot exceed num_hidden_layers.")
+        if max(self.mixed_layers, self.group_layers) > self.num_hidden_layers:
+            raise ValueError("mixed_layers and group_layers cannot exceed num_hidden_layers.")
         if self.scored_patches == 1 < self.output_patches:
             raise ValueError("scored_patches must be 2 or more, or only the first output patch is trained.")
         if not all(isinstance(period, int) and period > 1 for period in self.seasonal_periods):

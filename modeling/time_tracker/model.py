@@ -1,6 +1,9 @@
 """Time Tracker: patches in, quantiles of the patches ahead out."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,12 +14,24 @@ from modeling.time_tracker.cache import LayerCache
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.experts import PrivateExperts
 from modeling.time_tracker.graph import FrequencyGraph, Graph
+from modeling.time_tracker.groups import Group
 from modeling.time_tracker.head import PatchHead
 from modeling.time_tracker.layer import DecoderLayer
+from modeling.time_tracker.mixing import GroupAttention, Neighborhood
 from modeling.time_tracker.neighbors import LeadAttention, NeighborPatches, ShutLinear
 from modeling.time_tracker.patches import Patches, cut_into_patches
 from modeling.time_tracker.reading import PatchEmbedding, Reading, calendar_of
 from modeling.time_tracker.step_head import StepHead
+
+
+class Beside(NamedTuple):
+    """What a batch holds beside each series: how many targets make a group, and the groups' covariates."""
+
+    variates: int
+    covariates: Tensor | None
+
+
+ALONE = Beside(1, None)
 
 
 class TimeTrackerModel(ForecastModel):
@@ -31,6 +46,7 @@ class TimeTrackerModel(ForecastModel):
         self.layers = nn.ModuleList(
             DecoderLayer(config, mixed=index >= first_mixed) for index in range(config.num_hidden_layers)
         )
+        self.group_layers = nn.ModuleList(GroupAttention(config) for _ in range(config.group_layers))
         self.norm = nn.RMSNorm(config.hidden_size, eps=1e-6) if config.pre_norm else nn.Identity()
         self.head = StepHead(config) if config.head == "steps" else PatchHead(config)
         self.neighbor_patches = NeighborPatches(config) if config.lagged_graph else None
@@ -41,7 +57,11 @@ class TimeTrackerModel(ForecastModel):
 
     @property
     def mixes_variates(self) -> bool:
-        return self.graph is not None
+        return self.graph is not None or self.reads_covariates
+
+    @property
+    def reads_covariates(self) -> bool:
+        return self.config.group_layers > 0
 
     @property
     def reads_periods(self) -> bool:
@@ -53,19 +73,26 @@ class TimeTrackerModel(ForecastModel):
         return self.config.quantile_levels.index(0.5) if self.config.quantile_levels else 0
 
     def forward(
-        self, past_values: Tensor, future_values: Tensor, periods: Tensor | None = None
+        self,
+        past_values: Tensor,
+        future_values: Tensor,
+        periods: Tensor | None = None,
+        covariates: Tensor | None = None,
     ) -> TrainingOutput:
         """Score each token of the past on what comes after it.
 
         With mixed layers, only the tokens that come after all that the graph has seen are scored.
         """
-        reading = Reading.of(past_values.flatten(0, 1), self.config)
-        origins = self._origins(past_values.shape[2]) if self.config.lagged_graph else 1
-        graph = self._link(reading.patches, past_values.shape[1], origins)
-        hidden = self._decode(reading, graph, tokens=self.head.attended_tokens)
-        if self.mixes_variates:
-            hidden = hidden[:, -origins:]
+        (_, variates, length), horizon = past_values.shape, future_values.shape[2]
         calendar = calendar_of(past_values, periods if self.reads_periods else None)
+        origins = self._origins(length) if self.config.lagged_graph else 1
+        scored = origins if self.graph is not None else self.config.context_tokens
+        beside = self._beside(past_values, covariates, horizon)
+        reading = self._read(past_values.flatten(0, 1), calendar, beside, horizon, scored)
+        graph = self._link(reading.patches, variates, origins)
+        hidden = self._decode(reading, graph, tokens=self.head.attended_tokens)
+        if self.graph is not None:
+            hidden = hidden[:, -origins:]
         return TrainingOutput(self.head.loss(hidden, reading, calendar, future_values.flatten(0, 1)))
 
     def forecast(
@@ -74,25 +101,49 @@ class TimeTrackerModel(ForecastModel):
         prediction_length: int,
         use_cache: bool = True,
         periods: Tensor | None = None,
+        covariates: Tensor | None = None,
     ) -> Forecast:
+        """Forecast each variate, in its own units.
+
+        Args:
+            past_values: (batch, variates, time), NaN where missing.
+            prediction_length: Any number of steps.
+            use_cache: Whether the patch head decodes through a KV cache.
+            periods: (batch, 4), the steps in an hour, a day, a week and a year, or zeros.
+            covariates: (batch, covariates, time + prediction_length), for a model with `group_layers`. One
+                whose future is NaN is known only up to now.
+
+        Returns:
+            `point` (batch, variates, prediction_length), `quantiles` with one more axis, and from the second
+            edition of the head the `mean`.
+
+        Example:
+            >>> model.forecast(torch.randn(8, 1, 512), 28, covariates=torch.randn(8, 3, 540)).point.shape
+            torch.Size([8, 1, 28])
+        """
         self._check_request(past_values, prediction_length)
+        beside = self._beside(past_values, covariates, prediction_length)
         calendar = calendar_of(past_values, periods if self.reads_periods else None)
         sides = [
-            self._roll_out(series, calendar, past_values.shape[1], prediction_length, use_cache)
+            self._roll_out(series, calendar, beside, prediction_length, use_cache)
             for series in self.sides_of(past_values)
         ]
-        quantiles = self.join_sides(sides).unflatten(0, past_values.shape[:2])
-        quantiles = quantiles.to(torch.promote_types(past_values.dtype, torch.float32))
-        return Forecast(quantiles[..., self.median], quantiles if self.config.quantile_levels else None)
+        return self._to_forecast(self.join_sides(sides), past_values)
 
     def rehearse(
-        self, past_values: Tensor, prediction_length: int, periods: Tensor | None = None, **_: Tensor
+        self,
+        past_values: Tensor,
+        prediction_length: int,
+        periods: Tensor | None = None,
+        covariates: Tensor | None = None,
+        **_: Tensor,
     ) -> Rehearsal:
-        config, (batch, variates, length) = self.config, past_values.shape
+        config, (_batch, variates, length) = self.config, past_values.shape
+        beside = self._beside(past_values, covariates, prediction_length)
         calendar = calendar_of(past_values, periods if self.reads_periods else None)
         origins, horizon, sides = self._origins(length), min(prediction_length, config.reach), []
         for side in self.sides_of(past_values):
-            reading = Reading.of(side, config)
+            reading = self._read(side, calendar, beside, prediction_length, origins)
             graph = self._link(reading.patches, variates, origins)
             hidden = self._decode(reading, graph, tokens=self.head.attended_tokens)[:, -origins:]
             quantiles, steps = self.head.rehearse(hidden, reading, calendar, horizon)
@@ -102,11 +153,8 @@ class TimeTrackerModel(ForecastModel):
         counts = reading.patches.count[:, -origins:, None]
         is_scored = (4 * counts > counts[:, -1:]).expand(-1, -1, steps.shape[1]).flatten(1)
         quantiles = self.join_sides(sides).where(is_scored[..., None], torch.nan)
-        quantiles = quantiles.unflatten(0, (batch, variates))
-        quantiles = quantiles.to(torch.promote_types(past_values.dtype, torch.float32))
         ends = length - 1 + config.patch_length * torch.arange(1 - origins, 1, device=steps.device)
-        forecast = Forecast(quantiles[..., self.median], quantiles if config.quantile_levels else None)
-        return Rehearsal(forecast, (ends[:, None] + steps).flatten())
+        return Rehearsal(self._to_forecast(quantiles, past_values), (ends[:, None] + steps).flatten())
 
     def sides_of(self, past_values: Tensor) -> list[Tensor]:
         """The (series, time) to forecast from: the past, and with `flip_average` the past upside down."""
@@ -115,7 +163,10 @@ class TimeTrackerModel(ForecastModel):
 
     def join_sides(self, sides: list[Tensor]) -> Tensor:
         """The final quantiles, from those of each of `sides_of`. All are (series, horizon, levels)."""
-        quantiles = (sides[0] - sides[1].flip(-1)) / 2 if self.config.flips else sides[0]
+        quantiles, levels = sides[0], len(self.config.quantile_levels) or 1
+        if self.config.flips:
+            mirrored = [*reversed(range(levels)), *([levels] if self.config.head_edition > 1 else [])]
+            quantiles = (quantiles - sides[1][..., mirrored]) / 2
         median = quantiles[..., self.median : self.median + 1]
         return median + self.config.interval_scale * (quantiles - median)
 
@@ -126,9 +177,10 @@ class TimeTrackerModel(ForecastModel):
         steps: int,
         graph: Graph | None = None,
         caches: list[LayerCache] | None = None,
+        beside: Beside = ALONE,
     ) -> Tensor:
         """Quantiles (series, steps, levels) of up to `config.reach` steps, in the units of `series`."""
-        reading = Reading.of(series, self.config)
+        reading = self._read(series, calendar, beside, steps)
         hidden = self._decode(reading, graph, caches, self.head.attended_tokens, only_last=True)
         quantiles = self.head.forecast(hidden, reading, calendar, steps)
         if graph is not None:
@@ -139,7 +191,17 @@ class TimeTrackerModel(ForecastModel):
     def keep_width(self, block: Tensor, earlier: Tensor) -> Tensor:
         """A median looks easy to forecast, so intervals are kept at least as wide as in the patch before."""
         middle = slice(self.median, self.median + 1)
-        floor = (earlier - earlier[..., middle])[:, -self.config.patch_length :].mean(1, keepdim=True)
+        before, patch, reach = earlier - earlier[..., middle], self.config.patch_length, self.config.reach
+        floor = before[:, -patch:].mean(1, keepdim=True)
+        if self.config.head_edition > 1:
+            # They go on growing by the power of the distance that they grew by last, at most a random walk's.
+            widths = (before[..., -2:-1] - before[..., :1]).clamp(min=1e-30)
+            late, early = (
+                widths[:, end - reach // 4 : end].mean(1, keepdim=True) for end in (reach, reach // 2)
+            )
+            power = ((late / early).log() / math.log(7 / 3)).clamp(0, 0.5)
+            ahead = torch.arange(1, block.shape[1] + 1, device=block.device)[:, None]
+            floor = floor * (1 + ahead / earlier.shape[1]) ** power
         offsets = block - block[..., middle]
         return block[..., middle] + torch.where(offsets.abs() > floor.abs(), offsets, floor)
 
@@ -164,6 +226,12 @@ class TimeTrackerModel(ForecastModel):
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
         """Balance the experts, with one sum over the ranks and one read by the host for all the layers."""
+        if (
+            isinstance(self.head, StepHead)
+            and self.config.head_edition > 1
+            and self.embedding.project.weight.requires_grad
+        ):
+            self.head.turn.add_(1).remainder_(4096)
         routed = [layer.private for layer in self.layers if isinstance(layer.private, PrivateExperts)]
         if not routed:
             return {}
@@ -179,6 +247,38 @@ class TimeTrackerModel(ForecastModel):
         """Compile the layers, which share one graph, and the patch head. The rest would gain nothing."""
         for module in (*self.layers, *([self.head] if self.config.head == "patches" else [])):
             module.compile(dynamic=False)
+
+    def _beside(self, past_values: Tensor, covariates: Tensor | None, horizon: int) -> Beside:
+        batch, variates, length = past_values.shape
+        if covariates is None or (covariates.ndim == 3 and not covariates.shape[1]):
+            return Beside(variates, None)
+        if not self.reads_covariates:
+            raise ValueError("this model reads no covariates: it has no group_layers.")
+        if covariates.ndim != 3 or covariates.shape[::2] != (batch, length + horizon):
+            raise ValueError(
+                f"covariates must have the shape ({batch}, covariates, {length} + {horizon}), "
+                f"not {tuple(covariates.shape)}."
+            )
+        return Beside(variates, covariates)
+
+    def _read(
+        self, series: Tensor, calendar: Tensor, beside: Beside, horizon: int, origins: int = 1
+    ) -> Reading:
+        reading, (variates, covariates) = Reading.of(series, self.config), beside
+        if not self.reads_covariates or (variates == 1 and covariates is None):
+            return reading
+        with torch.autocast(series.device.type, enabled=False):
+            origins = min(origins, reading.patches.values.shape[1])
+            group = Group.of(reading.patches, covariates, variates, horizon, calendar, origins, self.config)
+        return replace(reading, group=group)
+
+    def _to_forecast(self, outputs: Tensor, past_values: Tensor) -> Forecast:
+        outputs = outputs.unflatten(0, past_values.shape[:2])
+        outputs = outputs.to(torch.promote_types(past_values.dtype, torch.float32))
+        quantiles, mean = (
+            (outputs[..., :-1], outputs[..., -1]) if self.config.head_edition > 1 else (outputs, None)
+        )
+        return Forecast(outputs[..., self.median], quantiles if self.config.quantile_levels else None, mean)
 
     def _origins(self, length: int) -> int:
         """How many of the last tokens are scored."""
@@ -216,10 +316,14 @@ class TimeTrackerModel(ForecastModel):
         # Skipping the other tokens changes the rounding, which the patch head's stored forecasts must keep.
         thinned = len(self.layers) - 1 if only_last and tokens and self.memo is None else None
 
+        first_grouped, near = len(self.layers) - len(self.group_layers), self._neighborhood(reading, tokens)
+
         def through(hidden: Tensor, indices: range) -> Tensor:
             if indices:
                 positions = Positions.of(live, start, self.config, hidden.dtype)
                 for index in indices:
+                    if near is not None and index >= first_grouped:
+                        hidden = hidden + self.group_layers[index - first_grouped](hidden, near)
                     cache = caches[index] if caches else None
                     hidden = self.layers[index](hidden, positions, graph, cache, index == thinned)
             return hidden
@@ -227,7 +331,7 @@ class TimeTrackerModel(ForecastModel):
         def univariate() -> Tensor:
             return through(self.embedding(reading, -tokens if tokens else start), range(first_mixed))
 
-        if self.memo is None or caches:
+        if self.memo is None or caches or near is not None:
             hidden = univariate()
         else:
             hidden = self.memo(torch.cat([patches.values, patches.observed], 1), univariate)
@@ -238,21 +342,32 @@ class TimeTrackerModel(ForecastModel):
         hidden = self.norm(through(hidden, range(first_mixed, len(self.layers))))
         return hidden[:, -1:] if only_last else hidden
 
+    def _neighborhood(self, reading: Reading, tokens: int | None) -> Neighborhood | None:
+        if (group := reading.group) is None or tokens is None:
+            return None
+        members = [group.target] if group.covariates is None else [group.target, group.covariates]
+        patches = torch.cat([self.embedding(Reading(each, None), -tokens) for each in members])
+        with torch.autocast(patches.device.type, enabled=False):
+            return Neighborhood.of(group, patches)
+
     def _roll_out(
-        self, series: Tensor, calendar: Tensor, variates: int, horizon: int, use_cache: bool
+        self, series: Tensor, calendar: Tensor, beside: Beside, horizon: int, use_cache: bool
     ) -> Tensor:
         """(series, horizon, levels). Past the head's reach, the median is fed back as data."""
         config = self.config
         recomputed = self.training and self.is_activation_checkpointing
         use_cache &= horizon > config.reach and not recomputed and not self.head.attended_tokens
         caches = [LayerCache() for _ in self.layers] if use_cache else None
-        graph = None
-        if self.mixes_variates:
+        graph, (variates, covariates) = None, beside
+        if self.graph is not None:
             graph = self._link(cut_into_patches(series, config.patch_length, config.normalization), variates)
         blocks: list[Tensor] = []
         for done in range(0, horizon, config.reach):
-            block = self.next_block(series, calendar, min(config.reach, horizon - done), graph, caches)
-            blocks.append(self.keep_width(block, blocks[-1]) if blocks else block)
+            steps = min(config.reach, horizon - done)
+            if covariates is not None:
+                beside = Beside(variates, covariates[..., : done + steps - horizon or None])
+            block = self.next_block(series, calendar, steps, graph, caches, beside)
+            blocks.append(self.keep_width(block, torch.cat(blocks, 1)) if blocks else block)
             series = torch.cat([series, block[..., self.median]], 1)
         return torch.cat(blocks, 1)
 
@@ -262,7 +377,10 @@ class TimeTrackerModel(ForecastModel):
                 nn.init.zeros_(weights)
         elif isinstance(module, nn.Linear):
             # The head starts near the seasonal templates' blend.
-            gain = 0.05 if module in self.head.outputs else 0.6
+            is_output = module in self.head.outputs or any(
+                module is each.output for each in self.group_layers
+            )
+            gain = 0.05 if is_output else 0.6
             nn.init.normal_(module.weight, std=gain * module.in_features**-0.5)
             if module.bias is not None:
                 nn.init.zeros_(module.bias)
@@ -270,6 +388,8 @@ class TimeTrackerModel(ForecastModel):
             nn.init.normal_(module.up, std=0.6 * self.config.hidden_size**-0.5)
             nn.init.normal_(module.down, std=0.6 * self.config.expert_size**-0.5)
             nn.init.zeros_(module.balance)
+        elif isinstance(module, StepHead) and self.config.head_edition > 1:
+            nn.init.zeros_(module.turn)
         elif isinstance(module, nn.Embedding):
             nn.init.normal_(module.weight, std=0.1)
         elif isinstance(module, nn.RMSNorm) and module.elementwise_affine:

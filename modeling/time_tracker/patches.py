@@ -20,6 +20,7 @@ class Patches:
     mean: Tensor  # (series, tokens)
     scale: Tensor  # (series, tokens), zero while a series has been constant
     count: Tensor  # (series, tokens), values seen so far
+    has_prior: bool = False  # Whether a series that has been constant may yet change by its own size.
 
     @property
     def length(self) -> int:
@@ -29,6 +30,14 @@ class Patches:
     @property
     def divisor(self) -> Tensor:
         return torch.where(self.scale > 0, self.scale, 1)
+
+    @property
+    def output_scale(self) -> Tensor:
+        """The unit of each token's forecast. At zero, it can only repeat the value."""
+        if not self.has_prior:
+            return self.scale
+        size = torch.where(self.origin == 0, 1, self.origin.abs()) / self.unit
+        return torch.where((self.scale == 0) & (self.count > 0), size.float(), self.scale)
 
     def last(self, tokens: int) -> "Patches":
         return self.during(slice(-tokens, None))
@@ -44,11 +53,11 @@ class Patches:
     def restore(self, normalized: Tensor) -> Tensor:
         """Take (series, time, n) from the last token's units back to the user's, NaN for an empty series."""
         mean = torch.where(self.count[:, -1:] > 0, self.origin + self.unit * self.mean[:, -1:], torch.nan)
-        return mean[..., None] + (self.unit * self.scale[:, -1:])[..., None] * normalized
+        return mean[..., None] + (self.unit * self.output_scale[:, -1:])[..., None] * normalized
 
     def restore_each(self, normalized: Tensor) -> Tensor:
         """Take (series, tokens, time, n) from the units of each of the last tokens back to the user's."""
-        mean, scale = (each[:, -normalized.shape[1] :] for each in (self.mean, self.scale))
+        mean, scale = (each[:, -normalized.shape[1] :] for each in (self.mean, self.output_scale))
         mean, scale = self.origin + self.unit * mean, self.unit * scale
         return mean[..., None, None] + scale[..., None, None] * normalized
 

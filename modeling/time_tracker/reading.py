@@ -1,12 +1,13 @@
 """What the model takes from a series before any weight is used, and the tokens that it makes of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.groups import Group
 from modeling.time_tracker.patches import Patches, cut_into_patches, describe_locally, describe_patches
 from modeling.time_tracker.seasons import FEATURES_PER_PERIOD, Seasons, remember_seasons
 
@@ -15,12 +16,14 @@ from modeling.time_tracker.seasons import FEATURES_PER_PERIOD, Seasons, remember
 class Reading:
     patches: Patches
     seasons: Seasons | None  # Only the patch head has them.
+    group: Group | None = None  # None for a lone series.
 
     @classmethod
     def of(cls, series: Tensor, config: TimeTrackerConfig) -> "Reading":
         """`series` is (series, time)."""
         with torch.autocast(series.device.type, enabled=False):
             patches = cut_into_patches(series, config.patch_length, config.normalization)
+            patches = replace(patches, has_prior=config.head_edition > 1)
             periods = config.seasonal_periods if config.head == "patches" else ()
             return cls(patches, remember_seasons(patches, periods))
 

@@ -1,7 +1,8 @@
 """From a token and its templates to the quantiles of any step ahead."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -9,11 +10,13 @@ from torch.nn import functional
 
 from modeling.layers.quantiles import pinball_loss
 from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.evidence import Evidence, EvidenceGate, squash
 from modeling.time_tracker.extremes import without_extremes
+from modeling.time_tracker.leads import LEAD_WIDTHS, follow_leads
 from modeling.time_tracker.levels import LONG_SPANS, History, fit_lines, summarize_history
-from modeling.time_tracker.patches import Patches
 from modeling.time_tracker.periods import FACTS_PER_SLOT, SLOTS
 from modeling.time_tracker.reading import Reading
+from modeling.time_tracker.regression import REGRESSION_WIDTHS, CovariateRegression
 from modeling.time_tracker.targets import choose_scored_steps, gather_steps, share_out_steps
 from modeling.time_tracker.templates import (
     RECENT_POINTS,
@@ -25,6 +28,7 @@ from modeling.time_tracker.templates import (
     of_kind,
     recall_templates,
 )
+from modeling.time_tracker.trends import TREND_WIDTHS, fit_trends
 
 JUDGED = RECENT_POINTS + SPREAD_POINTS
 SHORT_SPANS = (0.2, 1.5, 5.0, 16.0, 1e6)  # In steps, over which the judged points' weights fall by e.
@@ -44,6 +48,8 @@ LEAST_DIFFICULTY = 0.03  # Caps the weight of a series that is forecast almost e
 SHOCK = 8.0  # An error this many times the expected one teaches little more of the difficulty.
 FURTHEST_PAST = 300.0  # In deviations. A token whose past strays further would swamp the batch.
 
+MEAN_WEIGHT = 2.0  # Of the mean's squared error, in widths of the widest interval.
+
 SKILL_FEATURES = 3 * TEMPLATES + FACTS_PER_SLOT * SLOTS + 2
 OUTLOOK_FEATURES = JUDGED + 2 * ANCHORS + len(SLOPE_REACHES) + TEMPLATES + 7
 STEP_FEATURES = TEMPLATES + 4 * SLOTS + 4
@@ -53,7 +59,7 @@ STEP_FEATURES = TEMPLATES + 4 * SLOTS + 4
 class StepPrediction:
     """In each origin's units."""
 
-    quantiles: Tensor  # (series, origins, steps, levels); one level for a point forecast
+    quantiles: Tensor  # (series, origins, steps, levels); one for a point forecast. Then the mean, if any.
     difficulty: Tensor  # (series, origins, steps), the loss that the model expects
     extent: Tensor  # (series, origins, 1), how far the past strays from the mean
 
@@ -67,11 +73,6 @@ class Outlook:
     slopes: Tensor
     unit: Tensor  # The size of recent errors.
     features: Tensor
-
-
-def squash(values: Tensor) -> Tensor:
-    """Linear near zero and a square root far out: like asinh, at a fraction of its cost."""
-    return values * (1 + values.abs()).rsqrt()
 
 
 class FeedForward(nn.Module):
@@ -91,6 +92,8 @@ class StepHead(nn.Module):
     Blends are exact for clean series of any scale, which a network's own output is not.
     """
 
+    turn: Tensor
+
     def __init__(self, config: TimeTrackerConfig) -> None:
         super().__init__()
         self.config = config
@@ -109,10 +112,20 @@ class StepHead(nn.Module):
         self.step_in = nn.Linear(STEP_FEATURES, narrow, bias=False)
         self.step_hidden = nn.Linear(narrow, narrow)
         self.readout = nn.Linear(narrow, sum(self.widths))
+        kinds = {"trends": TREND_WIDTHS} if config.head_edition > 1 else {}
+        kinds |= {"leads": LEAD_WIDTHS, "regression": REGRESSION_WIDTHS} if config.group_layers else {}
+        self.gates = nn.ModuleDict({kind: EvidenceGate(config, widths) for kind, widths in kinds.items()})
+        self.regression = CovariateRegression() if config.group_layers else None
+        self.skew = nn.Linear(narrow, 1) if config.head_edition > 1 else None
+        if config.head_edition > 1:  # It moves with each update, and with it the steps that are scored.
+            self.register_buffer("turn", torch.zeros((), dtype=torch.int64))
 
     @property
     def outputs(self) -> tuple[nn.Module, ...]:
-        return self.choose, self.curves, self.readout
+        added = [gate.readout for gate in self.gates.values()]
+        added += [self.skew] if self.skew else []
+        added += [self.regression.penalty] if self.regression else []
+        return self.choose, self.curves, self.readout, *added
 
     def prepare(self, series: Tensor) -> Tensor:
         return without_extremes(series, self.config.patch_length)
@@ -120,41 +133,64 @@ class StepHead(nn.Module):
     def forecast(self, hidden: Tensor, reading: Reading, calendar: Tensor, steps: int) -> Tensor:
         """(series, steps, levels) in the units of the last token, whose state is `hidden`."""
         ahead = torch.arange(1, steps + 1, device=hidden.device)[None]
-        return self(hidden, ahead, reading.patches, calendar).quantiles.squeeze(1)
+        return self(hidden, ahead, reading, calendar).quantiles.squeeze(1)
 
     def rehearse(
         self, hidden: Tensor, reading: Reading, calendar: Tensor, horizon: int
     ) -> tuple[Tensor, Tensor]:
         """Quantiles (series, origins, steps, levels) from each token of `hidden`, and their steps."""
         steps = share_out_steps(hidden.shape[1], horizon, self.config.scored_steps, hidden.device)
-        return self(hidden, steps, reading.patches, calendar).quantiles, steps
+        return self(hidden, steps, reading, calendar).quantiles, steps
 
     def loss(self, hidden: Tensor, reading: Reading, calendar: Tensor, future: Tensor) -> Tensor:
         """Pinball loss (squared error with no levels), averaged within each series and then over series."""
         reach = min(self.config.reach, future.shape[1])
-        steps = choose_scored_steps(hidden.shape[1], reach, self.config.scored_steps, hidden.device)
-        prediction = self(hidden, steps, reading.patches, calendar)
+        shift = None if self.skew is None else self.turn * 0.7549 % 1
+        steps = choose_scored_steps(hidden.shape[1], reach, self.config.scored_steps, hidden.device, shift)
+        prediction = self(hidden, steps, reading, calendar)
         targets = gather_steps(reading.patches, future, steps)
         present = (~targets.isnan() & (prediction.extent < FURTHEST_PAST)).float()
         shortfall = targets.nan_to_num()[..., None] - prediction.quantiles
+        if self.skew is not None:
+            shortfall, off_the_mean = shortfall[..., :-1], shortfall[..., -1]
         errors = pinball_loss(shortfall, self.levels) if self.levels else shortfall.squeeze(-1).square()
         if self.config.relative_loss:
             difficulty = prediction.difficulty + LEAST_DIFFICULTY
             # In a plain Laplace likelihood, one shock to a calm series would swamp the batch.
             surprise = SHOCK * (errors.detach() / (SHOCK * difficulty)).log1p()
             errors = errors / difficulty.detach() + (surprise + (difficulty / LEAST_DIFFICULTY).log()) / 2
+        if self.skew is not None:
+            # The divisor knows nothing of the target, so the best forecast is still the mean.
+            width = (shortfall[..., 0] - shortfall[..., -1]).detach() + LEAST_DIFFICULTY
+            off_the_mean = off_the_mean / width
+            errors = errors + MEAN_WEIGHT * functional.huber_loss(off_the_mean, 0 * width, "none", delta=2.0)
         return ((errors * present).sum((1, 2)) / present.sum((1, 2)).clamp(min=1)).mean()
 
-    def forward(self, hidden: Tensor, steps: Tensor, patches: Patches, calendar: Tensor) -> StepPrediction:
+    def forward(self, hidden: Tensor, steps: Tensor, reading: Reading, calendar: Tensor) -> StepPrediction:
         """`hidden` (series, origins, width) holds the last tokens; `steps` (origins, steps) count from 1."""
+        patches, group, evidence = reading.patches, reading.group, {}
         with torch.autocast(hidden.device.type, enabled=False):
             history = summarize_history(patches, len(steps))
             periods = look_for_periods(patches, len(steps), calendar)
             templates = recall_templates(patches, steps, periods, history.bounds[..., 0])
-        return self._predict(hidden, steps.float(), templates, history, calendar)
+            if "trends" in self.gates:
+                evidence["trends"] = fit_trends(patches, steps)
+            if group is not None:
+                evidence["leads"] = follow_leads(group, steps)
+            if group is not None and group.known is not None and self.regression is not None:
+                evidence["regression"] = self.regression(group, group.known, steps)
+        varies = patches.scale[:, -len(steps) :, None, None] > 0
+        return self._predict(hidden, steps.float(), templates, history, calendar, evidence, varies)
 
     def _predict(
-        self, hidden: Tensor, steps: Tensor, templates: Templates, history: History, calendar: Tensor
+        self,
+        hidden: Tensor,
+        steps: Tensor,
+        templates: Templates,
+        history: History,
+        calendar: Tensor,
+        evidence: dict[str, Evidence],
+        varies: Tensor,
     ) -> StepPrediction:
         dtype = self.readout.bias.dtype
         skill, prior = _judge(templates, calendar)
@@ -163,6 +199,8 @@ class StepHead(nn.Module):
         shares = preference.softmax(-1)
         outlook = _look_past_the_season(templates, history, shares)
         state = state + self.inform(outlook.features.to(dtype))
+        for kind, found in evidence.items():
+            state = state + self.gates[kind].read_origins(found, outlook.unit)
         for layer in self.layers:
             state = layer(state)
         state = _normalized(state)
@@ -194,8 +232,13 @@ class StepHead(nn.Module):
         stretch, shift = self.distance(terms.to(dtype)).chunk(2, -1)
         varying, steady = self.condition(state)[:, :, None].chunk(2, -1)
         narrow = self.step_in(torch.cat(features, -1).to(dtype)) + varying * (2 * stretch) + steady + shift
-        narrow = narrow + self.step_hidden(functional.silu(narrow))
-        outputs = self.readout(functional.silu(narrow)).float().split(self.widths, -1)
+        if "trends" in evidence:  # They know no season.
+            trends = evidence["trends"]
+            evidence = evidence | {"trends": replace(trends, forecasts=trends.forecasts + (blend - level))}
+        for kind, found in evidence.items():
+            narrow = narrow + self.gates[kind].read_steps(found, blend, unit)
+        narrow = functional.silu(narrow + self.step_hidden(functional.silu(narrow)))
+        outputs = self.readout(narrow).float().split(self.widths, -1)
         reweighting, anchoring, sloping, correcting, free, log_spread, gaps, gates = outputs
         curves = self.curves(state).float().unflatten(-1, (3, -1))
         curves = torch.einsum("ost,noct->nosc", terms, curves)
@@ -213,7 +256,12 @@ class StepHead(nn.Module):
         surprise = shapes[..., -2:-1] - of_kind(shapes, "recent")[..., 1:2]
         corrections = torch.cat([season, surprise, swing, of_kind(shapes, "lasting") * usable], -1)
         correction = (corrections * correcting).sum(-1, keepdim=True) / 2
-        quantiles = anchor + season + trend + correction + 3 * log_spread.exp() * (free + curves[..., :1])
+        median = anchor + season + trend + correction
+        for kind, found in evidence.items():
+            median = self.gates[kind].revise(median, found, narrow)
+        quantiles = median + 3 * log_spread.exp() * (free + curves[..., :1])
+        if self.skew is not None:  # A series that never changed is forecast as that value.
+            quantiles = quantiles * varies
         if self.levels:
             quantiles = quantiles + (log_spread + gaps).clamp(max=6).exp() @ self._ladder(gaps.device)
 
@@ -222,8 +270,17 @@ class StepHead(nn.Module):
         gates = gates * history.firmness[:, :, None]
         below, above = (floor - quantiles).relu(), (quantiles - ceiling).relu()
         quantiles = quantiles + gates[..., :1] * below - gates[..., 1:] * above
+        if self.skew is not None:
+            quantiles = torch.cat([quantiles, self._mean(quantiles.detach(), self.skew(narrow).float())], -1)
         difficulty = (curves[..., 2] + log_unit[..., 0] - 0.5).clamp(-12, 6).exp()
         return StepPrediction(quantiles, difficulty, history.bounds.abs().amax(-1, keepdim=True))
+
+    def _mean(self, quantiles: Tensor, skew: Tensor) -> Tensor:
+        """The quantiles' own mean by the trapezoid rule, moved by a learned share of their range."""
+        edges = [0.0, *((low + high) / 2 for low, high in pairwise(self.levels)), 1.0]
+        masses = quantiles.new_tensor([high - low for low, high in pairwise(edges)])
+        width = quantiles[..., -1:] - quantiles[..., :1]
+        return (quantiles * masses).sum(-1, keepdim=True) + skew * width / 8
 
     def _curve_terms(self, steps: Tensor) -> Tensor:
         """Cosines of the logarithm of the distance, so that a curve has detail near and is smooth far out."""

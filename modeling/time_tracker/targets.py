@@ -26,11 +26,16 @@ def choose_scored_patches(tokens: int, reach: int, scored: int, device: torch.de
     return torch.stack([start + turn % (stop - start) for start, stop in pairwise(edges)], 1)
 
 
-def choose_scored_steps(tokens: int, reach: int, scored: int, device: torch.device) -> Tensor:
-    """(tokens, steps), from 1 to `reach`. Neighbouring steps teach the same, so tokens share them out."""
-    if reach <= scored or tokens * scored < reach:
+def choose_scored_steps(
+    tokens: int, reach: int, scored: int, device: torch.device, shift: Tensor | None = None
+) -> Tensor:
+    """(tokens, steps), from 1 to `reach`. Neighbouring steps teach the same, so tokens share them out.
+
+    With a `shift` that changes with each batch, even a few tokens come to score every step.
+    """
+    if reach <= scored or (shift is None and tokens * scored < reach):
         return torch.arange(1, reach + 1, device=device).expand(tokens, -1)
-    turn = torch.arange(tokens, device=device)[:, None] * 0.618 % 1
+    turn = (torch.arange(tokens, device=device)[:, None] * 0.618 + (0 if shift is None else shift)) % 1
     position = (torch.arange(scored, device=device) + turn) / scored
     return (NEAR_STEPS * ((1 + reach / NEAR_STEPS) ** position - 1)).long().clamp(max=reach - 1) + 1
 
@@ -59,5 +64,5 @@ def gather_steps(patches: Patches, future: Tensor, steps: Tensor) -> Tensor:
     scored = torch.arange(tokens - len(steps), tokens, device=steps.device)
     targets = known[:, patch * (scored[:, None] + 1) - 1 + steps]
     # A token whose past is empty or constant has no units: dividing by its zero scale unscores it.
-    targets = (targets - patches.mean[:, scored, None]) / patches.scale[:, scored, None]
+    targets = (targets - patches.mean[:, scored, None]) / patches.output_scale[:, scored, None]
     return torch.where(targets.isfinite(), targets.clamp(-TARGET_LIMIT, TARGET_LIMIT), torch.nan)
