@@ -15,7 +15,6 @@ $(VENV)/.installed: pyproject.toml
 	$(VENV)/bin/python -m pip install --quiet $(TORCH)
 	$(VENV)/bin/python -m pip install --quiet --editable '.[dev]'
 	$(VENV)/bin/python -m pip install --quiet --editable '.[deepspeed]' || echo "No DeepSpeed: training will use one process."
-	$(VENV)/bin/python -c "import timeloom; timeloom.Forecaster.from_pretrained(device='cpu')"
 	touch $@
 
 quickstart: install
@@ -38,6 +37,7 @@ bundled: install
 	ln -sfn "$(abspath $(or $(CORPUS),$(error Set CORPUS to the folder of real sets in docs/data.md)))" data/corpus
 	$(VENV)/bin/python pretrain/run.py --config bundled --output runs/bundled
 	cp runs/bundled/config.json runs/bundled/model.safetensors timeloom/bundled/
+	$(VENV)/bin/python -m timeloom.forecasters.exported.writing
 
 fused: install
 	$(VENV)/bin/python -m pretrain.unseen --config bundled data/unseen

@@ -12,18 +12,22 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.nine_tasks import scores_table
 from timeloom.errors import reported_to_user
 from timeloom.evaluation.suites.folder import INDEX, read_csv
-from timeloom.evaluation.suites.layout import Item, read_items, write_items
-from timeloom.evaluation.suites.windows import cut_windows
+from timeloom.evaluation.tasks import FEWEST_VALUES, SuiteRolling
 from timeloom.files import write_text
+from timeloom.series.packed import Item, read_items, write_items
 
 HELD_OUT = (
-    "us_diseases_yearly", "penn_world_table", "gvar_macro_quarterly", "aus_tobacco", "texas_housing",
-    "nsw_offences", "m4_monthly_sample", "jewelry_sales", "ansett_passengers", "nn5", "us_births",
-    "cran_downloads", "lake_buoys", "divvy_bikes", "spain_price", "gefcom2012_load", "london_air_kdd",
-    "nyc_flight_delays", "smart_meters_nsw", "bizitobs", "bank_calls", "birmingham_parking",
+    "us_diseases_yearly", "penn_world_table", "us_crops", "aus_tobacco", "house_prices", "texas_housing",
+    "nsw_offences", "us_retail_trade", "england_emergency", "jewelry_sales", "ansett_passengers",
+    "singapore_infections", "cran_downloads", "lake_buoys", "malaysia_transit", "india_air", "spain_price",
+    "ontario_zones", "smart_meters_nsw", "birmingham_parking", "brightwind_mast", "bank_calls",
+    "nab_cloud", "barcelona_lte", "alibaba_cluster",
+    # These have covariates.
+    "polish_scanner", "cheese_promotions", "yaz_restaurant", "french_bakery", "hydromad_rivers",
+    "london_bikes", "divvy_bikes", "nyc_flight_delays", "sewage_inflow", "china_solar_farms", "tetouan_load",
+    "italy_hospitals",
 )  # fmt: skip
 
 
@@ -41,8 +45,11 @@ STEPS = {
     "D": Step("daily", 28, 7),
     "h": Step("hourly", 48, 24),
     "30min": Step("30min", 48, 48),
+    "15min": Step("15min", 96, 96),
+    "10min": Step("10min", 432, 144),
     "5min": Step("5min", 144, 288),
-    "10s": Step("10s", 60, 360),
+    "2min": Step("2min", 60, 720),
+    "30s": Step("30s", 60, 120),
 }
 # A task forecasts about this many series, counting each variate and window. Long ones cost more.
 FORECASTS_OF_LONG, FORECASTS_OF_SHORT, LONG = 120, 300, 512
@@ -82,22 +89,28 @@ def _sample(items: Sequence[Item], horizon: int) -> tuple[list[Item], int]:
     )
     windows = np.clip(round(budget / len(items)), FEWEST_WINDOWS, MOST_WINDOWS)
     windows = max(1, int(min(windows, SCORED_SHARE * length // horizon)))
-    usable = [item for item in items if any(cut_windows(item, horizon, windows))]
+    usable = [item for item in items if _can_be_scored(item, horizon, windows)]
     chosen = np.linspace(0, len(usable), min(len(usable), round(budget / windows)), endpoint=False)
     return [usable[int(position)] for position in chosen], windows
+
+
+def _can_be_scored(item: Item, horizon: int, windows: int) -> bool:
+    origins = item.length - horizon * np.arange(1, min(windows, item.length // horizon) + 1)
+    return any(
+        np.isfinite(item.target[:, :origin][:, -SuiteRolling.longest_past :]).sum(1).min() >= FEWEST_VALUES
+        and np.isfinite(item.target[:, origin : origin + horizon]).any()
+        and np.isfinite(item.known[:, origin : origin + horizon]).all()
+        for origin in origins
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("corpus", type=Path, help="the folder of real sets (docs/data.md)")
-    parser.add_argument("output", type=Path, nargs="?", help="the suite folder to write")
-    parser.add_argument("--model", help="with no OUTPUT: score this on the first bundled model's nine tasks")
+    parser.add_argument("output", type=Path, help="the suite folder to write")
     arguments = parser.parse_args()
     with reported_to_user():
-        if arguments.output is None:
-            print(scores_table(arguments.corpus, arguments.model))
-        else:
-            print(write_suite(arguments.corpus, arguments.output).loc[:, :"season"].to_string(index=False))
+        print(write_suite(arguments.corpus, arguments.output).loc[:, :"season"].to_string(index=False))
 
 
 if __name__ == "__main__":

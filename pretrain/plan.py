@@ -83,8 +83,10 @@ def plan_run(recipe: PretrainRecipe, processes: int) -> Plan:
         parameters=parameters,
         state_bytes=tuple(FLOAT_BYTES * _state_floats(parameters, moments, processes, s) for s in range(4)),
         activation_bytes=max(activations) + cast_weights,
-        points=sum(shape.span * shape.batch_size for shape in shapes) / len(shapes),
-        tokens=sum(-(-s.context // patch) * s.batch_size for s in shapes) / len(shapes) if patch else None,
+        points=sum(shape.span * shape.variates * shape.batch_size for shape in shapes) / len(shapes),
+        tokens=sum(-(-s.context // patch) * s.variates * s.batch_size for s in shapes) / len(shapes)
+        if patch
+        else None,
         operations=sum(operations) / len(shapes),
         corpus=describe_corpus(recipe.data, processes),
     )
@@ -134,9 +136,10 @@ def _kept_bytes(model: ForecastModel, shape: WindowShape, rows: int) -> int:
         storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
         return tensor.detach()
 
-    past, future = torch.randn(rows, 1, shape.span).split([shape.context, shape.horizon], -1)
+    past, future = torch.randn(rows, shape.variates, shape.span).split([shape.context, shape.horizon], -1)
+    beside = {"covariates": torch.randn(rows, shape.covariates, shape.span)} if shape.covariates else {}
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda kept: kept):
-        model(past_values=past, future_values=future)
+        model(past_values=past, future_values=future, **beside)
     return sum(storage.nbytes() for storage in storages.values())
 
 

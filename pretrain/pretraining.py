@@ -12,6 +12,7 @@ from modeling.base import ForecastModel
 from pretrain.continuation import continuation_of, model_of_save
 from pretrain.corpus import CorpusStream, survey_sources, validation_batches
 from pretrain.recipe import PretrainRecipe, load_pretrain_recipe
+from timeloom.errors import TimeloomError
 from timeloom.recipes import RecipeSource
 from timeloom.training.checkpoint import check_output
 from timeloom.training.loop import TrainingResult, train
@@ -39,7 +40,13 @@ def pretrain(
         check_output(output)  # Before the validation data, which may take a while to fetch.
     build = _builder(resolved, output, ranks)
     with torch.device("meta"):
-        periods = getattr(build(), "reads_periods", False)
+        outline = build()
+    periods = outline.reads_periods
+    if not outline.reads_covariates and any(shape.covariates for shape in resolved.data.windows):
+        raise TimeloomError(
+            "data.windows has covariates, and the model reads none. Remove them, or pretrain a Time Tracker "
+            "with model.group_layers."
+        )
     survey = ranks.on_main(lambda: survey_sources(resolved.data))  # All then read the same commits.
     if output is not None:
         ranks.on_main(lambda: claim_run(output, "pretrain"))

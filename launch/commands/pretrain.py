@@ -1,7 +1,6 @@
 """Pretrain a model from a recipe, in one process or in several under DeepSpeed ZeRO."""
 
 import argparse
-import warnings
 from pathlib import Path
 
 from launch.processes import (
@@ -13,7 +12,8 @@ from launch.processes import (
 )
 from pretrain import run as script
 from pretrain.flags import add_pretraining_flags, as_command_line, output_folder, recipe_overrides
-from timeloom.errors import TimeloomWarning
+from timeloom.errors import warn
+from timeloom.recipes import read_recipe
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    read_recipe(arguments.config, "pretrain")  # A broken file is refused before torch is imported.
     from pretrain.plan import check_processes, plan_run
     from pretrain.recipe import load_pretrain_recipe
     from timeloom.training.checkpoint import check_output
@@ -44,9 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
     check_output(output_folder(arguments))
     check_processes(recipe, processes)
     if stage and (reason := why_deepspeed_cannot_run()):
-        warnings.warn(
-            f"DeepSpeed cannot run: {reason}. Training in one process.", TimeloomWarning, stacklevel=1
-        )
+        warn(f"DeepSpeed cannot run: {reason}. Training in one process.")
         stage, processes = 0, 1
     if stage or processes > 1:
         start_processes(Path(script.__file__), as_command_line(arguments), config, processes)

@@ -34,21 +34,35 @@ _ONLY_FOR = {
 
 @dataclass
 class WindowShape:
-    """`batch_size` counts all ranks. Up to `crop` points are blanked at the start of a full history."""
+    """`batch_size` counts groups over all ranks, each of `variates` targets and places for `covariates`.
+
+    Up to `crop` points are blanked at the start of a full history.
+    """
 
     context: int
     horizon: int
     batch_size: int
     crop: int = 32
+    variates: int = 1
+    covariates: int = 0
 
     def __post_init__(self) -> None:
         _require(self, 2, math.inf, "context")
-        _require(self, 1, math.inf, "horizon", "batch_size")
-        _require(self, 0, math.inf, "crop")
+        _require(self, 1, math.inf, "horizon", "batch_size", "variates")
+        _require(self, 0, math.inf, "crop", "covariates")
 
     @property
     def span(self) -> int:
         return self.context + self.horizon
+
+    @property
+    def members(self) -> int:
+        return self.variates + self.covariates
+
+    @property
+    def drawn(self) -> int:
+        """The members that a source of lone series gives. The other covariates are made up."""
+        return self.variates + (self.covariates + 2) // 3
 
 
 @dataclass
@@ -93,11 +107,12 @@ class SourceConfig:
 
     mixup: float = 0.0
     flip: float = 0.0
+    couple: float = 1.0
     resample: float = 0.0
     resample_factors: list[int] = field(default_factory=lambda: list(RESAMPLE_FACTORS))
 
     # Unset by default, as they are in the recipes that runs saved before these settings came.
-    edition: Literal[1, 2] | None = None
+    edition: Literal[1, 2, 3] | None = None
     undated: float | None = None
     leave_out: list[str] | None = None
     covariates: bool | None = None
@@ -123,7 +138,7 @@ class SourceConfig:
             raise TimeloomError(
                 f"resample_factors must list numbers of 2 or more, not {self.resample_factors}."
             )
-        _require(self, 0, 1, "max_missing", "max_flat", "mixup", "flip", "resample")
+        _require(self, 0, 1, "max_missing", "max_flat", "mixup", "flip", "couple", "resample")
         if self.undated:
             _require(self, 0, 1, "undated")
         _require(self, 0, 0.5, "validation_share")

@@ -10,6 +10,7 @@ from pretrain.corpus.generated import SyntheticSupply
 from pretrain.corpus.sets.supply import SetSupply
 from pretrain.corpus.stored import StoredSupply
 from pretrain.corpus.windows import Windows
+from pretrain.synthetic.coupling import couple
 from timeloom.periods import YEAR
 
 Supply = StoredSupply | SetSupply | SyntheticSupply
@@ -27,17 +28,18 @@ class Lane:
         # Rounding with one random offset gives each source its weight exactly on average, and nearly always.
         counts = np.diff(np.floor(cumulative / cumulative[-1] * count + rng.random()).astype(int))
         drawn = [
-            _draw_augmented(rng, source, supply, shape, rows)
+            (_draw_augmented if shape.members == 1 else _draw_groups)(rng, source, supply, shape, rows)
             for (source, supply), rows in zip(serving, counts.tolist(), strict=True)
             if rows
         ]
         windows = Windows.join(drawn)
-        if not shape.crop:
-            return windows
-        cropped = transforms.crop(rng, windows.values, shape)
-        spoiled = _is_spoiled(cropped, shape)
-        cropped[spoiled] = windows.values[spoiled]
-        return windows._replace(values=cropped)
+        values = windows.values.reshape(count, shape.members, shape.span)
+        if shape.crop:
+            cropped = transforms.crop(rng, values[:, 0], shape)
+            is_cut = np.logical_and.accumulate(np.isnan(cropped), 1)
+            is_cut &= ~_is_spoiled(cropped, shape)[:, None]
+            values = np.where(is_cut[:, None], np.float32("nan"), values)
+        return windows._replace(values=values)
 
     def state_dict(self) -> list[dict[str, Any]]:
         return [supply.state_dict() for _, supply in self.supplies]
@@ -66,9 +68,26 @@ def _draw_augmented(
                 # Streamed files blend at random, which a resumed run must go on doing.
                 group = group.take(np.argsort(group.periods[:, YEAR], kind="stable"))
             parts.append(_blend(rng, group, size, shape))
-    windows = Windows.join(parts)
+    return _some_undated(rng, source, Windows.join(parts))
+
+
+def _draw_groups(
+    rng: np.random.Generator, source: SourceConfig, supply: Supply, shape: WindowShape, count: int
+) -> Windows:
+    values, periods, is_past = supply.draw_groups(rng, shape, count)
+    values[rng.random(values.shape[:2]) < source.flip] *= -1
+    if len(rows := np.flatnonzero(rng.random(count) < source.couple)):
+        with np.errstate(all="ignore"):  # What overflows stays as it was.
+            coupled = np.concatenate(couple(rng, *np.split(values[rows], [shape.variates], 1)), 1)
+        is_sound = ~np.isinf(coupled).any((1, 2)) & transforms.can_be_scored(coupled[:, 0], shape.context)
+        values[rows[is_sound]] = coupled[is_sound]
+    values[:, shape.variates :, shape.context :][is_past] = np.nan
+    return _some_undated(rng, source, Windows(values, periods))
+
+
+def _some_undated(rng: np.random.Generator, source: SourceConfig, windows: Windows) -> Windows:
     if source.undated:
-        is_undated = rng.random((count, 1)) < source.undated
+        is_undated = rng.random((len(windows.values), 1)) < source.undated
         windows = windows._replace(periods=np.where(is_undated, np.float32(0), windows.periods))
     return windows
 

@@ -41,7 +41,9 @@ def hub_requests(config: CorpusConfig, processes: int) -> tuple[int, float]:
         if source.kind in ("utsd", "blast", "dataset") and is_on_hub(location_of(source)):
             at_start += readers * 2 * math.ceil(config.pool_points * 4 / part_bytes)
             at_start += processes * REQUESTS_BESIDE_PARTS
-            points = sum(_share(config, source, s) * s.batch_size * s.span for s in config.shapes_of(source))
+            points = sum(
+                _share(config, source, s) * s.batch_size * s.drawn * s.span for s in config.shapes_of(source)
+            )
             points *= (1 + 1.5 * source.mixup) / len(config.windows)  # A blend has two or three members.
             a_step += points * 4 / part_bytes * readers / config.lanes
     return at_start, a_step

@@ -87,7 +87,7 @@ def choose_origins(rng: np.random.Generator, lengths: np.ndarray, shape: WindowS
 def pad_beyond_ends(windows: np.ndarray, first: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Blank what lies outside each series, in windows that begin at its step `first`. Counts what is left."""
     span = windows.shape[1]
-    if (short := np.flatnonzero(lengths < span)).size:
+    if (short := np.flatnonzero((first < 0) | (first + span > lengths))).size:
         steps = np.arange(span, dtype=np.int32)
         begin, end = (edge[short, None].astype(np.int32) for edge in (-first, lengths - first))
         windows[short] = np.where((steps < begin) | (steps >= end), np.float32("nan"), windows[short])

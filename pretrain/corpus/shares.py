@@ -2,7 +2,6 @@
 
 import math
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +17,7 @@ from pretrain.corpus.blocks import as_dataset, select
 from pretrain.corpus.config import CorpusConfig, SourceConfig
 from pretrain.corpus.formats import Shard
 from pretrain.corpus.storage import CorruptShardError, StoredFile
-from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.errors import TimeloomError, warn
 
 # Small enough that a pool mixes many files, large enough that a request is worth its latency.
 PART_BYTES = 4 * 2**20
@@ -132,4 +131,4 @@ def naming_damage(file: StoredFile, skip: bool) -> Iterator[None]:
         if not skip:
             advice = "Replace the file, or set `skip_corrupt: true` on its source."
             raise TimeloomError(f"{message} {advice}") from error
-        warnings.warn(f"{message} Skipping what cannot be read.", TimeloomWarning, stacklevel=1)
+        warn(f"{message} Skipping what cannot be read.")

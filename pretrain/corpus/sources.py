@@ -1,7 +1,6 @@
 """Which files a recipe's source names, and in what format."""
 
 import re
-import warnings
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from pretrain.corpus.formats.raw import RawShard
 from pretrain.corpus.listing import Listing, list_files
 from pretrain.corpus.sets.panels import set_name
 from pretrain.corpus.storage import StoredFile
-from timeloom.errors import TimeloomError, TimeloomWarning, suggest
+from timeloom.errors import TimeloomError, suggest, warn
 
 REPOSITORIES = {"utsd": "thuml/UTSD", "blast": "ZezhiShao/BLAST"}
 SPLIT_NAMES = ({"train", "training"}, {"validation", "valid", "val"}, {"test", "testing"})
@@ -103,11 +102,9 @@ def _keep_readable(files: list[StoredFile], location: str) -> list[str]:
         or content_format(file) in ("parquet", "arrow", "tsf")
     }
     if others := [name for name in names if name not in readable]:
-        warnings.warn(
+        warn(
             f"{location}: {len(others)} of {len(names)} files are of no known format and are left out, "
-            f"such as {others[0]}.",
-            TimeloomWarning,
-            stacklevel=1,
+            f"such as {others[0]}."
         )
     return [name for name in names if name in readable]
 
@@ -166,7 +163,7 @@ def _blast_shards(files: dict[str, StoredFile], location: str, held_out: bool) -
         )
     elif 0 < len(names) < expected:
         message = f"{location} holds only {len(names)} of BLAST's {expected} shards."
-        warnings.warn(message, TimeloomWarning, stacklevel=1)
+        warn(message)
     shards: list[RawShard] = []
     for name in names:
         if (shape := name.replace("/data", "/shape").replace(".dat", ".npy")) not in files:

@@ -11,7 +11,7 @@ import numpy as np
 from pretrain.corpus.config import WindowShape
 from pretrain.corpus.pool import Pool
 from pretrain.corpus.shares import Position, Share
-from pretrain.corpus.windows import Windows, can_be_scored, is_informative
+from pretrain.corpus.windows import Groups, Windows, can_be_scored, is_informative
 from timeloom.errors import TimeloomError
 
 MOST_BLOCK_POINTS = 2**20
@@ -81,6 +81,9 @@ class StoredSupply:
             if len(kept):
                 misses, last_fruitful_pass = 0, current.stop.passes
         return Windows.join(found)
+
+    def draw_groups(self, rng: np.random.Generator, shape: WindowShape, count: int) -> Groups:
+        return Groups.of_strangers(rng, self.draw(rng, shape, count * shape.drawn), shape)
 
     def state_dict(self) -> dict[str, Any]:
         if self._current is None:

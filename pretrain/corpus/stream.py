@@ -1,7 +1,6 @@
 """Batches for training and for validation."""
 
 import logging
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -20,7 +19,8 @@ from pretrain.corpus.sources import USER_FILE
 from pretrain.corpus.stored import NoWindowsError, StoredSupply
 from pretrain.corpus.survey import SourceFiles, survey_sources
 from pretrain.corpus.windows import Windows
-from timeloom.errors import TimeloomError, TimeloomWarning
+from timeloom.errors import TimeloomError, warn
+from timeloom.migrations import check_version
 from timeloom.series.options import counted
 
 logger = logging.getLogger(__name__)
@@ -34,7 +34,8 @@ TRAINING_DATA, TRAINING_DRAWS, VALIDATION_DATA, VALIDATION_DRAWS = range(4)
 class CorpusStream:
     """One rank's rows of an endless run of global batches, which depend on `config` and `seed` alone.
 
-    A batch is `past_values` (batch, 1, context) and `future_values` (batch, 1, horizon), NaN where missing.
+    A batch is `past_values` (batch, variates, context) and `future_values`, NaN where missing. A shape with
+    covariates adds `covariates` (batch, covariates, context + horizon), with a NaN future unless known.
     `periods` adds (batch, 4): each window's steps in an hour, a day, a week and a year, or zeros.
     `survey` is what `survey_sources` gave, if it has been called already.
     """
@@ -101,10 +102,7 @@ class CorpusStream:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from the union of all ranks' states, reading only the pools that were in use."""
-        if state["format_version"] > FORMAT_VERSION:
-            raise TimeloomError(
-                "The run's place in the corpus was saved in a newer format. Upgrade timeloom."
-            )
+        check_version(state["format_version"], "The run's place in the corpus", FORMAT_VERSION)
         if (state["lanes"], len(state["files"])) != (self.config.lanes, len(self.files)):
             raise TimeloomError(
                 f"The run was saved with {state['lanes']} lanes and {len(state['files'])} sources. "
@@ -192,7 +190,7 @@ def _open_held_out(
                 supply.draw(np.random.default_rng(seed), shape, 1)
             return source, supply
     message = f"The source {source.name} has nothing to hold out, so validation leaves it out."
-    warnings.warn(message, TimeloomWarning, stacklevel=3)
+    warn(message)
     return None
 
 
@@ -214,8 +212,9 @@ def _rows(shape: WindowShape, index: int, among: int) -> range:
 
 
 def _to_batch(windows: Windows, shape: WindowShape, periods: bool) -> dict[str, Tensor]:
-    past, future = np.split(windows.values[:, None], [shape.context], axis=2)
+    past, future = np.split(windows.values[:, : shape.variates], [shape.context], axis=2)
     batch = {"past_values": past, "future_values": future} | ({"periods": windows.periods} if periods else {})
+    batch |= {"covariates": windows.values[:, shape.variates :]} if shape.covariates else {}
     return {name: torch.from_numpy(values.copy()) for name, values in batch.items()}
 
 

@@ -8,10 +8,11 @@ import numpy as np
 from pretrain.corpus.config import SourceConfig, WindowShape
 
 MIXUP_CONCENTRATION = 1.5
+PAST_SHARE = 0.3  # Of the covariates with no role of their own, those that are known only up to now.
 
 
 class Windows(NamedTuple):
-    """`values` (count, span), and each one's steps in an hour, a day, a week and a year (count, 4)."""
+    """`values` (count, span) or (count, members, span), and `calendar_periods` (count, 4)."""
 
     values: np.ndarray
     periods: np.ndarray
@@ -26,6 +27,23 @@ class Windows(NamedTuple):
 
     def take(self, rows: slice | np.ndarray) -> "Windows":
         return Windows(self.values[rows], self.periods[rows])
+
+
+class Groups(NamedTuple):
+    """`values` (count, members, span) holds the targets and then the covariates, which may be all NaN."""
+
+    values: np.ndarray
+    periods: np.ndarray
+    is_past: np.ndarray  # (count, covariates)
+
+    @classmethod
+    def of_strangers(cls, rng: np.random.Generator, windows: Windows, shape: WindowShape) -> "Groups":
+        """Each `shape.drawn` windows make a group. It is undated unless its targets share a time step."""
+        values = windows.values.reshape(-1, shape.drawn, shape.span)
+        values = np.pad(values, ((0, 0), (0, shape.members - shape.drawn), (0, 0)), constant_values=np.nan)
+        periods = windows.periods.reshape(-1, shape.drawn, 4)[:, : shape.variates]
+        periods = periods[:, 0] * (periods == periods[:, :1]).all((1, 2))[:, None]
+        return cls(values, periods, rng.random((len(values), shape.covariates)) < PAST_SHARE)
 
 
 def can_be_scored(windows: np.ndarray, context: int) -> np.ndarray:

@@ -1,11 +1,11 @@
-"""The second edition: series that each have a time step, and the seasons and habits that go with it."""
+"""From the second edition on: series with a time step each, and the seasons and habits that go with it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
 
-from pretrain.synthetic import domains, families
+from pretrain.synthetic import domains, families, growth
 from pretrain.synthetic.draws import coin, log_uniform, some_rows, standardize, uniform
 from pretrain.synthetic.noise import normal
 from pretrain.synthetic.seasons import random_period, season_of
@@ -49,13 +49,23 @@ FAMILY_SHARES = {
     "shifts": (0, 1, 10),
     "clean": (4, 6, 9),
 }
+THIRD_EDITION_SHARES = FAMILY_SHARES | {
+    "compounding": (15, 5, 1),
+    "drifting": (12, 8, 5),
+    "resonant": (4, 3, 5),
+}
 
 
-def generate_with_periods(rng: Generator, count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """`count` series of `length` points, NaN in their gaps, and the `calendar_periods` of each."""
+def generate_with_periods(
+    rng: Generator, count: int, length: int, edition: int = 2, together: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """`count` series of `length` points, NaN in their gaps, and the `calendar_periods` of each.
+
+    Each run of `together` series has one time step.
+    """
     drawn = max(length, 16)
     shares = np.array([step.shares[(length > SHORT) + (length > MEDIUM)] for step in STEPS])
-    picks = rng.choice(len(STEPS), count, p=shares / shares.sum())
+    picks = rng.choice(len(STEPS), count // together, p=shares / shares.sum()).repeat(together)
     periods = np.stack([calendar_periods(step.frequency) for step in STEPS])[picks]
     season, cycle = np.empty((count, drawn), np.float32), np.empty((count, 1), np.float32)
     for pick in np.unique(picks):
@@ -66,20 +76,22 @@ def generate_with_periods(rng: Generator, count: int, length: int) -> tuple[np.n
         cycle[rows] = period = random_period(rng, 2 * drawn)
         season[rows] = season_of(rng, len(rows), drawn, period, 0)
 
-    odds = np.array(list(FAMILY_SHARES.values())).T[
+    family_shares = THIRD_EDITION_SHARES if edition > 2 else FAMILY_SHARES
+    odds = np.array(list(family_shares.values())).T[
         (periods[:, DAY] >= 1).astype(int) + (periods[:, DAY] > 1)
     ]
     kinds = (odds.cumsum(1) < rng.random((count, 1)) * odds.sum(1, keepdims=True)).sum(1)
     values = np.empty_like(season)
-    for kind, name in enumerate(FAMILY_SHARES):
+    for kind, name in enumerate(family_shares):
         if len(rows := np.flatnonzero(kinds == kind)):
             values[rows] = _family(rng, name, season[rows], cycle[rows])
+    values = growth.blank_stretches(rng, values) if edition > 2 else values
     return values[:, :length], periods
 
 
 def _family(rng: Generator, name: str, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
-    if hasattr(domains, name):
-        return domains.add_faults(rng, getattr(domains, name)(rng, season, cycle))
+    if family := getattr(domains, name, None) or getattr(growth, name, None):
+        return domains.add_faults(rng, family(rng, season, cycle))
     seasonal = (season,) if name in ("operational", "economic") else ()
     values = getattr(families, name)(rng, *season.shape, *seasonal)
     return families.observe(rng, standardize(values.astype(np.float32)))

@@ -133,6 +133,16 @@ def small_recipe(**training):
     }
 
 
+def group_recipe(**training):
+    """Lone series and groups take turns, so some steps leave the weights that mix unused."""
+    head = {"head": "steps", "head_edition": 2, "group_layers": 1, "step_size": 7, "private_experts": 0}
+    recipe = small_recipe(**training) | {"model": SMALL_MODEL | head}
+    [lone] = recipe["data"]["windows"]
+    recipe["data"]["windows"] = [lone | {"variates": 2, "covariates": 3}, lone, lone | {"variates": 3}]
+    recipe["data"]["sources"] = [{"kind": "synthetic", "edition": 3}]
+    return recipe
+
+
 def logged(folder, name):
     records = map(json.loads, (Path(folder) / "log.jsonl").read_text().splitlines())
     return [record[name] for record in records if name in record]

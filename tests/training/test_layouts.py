@@ -15,6 +15,7 @@ from tests.support.training import (
     SMALL_OF_EACH_KIND,
     finish,
     free_port,
+    group_recipe,
     logged,
     start,
     train_small,
@@ -155,6 +156,12 @@ def test_experts_grow_from_a_checkpoint_sharded_as_in_one_process(runs):
     expected = pretrain(grown_recipe(runs), None).model.state_dict()
     for rank in (0, 1):
         torch.testing.assert_close(torch.load(runs / f"grown-rank{rank}.pt"), expected, rtol=0, atol=1e-4)
+
+
+def test_groups_train_in_every_layout_as_in_one_process(runs, tmp_path):
+    pretrain(group_recipe(), tmp_path)
+    for layout in PLAIN_LAYOUTS:
+        assert logged(runs / f"{layout}-groups", "loss") == pytest.approx(logged(tmp_path, "loss"), rel=1e-3)
 
 
 def test_every_rank_gets_the_error_and_none_is_left_waiting(runs):

@@ -15,7 +15,15 @@ import torch
 from accelerate.state import AcceleratorState
 
 from pretrain import pretrain
-from tests.support.training import SMALL_MODEL, SMALL_OF_EACH_KIND, Waves, small_recipe, train_small, waves
+from tests.support.training import (
+    SMALL_MODEL,
+    SMALL_OF_EACH_KIND,
+    Waves,
+    group_recipe,
+    small_recipe,
+    train_small,
+    waves,
+)
 from timeloom.errors import TimeloomError
 from timeloom.training import layouts, muon
 from timeloom.training.architectures import build_model
@@ -117,6 +125,7 @@ def main(root):
         ranks.on_main(partial(shutil.copytree, root / f"{layout}-stopped", root / f"{layout}-resumed"))
         train_small(root / f"{layout}-resumed", **SETTINGS["muon"])
         train_small(root / f"{layout}-from-one", **SETTINGS["muon"])
+        pretrain(group_recipe(), root / f"{layout}-groups")
         train_small(root / f"{layout}-bf16", precision="bf16", steps=1)
         torch.save(train_head_only(), root / f"{layout}-frozen-rank{ranks.rank}.pt")
         record_error(f"{layout}-diverged", lambda: train_small(learning_rate=1e30))

@@ -10,15 +10,16 @@ from typing import Any
 from pretrain.corpus.blocks import Block
 from pretrain.corpus.formats import Shard
 from pretrain.corpus.formats.arrow import ArrowShard, read_schema
-from pretrain.corpus.formats.columns import Columns, holds_series
+from pretrain.corpus.formats.columns import Columns
 from pretrain.corpus.formats.lines import JsonLinesShard, TsfShard, gather
 from pretrain.corpus.formats.parquet import ParquetShard, open_parquet
 from pretrain.corpus.storage import CorruptShardError, StoredFile
 from timeloom.errors import TimeloomError
 from timeloom.series import SeriesSet, read_series
 from timeloom.series.containers import grid_periods
+from timeloom.series.opening import format_of
 from timeloom.series.options import ReadOptions
-from timeloom.series.source.signatures import format_of
+from timeloom.series.packed import holds_series
 
 # Only a .tsf file's comments put its signature far in, and those files are local.
 LOCAL_HEAD_BYTES, REMOTE_HEAD_BYTES = 2**16, 256

@@ -1,6 +1,5 @@
 """An Arrow column with a series, or a list of series, in each row."""
 
-import warnings
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -8,12 +7,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pretrain.corpus.blocks import Block
-from timeloom.errors import TimeloomError, TimeloomWarning, listed, suggest
+from timeloom.errors import TimeloomError, listed, suggest, warn
 from timeloom.periods import calendar_periods
+from timeloom.series.packed import SHAPE_SUFFIX, holds_series, unpack
 
 Columns = str | list[str]  # Names, which may hold wildcards.
 FREQUENCY_COLUMN = "freq"
-SHAPE_SUFFIX = "._np_shape"
 
 
 class MissingColumnError(TimeloomError):
@@ -26,11 +25,6 @@ def is_list(kind: pa.DataType) -> bool:
 
 def is_number(kind: pa.DataType) -> bool:
     return bool(pa.types.is_floating(kind) or pa.types.is_integer(kind))
-
-
-def holds_series(kind: pa.DataType) -> bool:
-    kind = getattr(kind, "storage_type", kind)
-    return is_list(kind) and (is_number(kind.value_type) or holds_series(kind.value_type))
 
 
 def choose_columns(candidates: list[str], wanted: Columns, location: str) -> list[str]:
@@ -85,28 +79,13 @@ def has_frequencies(schema: pa.Schema) -> bool:
 
 
 def column_block(batch: pa.RecordBatch, column: str, location: str) -> Block:
-    array = batch.column(column)
-    levels = []
-    while holds_series(array.type):
-        array = getattr(array, "storage", array)
-        levels.append(array.value_lengths().fill_null(0).to_numpy())
-        array = array.flatten()
-    *counts, lengths = levels  # Of each row's variates, and of their points.
-    if column + SHAPE_SUFFIX in batch.schema.names:
-        shapes = batch.column(column + SHAPE_SUFFIX).to_pylist()
-        counts = [np.array([np.prod(shape[:-1]) for shape in shapes], int)]
-        lengths = np.repeat([shape[-1] for shape in shapes], counts[0])
-    elif counts and len(lengths) and counts[-1].min() > lengths.max():
-        warnings.warn(
+    values, offsets, rows = unpack(batch, column)
+    lengths, variates = np.diff(offsets), np.bincount(rows, minlength=len(batch))
+    is_flattened = column + SHAPE_SUFFIX in batch.schema.names
+    if len(lengths) and not is_flattened and variates.min() > max(lengths.max(), 1):
+        warn(
             f'{location}: "{column}" is read as (variates, time), and has more variates than points. '
-            "Transpose it if it is (time, variates).",
-            TimeloomWarning,
-            stacklevel=2,
+            "Transpose it if it is (time, variates)."
         )
-    periods = None
-    if has_frequencies(batch.schema):
-        periods = row_periods(batch[FREQUENCY_COLUMN])
-        for repeats in counts:
-            periods = np.repeat(periods, repeats, axis=0)
-    offsets = np.append(0, np.cumsum(lengths, dtype=np.int64))
-    return Block(array.to_numpy(zero_copy_only=False), offsets, periods=periods)
+    periods = row_periods(batch[FREQUENCY_COLUMN])[rows] if has_frequencies(batch.schema) else None
+    return Block(values, offsets, periods=periods)

@@ -1,1 +1,1 @@
-"""A folder of data sets, held in memory: files -> panels -> coarser copies -> balanced windows."""
+"""A folder of data sets, held in memory: files -> parts -> coarser copies -> balanced windows."""

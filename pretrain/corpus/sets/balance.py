@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from pretrain.corpus.config import Balance
-from pretrain.corpus.sets.panels import Panel
+from pretrain.corpus.sets.panels import SetPart
 from timeloom.periods import YEAR
 
 # The fewest steps in a year of each class. Six-hourly data count as hourly, and fortnightly data as weekly.
@@ -21,29 +21,27 @@ _LEAST_STEPS_A_YEAR = {
 }
 
 
-def frequency_class(panel: Panel) -> str:
-    return next(name for name, least in _LEAST_STEPS_A_YEAR.items() if panel.periods[YEAR] >= least)
+def frequency_class(part: SetPart) -> str:
+    return next(name for name, least in _LEAST_STEPS_A_YEAR.items() if part.periods[YEAR] >= least)
 
 
-def series_weights(panels: list[Panel], balance: Balance, resample: float) -> np.ndarray:
-    """A weight for each series of each panel in turn, before the shape of the window has its say."""
-    classes = [frequency_class(panel) for panel in panels]
+def series_weights(parts: list[SetPart], balance: Balance, resample: float) -> np.ndarray:
+    """A weight for each series of each part in turn, before the shape of the window has its say."""
+    classes = [frequency_class(part) for part in parts]
     points: dict[tuple[str, bool], dict[str, int]] = defaultdict(lambda: defaultdict(int))
-    for panel, frequency in zip(panels, classes, strict=True):
-        points[frequency, panel.averaged][panel.name] += int(panel.lengths.sum())
+    for part, frequency in zip(parts, classes, strict=True):
+        points[frequency, part.averaged][part.name] += int(part.lengths.sum())
     weights = []
-    for panel, frequency in zip(panels, classes, strict=True):
+    for part, frequency in zip(parts, classes, strict=True):
         share = balance.frequencies[frequency]
-        if panel.averaged:
+        if part.averaged:
             share *= resample
         elif (frequency, True) in points:
             share *= 1 - resample
-        sets = points[frequency, panel.averaged]
-        share *= sets[panel.name] ** balance.set_power / sum(
-            size**balance.set_power for size in sets.values()
-        )
-        share *= panel.lengths.sum() / sets[panel.name]  # A set may have two steps in one class.
-        _, items, variates = np.unique(panel.rows, return_inverse=True, return_counts=True)
+        sets = points[frequency, part.averaged]
+        share *= sets[part.name] ** balance.set_power / sum(size**balance.set_power for size in sets.values())
+        share *= part.lengths.sum() / sets[part.name]  # A set may have two steps in one class.
+        _, items, variates = np.unique(part.rows, return_inverse=True, return_counts=True)
         weights.append(share / len(variates) / variates[items])
     return np.concatenate(weights)
 

@@ -1,12 +1,12 @@
-"""Read a data set into panels of series that share a frequency, and split off what training never sees."""
+"""Read a data set into parts of series that share a frequency, and split off what training never sees."""
 
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from pretrain.corpus.blocks import SHORTEST_WITH_TAIL, trim
 from pretrain.corpus.config import SourceConfig
@@ -14,21 +14,27 @@ from pretrain.corpus.formats.columns import (
     FREQUENCY_COLUMN,
     column_block,
     has_frequencies,
-    holds_series,
     row_periods,
     series_columns,
 )
 from pretrain.corpus.formats.parquet import open_parquet
 from pretrain.corpus.storage import StoredFile
-from timeloom.periods import calendar_periods
+from timeloom.periods import YEAR, calendar_periods
+from timeloom.series.packed import CATEGORY_SUFFIX, COVARIATE_COLUMNS, holds_series, unpack, variate_names
 
-COVARIATE_COLUMNS = ("known", "past")
-CATEGORY_MARK = ":cat"
 SHORTEST_SERIES = 3
+_YEAR = np.timedelta64(31_557_600, "s")
+
+
+class Role(IntEnum):
+    TARGET = 0
+    KNOWN = 1
+    PAST = 2
+    CATEGORY = 3  # Known ahead, as codes.
 
 
 @dataclass(frozen=True)
-class Panel:
+class SetPart:
     """Series `i` is `values[starts[i]:stops[i]]`, and belongs to the item in row `rows[i]` of its file."""
 
     name: str
@@ -37,25 +43,41 @@ class Panel:
     starts: np.ndarray
     stops: np.ndarray
     rows: np.ndarray
+    firsts: np.ndarray  # The step of each series' first value, on a clock that the part shares.
+    roles: np.ndarray
     averaged: bool = False
 
     @property
     def lengths(self) -> np.ndarray:
         return self.stops - self.starts
 
-    def only(self, kept: np.ndarray) -> "Panel":
-        return replace(self, starts=self.starts[kept], stops=self.stops[kept], rows=self.rows[kept])
+    def only(self, kept: np.ndarray) -> "SetPart":
+        by_series = ("starts", "stops", "rows", "firsts", "roles")
+        return replace(self, **{name: getattr(self, name)[kept] for name in by_series})
 
 
 def set_name(file: StoredFile) -> str:
     return file.name.rpartition(".")[0]
 
 
-def read_panels(file: StoredFile, source: SourceConfig, held_out: bool) -> Iterator[Panel]:
-    """One side of the validation split: a panel for each frequency in the file."""
+def read_parts(
+    file: StoredFile, source: SourceConfig, held_out: bool, beside: bool = False
+) -> Iterator[SetPart]:
+    """One side of the validation split: a part for each frequency in the file.
+
+    With `beside`, they hold the covariates, and not the series to forecast.
+    """
     if not len(rows := read_rows(file)):
         return
-    whole = _all_series(rows, file, source)
+    if beside:
+        columns = [name for name in COVARIATE_COLUMNS if name in rows.schema.names]
+    else:
+        also = [name for name in COVARIATE_COLUMNS if source.covariates and name in rows.schema.names]
+        columns = list(dict.fromkeys([*series_columns(rows.schema, source.column, file.location), *also]))
+    # A column of empty lists has no type of number.
+    if not (columns := [name for name in columns if holds_series(rows.schema.field(name).type)]):
+        return
+    whole = _all_series(rows, file, columns, beside)
     is_held = held_out_rows(item_ids(rows), source.validation_share)[whole.rows]
     cuts = whole.starts + np.where(is_held, 0, training_lengths(whole.lengths, source.validation_share))
     side = _trimmed(replace(whole, starts=cuts) if held_out else replace(whole, stops=cuts))
@@ -65,10 +87,12 @@ def read_panels(file: StoredFile, source: SourceConfig, held_out: bool) -> Itera
         if has_frequencies(rows.schema)
         else np.zeros((len(rows), 4), np.float32)
     )
+    begun = (_years_from_the_first(rows) * dated[:, YEAR]).round()[side.rows]
+    side = replace(side, firsts=begun + side.starts - side.firsts)
     periods, kinds = np.unique(dated, axis=0, return_inverse=True)
     for kind, of_kind in enumerate(periods):
-        if len((panel := side.only(kinds.ravel()[side.rows] == kind)).rows):
-            yield replace(panel, periods=of_kind)
+        if len((part := side.only(kinds.ravel()[side.rows] == kind)).rows):
+            yield replace(part, periods=of_kind)
 
 
 def read_rows(file: StoredFile) -> pa.RecordBatch:
@@ -95,37 +119,35 @@ def training_lengths(lengths: np.ndarray, share: float) -> np.ndarray:
     return lengths - np.where(lengths >= SHORTEST_WITH_TAIL, np.ceil(lengths * share).astype(np.int64), 0)
 
 
-def _all_series(rows: pa.RecordBatch, file: StoredFile, source: SourceConfig) -> Panel:
-    covariates = [name for name in COVARIATE_COLUMNS if source.covariates and name in rows.schema.names]
-    values, lengths, owners, wanted = [], [], [], []
-    for column in dict.fromkeys([*series_columns(rows.schema, source.column, file.location), *covariates]):
-        kind = rows.schema.field(column).type
-        if not holds_series(kind):
-            continue  # A column of empty lists has no type of number.
-        block = column_block(rows, column, file.location)
-        lengths.append(np.diff(block.offsets))
+def _all_series(rows: pa.RecordBatch, file: StoredFile, columns: list[str], beside: bool) -> SetPart:
+    """Until the items' starts are known, `firsts` is where each series begins in `values`."""
+    values, lengths, owners, roles = [], [], [], []
+    for column in columns:
+        block, of_rows = column_block(rows, column, file.location), unpack(rows, column).rows
         with np.errstate(over="ignore"):
             values.append(block.values.astype(np.float32, copy=False))
-        is_nested = holds_series(kind.value_type)
-        owners.append(pc.list_parent_indices(rows[column]) if is_nested else np.arange(len(rows)))
-        wanted.append(~_are_categories(rows, column, len(lengths[-1])))
+        lengths.append(np.diff(block.offsets))
+        owners.append(of_rows)
+        role = Role[column.upper()] if beside else Role.TARGET
+        are_codes = [name.endswith(CATEGORY_SUFFIX) for name in variate_names(rows, column, of_rows)]
+        roles.append(np.where(are_codes, Role.CATEGORY if role == Role.KNOWN else -1, role))
     joined, stops = np.concatenate(values), np.cumsum(np.concatenate(lengths))
     joined[np.isinf(joined)] = np.nan
-    starts = stops - np.concatenate(lengths)
-    panel = Panel(set_name(file), calendar_periods(None), joined, starts, stops, np.concatenate(owners))
-    return panel.only(np.concatenate(wanted))
+    starts, undated = stops - np.concatenate(lengths), calendar_periods(None)
+    part = SetPart(
+        set_name(file), undated, joined, starts, stops, np.concatenate(owners), starts, np.concatenate(roles)
+    )
+    return part.only(part.roles >= 0)
 
 
-def _are_categories(rows: pa.RecordBatch, column: str, count: int) -> np.ndarray:
-    if f"{column}_names" not in rows.schema.names:
-        return np.zeros(count, bool)
-    names = rows[f"{column}_names"].flatten().to_pylist()
-    if len(names) != count:
-        raise ValueError(f'"{column}" holds {count:,} series, and "{column}_names" {len(names):,} names')
-    return np.array([str(name).endswith(CATEGORY_MARK) for name in names], bool)
+def _years_from_the_first(rows: pa.RecordBatch) -> np.ndarray:
+    if "start" not in rows.schema.names or not pa.types.is_timestamp(rows["start"].type):
+        return np.zeros(len(rows))
+    starts = rows["start"].to_numpy(zero_copy_only=False).astype("datetime64[s]")
+    return np.nan_to_num((starts - np.fmin.reduce(starts)) / _YEAR)
 
 
-def _trimmed(panel: Panel) -> Panel:
+def _trimmed(part: SetPart) -> SetPart:
     """Without the missing values at each series' ends, and without the series that are then too short."""
-    starts, stops = trim(~np.isnan(panel.values), panel.starts, panel.stops)
-    return replace(panel, starts=starts, stops=stops).only(stops - starts >= SHORTEST_SERIES)
+    starts, stops = trim(~np.isnan(part.values), part.starts, part.stops)
+    return replace(part, starts=starts, stops=stops).only(stops - starts >= SHORTEST_SERIES)

@@ -157,7 +157,7 @@ def test_a_blend_has_the_periods_of_its_heaviest_member(write, monkeypatch):
 
 
 def test_the_second_generator_gives_its_periods_across_blocks_and_resumes(monkeypatch):
-    def generate(rng, count, length):
+    def generate(rng, count, length, *_):
         values = rng.random((count, length), np.float32)
         return values, values[:, -4:]
 

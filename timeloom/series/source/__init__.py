@@ -1,1 +1,0 @@
-"""A path or standard input, as bytes."""
