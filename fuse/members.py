@@ -11,11 +11,11 @@ import torch
 
 from adapt import adapt, train_from_scratch
 from fuse.recipe import ZooEntry
-from fuse.saved import SavedForecasts
 from fuse.tasks import FusionTask
 from modeling.base import DECILES
 from modeling.fusor.baselines import LinearConfig, LinearModel, SeasonalNaiveConfig, SeasonalNaiveModel
 from timeloom.errors import TimeloomError, warn
+from timeloom.evaluation.saved_forecasts import read_forecasts
 from timeloom.forecasters.checkpoint import Checkpoint
 from timeloom.forecasters.exported.bundled import Bundled
 from timeloom.forecasters.folders import BASELINES, find_folder
@@ -28,6 +28,7 @@ from timeloom.forecasters.statistical import Statistical
 from timeloom.migrations import BUNDLED
 from timeloom.recipes import BUILT_IN
 from timeloom.series.digests import digest_series
+from timeloom.series.reading import load_table, start_reading
 from timeloom.training.ranks import Ranks
 
 logger = logging.getLogger(__name__)
@@ -79,7 +80,7 @@ def make_member(model: Any, tasks: Sequence[FusionTask] = (), context: int | Non
         model = Linear.fit(training, max(task.horizon for task in tasks), tasks[0].context)
     elif isinstance(model, str | Path) and model not in BASELINES:
         if Path(model).is_file() and model != BUNDLED:
-            return Member(None, table=SavedForecasts(Path(model), len(tasks)))
+            return Member(None, table=(Path(model), _read_table(Path(model), tasks)))
         folder = find_folder(model)
         source = None if folder == Path(model).expanduser() else str(model)
         model = Forecaster.from_pretrained(model, device=str(Ranks().device))
@@ -112,7 +113,7 @@ def fingerprint(member: Member) -> str | None:
     model: Any = getattr(member.method, "model", member.method)
     parts: list[Any]
     if member.table:
-        parts = [member.table.path]
+        parts = [member.table[0]]
     elif member.folder:
         parts = [
             *model_files(member.folder),
@@ -170,10 +171,19 @@ def train_member(entry: ZooEntry, tasks: Sequence[FusionTask], zoo: Path) -> Pat
     return folder
 
 
-def _distinct(pairs: Sequence[Sequence[Any]]) -> dict[str, Any]:
+def _read_table(path: Path, tasks: Sequence[FusionTask]) -> dict[Any, Any]:
+    if len(tasks) > 1 and "file" not in load_table(path, start_reading(path, {"header": True})):
+        raise TimeloomError(f'{path} lacks "file". With several data files, that column names each row\'s.')
+    found = {task.series: read_forecasts(path, task.series) for task in tasks}
+    if any(len(each) != 1 for each in found.values()):
+        raise TimeloomError(f"{path} must hold the forecasts of one model, at one horizon. Save each apart.")
+    return {series: saved for series, [saved] in found.items()}
+
+
+def _distinct(pairs: Sequence[Any]) -> dict[str, Any]:
     if repeated := ", ".join(name for name, count in Counter(name for name, _ in pairs).items() if count > 1):
         raise TimeloomError(f"several members are called {repeated}. Name each, as in --model NAME=FOLDER.")
-    return {name: model for name, model in pairs}  # noqa: C416
+    return dict(pairs)
 
 
 def _name_of(model: Any) -> str:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from fuse.members import fingerprint
-from fuse.saved import look_up
 from fuse.store import Store, StoredArray
 from fuse.tasks import FusionTask, TaskPart
 from modeling.fusor.baselines import last_observed
@@ -122,7 +121,8 @@ def collect_meta_set(
             return result.point
 
         if members[name].table:
-            point = torch.tensor(look_up(source, windows, numbers))
+            asked = windows.panel(numbers)
+            point = torch.tensor(source.look_up(asked.number, asked.origin, task.horizon).point)
         else:
             point = _with_effects(run, windows, numbers, past_values)
         # What float32 cannot hold would be stored as infinite.
@@ -135,7 +135,7 @@ def collect_meta_set(
         if member.table:  # It is matched by labels, which the digest of the values does not cover.
             labels = [(item.id, *map(str, item.timestamps[:2])) for item in series.items]
             key["labels"] = digest(series.name, series.variates, labels)
-        source = member.table.index(series) if member.table else point_forecaster(member)
+        source = member.table[1][series] if member.table else point_forecaster(member)
         meta_set.forecasts[name] = stored(name, task.horizon, partial(forecasts, name, source), **key)
         if dropped := meta_set.dropped(name):
             fault = f" ({faults[name]})" if faults.get(name) else ""

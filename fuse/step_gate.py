@@ -94,7 +94,7 @@ def with_added(fusor: StepFusor, added: Mapping[str, Member]) -> StepFusor:
             raise TimeloomError(f'The fusor has a member called "{name}" already. Choose another name.')
         if member.table:
             raise TimeloomError(
-                f"{member.table.path} is a file, which this fusor cannot keep. Give a checkpoint."
+                f"{member.table[0]} is a file, which this fusor cannot keep. Give a checkpoint."
             )
         if isinstance(member.method, StepFusor):
             raise TimeloomError("One per-step fusor cannot be a member of another. Give it as --fusor.")

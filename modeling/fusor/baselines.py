@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from modeling.base import Forecast, ForecastConfig, ForecastModel
-from modeling.layers.direct import GAP_BIAS, DirectConfig, DirectModel, Prediction
+from modeling.layers.direct import GAP_BIAS, DirectConfig, DirectModel, DirectOutput
 from modeling.layers.scaling import Scaled
 
 
@@ -35,8 +35,8 @@ class LinearModel(DirectModel):
         self.weight.copy_(weight)
         self.gaps.copy_(widths + torch.log(-torch.expm1(-widths)) - GAP_BIAS)  # The inverse of softplus.
 
-    def predict_scaled(self, window: Scaled, steps: int) -> Prediction:
-        return Prediction(window.values @ self.weight, self.gaps.expand(*window.present.shape, -1, -1))
+    def predict_scaled(self, window: Scaled, steps: int) -> DirectOutput:
+        return DirectOutput(window.values @ self.weight, self.gaps.expand(*window.present.shape, -1, -1))
 
 
 class SeasonalNaiveConfig(ForecastConfig):

@@ -106,11 +106,12 @@ def test_saved_forecasts_are_dropped_where_there_are_none(tmp_path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda table: table.drop(columns="cutoff"), 'lacks "cutoff"'),
+        (lambda table: table.drop(columns="cutoff"), "two forecasts"),
+        (lambda table: pd.concat([table.assign(model="a"), table.assign(model="b")]), "of one model"),
         (lambda table: table.assign(shop="east"), "no row matches"),
-        (lambda table: table.assign(cutoff="01/02/2024"), "must hold ISO dates"),
+        (lambda table: table.assign(cutoff="some day"), "some day"),
         (lambda table: table.assign(cutoff=table["day"]), "not later than"),
-        (lambda table: table.assign(predictions="1,5"), "must hold numbers"),
+        (lambda table: table.assign(predictions="many"), "many"),
         (lambda table: pd.concat([table, table]), "two forecasts"),
     ],
 )

@@ -15,7 +15,7 @@ class Member(NamedTuple):
     folder: Path | None = None  # Its files.
     season: int | None = None
     context_length: int | None = None
-    table: Any = None  # Forecasts that another tool saved, in the place of a method.
+    table: Any = None  # In the place of a method: the file of another tool's forecasts, and those by series.
 
 
 def model_files(folder: Path) -> list[Path]:
