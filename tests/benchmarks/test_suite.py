@@ -15,7 +15,7 @@ def run(tmp_path):
             tmp_path / f"{name}.csv", index=False
         )
     tasks = [{"name": name, "file": f"{name}.csv", "horizons": [6], "season": 12} for name in "ab"]
-    (tmp_path / "suite.yaml").write_text(yaml.safe_dump({"format_version": 1, "tasks": tasks}))
+    (tmp_path / "suite.yaml").write_text(yaml.safe_dump({"format_version": 3, "tasks": tasks}))
     return lambda model: suite.run_suite(
         str(tmp_path / "suite.yaml"), tmp_path, [model], tmp_path / "saved.json"
     )

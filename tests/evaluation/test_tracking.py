@@ -116,7 +116,9 @@ def test_the_report_opens_with_the_total(run, tmp_path):
     truth, forecast = naive_errors()
     page, (off, bias) = unescape((tmp_path / "page.html").read_text()), figures(*naive_errors(["all"]))
     opening = page[: page.index("<section>")]
-    assert f"units came to {truth.sum()} over 3 items, and naive forecast {forecast.sum()}" in opening
+    assert (
+        f"3 months, units came to {truth.sum()} over 3 items, and naive forecast {forecast.sum()}" in opening
+    )
     assert f"{abs(bias):.1%} too" in opening and f"the total was off by {off:.1%}" in opening
     assert page.index("<td>c</td>") < page.index("<td>=b</td>") < page.index("<td>007</td>")
 

@@ -1,4 +1,4 @@
-"""Score forecasters on the past, by the protocols that the literature uses."""
+"""Score forecasters on the past, by the literature's protocols, and track the forecasts that were made."""
 
 from timeloom.evaluation.backtest import evaluate
 from timeloom.evaluation.scores import Score

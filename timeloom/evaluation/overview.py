@@ -1,6 +1,7 @@
 """What a manager asks of a backtest: the total, how far off it has been, and the items that count."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -66,18 +67,17 @@ def headline(series: SeriesSet, score: Score, forecast: pd.DataFrame | None = No
         wapes = [total.wape for total in totals if not math.isnan(total.wape)] or [math.nan]
         middle, least, most = (format_figure(each, ".1%") for each in np.quantile(wapes, [0.5, 0, 1]))
         return (
-            f"Over the last {_steps(len(totals[0].times))}, {score.model} was off by {middle} for the "
-            f"typical one of {len(totals):,} targets, and by {least} to {most} for each."
+            f"Over the last {_steps(len(totals[0].times), series)}, {score.model} was off by {middle} for "
+            f"the typical one of {len(totals):,} targets, and by {least} to {most} for each."
         )
     [total], opening = totals, ""
     if forecast is not None:
         ahead = format_amount(_ahead(series, forecast).get(total.target, math.nan))
-        opening = (
-            f"The total of {total.target} is forecast at {ahead} over the next {_steps(score.horizon)}. "
-        )
+        span = _steps(score.horizon, series)
+        opening = f"The total of {total.target} is forecast at {ahead} over the next {span}. "
     sums = format_amount(total.actual.sum()), format_amount(total.forecast.sum())
     over = f" over {total.items:,} items" * (total.items > 1)
-    text = f"{opening}In the last {_steps(len(total.times))}, {total.target} came to {sums[0]}{over}"
+    text = f"{opening}In the last {_steps(len(total.times), series)}, {total.target} came to {sums[0]}{over}"
     if math.isnan(total.bias):
         return f"{text}, and {score.model} forecast {sums[1]}."
     side = f"{abs(total.bias):.1%} too {'high' if total.bias > 0 else 'low'}"
@@ -93,7 +93,7 @@ def overview_section(
     totals, ahead = totals_of(score), None if forecast is None else _ahead(series, forecast)
     header = [
         "Target",
-        *[f"Next {_steps(score.horizon)}"] * (ahead is not None),
+        *[f"Next {_steps(score.horizon, series)}"] * (ahead is not None),
         "Actual",
         "Forecast",
         "Bias",
@@ -171,13 +171,16 @@ def _figures(actual: float, forecast: float, bias: float, wape: float) -> list[s
     return [
         format_amount(actual),
         format_amount(forecast),
-        format_figure(bias, "+.1%"),
+        format_figure(bias, "+z.1%"),
         format_figure(wape, ".1%"),
     ]
 
 
-def _steps(count: int) -> str:
-    return f"{count:,} steps" if count > 1 else "step"
+def _steps(count: int, series: SeriesSet) -> str:
+    """Such as "12 months", where a step has a name."""
+    named = re.fullmatch(r"1 (\w+)", str(series.items[0].grid))
+    unit = named[1] if named else "step"
+    return f"{count:,} {unit}s" if count > 1 else unit
 
 
 def _draw(totals: Sequence[Total], model: str) -> Figure:

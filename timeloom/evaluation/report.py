@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from timeloom.errors import listed
 from timeloom.evaluation.overview import headline, items_section, overview_section
 from timeloom.evaluation.page import Section, bullets, paragraph, picture, table, write_page
-from timeloom.evaluation.plots import COLORS, MUTED, STYLE, backtest_panel, draw_panels, shorten
+from timeloom.evaluation.plots import COLORS, MOST_PANELS, MUTED, STYLE, backtest_panel, draw_panels, shorten
 from timeloom.evaluation.saved_forecasts import SAVED
 from timeloom.evaluation.scores import Score, format_figure
 from timeloom.evaluation.tracking import ITEMS
@@ -50,7 +50,7 @@ def write_report(path: str | Path, series: SeriesSet, scores: Sequence[Score]) -
         each for each in scores if each.level and (each.model, each.horizon) == (chosen.model, chosen.horizon)
     ]
     sections = [overview_section(series, chosen, levels=levels)]
-    if len(series.items) > 1:
+    if len(series.items) > 1 or len(series.variates) > MOST_PANELS:
         sections.append(items_section(series, chosen))
     for group in groups:
         sections += [leaderboard_section(group), backtest_section(series, group), coverage_section(group)]
@@ -95,7 +95,7 @@ def leaderboard_section(scores: Sequence[Score], kept: Score | None = None) -> S
             format_figure(score.mase),
             "-" if score is best else _describe_gap(score, best),
             format_figure(score.wape, ".1%"),
-            format_figure(score.bias, "+.1%"),
+            format_figure(score.bias, "+z.1%"),
             format_figure(score.crps, ".4f"),
             format_figure(score.mse),
             format_figure(score.mae),

@@ -137,7 +137,7 @@ def _placed(table: Table, series: SeriesSet, items: int, reading: Reading) -> pd
         if number < items or all(label == ALL for name, label in labels.items() if name not in ids):
             known[tuple(labels[name] for name in ids)] = number
     rows["item"] = _matched([table[name] for name in ids], known, series, reading) if ids else 0
-    targets = {(name,): row for row, name in enumerate(series.variates)}
+    targets: dict[tuple[str, ...], int] = {(name,): row for row, name in enumerate(series.variates)}
     rows["variate"] = (
         _matched([table["target_name"]], targets, series, reading) if "target_name" in table else 0
     )

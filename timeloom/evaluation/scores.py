@@ -210,7 +210,7 @@ def format_table(scores: Sequence[Score]) -> str:
         "crps": ".4f",
         "coverage": ".0%",
         "wape": ".1%",
-        "bias": "+.1%",
+        "bias": "+z.1%",
     }
     levels = sorted({level for score in scores for level in score.below})
     header = ["model", "horizon", "windows", "MSE", "MAE", "MASE", "CRPS", "80% coverage", "WAPE", "bias"]
@@ -231,7 +231,7 @@ def format_worst(score: Score) -> str:
     for row in score.by_item().nlargest(10, "absolute_error").itertuples():
         label = printable(task.series.label(items[row.Index], task.rows[columns[row.Index]]))
         amounts = map(format_amount, (row.actual, row.forecast, row.absolute_error))
-        rows.append([label, *amounts, format_figure(row.wape, ".1%"), format_figure(row.bias, "+.1%")])
+        rows.append([label, *amounts, format_figure(row.wape, ".1%"), format_figure(row.bias, "+z.1%")])
     return align_columns(rows)
 
 

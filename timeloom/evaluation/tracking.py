@@ -38,12 +38,8 @@ def backtest_totals(task: Task, forecaster: Forecaster | None) -> SavedForecast:
         training = [item.values for item in _as_at(series, origins[0], task.horizon).items]
         forecaster = Forecaster.fit_linear(training, task.horizon, context_length=task.context_length)
     elif task.context_length:
-        settings = {
-            "name": forecaster.name,
-            "season": forecaster.season,
-            "context_length": task.context_length,
-        }
-        forecaster = Forecaster(forecaster.method, **settings)
+        method, name, season = forecaster.method, forecaster.name, forecaster.season
+        forecaster = Forecaster(method, name=name, season=season, context_length=task.context_length)
     levels, frames = task.levels if forecaster.has_quantiles else (), []
     with progress_bar(len(origins), forecaster.name, "window") as bar, collect_warnings(), without_notes():
         for origin in origins.tolist():
@@ -111,10 +107,10 @@ def _levels(saved: SavedForecast, series: SeriesSet) -> dict[str | None, SeriesS
     for total in saved.series.items[len(series.items) :]:
         kept = [name for name, label in zip(saved.series.id_columns, total.key, strict=True) if label != ALL]
         totals[", ".join(kept) or TOTAL].append(total)
-    levels = sorted(totals.items(), key=lambda level: -len(level[1]))
-    return {ITEMS: grouped(series, saved.totals)[0]} | {
-        name: replace(saved.series, items=items) for name, items in levels
-    }
+    levels: dict[str | None, SeriesSet] = {ITEMS: grouped(series, saved.totals)[0]}
+    for name in sorted(totals, key=lambda name: -len(totals[name])):
+        levels[name] = replace(saved.series, items=totals[name])
+    return levels
 
 
 def _covering(item: Series, task: Task) -> Series:

@@ -26,7 +26,7 @@ from timeloom.series.packed import read_items
 from timeloom.series.panel import Panel
 
 INDEX, REFERENCE = "index.csv", "reference.csv"
-SETTINGS = ("horizon", "windows", "season")
+_SETTINGS = ("horizon", "windows", "season")
 
 
 class FilledSeasonalNaive(SeasonalNaive):
@@ -109,7 +109,14 @@ class FolderTask:
 
 def folder_tasks(folder: Path, earlier: int = 0) -> list[FolderTask]:
     return [
-        FolderTask(row["name"], folder / f"{row['name']}.parquet", *map(row.get, SETTINGS), earlier)
+        FolderTask(
+            row["name"],
+            folder / f"{row['name']}.parquet",
+            row["horizon"],
+            row["windows"],
+            row["season"],
+            earlier,
+        )
         for row in read_index(folder, "name")
     ]
 
@@ -118,8 +125,8 @@ def read_index(folder: Path, name: str, *others: str) -> list[Any]:
     """The rows of index.csv, with their settings as numbers. `name` is the column that names a task."""
     if not (index := folder / INDEX).is_file():
         raise TimeloomError(f"{folder} has no {INDEX}, so it is no suite. See docs/benchmarking.md.")
-    rows = read_csv(index, (name, *SETTINGS, *others)).to_dict("records")
-    for row, setting in product(rows, SETTINGS):
+    rows = read_csv(index, (name, *_SETTINGS, *others)).to_dict("records")
+    for row, setting in product(rows, _SETTINGS):
         if not (row[setting].isdecimal() and int(row[setting])):
             raise TimeloomError(
                 f"{index}: the {setting} of {quoted(row[name])} is {quoted(row[setting])}. "

@@ -13,7 +13,7 @@ import pandas as pd
 from timeloom.errors import TimeloomError, listed, quoted, suggest
 from timeloom.evaluation.metrics import ErrorSums
 from timeloom.evaluation.scores import Detail
-from timeloom.evaluation.suites.folder import SETTINGS, FolderTask, forward_filled, read_csv, read_index
+from timeloom.evaluation.suites.folder import FolderTask, forward_filled, read_csv, read_index
 from timeloom.evaluation.tasks import Rolling
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.columns import Columns
@@ -92,7 +92,7 @@ def public_tasks(folder: Path, earlier: int = 0) -> list[PublicTask]:
         if row["bench"] not in BENCHES:
             raise TimeloomError(f"{folder}: the bench of {quoted(row['task'])} must be {listed([*BENCHES])}.")
         columns = {part: tuple(filter(None, row[part].split("|"))) for part in ("targets", "known", "past")}
-        settings = *map(row.get, SETTINGS), earlier
+        settings = row["horizon"], row["windows"], row["season"], earlier
         tasks.append(PublicTask(row["task"], folder / row["file"], *settings, bench=row["bench"], **columns))
     return tasks
 

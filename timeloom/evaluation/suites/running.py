@@ -32,8 +32,8 @@ from timeloom.evaluation.suites.folder import (
 from timeloom.evaluation.suites.listed import ListedTask, listed_tasks
 from timeloom.evaluation.suites.public import BENCHES, PUBLISHED, PublicTask, public_tasks, read_published
 from timeloom.evaluation.suites.results import Benchmark
-from timeloom.forecasters.folders import BUNDLED
 from timeloom.forecasters.forecaster import as_forecaster
+from timeloom.migrations import BUNDLED
 
 SuiteTask = FolderTask | ListedTask
 
