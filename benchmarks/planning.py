@@ -69,7 +69,7 @@ class Case:
     ) -> pd.DataFrame:
         plan = future.drop(columns="target")
         is_needed = plan.shape[1] > len(self.ids) + 1 or len(self.values(past)) < len(self.values(future))
-        given = {"prediction_length": self.horizon, "id_column": self.ids} | options
+        given: dict[str, Any] = {"prediction_length": self.horizon, "id_column": self.ids} | options
         return forecaster.predict_df(past, plan if is_needed else None, **given).set_index(self.ids)
 
     def levels(

@@ -78,12 +78,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         title = f"{series.name}: the next {horizon:,} step{'s' * (horizon > 1)}"
         if arguments.cumulative:  # A running total would not go on from the past beside it.
-            steps = forecaster.predict_series(
-                series,
-                horizon,
-                quantiles,
-                **options | {"cumulative": False, "point": arguments.point or "mean"},
-            )
+            options.update(cumulative=False, point=arguments.point or "mean")
+            steps = forecaster.predict_series(series, horizon, quantiles, **options)
             panels = plots.forecast_panels(series, steps)
         else:
             panels = plots.forecast_panels(series, forecast, explanation)

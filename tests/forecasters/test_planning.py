@@ -73,24 +73,6 @@ def test_zeros_that_follow_a_pattern_keep_a_mean_of_zero(bundled):
     assert bundled.predict(sun, 6, point="mean").max() < 0.03
 
 
-def test_a_network_that_has_a_mean_gives_it_and_one_on_mps_gets_float32(monkeypatch):
-    import torch
-
-    from modeling.base import Forecast, ForecastConfig, ForecastModel
-
-    class Network(ForecastModel):
-        device = torch.device("mps")
-
-        def forecast(self, past_values, prediction_length):
-            assert past_values.dtype == torch.float32
-            last = past_values[..., -1:]
-            return Forecast(last, last[..., None] + torch.tensor([-1, 0, 1]), last + 0.25)
-
-    monkeypatch.setattr(torch, "as_tensor", lambda values, dtype, device: torch.tensor(values, dtype=dtype))
-    forecaster = Forecaster(Network(ForecastConfig(quantile_levels=[0.1, 0.5, 0.9])))
-    assert [forecaster.predict([5.0], 1, point=point).item() for point in ("median", "mean")] == [5, 5.25]
-
-
 def test_a_cumulative_forecast_has_the_spread_of_a_sum():
     forecaster, past = (
         Forecaster(Fixed(stats.norm(50, 1))),

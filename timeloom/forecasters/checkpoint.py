@@ -12,6 +12,8 @@ from timeloom.forecasters.phases import calendar_inputs
 from timeloom.forecasters.quantiles import interpolate
 from timeloom.series.panel import Panel
 
+MOST_CATEGORIES = 8  # Of a text covariate, that a network is shown.
+
 
 class Checkpoint(Method):
     """A `ForecastModel`, on whatever device it is. It is left in the mode that it was found in."""
@@ -24,7 +26,8 @@ class Checkpoint(Method):
         self.mixes_variates = model.mixes_variates
         self.patch_length = _patch_length(model)
         self.columns = Columns.of(model.config)
-        self.reads_covariates = bool(self.columns and self.columns.covariates)
+        self.fits_covariates = not (self.columns and self.columns.covariates)  # Else it has learned them.
+        self.reads_covariates = not self.fits_covariates or getattr(model, "reads_covariates", False)
         self.known = tuple(getattr(model.config, "known", ()))
         self.trained_on = getattr(model.config, "trained_on", None)
         self.takes_effects = getattr(model, "takes_effects", True)
@@ -38,10 +41,12 @@ class Checkpoint(Method):
         device = self.model.device
         past = _tensor(batch.past, device)
         extras = {name: each.to(device) for name, each in calendar_inputs(batch, self.model).items()}
-        if self.columns and self.reads_covariates:
+        if self.columns and self.columns.covariates:
             unknown = len(past), len(self.columns.covariates), past.shape[-1] + request.horizon
             beside = np.full(unknown, np.nan) if batch.covariates is None else np.array(batch.covariates)
             extras["covariates"] = _tensor(beside, device)
+        elif self.reads_covariates and batch.covariates is not None:
+            extras["covariates"] = _tensor(numeric_covariates(batch), device)
         try:
             forecast = self.model.forecast(past, request.horizon, **extras)
         except ValueError as error:  # How a model refuses an input, such as the wrong number of variates.
@@ -63,6 +68,28 @@ class Checkpoint(Method):
             if type(network).__name__ == "TimeTrackerModel":  # Also if the checkpoint's own code built it.
                 return network.embed(_tensor(batch.past, network.device)).float().cpu().numpy()
         raise TimeloomError(f"{self.name} has no embeddings: only a model that holds a Time Tracker has.")
+
+
+def numeric_covariates(batch: Panel) -> np.ndarray:
+    """(items, covariates, time + horizon), with text as indicators of each item's commonest categories.
+
+    Of two that are as common, the later one comes first. A place that an item has no category for is NaN.
+    """
+    values, length, parts = np.asarray(batch.covariates), batch.past.shape[-1], []
+    for name, rows in zip(
+        batch.names, np.where(np.isfinite(values), values, np.nan).swapaxes(0, 1), strict=True
+    ):
+        if name not in batch.categories:
+            parts.append(rows[:, None])
+            continue
+        chosen = np.full((len(rows), min(len(batch.categories[name]), MOST_CATEGORIES), 1), np.nan)
+        for own, past in zip(chosen, rows[:, :length], strict=True):
+            codes, ages, counts = np.unique(
+                past[~np.isnan(past)][::-1], return_index=True, return_counts=True
+            )
+            own[: len(codes), 0] = codes[np.lexsort((ages, -counts))][: len(own)]
+        parts.append(np.where(np.isnan(rows[:, None] + chosen), np.nan, rows[:, None] == chosen))
+    return np.concatenate(parts, 1)
 
 
 def _tensor(values: np.ndarray, device: torch.device) -> torch.Tensor:

@@ -77,11 +77,12 @@ def batches(
     padded = np.maximum(-(-panel.lengths // method.patch_length), 1) * method.patch_length
     lengths, counts = np.unique(padded := padded.clip(max=limit or padded), return_counts=True)
     together = panel.variates if method.mixes_variates else 1
+    rows = together + len(panel.names) * (method.reads_covariates and panel.covariates is not None)
     groups = np.split(np.argsort(padded, kind="stable"), counts.cumsum()[:-1])
     for length, items in zip(lengths.tolist(), groups, strict=True):
         owners = np.repeat(items, panel.variates // together)
         firsts = np.tile(np.arange(0, panel.variates, together), len(items))
-        size = max(BATCH_POINTS // (together * (length + horizon)), 1)
+        size = max(BATCH_POINTS // (rows * (length + horizon)), 1)
         for start in range(0, len(owners), size):
             owner, first = owners[start : start + size], firsts[start : start + size]
             past = panel[owner].recent(length, None if method.mixes_variates else first)

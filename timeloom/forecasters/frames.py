@@ -100,13 +100,13 @@ def prepare_series(series: "SeriesSet", method: Method, horizon: int, options: F
         targets, suited = columns.targets_in(series), columns.with_covariates_of(series).arrange(series)
     static = {} if is_plain else static_covariates(suited)
     attributes = attribute_codes(suited, static)
-    if not (method.columns and method.columns.covariates):
+    if not (is_tied := bool(method.columns and method.columns.covariates)):
         suited = without(suited, static)
     unread = [] if is_plain or method.reads_covariates else _warn_of_unread(suited, method, options)
     if is_plain or not method.takes_effects:
         suited = suited.without_covariates()
     with_past = replace(suited, items=[item for item in suited.items if item.length])
-    with_past.require_future(horizon, allow_blanks=not (method.columns and method.reads_covariates))
+    with_past.require_future(horizon, allow_blanks=not is_tied)
     return Prepared(options.apply(replace(suited.panel(horizon), static=attributes)), suited, targets, unread)
 
 

@@ -3,6 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ class Method(ABC):
     has_quantiles = True
     has_mean = False  # If not, its mean is worked out from its quantiles.
     mixes_variates = False  # If not, it is given one variate at a time, and none that is wholly missing.
-    reads_covariates = False  # If not, it is handed none, and their effects are fitted around it.
+    reads_covariates = False  # If not, it is handed none.
     takes_effects = True  # If not, it stays plain: neither covariates nor holidays reach its forecast.
     takes_calendar = True  # If not, it gets the calendar and the series that lead only when asked.
     patch_length = 1  # It pads the past to a multiple of this anyway, so nearby lengths can share a batch.
@@ -60,9 +61,9 @@ class Method(ABC):
     known: tuple[str, ...] = ()  # The columns that were known ahead when it was adapted.
     trained_on: dict[str, Any] | None = None  # The mark of a file that it was trained on to the end.
 
-    @property
+    @cached_property
     def fits_covariates(self) -> bool:
-        """Whether the effects of covariates and the calendar are fitted around it. It may also read them."""
+        """Whether the effects of covariates and the calendar are fitted around it. Set it to have both."""
         return not self.reads_covariates
 
     @abstractmethod

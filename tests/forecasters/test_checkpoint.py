@@ -1,0 +1,52 @@
+"""What a network is handed, and what is taken from it."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from modeling.base import Forecast, ForecastConfig, ForecastModel
+from timeloom import Forecaster
+
+
+class Network(ForecastModel):
+    """Repeats the last value, and keeps what it was shown."""
+
+    reads_covariates = True
+    device = torch.device("cpu")
+
+    def __init__(self):
+        super().__init__(ForecastConfig(quantile_levels=[0.1, 0.5, 0.9]))
+
+    def forecast(self, past_values, prediction_length, **inputs):
+        self.past, self.inputs, last = past_values, inputs, past_values[..., -1:]
+        return Forecast(last, last[..., None] + torch.tensor([-1, 0, 1]), last + 0.25)
+
+
+def test_a_network_that_has_a_mean_gives_it():
+    assert [Forecaster(Network()).predict([5.0], 1, point=each).item() for each in ("median", "mean")] == [
+        5,
+        5.25,
+    ]
+
+
+def test_a_network_on_mps_gets_float32(monkeypatch):
+    monkeypatch.setattr(Network, "device", torch.device("mps"))
+    monkeypatch.setattr(torch, "as_tensor", lambda values, dtype, device: torch.tensor(values, dtype=dtype))
+    Forecaster(network := Network()).predict([5.0], 1, covariates=[1.0, 2.0])
+    assert network.past.dtype == network.inputs["covariates"].dtype == torch.float32
+
+
+def test_a_network_gets_numbers_as_they_are_text_as_indicators_and_no_static_covariate():
+    own = {"sky": ["sun", "rain", None, "rain"], "visits": [1, 2, 3, 4], "target": 1.0}
+    past = pd.DataFrame(
+        {"item_id": "a", "timestamp": pd.date_range("2024-01-01", periods=4), "size": 1} | own
+    )
+    past = pd.concat([past, past.assign(item_id="b", size=2, sky="fog")])
+    future = pd.DataFrame({"item_id": ["a", "b"], "timestamp": pd.Timestamp("2024-01-05"), "sky": "sun"})
+    forecaster, nan = Forecaster(network := Network()), np.nan
+    forecaster.predict_df(past, future, prediction_length=1)
+    first, second = network.inputs["covariates"].numpy()
+    np.testing.assert_array_equal(first, [[0, 1, nan, 1, 0], [1, 0, nan, 0, 1], [nan] * 5, [1, 2, 3, 4, nan]])
+    np.testing.assert_array_equal(second[:2], [[1, 1, 1, 1, 0], [nan] * 5])
+    forecaster.predict_df(past, future, prediction_length=1, use_covariates=False)
+    assert network.inputs == {}
