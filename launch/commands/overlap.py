@@ -23,10 +23,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from pretrain.overlap.finding import find_overlap, summary_table
-    from pretrain.overlap.inputs import UncheckedWarning
+    from pretrain.overlap.inputs import UncheckedWarning, paths_read
     from timeloom.forecasters.writing import check_forecast_path, write_forecast
 
-    check_outputs(arguments, "--output", inputs=[*arguments.corpus, *arguments.scored])
+    check_outputs(
+        arguments, "--output", inputs=paths_read(arguments.corpus, arguments.scored, arguments.data)
+    )
     if arguments.output:
         check_forecast_path(arguments.output)
     with collect_warnings(UncheckedWarning) as unchecked:

@@ -45,9 +45,7 @@ def corpus_series(corpus: Data | Sequence[Data]) -> Iterator[NamedSeries]:
         if isinstance(data, Mapping):
             yield from _from_arrays(data)
         elif _is_yaml(data):
-            from pretrain.recipe import load_pretrain_recipe  # It imports torch.
-
-            yield from _from_sources(load_pretrain_recipe(str(data), quiet=True).data)
+            yield from _from_sources(_corpus_of(data))
         else:
             yield from _from_path(Path(data), with_covariates=True)
 
@@ -63,6 +61,21 @@ def scored_series(scored: Data | Sequence[Data], root: Path | None) -> Iterator[
                 yield from _from_table(task.entry.file, series, with_covariates=False)
         else:
             yield from _from_path(Path(data), with_covariates=False)
+
+
+def paths_read(corpus: Sequence[str], scored: Sequence[str], root: Path | None) -> Iterator[str | Path]:
+    """These files and folders, and those that a recipe or a YAML suite among them names."""
+    yield from (*corpus, *scored)
+    for recipe in filter(_is_yaml, corpus):
+        yield from (source.path for source in _corpus_of(recipe).sources if source.path)
+    for suite in filter(_is_yaml, scored):
+        yield from (file for task in listed_tasks(suite, root) for file in task.files)
+
+
+def _corpus_of(recipe: str | Path) -> CorpusConfig:
+    from pretrain.recipe import load_pretrain_recipe  # It imports torch.
+
+    return load_pretrain_recipe(str(recipe), quiet=True).data
 
 
 def _several(data: Data | Sequence[Data]) -> Sequence[Data]:

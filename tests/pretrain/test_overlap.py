@@ -110,6 +110,11 @@ def test_the_command_reads_folders_files_and_recipes(tmp_path, capsys):
     (tmp_path / "recipe.yaml").write_text(yaml.safe_dump(recipe))
     assert shared(tmp_path / "recipe.yaml") == [["series 1", "'=b"], ["1", "a"]]
 
+    with pytest.raises(SystemExit):
+        output = ["--output", str(tmp_path / "files" / "shop.csv")]
+        main(["overlap", str(tmp_path / "recipe.yaml"), "--scored", str(suite), *output])
+    assert "would overwrite the input" in capsys.readouterr().err
+
     (tmp_path / "sets" / "broken.parquet").write_text("PAR1")
     for corpus, message in [("files", "repeats scored data"), ("sets", "broken.parquet was not checked")]:
         with pytest.raises(SystemExit):
