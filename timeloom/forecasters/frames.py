@@ -149,7 +149,7 @@ def forecast_series(
     panel, suited, rows = prepared.panel, prepared.series, prepared.rows
     planning = _with_young(planning, prepared, forecaster.method)
     result = forecaster.forecast_panel(panel, horizon, levels, explain, planning)
-    if not (options.point or planning.cumulative or planning.hierarchy or forecaster.method.has_mean):
+    if forecaster.method.takes_effects and not (options.point or planning.cumulative or planning.hierarchy):
         _note_zero_medians(panel, result.point)
 
     totals = (
