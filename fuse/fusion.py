@@ -11,7 +11,7 @@ from textwrap import indent
 from typing import Any, NamedTuple
 
 from fuse.corpus import fit_on_corpus
-from fuse.members import make_member, make_members, name_members
+from fuse.members import make_member, make_members, name_members, refuse_replacing
 from fuse.plots import save_plots
 from fuse.recipe import CorpusRecipe, FuseRecipe, load_fuse_recipe
 from fuse.step_gate import tune
@@ -28,7 +28,7 @@ from timeloom.forecasters.fusion.members import COPIES, Member, model_files
 from timeloom.forecasters.fusion.method import StepFusor
 from timeloom.forecasters.loading import load_method
 from timeloom.migrations import BUNDLED
-from timeloom.recipes import RecipeSource, load_recipe
+from timeloom.recipes import RecipeSource, load_recipe, plain
 from timeloom.series import SeriesSet
 from timeloom.training.checkpoint import publishing, write_model_files
 from timeloom.training.outputs import claim_run
@@ -134,6 +134,7 @@ def fuse(
         folder = Path(
             stack.enter_context(TemporaryDirectory(prefix="timeloom-")) if output is None else output
         )
+        refuse_replacing(folder, [fusor, getattr(job.recipe, "fusor", None), *job.wanted.values()])
         stack.enter_context(holding(folder, ranks))
         # A folder belongs to one task. Its members may change, and its files may grow.
         horizons, columns = [each.horizon for each in job.tasks], [each.series.variates for each in job.tasks]
@@ -176,7 +177,9 @@ def write_fused(
     rows = [f"| {name} | {_NEEDS[config.members[name]['kind']]} |\n" for name in config.member_names]
     scores = "".join(f"\n{indent(str(each), '    ')}\n" for each in comparisons)
     with publishing(folder) as stage:
-        write_model_files(model, stage, recipe, metrics, model.state_dict().items())
+        write_model_files(
+            model, stage, recipe and _without_paths(plain(recipe)), metrics, model.state_dict().items()
+        )
         with (stage / "README.md").open("a", encoding="utf-8") as card:
             card.write("".join(["\n## Members\n\n| member | needs |\n| --- | --- |\n", *rows, scores]))
         for name in config.names_of("built-in"):
@@ -212,10 +215,7 @@ def _on_files(
     trained = getattr(start, "model", None)
     if with_zoo or not (wanted or isinstance(start, StepFusor)):
         wanted = name_members(trained.config.member_names if trained else recipe.members) | wanted
-    if isinstance(start, StepFusor):
-        tasks = plan_tasks(files, recipe.data)
-        return _Job(wanted, partial(tune, start, tasks), recipe, tasks)
-    if len(wanted) < 2:
+    if len(wanted) < 2 and not isinstance(start, StepFusor):
         raise TimeloomError("fusing needs two members or more. Give another --model, or add --with-zoo.")
     if trained:
         require_same_members(list(wanted), trained)
@@ -236,10 +236,23 @@ def _on_files(
         )
     tasks = plan_tasks(files, recipe.data)
     sources = tuple(str(each) if isinstance(each, str | Path) else name for name, each in wanted.items())
+    if isinstance(start, StepFusor):
+        return _Job(wanted, partial(tune, start, tasks), replace(recipe, members=sources), tasks)
     recipe = replace(recipe, members=sources, data=replace(recipe.data, context=tasks[0].context))
     return _Job(
         wanted, partial(fit_window_gate, tasks, recipe, trained, ablation), recipe, tasks, tasks[0].context
     )
+
+
+def _without_paths(value: Any) -> Any:
+    """A checkpoint is made to be shared. A path outside the working folder keeps only its last part."""
+    if isinstance(value, dict):
+        return {key: _without_paths(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_without_paths, value))
+    if isinstance(value, str) and (path := Path(value)).is_absolute():
+        return str(path.relative_to(Path.cwd())) if path.is_relative_to(Path.cwd()) else path.name
+    return value
 
 
 def _load_fusor(name_or_path: str | Path, supplied: Mapping[str, Member] | None = None) -> Any:

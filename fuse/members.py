@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from timeloom.forecasters.exported.bundled import Bundled
 from timeloom.forecasters.folders import BASELINES, find_folder
 from timeloom.forecasters.forecaster import Forecaster, as_forecaster, shortest
 from timeloom.forecasters.foreign import Chronos
-from timeloom.forecasters.fusion.members import Member, digest, model_files
+from timeloom.forecasters.fusion.members import COPIES, Member, digest, model_files
 from timeloom.forecasters.linear import Linear
 from timeloom.forecasters.naive import Naive, SeasonalNaive
 from timeloom.forecasters.statistical import Statistical
@@ -106,6 +106,19 @@ def make_member(model: Any, tasks: Sequence[FusionTask] = (), context: int | Non
         if context and len(set(seasons)) > 1:
             warn(f'The files have different seasons, and "{source}" takes {season} for all. Pass --season.')
     return Member(method, source, folder, season, limit)
+
+
+def refuse_replacing(output: Path, models: Iterable[Any]) -> None:
+    """A checkpoint that is read must not be the one that is written, or lie inside its `members`."""
+    for model in (Path(each).expanduser() for each in models if isinstance(each, str | Path)):
+        if (
+            model.is_dir()
+            and output.exists()
+            and (model.samefile(output) or model.resolve().is_relative_to(output.resolve() / COPIES))
+        ):
+            raise TimeloomError(
+                f"{model} is an input, and the new model would replace it. Choose another --output."
+            )
 
 
 def fingerprint(member: Member) -> str | None:

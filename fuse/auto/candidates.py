@@ -54,7 +54,7 @@ def enter_untrained(search: ModelSearch, fusor: StepFusor, given: Mapping[str, M
         search.enter(name, make, 1 / (2 * len(given) - place))
 
 
-def enter_trained(search: ModelSearch, folder: Path) -> None:
+def enter_trained(search: ModelSearch) -> None:
     plan = search.plan
     if not plan.can_train:
         search.skip(FINETUNED, "the file has too few values to train on")
@@ -63,7 +63,7 @@ def enter_trained(search: ModelSearch, folder: Path) -> None:
 
     def enter(name: str, train: Callable[[float], Trained], share: float, least: float, about: str) -> None:
         """`share` of the time left is for training. As much again is kept, in case it wins."""
-        saved, seconds = folder / name, share * search.left
+        saved, seconds = search.saves / name, share * search.left
         if seconds < least and not (saved / "config.json").exists():
             search.skip(name, "there was no time left")
             return

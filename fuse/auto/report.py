@@ -86,7 +86,11 @@ def write_report(path: Path, series: SeriesSet, result: AutoResult, search: Mode
             sections.append(_weights_section(result.shares))
     if search:
         sections.append(_search_section(series, search))
-    write_page(path, f"Forecast of {series.name}", result.verdict, [*sections, assumptions_section(series)])
+    write_page(path, title_of(series), result.verdict, [*sections, assumptions_section(series)])
+
+
+def title_of(series: SeriesSet) -> str:
+    return f"Forecast of {series.name}"
 
 
 def _forecast_section(series: SeriesSet, result: AutoResult) -> Section:

@@ -1,7 +1,6 @@
 """One run of `auto`, from the data to the output folder."""
 
 import math
-import shutil
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -20,37 +19,33 @@ from fuse.auto.candidates import (
     enter_tuned,
     enter_untrained,
 )
-from fuse.auto.plan import Plan, make_plan
-from fuse.auto.report import AutoResult, write_report
+from fuse.auto.folder import candidates_folder, require_extension, write_run
+from fuse.auto.plan import make_plan
+from fuse.auto.report import AutoResult
 from fuse.auto.search import NEAR_LEAD, Candidate, ModelSearch, OutOfTime, at_most, choose, quietly
-from fuse.fusion import write_fused
-from fuse.members import make_member, name_members
+from fuse.members import make_member, name_members, refuse_replacing
 from fuse.tasks import FusionTask
-from modeling.fusor.model import EnsembleModel
 from timeloom.allocator import keep_freed_memory
 from timeloom.errors import TimeloomError, warn, warn_once
 from timeloom.evaluation.scores import Score
-from timeloom.files import write_json
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.checkpoint import Checkpoint
 from timeloom.forecasters.exported.bundled import Bundled
-from timeloom.forecasters.folders import FUSED, find_folder
+from timeloom.forecasters.folders import FUSED
 from timeloom.forecasters.frames import Explanation
 from timeloom.forecasters.fusion.assembly import as_model
 from timeloom.forecasters.fusion.built_in import PLAIN
 from timeloom.forecasters.fusion.gate import LOGIT_LIMIT, StepGate
-from timeloom.forecasters.fusion.members import Member, digest, model_files
+from timeloom.forecasters.fusion.members import Member
 from timeloom.forecasters.fusion.method import StepFusor
 from timeloom.forecasters.holidays import as_events
 from timeloom.forecasters.loading import load_method
 from timeloom.forecasters.running import NoForecastWarning
-from timeloom.forecasters.writing import write_forecast
 from timeloom.migrations import BUNDLED
 from timeloom.series import SeriesSet
-from timeloom.series.digests import digest_series
 from timeloom.series.limits import check_horizon
 from timeloom.series.reading import as_series
-from timeloom.training.checkpoint import check_output, publishing, write_checkpoint
+from timeloom.training.checkpoint import check_output
 from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import holding
@@ -108,6 +103,7 @@ def run_from(
     if (ranks := Ranks()).count > 1:
         raise TimeloomError("auto runs in one process. Start it without a launcher.")
     given = _load_given(models)
+    refuse_replacing(folder / "model", [each.folder for each in given.values()])
     # Every candidate gets the same, as it will once it is saved as a checkpoint.
     options = options | {"use_covariates": options.get("use_covariates") is not False}
     series = series if options["use_covariates"] else series.without_covariates()
@@ -125,11 +121,10 @@ def run_from(
     with holding(folder, ranks):
         claim_run(folder, "auto", {"horizon": horizon, "columns": series.variates})
         check_output(folder / "model")
+        require_extension(folder, series)
         if plan := make_plan(series, horizon, bundled.context_length or horizon, limit):
-            search = ModelSearch(plan, deadline - reserve, options)
-            result = _search(
-                series, search, result, fusor, given, _candidates_folder(folder, plan, limit), deadline
-            )
+            search = ModelSearch(plan, deadline - reserve, options, candidates_folder(folder, plan, limit))
+            result = _search(series, search, result, fusor, given, deadline)
         else:
             forecaster = Forecaster(fusor, name=FUSED)
             if forecast := _in_time(forecaster, series, horizon, options, deadline - time.monotonic()):
@@ -140,7 +135,7 @@ def run_from(
             result = replace(result, verdict=verdict)
         method = result.model.method
         result = replace(result, model=as_model(method) if isinstance(method, StepFusor) else method.model)
-        _write(folder, series, result, search)
+        write_run(folder, series, result, search)
     if (used := time.monotonic() - started) > limit:
         warn(f"It took {used:.0f} s: one forecast of this file and its report pass --time-limit.")
     return result
@@ -164,7 +159,6 @@ def _search(
     fallback: AutoResult,
     fusor: StepFusor,
     given: Mapping[str, Member],
-    saves: Path,
     deadline: float,
 ) -> AutoResult:
     about = "The pretrained model that ships with timeloom, as it is."
@@ -174,7 +168,7 @@ def _search(
         return replace(fallback, verdict=verdict, entries=list(search.entries.values()))
     without_effects = _score_without_effects(search, fallback.explanation)
     enter_untrained(search, fusor, given)
-    enter_trained(search, saves)
+    enter_trained(search)
     shares = enter_tuned(search, fusor, given)
     result = _conclude(series, search, fallback, given, deadline)
     return replace(
@@ -241,24 +235,3 @@ def _in_time(
     with suppress(OutOfTime), at_most(seconds), quietly(NoForecastWarning):
         return forecaster.explain_series(series, horizon, **options)
     return None
-
-
-def _candidates_folder(output: Path, plan: Plan, time_limit: float) -> Path:
-    """Named after all that training depends on. What was trained for other data or settings is removed."""
-    settings = plan.horizon, time_limit, plan.split, plan.series.season, digest_series(plan.series)
-    folder = output / "candidates" / digest(settings, *model_files(find_folder(BUNDLED)))[:12]
-    for stale in set(folder.parent.glob("[0-9a-f]" * 12)) - {folder}:
-        shutil.rmtree(stale)
-    return folder
-
-
-def _write(folder: Path, series: SeriesSet, result: AutoResult, search: ModelSearch | None) -> None:
-    """Nothing of an earlier run is replaced until all of this one is on the disk."""
-    with publishing(folder) as stage:
-        write_forecast(result.forecast, stage / "forecast.csv")
-        write_json(stage / "metrics.json", result.metrics())
-        write_report(stage / "report.html", series, result, search)
-        if isinstance(result.model, EnsembleModel):
-            write_fused(stage / "model", result.model, [], {"chosen_by_auto": result.winner})
-        else:
-            write_checkpoint(result.model, stage / "model", metrics={"chosen_by_auto": result.winner})

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from fuse.auto.plan import Plan
@@ -53,6 +54,7 @@ class ModelSearch:
     plan: Plan
     deadline: float  # By `time.monotonic`. What follows it is kept for the last forecast and the report.
     options: Mapping[str, Any]  # The keywords of every forecast, such as holidays and bounds.
+    saves: Path  # Where the candidates that are trained are kept.
     entries: dict[str, Outcome] = field(default_factory=dict)
 
     @property

@@ -65,9 +65,6 @@ class DirectOutput(NamedTuple):
     penalty: Tensor | float = 0.0  # Joins the training loss.
 
 
-Prediction = DirectOutput
-
-
 class DirectModel(ForecastModel):
     supports_gradient_checkpointing = True
 

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -190,9 +191,10 @@ def test_a_bad_request_is_explained(arguments, message):
 
 
 def test_a_members_folder_is_not_overwritten(tmp_path):
-    small_model().save_pretrained(tmp_path)
-    with pytest.raises(TimeloomError, match="holds other files"):
-        quick_fuse(cycles(), [tmp_path, "naive"], output=tmp_path)
+    quick_fuse(cycles(), NAIVE, output=tmp_path)
+    for inputs in ({"models": [tmp_path, "naive"]}, {"models": NAIVE, "fusor": tmp_path}):
+        with pytest.raises(TimeloomError, match="is an input, and the new model would replace it"):
+            quick_fuse(cycles(), output=tmp_path, **inputs)
 
 
 def test_a_member_that_is_tied_to_its_columns_ties_the_checkpoint():
@@ -203,6 +205,18 @@ def test_a_member_that_is_tied_to_its_columns_ties_the_checkpoint():
     np.testing.assert_allclose(first.get_group("a")["0.9"], second.get_group("a")["0.9"])
     with pytest.raises(TimeloomError, match='was adapted to the columns "a", "b"'):
         quick_fuse(swapped, [tied, "naive"])
+
+
+def test_a_fused_member_is_held_or_copied_so_that_its_folder_may_go(tmp_path):
+    data, past = cycles(1), wavy(2, 1, 24)
+    for name, members in (("held", NAIVE), ("copied", ["theta", "naive"])):
+        quick_fuse(data, members, {"data.stride": 30}, output=tmp_path / "inner" / name)
+    inner = sorted((tmp_path / "inner").iterdir())
+    model = quick_fuse(data, inner, {"data.stride": 30}, output=tmp_path / "outer").model
+    assert model.config.names_of("network") == ["held"]
+    shutil.rmtree(tmp_path / "inner")
+    again = Forecaster.from_pretrained(tmp_path / "outer")
+    np.testing.assert_allclose(again.predict(past, 6), Forecaster(model).predict(past, 6))
 
 
 def test_without_timeloom_a_statistical_member_is_dropped_with_a_warning():

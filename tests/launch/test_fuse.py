@@ -53,7 +53,6 @@ def assert_runs_without_timeloom(folder, past):
 def test_a_tuned_fusor_holds_its_members_and_runs_without_timeloom(file, tmp_path):
     output, models = tmp_path / "tuned", ["--model=linear", "--model=seasonal-naive"]
     main(["fuse", file, "--horizon=6", "--stride=4", "--fusor=fused", *models, f"--output={output}"])
-    assert str(tmp_path) not in "".join(path.read_text() for path in output.glob("*.[jym]*[nld]"))
     past = cycles(3, 139).items[0].values[:, None] - [[[0]], [[4.5]], [[5]]]
     past[1], past[2, 0, 100:104] = past[1].clip(0), np.nan
     assert_runs_without_timeloom(output, past)
@@ -88,7 +87,9 @@ def test_the_script_names_its_members_and_its_recipe_can_be_read_back(file, tmp_
     run_script([file, f"--output={tmp_path / 'fused'}", *models, *QUICK])
     assert json.loads((tmp_path / "fused" / "config.json").read_text())["member_names"] == ["lr=1", "last"]
     recipe = load_fuse_recipe(tmp_path / "fused" / "recipe.yaml", {})
-    assert recipe.members == (str(tmp_path / "lr=1"), "naive") and recipe.data.stride == 4
+    assert recipe.members == ("lr=1", "naive") and recipe.data.stride == 4
+    texts = [path for path in (tmp_path / "fused").rglob("*") if path.suffix in (".json", ".yaml", ".md")]
+    assert [path.name for path in texts if str(tmp_path) in path.read_text()] == []
 
 
 @pytest.mark.parametrize("name", built_in_names("fuse"))

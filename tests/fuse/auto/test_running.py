@@ -82,8 +82,8 @@ def test_a_second_run_does_not_train_a_saved_model_again(echo, tmp_path, monkeyp
     _, output, command = echo
     shutil.copytree(output, tmp_path, dirs_exist_ok=True)
     monkeypatch.setattr(candidates, "_from_scratch", lambda *_: pytest.fail("finished work was repeated"))
-    for slow in ("write_report", "enter_untrained", "enter_tuned"):
-        monkeypatch.setattr(f"fuse.auto.running.{slow}", lambda *_: None)
+    for slow in ("folder.write_report", "running.enter_untrained", "running.enter_tuned"):
+        monkeypatch.setattr(f"fuse.auto.{slow}", lambda *_: None)
     main([*command, f"--output={tmp_path}"])
     assert trained_score(tmp_path) == pytest.approx(trained_score(output))
 
@@ -142,8 +142,8 @@ def test_the_winner_is_trained_again_on_the_latest_rows(tmp_path, monkeypatch):
         return next(entry for entry in rivals if entry.name == "linear"), "Kept."
 
     monkeypatch.setattr("fuse.auto.running.choose", linear_wins)
-    for slow in ("write_report", "enter_trained", "enter_tuned"):
-        monkeypatch.setattr(f"fuse.auto.running.{slow}", lambda *_: None)
+    for slow in ("folder.write_report", "running.enter_trained", "running.enter_tuned"):
+        monkeypatch.setattr(f"fuse.auto.{slow}", lambda *_: None)
     values = seasonal_series(3000, noise=1)
     result = auto(pd.DataFrame({"sold": values}), 4, tmp_path, time_limit=AMPLE)
     assert "up to the latest row" in result.verdict
@@ -164,7 +164,7 @@ def test_what_is_kept_has_learned_from_the_backtest_s_rows_and_its_score_has_not
         fusors = scored, load_fused(tmp_path / name / "model").method
         return [(each.gates[0].weights["bias"], digest_weights(each.base.model)) for each in fusors]
 
-    monkeypatch.setattr("fuse.auto.running.write_report", lambda *_: None)
+    monkeypatch.setattr("fuse.auto.folder.write_report", lambda *_: None)
     monkeypatch.setattr("fuse.auto.running.choose", lambda default, *_: (default, "Kept."))
     monkeypatch.setattr("fuse.auto.candidates.LEAST_POINTS_FROM_SCRATCH", 10**9)
     values = seasonal_series(3000, noise=1)
