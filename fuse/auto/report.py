@@ -12,6 +12,7 @@ from adapt.graph import draw_graph
 from fuse.auto.candidates import GRAPH, MOST_GRAPH_VARIATES, TUNED
 from fuse.auto.search import ModelSearch, Outcome, quietly
 from timeloom.errors import listed
+from timeloom.evaluation.overview import headline, items_section, overview_section
 from timeloom.evaluation.page import Section, paragraph, picture, table, write_page
 from timeloom.evaluation.pairs import draw_correlations
 from timeloom.evaluation.plots import draw_panels, forecast_panels
@@ -40,7 +41,7 @@ class AutoResult:
         entries: Each model that was considered, with a note and the seconds that it took.
     """
 
-    explanation: Explanation
+    explanation: Explanation  # Of the mean.
     model: Any
     winner: str
     verdict: str = ""
@@ -50,8 +51,11 @@ class AutoResult:
 
     @property
     def forecast(self) -> pd.DataFrame:
-        """As `Forecaster.predict_df` gives it."""
-        return self.explanation.forecast
+        """As `Forecaster.predict_df` gives it, so that `predictions` is the median, and then the `mean`."""
+        means = self.explanation.forecast
+        return means.assign(
+            predictions=means["0.5"], **{"mean" + "_" * ("mean" in means): means["predictions"]}
+        )
 
     @property
     def scores(self) -> list[Score]:
@@ -69,13 +73,21 @@ class AutoResult:
 
 
 def write_report(path: Path, series: SeriesSet, result: AutoResult, search: ModelSearch | None) -> None:
-    sections = [_forecast_section(series, result)]
+    """It opens with the total, how far off that has been, and the items that count. The method follows."""
+    scores, means = {score.model: score for score in result.scores}, result.explanation.forecast
+    opening, sections = result.verdict, []
+    if search and (past := search.means.get(result.winner) or scores.get(result.winner)):
+        ahead = means if search.plan.sample.variates == series.variates else None
+        opening, sections = headline(series, past, ahead), [overview_section(series, past, ahead)]
+        if len(series.items) * len(series.variates) > 1:
+            sections.append(items_section(series, past))
+    sections.append(_forecast_section(series, result))
     if series.covariates or result.explanation.has_holidays or result.explanation.added.any():
         sections.append(_effects_section(series, result))
-    scores = {score.model: score for score in result.scores}
     if search and (kept := scores.get(result.winner)):
         rivals = [scores[n] for n in (BUNDLED, "seasonal-naive") if n in scores and n != kept.model]
         sections += [
+            Section("The model", [paragraph(result.verdict)]),
             leaderboard_section(result.scores, kept),
             backtest_section(search.plan.sample, [kept, *rivals]),
             coverage_section(result.scores),
@@ -86,7 +98,7 @@ def write_report(path: Path, series: SeriesSet, result: AutoResult, search: Mode
             sections.append(_weights_section(result.shares))
     if search:
         sections.append(_search_section(series, search))
-    write_page(path, title_of(series), result.verdict, [*sections, assumptions_section(series)])
+    write_page(path, title_of(series), opening, [*sections, assumptions_section(series)])
 
 
 def title_of(series: SeriesSet) -> str:
@@ -95,10 +107,10 @@ def title_of(series: SeriesSet) -> str:
 
 def _forecast_section(series: SeriesSet, result: AutoResult) -> Section:
     with quietly():  # The caption says that only some are shown.
-        panels = forecast_panels(series, result.forecast, result.explanation)
+        panels = forecast_panels(series, result.forecast.iloc[:, :-1], result.explanation)
     horizon, count = len(panels[0].point), len(result.forecast) // len(panels[0].point)
-    shown = f"The first {len(panels)} of {count:,} series. " if count > len(panels) else ""
-    caption = f"{shown}The numbers are in forecast.csv."
+    shown = f"The {len(panels)} largest of {count:,} series. " if count > len(panels) else ""
+    caption = f"{shown}The line is the median. forecast.csv also has the mean, which is the one to add up."
     pieces = [picture(draw_panels(panels, result.winner), "The forecast"), paragraph(caption, aside=True)]
     return Section(f"The next {horizon:,} step{'s' * (horizon > 1)}", pieces)
 
@@ -106,7 +118,7 @@ def _forecast_section(series: SeriesSet, result: AutoResult) -> Section:
 def _effects_section(series: SeriesSet, result: AutoResult) -> Section:
     explanation, rows = result.explanation, []
     sizes = np.abs(np.nan_to_num(explanation.added))
-    level = np.abs(np.nan_to_num(result.forecast["predictions"].to_numpy())).mean() or np.nan
+    level = np.abs(np.nan_to_num(explanation.forecast["predictions"].to_numpy())).mean() or np.nan
     kinds = dict.fromkeys(series.known_covariates, "known ahead") | {"holidays": "dates", "calendar": "dates"}
     for place in np.argsort(-sizes.mean(0), kind="stable"):
         name, size = explanation.sources[place], sizes[:, place]

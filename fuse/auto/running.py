@@ -82,7 +82,7 @@ def auto(
         use_covariates: False leaves out covariates, the calendar and the series that lead.
 
     Returns:
-        The forecast as a data frame, the winner, and every backtest score.
+        The forecast as a data frame with medians and means, the winner, and every backtest score.
 
     Example:
         >>> result = auto("sales.csv", 12, "runs/sales", time_limit=120)
@@ -112,7 +112,7 @@ def run_from(
 
     # The bundled model goes first: it finds what is wrong with the request, and it is the fallback.
     bundled = Forecaster.from_pretrained(device=str(ranks.device))
-    began, first = time.monotonic(), bundled.explain_series(series, horizon, **options)
+    began, first = time.monotonic(), bundled.explain_series(series, horizon, point="mean", **options)
     reserve = min(FUSED_PASSES * (time.monotonic() - began), (started + limit - time.monotonic()) / 2)
     deadline = started + limit - SECONDS_TO_FINISH - SECONDS_TO_WRITE_A_ROW * len(first.forecast)
     result, search = AutoResult(first, bundled, BUNDLED), None
@@ -201,6 +201,8 @@ def _conclude(
     }
     default = next(name for name in PREFERRED if search.candidate(name) and name not in slow)
     winner, verdict = choose(search.entries[default], scored, slow)
+    with suppress(OutOfTime), at_most(left() / 4), quietly():  # Medians would add up to too little.
+        search.means[winner.name] = search.backtest(winner.candidate.forecaster, point="mean")
     if winner.name == BUNDLED:
         return replace(fallback, verdict=verdict)
     if (candidate := winner.candidate).retrain:
@@ -233,5 +235,5 @@ def _in_time(
 ) -> Explanation | None:
     # The bundled model's pass has given the other warnings.
     with suppress(OutOfTime), at_most(seconds), quietly(NoForecastWarning):
-        return forecaster.explain_series(series, horizon, **options)
+        return forecaster.explain_series(series, horizon, point="mean", **options)
     return None

@@ -56,6 +56,7 @@ class ModelSearch:
     options: Mapping[str, Any]  # The keywords of every forecast, such as holidays and bounds.
     saves: Path  # Where the candidates that are trained are kept.
     entries: dict[str, Outcome] = field(default_factory=dict)
+    means: dict[str, Score] = field(default_factory=dict)  # The winner's backtest, by its means.
 
     @property
     def left(self) -> float:

@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+from functools import partial
 from html import unescape
 
 import numpy as np
@@ -59,7 +60,7 @@ def test_it_finds_the_lead_and_the_saved_model_gives_the_forecast(echo):
     written = pd.read_csv(output / "forecast.csv")
     np.testing.assert_allclose(written["predictions"][4:], pd.read_csv(file)["=1+1"][-4:], atol=0.5)
     again = Forecaster.from_pretrained(output / "model").predict_series(read_series(file), 4)
-    np.testing.assert_allclose(written.iloc[:, 2:], again.iloc[:, 2:], rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(written.iloc[:, 2:-1], again.iloc[:, 2:], rtol=1e-4, atol=1e-5)
     assert written["target_name"][0] == "'=1+1"
 
 
@@ -118,7 +119,20 @@ def test_a_file_too_small_to_train_on_still_gets_its_covariates(tmp_path, monkey
     ) and "price" not in result.explanation.useless
     assert re.search("of no use: [^<]*phase_of_moon", (tmp_path / "report.html").read_text(encoding="utf-8"))
     again = Forecaster.from_pretrained(tmp_path / "model").predict_series(series, 8)
-    pd.testing.assert_frame_equal(result.forecast, again, rtol=1e-4)
+    pd.testing.assert_frame_equal(result.forecast.drop(columns="mean"), again, rtol=1e-4)
+
+
+def test_it_writes_means_that_add_up_and_its_report_opens_with_their_total(tmp_path):
+    sold = np.random.default_rng(0).poisson(0.3, (12, 60))
+    months = pd.date_range("2020-01-01", periods=60, freq="MS", name="month")
+    frame = pd.DataFrame(sold.T, months).melt(var_name="part", value_name="sold", ignore_index=False)
+    auto(read_series(frame.reset_index(), id_column="part"), 6, tmp_path, time_limit=AMPLE)
+    written = pd.read_csv(tmp_path / "forecast.csv")
+    assert written["predictions"].equals(written["0.5"]) and written["predictions"].sum() < 8
+    assert written["mean"].sum() == pytest.approx(0.3 * 12 * 6, rel=0.3)
+    opening = re.search("</h1><p>(.*?)</p>", (tmp_path / "report.html").read_text(encoding="utf-8"))[1]
+    total = re.match(r"The total of sold is forecast at ([\d.]+) .* off by [\d.]+%", opening)[1]
+    assert float(total) == pytest.approx(written["mean"].sum(), rel=0.02)
 
 
 def test_a_users_model_may_win_and_is_kept_by_its_name(tmp_path):
@@ -192,7 +206,8 @@ def test_with_no_time_or_too_little_data_it_gives_the_bundled_forecast_and_says_
     with pytest.warns(TimeloomWarning, match="pass --time-limit"):
         hurried = auto(frame, 6, tmp_path / "hurried", time_limit=1e-6)
     assert "no backtest" in hurried.verdict
-    assert hurried.forecast.equals(Forecaster.from_pretrained().predict_series(read_series(frame), 6))
+    bundled = partial(Forecaster.from_pretrained().predict_series, read_series(frame), 6)
+    assert hurried.forecast.equals(bundled().assign(mean=bundled(point="mean").predictions))
     assert "too short to backtest" in auto(frame[:8], 6, tmp_path / "short").verdict
 
 
