@@ -216,8 +216,6 @@ def _check_folder(folder: Path, model: str) -> None:
 def _describe_task(series: SeriesSet, settings: AdaptRecipe) -> None:
     if len(series.variates) > 1:
         logger.info("%s", describe_correlation(series, split_of(settings)))
-    if series.covariates:
-        logger.info("A model that does not read covariates itself gets their effects at each forecast.")
     if past_only := [name for name in series.covariates if name not in series.known_covariates]:
         logger.info(
             "Only the past of %s is read. --known names a column whose future you will have.",

@@ -28,9 +28,9 @@ _LEAD_BUFFERS = ("graph.lags", "graph.strengths")
 
 
 def require_time_tracker(network: ForecastModel) -> None:
-    if not isinstance(network, TimeTrackerModel) or network.mixes_variates:
+    if not isinstance(network, TimeTrackerModel) or network.graph is not None:
         raise TimeloomError(
-            "--method graph needs a Time Tracker that forecasts each variate alone. Choose another "
+            "--method graph needs a Time Tracker that has no graph yet. Choose another "
             "--model, or --method dualweaver, which takes any."
         )
 

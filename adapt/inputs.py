@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from adapt.recipe import AdaptRecipe
-from modeling.adapted.model import AdaptedModel
+from modeling.adapted.model import AdaptedModel, reads_any_covariates
 from modeling.base import ForecastModel
 from modeling.foreign.model import FAMILIES, ForeignModel
 from modeling.fusor.model import EnsembleModel
@@ -74,14 +74,14 @@ def check_method(settings: AdaptRecipe, network: ForecastModel) -> None:
 
 
 def as_adapted(
-    network: ForecastModel, series: SeriesSet, settings: AdaptRecipe, is_trained: bool = False, **others: Any
+    network: ForecastModel, series: SeriesSet, settings: AdaptRecipe, by_place: bool = False, **others: Any
 ) -> AdaptedModel:
-    """`network` as an adapted model, tied to the file's columns if it reads or has learned any by place."""
-    covariates = _describe_covariates(series, split_of(settings)) if network.reads_covariates else []
+    """`network` as an adapted model, tied to the file's columns if it knows any of them by its place."""
+    is_named = network.reads_covariates and not reads_any_covariates(network)
+    covariates = _describe_covariates(series, split_of(settings)) if is_named else []
     if isinstance(network, ForeignModel):
         network.config.categories = [len(entry.get("categories", ())) for entry in covariates]
-    is_tied = covariates or (is_trained and network.mixes_variates and not isinstance(network, ForeignModel))
-    inputs = {"variates": series.variates if is_tied else (), "covariates": covariates}
+    inputs = {"variates": series.variates if covariates or by_place else (), "covariates": covariates}
     return AdaptedModel.around(network, context_length=settings.reading(network), **inputs, **others)
 
 
@@ -135,7 +135,8 @@ def fit_sizes(
         # A step head's cost lies in the tokens that it scores, and hardly grows with the past behind them.
         cost = min(2 * data.context, STEP_HEAD_COST) if has_step_head else data.context
         room = int(shrink * min(POINTS_IN_A_STEP // cost, MOST_SERIES_IN_A_STEP))
-        mixes = network.mixes_variates or settings.traits.mixes_variates
+        mixes = network.mixes_variates and not reads_any_covariates(network)
+        mixes |= settings.traits.mixes_variates
         if not mixes and "data.max_variates" not in given and len(series.variates) > room // 4:
             data = replace(data, max_variates=max(room // 4, 1))  # More windows teach more than more columns.
         covariates = len(series.covariates) if network.reads_covariates else 0

@@ -148,7 +148,8 @@ class RateSearch:
             trainee,
             series,
             settings,
-            is_trained=True,
+            by_place=METHODS[method].mixes_variates
+            or (trainee.mixes_variates and not trainee.reads_covariates),
             squared_loss=settings.criterion == "mse",
             own_loss=settings.loss == "own" and method == settings.method,
         )

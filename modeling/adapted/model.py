@@ -11,6 +11,7 @@ from modeling.adapted.regression import LaggedRegression
 from modeling.backbones import build_described, describe
 from modeling.base import Forecast, ForecastConfig, ForecastModel, TrainingOutput, with_inputs
 from modeling.dual_weaver.model import DualWeaverModel, squared_errors, window_means
+from modeling.foreign.model import ForeignModel
 from modeling.layers.quantiles import pinball_loss
 
 
@@ -41,6 +42,7 @@ class AdaptedConfig(ForecastConfig):
         trained_on: dict[str, Any] | None = None,
         pull: Sequence[float] = (),
         spread_around: Literal["median", "point"] = "median",
+        any_covariates: bool = False,
         **kwargs: Any,
     ) -> None:
         self.network = network or {}
@@ -54,12 +56,18 @@ class AdaptedConfig(ForecastConfig):
         self.squared_loss, self.own_loss = squared_loss, own_loss
         self.known = list(known)  # The columns that a backtest is to take as known ahead.
         self.trained_on = trained_on
+        self.any_covariates = any_covariates  # The network reads whichever it is given, as it did before.
         super().__init__(**kwargs)
         self.require_at_least(0, "regression_terms", "longest_lag")
         if len(self.spread) not in (1, len(self.variates)) or min(self.spread, default=0) <= 0:
             raise ValueError("spread must hold one factor above 0, or one for each variate.")
         if len(self.pull) not in (0, len(self.variates)):
             raise ValueError("pull must hold a share for each variate, or be empty.")
+
+
+def reads_any_covariates(network: ForecastModel) -> bool:
+    """Chronos-2 is told which of them are text, so it stays tied to those that it was adapted to."""
+    return network.reads_covariates and not any(isinstance(each, ForeignModel) for each in network.modules())
 
 
 class AdaptedModel(ForecastModel):
@@ -74,8 +82,9 @@ class AdaptedModel(ForecastModel):
     @classmethod
     def around(cls, network: ForecastModel, **settings: Any) -> Self:
         """Holds `network` itself, and no copy."""
+        settings |= {"quantile_levels": network.config.quantile_levels}
         model = cls(
-            AdaptedConfig(describe(network), quantile_levels=network.config.quantile_levels, **settings)
+            AdaptedConfig(describe(network), any_covariates=reads_any_covariates(network), **settings)
         )
         model.network = network
         return model.to(network.device).eval()
@@ -98,7 +107,7 @@ class AdaptedModel(ForecastModel):
 
     @property
     def reads_covariates(self) -> bool:
-        return bool(self.config.covariates)
+        return bool(self.config.covariates) or self.config.any_covariates
 
     def forward(self, past_values: Tensor, future_values: Tensor, **inputs: Tensor) -> TrainingOutput:
         """The network's own loss, or else that of the forecasts that it rehearses, in standardised units."""
@@ -172,7 +181,7 @@ class AdaptedModel(ForecastModel):
             raise ValueError(f"past_values must be (batch, variates, time){rows}; got {tuple(past.shape)}.")
         wanted = (len(past), len(names), past.shape[-1] + horizon) if names else None
         given = None if covariates is None else tuple(covariates.shape)
-        if given != wanted:
+        if given != wanted and not self.config.any_covariates:
             raise ValueError(
                 f"it reads the covariates [{', '.join(names)}], so covariates must be {wanted}, not {given}."
             )

@@ -95,11 +95,8 @@ def automatic(root):
     frame = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=1400), "a": noise[4:], "b": noise[:-4]})
     changes = {
         "timeloom.training.loop._with_launcher_precision": lambda config: replace(config, steps=2),
-        "fuse.auto.trained.LEAST_POINTS_FROM_SCRATCH": 2000,
+        "fuse.auto.candidates.LEAST_POINTS_FROM_SCRATCH": 2000,
         "fuse.auto.plan.MOST_WINDOWS": 16,
-        "adapt.selection.ModelSelection._ratio": lambda *_: (
-            0.5
-        ),  # Two steps gain nothing, and must be kept anyway.
     }
     with ExitStack() as patches:
         patches.enter_context(mock.patch.dict(BUNDLED_FOLDERS, bundled=STORED / "time-tracker"))

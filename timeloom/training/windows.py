@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from timeloom.errors import TimeloomError, suggest, warn
+from timeloom.forecasters.checkpoint import numeric_covariates
 from timeloom.forecasters.phases import calendar_inputs
 from timeloom.series import SeriesSet, Split
 from timeloom.series.panel import Panel
@@ -139,7 +140,10 @@ class WindowSet:
         panel = self.panel(numbers)
         inputs = calendar_inputs(panel, model)
         if getattr(model, "reads_covariates", False) and panel.covariates is not None:
-            inputs["covariates"] = torch.from_numpy(panel.beside(self.context, self.horizon))
+            beside = panel.beside(self.context, self.horizon)
+            if not getattr(model.config, "covariates", None):  # As in a forecast, text becomes indicators.
+                beside = numeric_covariates(panel.holding(panel.recent(self.context), beside))
+            inputs["covariates"] = torch.from_numpy(beside)
         return inputs
 
     def deviations(self, numbers: np.ndarray) -> Tensor:
