@@ -8,11 +8,9 @@ from modeling.dual_weaver.model import DualWeaverModel
 from modeling.foreign.model import ForeignModel
 from modeling.fusor.baselines import LinearModel, SeasonalNaiveModel
 from modeling.fusor.model import FusorModel
-from modeling.gateformer.configuration import GateformerConfig
-from modeling.gateformer.model import GateformerModel
+from modeling.gateformer.model import GateformerConfig, GateformerModel
 from modeling.patch_models.model import PatchTSMixerModel, PatchTSTModel
-from modeling.time_mosaic.configuration import TimeMosaicConfig
-from modeling.time_mosaic.model import TimeMosaicModel
+from modeling.time_mosaic.model import TimeMosaicConfig, TimeMosaicModel
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.model import TimeTrackerModel
 

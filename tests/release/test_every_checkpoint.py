@@ -12,6 +12,7 @@ import pytest
 import torch
 
 from tests.release.write_formats import COMMANDS, FIXTURES, run, write_inputs
+from tests.support.fusion import Recent, cycles, quick_fuse
 from tests.support.training import REPOSITORY
 from timeloom.forecasters.loading import load_model
 from timeloom.training.checkpoint import write_checkpoint
@@ -57,6 +58,16 @@ def test_each_forecasts_by_the_command(written):
     in_new_process(BY_TIMELOOM, checkpoints, folder, PYTHONPATH=str(REPOSITORY))
     for number, checkpoint in enumerate(checkpoints):
         assert np.isfinite(pd.read_csv(folder / f"{number}.csv")["predictions"]).sum() == 10, checkpoint
+
+
+@pytest.mark.parametrize(
+    ("members", "shown"),
+    [(["ets", "theta"], "timeloom forecast"), ({"naive": "naive", "mine": Recent()}, "fuse.load_fused")],
+)
+def test_a_card_shows_no_example_that_cannot_run(members, shown, tmp_path):
+    quick_fuse(cycles(1), members, {"data.stride": 40}, output=tmp_path)
+    use = (tmp_path / "README.md").read_text().partition("## Use")[2].partition("##")[0]
+    assert [way for way in ("AutoModel", "timeloom forecast", "fuse.load_fused") if way in use] == [shown]
 
 
 def test_each_cards_example_runs_with_transformers_alone(written):

@@ -1,7 +1,7 @@
 import pytest
 
 from timeloom import TimeloomError
-from timeloom.training.checkpoint import MARKER
+from timeloom.training.checkpoint import MARKER, publishing
 from timeloom.training.outputs import claim_run
 
 RECIPE = {"method": "lora", "lora": {"rank": 8}, "training": {"steps": 10}}
@@ -35,6 +35,27 @@ def test_a_run_that_wrote_nothing_leaves_its_folder_free(tmp_path):
     claim_run(tmp_path, "adapt", RECIPE)
     claim_run(tmp_path, "train")
     assert '"train"' in (tmp_path / MARKER).read_text()
+
+
+def test_files_that_are_written_again_keep_their_modes_and_a_read_only_one_stops_all(tmp_path):
+    files = [tmp_path / "forecast.csv", tmp_path / "model/config.json"]
+
+    def publish(text):
+        with publishing(tmp_path) as stage:
+            (stage / "model").mkdir()
+            for file in files:
+                (stage / file.relative_to(tmp_path)).write_text(text)
+
+    publish("first")
+    modes = {files[0]: 0o600, files[1]: 0o640, tmp_path / "model": 0o700}
+    for path, mode in modes.items():
+        path.chmod(mode)
+    publish("second")
+    assert {path: path.stat().st_mode & 0o777 for path in modes} == modes
+    files[1].chmod(0o400)
+    with pytest.raises(TimeloomError, match="read-only"):
+        publish("third")
+    assert [file.read_text() for file in files] == ["second", "second"]
 
 
 def test_a_version_1_folder_is_known_by_its_files(tmp_path):

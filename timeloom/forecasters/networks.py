@@ -11,8 +11,7 @@ from transformers import CONFIG_MAPPING, AutoConfig, AutoModel
 from transformers.utils import logging as transformers_logging
 
 from modeling.base import ForecastConfig, ForecastModel
-from modeling.foreign.configuration import FAMILIES
-from modeling.foreign.model import ForeignModel
+from modeling.foreign.model import FAMILIES, ForeignModel
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.folders import is_chronos, read_config
 from timeloom.forecasters.fusion.model import StepFusorConfig, StepFusorModel

@@ -17,10 +17,7 @@ A forecasting model of {parameters:,} parameters, trained with timeloom. It read
 
 ## Use
 
-{example}With timeloom, which runs none of this folder's code:
-
-    timeloom forecast data.csv --model folder_or_hub_id --horizon 24
-
+{examples}
 ## Training
 
 {recipe}Losses are the model's own training objective, and are no measure of accuracy on other data:
@@ -29,7 +26,7 @@ score it on yours with `timeloom evaluate`.
 {metrics}
 Checkpoint format version {version}.
 """
-_EXAMPLE = """\
+_ALONE = """\
 With torch and transformers (4.57 or later) alone:
 
 ```python
@@ -41,6 +38,12 @@ past_values = torch.randn(1, {variates}, {context})  # (batch, variates, time), 
 ```
 
 """
+_COMMAND = """\
+With timeloom, which runs none of this folder's code:
+
+    timeloom forecast data.csv --model folder_or_hub_id --horizon 24
+"""
+_SUPPLY = "It cannot hold all of its members. Supply them to `fuse.load_fused(folder_or_hub_id, members)`.\n"
 _COVARIATES = (
     "covariates = torch.zeros(1, {count}, {context} + 24)  # In the order of `covariates` in config.json\n"
 )
@@ -61,21 +64,28 @@ def model_card(model: Any, metrics: Mapping[str, Any], has_recipe: bool) -> str:
         if model.mixes_variates
         else "forecasts each variate alone",
         outputs=f"a point forecast and the quantiles {levels}" if levels else "a point forecast",
-        example=_example(model.config),
+        examples=_examples(model.config),
         recipe="`recipe.yaml` holds the data and every setting.\n" if has_recipe else "",
         metrics="".join(["| figure | value |\n| --- | --- |\n", *rows]) if rows else "",
         version=model.config.format_version,
     )
 
 
-def _example(config: Any) -> str:
+def _examples(config: Any) -> str:
+    """Only those that run. A fusor may rest on members that are not in its weights."""
+    kinds = [config.members[name]["kind"] for name in getattr(config, "member_names", ())] or ["network"]
+    if "object" in kinds:
+        return _SUPPLY
+    if kinds[0] != "network":
+        return _COMMAND
     count, context = len(getattr(config, "covariates", None) or ()), config.context_length
-    return _EXAMPLE.format(
+    alone = _ALONE.format(
         variates=_variates_needed(config.to_dict()),
         context=context,
         covariates=_COVARIATES.format(count=count, context=context) if count else "",
         keywords=", covariates=covariates" if count else "",
     )
+    return alone + _COMMAND
 
 
 def _variates_needed(settings: Mapping[str, Any]) -> int:

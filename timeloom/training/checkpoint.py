@@ -63,11 +63,14 @@ def publishing(folder: Path) -> Iterator[Path]:
     with staging(folder) as stage:
         yield stage
         settle(stage)
+        for path in stage.rglob("*"):
+            old = folder / path.relative_to(stage)
+            if path.is_file():
+                check_replaceable(old)
+            with suppress(OSError):  # There may be no old one, and some mounts have no modes.
+                shutil.copymode(old, path)
         # The config goes last, since it is what makes a folder look like a checkpoint.
-        staged = sorted(stage.iterdir(), key=lambda path: path.name == "config.json")
-        for path in filter(Path.is_file, staged):
-            check_replaceable(folder / path.name)
-        for path in staged:
+        for path in sorted(stage.iterdir(), key=lambda path: path.name == "config.json"):
             if path.is_dir():
                 shutil.rmtree(folder / path.name, ignore_errors=True)
             replace_file(path, folder / path.name)

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -121,6 +122,18 @@ def test_threads_and_copies_give_the_same_forecast(both, monkeypatch):
     expected = both[0].predict(past, 3)
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
     np.testing.assert_allclose(pickle.loads(pickle.dumps(both[0])).predict(past, 3), expected, atol=1e-5)
+
+
+def test_an_export_never_replaces_its_input(tmp_path, capsys):
+    file = written_by_hand(tmp_path / "a.onnx")
+    shutil.copytree(FIXTURES / "v2/checkpoints/time-tracker", tmp_path / "m")
+    (tmp_path / "link.onnx").symlink_to(tmp_path / "m/model.safetensors")
+    before = file.read_bytes(), (tmp_path / "link.onnx").read_bytes()
+    for model, output in {file: file, tmp_path / "m": tmp_path / "link.onnx"}.items():
+        with pytest.raises(SystemExit, match="1"):
+            cli.main(["export", "--model", str(model), "--output", str(output)])
+        assert "would overwrite" in capsys.readouterr().err
+    assert (file.read_bytes(), (tmp_path / "link.onnx").read_bytes()) == before
 
 
 def test_a_file_of_format_version_1_forecasts(tmp_path):

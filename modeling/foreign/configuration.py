@@ -1,3 +1,0 @@
-from modeling.foreign.model import FAMILIES
-
-__all__ = ["FAMILIES"]

@@ -1,3 +1,0 @@
-from modeling.gateformer.model import GateformerConfig
-
-__all__ = ["GateformerConfig"]

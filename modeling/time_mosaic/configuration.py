@@ -1,3 +1,0 @@
-from modeling.time_mosaic.model import TimeMosaicConfig
-
-__all__ = ["TimeMosaicConfig"]
