@@ -1,4 +1,4 @@
-"""The channel-wise mixture of experts (the paper's Algorithm 1), made causal and sparse."""
+"""The channel-wise mixture of experts, or MoE (the paper's Algorithm 1), made causal and sparse."""
 
 from typing import Any
 
@@ -33,13 +33,13 @@ class PrivateExperts(nn.Module):
 
     balance: Tensor
 
-    def __init__(self, config: TimeTrackerConfig) -> None:
+    def __init__(self, config: TimeTrackerConfig, count: int, width: int, inner: int) -> None:
         super().__init__()
-        self.count, self.per_token = config.private_experts, config.experts_per_token
+        self.count, self.inner, self.per_token = count, inner, config.experts_per_token
         self.balance_rate = config.balance_rate
-        self.router = nn.Linear(config.hidden_size, self.count, bias=False)
-        self.up = nn.Parameter(torch.empty(self.count, config.expert_size, config.hidden_size))
-        self.down = nn.Parameter(torch.empty(self.count, config.hidden_size, config.expert_size))
+        self.router = nn.Linear(width, self.count, bias=False)
+        self.up = nn.Parameter(torch.empty(self.count, inner, width))
+        self.down = nn.Parameter(torch.empty(self.count, width, inner))
         # The router's bias, in steps of balance_rate. Half precision would round such small steps away.
         self.register_buffer("balance", torch.zeros(self.count, dtype=torch.int64))
         # Not a buffer, which DDP would overwrite with the first rank's.
@@ -50,10 +50,14 @@ class PrivateExperts(nn.Module):
         if cache is not None:
             totals = totals + cache.router_total
             cache.router_total = totals[:, -1:]
-        affinity = (totals / positions.live_count[..., None]).softmax(-1)
+        return self.route(hidden, totals / positions.live_count[..., None], positions.live)
+
+    def route(self, hidden: Tensor, scores: Tensor, live: Tensor) -> Tensor:
+        """Pass (series, tokens, width) through the experts of the highest `scores`."""
+        affinity = scores.softmax(-1)
         chosen = (affinity.detach() + self.balance * self.balance_rate).topk(self.per_token).indices
         gates = affinity.gather(-1, chosen).to(hidden.dtype)
-        outputs = self._dispatch(hidden.flatten(0, 1), chosen.flatten(), positions.live)
+        outputs = self._dispatch(hidden.flatten(0, 1), chosen.flatten(), live)
         weighted = outputs.view(*chosen.shape, -1) * gates[..., None]
         return weighted.sum(2) if self.per_token > 1 else weighted.squeeze(2)
 

@@ -18,7 +18,11 @@ class DecoderLayer(GradientCheckpointingLayer):
         self.attention = AnyVariateAttention(config, mixed)
         self.attention_norm = nn.RMSNorm(config.hidden_size, eps=1e-6, elementwise_affine=has_gain)
         self.shared = SharedExperts(config)
-        self.private = PrivateExperts(config) if config.private_experts else None
+        self.private = (
+            PrivateExperts(config, config.private_experts, config.hidden_size, config.expert_size)
+            if config.private_experts
+            else None
+        )
         self.experts_norm = nn.RMSNorm(config.hidden_size, eps=1e-6, elementwise_affine=has_gain)
 
     def forward(

@@ -232,7 +232,7 @@ class TimeTrackerModel(ForecastModel):
             and self.embedding.project.weight.requires_grad
         ):
             self.head.turn.add_(1).remainder_(4096)
-        routed = [layer.private for layer in self.layers if isinstance(layer.private, PrivateExperts)]
+        routed = [module for module in self.modules() if isinstance(module, PrivateExperts)]
         if not routed:
             return {}
         loads = sum_over_ranks(torch.stack([experts.take_load() for experts in routed]))
@@ -385,8 +385,8 @@ class TimeTrackerModel(ForecastModel):
             if module.bias is not None:
                 nn.init.zeros_(module.bias)
         elif isinstance(module, PrivateExperts):
-            nn.init.normal_(module.up, std=0.6 * self.config.hidden_size**-0.5)
-            nn.init.normal_(module.down, std=0.6 * self.config.expert_size**-0.5)
+            nn.init.normal_(module.up, std=0.6 * module.router.in_features**-0.5)
+            nn.init.normal_(module.down, std=0.6 * module.inner**-0.5)
             nn.init.zeros_(module.balance)
         elif isinstance(module, StepHead) and self.config.head_edition > 1:
             nn.init.zeros_(module.turn)

@@ -11,6 +11,7 @@ from torch.nn import functional
 from modeling.layers.quantiles import pinball_loss
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.evidence import Evidence, EvidenceGate, squash
+from modeling.time_tracker.experts import PrivateExperts
 from modeling.time_tracker.extremes import without_extremes
 from modeling.time_tracker.leads import LEAD_WIDTHS, follow_leads
 from modeling.time_tracker.levels import LONG_SPANS, History, fit_lines, summarize_history
@@ -76,13 +77,22 @@ class Outlook:
 
 
 class FeedForward(nn.Module):
-    def __init__(self, width: int) -> None:
+    """With `head_experts`, half of its width is an expert's that each origin chooses."""
+
+    def __init__(self, config: TimeTrackerConfig) -> None:
         super().__init__()
-        self.up = nn.Linear(width, 2 * width, bias=False)
-        self.down = nn.Linear(2 * width, width, bias=False)
+        width, experts = config.head_size, config.head_experts
+        self.up = nn.Linear(width, width if experts else 2 * width, bias=False)
+        self.down = nn.Linear(self.up.out_features, width, bias=False)
+        self.private = PrivateExperts(config, experts, width, width) if experts else None
 
     def forward(self, state: Tensor) -> Tensor:
-        return state + self.down(functional.silu(self.up(_normalized(state))))
+        normalized = _normalized(state)
+        state = state + self.down(functional.silu(self.up(normalized)))
+        if self.private is None:
+            return state
+        scores = self.private.router(normalized).float()
+        return state + 2 * self.private.route(normalized, scores, torch.ones_like(scores[..., 0]))
 
 
 class StepHead(nn.Module):
@@ -105,7 +115,7 @@ class StepHead(nn.Module):
         self.enter = nn.Linear(config.hidden_size + SKILL_FEATURES, width)
         self.choose = nn.Linear(width, TEMPLATES)
         self.inform = nn.Linear(OUTLOOK_FEATURES, width, bias=False)
-        self.layers = nn.ModuleList(FeedForward(width) for _ in range(config.head_layers))
+        self.layers = nn.ModuleList(FeedForward(config) for _ in range(config.head_layers))
         self.curves = nn.Linear(width, 3 * CURVE_TERMS)
         self.condition = nn.Linear(width, 2 * narrow)
         self.distance = nn.Linear(CURVE_TERMS, 2 * narrow, bias=False)
