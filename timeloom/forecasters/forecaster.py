@@ -299,11 +299,7 @@ class Forecaster:
         holidays: Any = None,
         bounds: Any = "auto",
         use_covariates: bool | None = None,
-        point: str | None = None,
-        cumulative: bool = False,
-        totals: Sequence[Sequence[str]] | None = None,
-        keep_ended: bool = True,
-        **reading_options: Any,
+        **options: Any,
     ) -> Any:
         """Forecast a long data frame, with the call and the columns of Chronos-2.
 
@@ -321,11 +317,8 @@ class Forecaster:
             holidays: As in `predict_series`.
             bounds: As in `predict_series`.
             use_covariates: As in `predict_series`.
-            point: As in `predict_series`.
-            cumulative: As in `predict_series`.
-            totals: As in `predict_series`.
-            keep_ended: As in `predict_series`, but true, since a frame's items may be of any times.
-            **reading_options: Those of `read_series`, such as `gaps="zero"`.
+            **options: `point`, `cumulative` and `totals`, as in `predict_series`, and `keep_ended`, which is
+                true here, since a frame's items may be of any times. Any others go to `read_series`.
 
         Returns:
             A frame of the kind of `df`, with a row for each item, target and step. Its columns are the ids,
@@ -336,10 +329,8 @@ class Forecaster:
             forecaster.predict_df(sales, prediction_length=12, totals=[["state"]])
             ```
         """
-        options = {"holidays": holidays, "bounds": bounds, "use_covariates": use_covariates}
-        options |= {"point": point, "cumulative": cumulative, "totals": totals, "keep_ended": keep_ended}
+        options |= {"holidays": holidays, "bounds": bounds, "use_covariates": use_covariates, "freq": freq}
         options |= {"id_column": id_column, "timestamp_column": timestamp_column, "target": target}
-        options |= {"freq": freq, **reading_options}
         call = FrameCall.of(self._shortened(context_length), prediction_length, quantile_levels, options)
         return call.on(df, future_df)
 
