@@ -101,7 +101,7 @@ def _tensor(values: np.ndarray, device: torch.device) -> torch.Tensor:
 
 def _patch_length(model: Any) -> int:
     """A wrapper takes that of what it wraps, or series of every length would make a batch of their own."""
-    if model.config.model_type == "adapted_forecaster" and not model.mixes_variates:
+    if model.config.model_type == "adapted_forecaster" and not model.config.variates:
         return _patch_length(model.network)
     if model.config.model_type == "fusor" and not model.config.names_of("object"):
         return max(map(_patch_length, model.networks), default=1)
