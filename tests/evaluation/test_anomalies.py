@@ -75,13 +75,20 @@ def weekly(length=120):
 
 
 @pytest.mark.parametrize(
-    ("run", "stride"), [(np.r_[70:77], 1), (np.r_[63:85], 5), (np.r_[50:55, 62:68], 1), (np.r_[114:120], 1)]
+    ("run", "stride"), [(np.r_[70:77], 1), (np.r_[63:85], 5), (np.r_[50:55, 62:68], 1), (np.r_[102:120], 1)]
 )
 def test_an_outage_is_flagged_whole_and_the_days_after_it_are_not(run, stride):
     values = weekly()
     values[run] = 0
     found = scores(values, stride)
     assert (found[run] < -10).all() and np.abs(np.delete(found, run)).max() < 4.5
+
+
+def test_an_outage_is_found_among_days_that_are_always_zero():
+    is_open = np.arange(120) % 7 < 3
+    values = weekly() * is_open
+    values[84:98] = 0
+    assert np.flatnonzero(np.abs(scores(values)) > 6).tolist() == [84, 85, 86, 91, 92, 93]
 
 
 def test_a_new_level_is_flagged_where_it_starts_and_not_for_ever():

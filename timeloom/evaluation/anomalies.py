@@ -120,13 +120,13 @@ class _Search:
             self.found.deviations[item][:] = [usual_errors(*line) for line in lines]
 
     def hide_runs(self, items: Sequence[int], least_score: float) -> list[int]:
-        """Judge what follows each clear anomaly from the past before it, so that a run is found whole.
+        """Judge what follows each odd point from the past before it, so that a run is found whole.
 
         Returns the items in which a point of `least_score` or more was newly hidden, or shown again.
         """
         found, season = self.found, self.found.series.season
         clear = found.threshold + 0.5
-        odd = {item: np.abs(found.scores(item)) > clear for item in items}
+        odd = {item: np.abs(found.scores(item)) > 0.8 * found.threshold for item in items}
         hidden = {item: np.zeros_like(odd[item]) for item in items}
         places = [
             (item, origin)
@@ -144,13 +144,18 @@ class _Search:
                 widths = np.fmax(width[row, lag:], usual[ahead.start])
                 deviations = usual[ahead.start] * np.maximum(widths / widths[0], 1)
                 sizes = np.abs(values - expected) / deviations
-                length = _run_length(sizes, found.threshold, longest_open)
+                if (evidence := _evidence(sizes, found.threshold)).max() < 2 * clear and sizes[0] <= clear:
+                    continue
+                is_stuck = len(np.unique(values[np.isfinite(values)])) == 1
+                length = _run_length(
+                    sizes, evidence, found.threshold, len(sizes) if is_stuck else longest_open
+                )
                 run = slice(ahead.start, ahead.start + length)
                 covered = length + min(length, season)  # The next few were forecast across the gap.
                 found.expected[item][row, ahead][:covered] = expected[:covered]
                 deviations[length:] = np.fmax(deviations, usual[ahead])[length:]
                 usual[ahead][:covered] = deviations[:covered]
-                hidden[item][row, run] = sizes[:length] > found.threshold * 2 / 3
+                hidden[item][row, run] = True
                 odd[item][row, run] = False
                 if length and not self.hidden[item][row, run.start]:  # Others may be its echoes.
                     odd[item][row, ahead] &= sizes > clear
@@ -196,13 +201,15 @@ class _Search:
                 bar.update(len(chunk))
 
 
-def _run_length(sizes: np.ndarray, threshold: float, longest_open: int) -> int:
-    """How many of these scores, from the first, are a run of bad points. 0 if the series never comes back.
+def _evidence(sizes: np.ndarray, threshold: float) -> np.ndarray:
+    """That all of these scores, up to each, are one run: a CUSUM, which a few good points survive."""
+    evidence = np.nan_to_num(sizes.clip(max=3 * threshold) - threshold * 2 / 3).cumsum()
+    return evidence * np.minimum.accumulate(evidence > 0)
 
-    The run ends where the sum of the evidence peaks (a CUSUM), so a few ordinary points do not end it.
-    """
-    evidence = np.nan_to_num(sizes.clip(max=3 * threshold) - threshold * 2 / 3)
-    length = int(evidence.cumsum().argmax()) + 1
+
+def _run_length(sizes: np.ndarray, evidence: np.ndarray, threshold: float, longest_open: int) -> int:
+    """A run ends where the evidence peaks. 0 if the series never comes back, and so has a new level."""
+    length = int(evidence.argmax()) + 1
     after = sizes[length:][np.isfinite(sizes[length:])][:5]
     if not len(after):
         return length if length <= longest_open else 0
@@ -238,6 +245,8 @@ def _is_copy(covariate: np.ndarray, targets: np.ndarray, season: int) -> bool:
     lag = season if len(lines) > 3 * season else 1
     if (lines.diff(lag).corr("spearman", min_periods=LEAST_PAST)[0][1:].abs() > 0.995).any():
         return True
+    if (covariate > 0).mean() < 0.8:  # Sparse sales seldom lie a season apart.
+        lines, lag = lines[covariate > 0], 1
     changes = np.log(lines.where(lines > 0)).diff(lag)
     own, of_ratio = changes.iloc[:, 1:], changes.iloc[:, 1:].sub(changes[0], axis=0)
     steadier = of_ratio.abs().sum() < 0.75 * own.where(of_ratio.notna()).abs().sum()

@@ -62,7 +62,9 @@ def _count_floor(values: np.ndarray, errors: np.ndarray) -> float:
     is_count = middle <= _SMALL_COUNT and not (values % 1).any()
     if values.min() < 0 or not (is_count or middle == 0):
         return 0.0
-    ordinary = 3.5 * (np.median(sold) if len(sold) >= 5 else is_count)
+    typical = np.median(sold) if len(sold) >= 5 else float(is_count)
+    if typical > _SMALL_COUNT and np.median(errors[values > 0]) < typical / 2:
+        return 0.0  # The zeros are foreseen, as those of nights are.
     sizes = np.sort(errors)[::-1][: len(errors) // 3]
     bounds = sizes / ndtri(1 - np.arange(1, len(sizes) + 1) / (2 * len(errors)))
-    return float(bounds[1:][sizes[1:] <= ordinary].max(initial=0.5 * is_count * (middle == 0)))
+    return float(bounds[1:][sizes[1:] <= 3.5 * typical].max(initial=0.5 * is_count * (middle == 0)))
