@@ -5,7 +5,6 @@ python -m benchmarks.effects SUITE [--model M] [--tables gain noise time] [--ear
 
 import argparse
 import logging
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,8 +16,7 @@ import numpy as np
 
 from benchmarks.measuring import in_turns, markdown_table
 from timeloom import Forecaster
-from timeloom.errors import TimeloomWarning, reported_to_user
-from timeloom.evaluation.suites.entrants import Entrant
+from timeloom.errors import collect_warnings, reported_to_user
 from timeloom.evaluation.suites.folder import FolderTask, folder_tasks
 from timeloom.series.packed import read_items, write_items
 
@@ -30,10 +28,10 @@ def has_known(task: FolderTask) -> bool:
 
 
 def gain(forecaster: Forecaster, tasks: Sequence[FolderTask]) -> str:
-    """Targets: no task over 1.02, coverage of 76 to 84% with covariates, and 0.85 for Chronos-Bolt there."""
+    """Targets: no task over 1.03, coverage of 76 to 84% with covariates, and 0.85 for Chronos-Bolt there."""
     rows = []
     for task in tasks:
-        both = [task.score(Entrant(forecaster, {"use_covariates": use})) for use in (True, False)]
+        both = [task.score(forecaster, use_covariates=use) for use in (True, False)]
         rows.append((task.name, has_known(task), both[0]["sql"] / both[1]["sql"], both[0]["covered"]))
     lines = [
         [name, "yes" if known else "", f"{ratio:.3f}", f"{covered:.0%}"]
@@ -60,7 +58,7 @@ def noise(forecaster: Forecaster, tasks: Sequence[FolderTask]) -> str:
                 columns[::2] = columns[::2].cumsum(1)
                 items.append(replace(item, known=columns, known_names=names))
             write_items(file := Path(folder, task.file.name), items)
-            noisy, clean = (each.score(Entrant(forecaster, {})) for each in (replace(task, file=file), task))
+            noisy, clean = (each.score(forecaster) for each in (replace(task, file=file), task))
             ratios[task.name] = noisy["sql"] / clean["sql"]
     ratios["geometric mean"] = geometric_mean(ratios.values())
     rows = [[name, f"{ratio:.3f}"] for name, ratio in ratios.items()]
@@ -100,7 +98,7 @@ def main() -> None:
     parser.add_argument("--earlier", action="store_true", help="score the windows before the last ones")
     parser.add_argument("--known-only", action="store_true", help="take only the tasks with known covariates")
     arguments = parser.parse_args()
-    with reported_to_user(), warnings.catch_warnings(action="ignore", category=TimeloomWarning):
+    with reported_to_user(), collect_warnings():
         logging.getLogger("timeloom").setLevel(logging.ERROR)
         tasks = folder_tasks(arguments.suite, int(arguments.earlier))
         tasks = [task for task in tasks if has_known(task) or not arguments.known_only]

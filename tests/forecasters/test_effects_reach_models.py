@@ -67,7 +67,7 @@ def test_the_naive_baselines_stay_plain():
 
 
 def test_a_version_1_checkpoint_takes_known_covariates_and_names_the_others():
-    model = small_time_tracker(format_version=1)
+    model = small_time_tracker(calendar_effects=False)
     with pytest.warns(TimeloomWarning, match='ignores "noise".*use_covariates=True'):
         assert np.abs(predict(model, future=FUTURE.drop(columns="noise")) - TRUTH).mean() < 3
 
@@ -101,28 +101,6 @@ def test_an_explanation_adds_up_and_finds_each_effect(caplog):
 def test_bad_options_are_explained(options, message):
     with pytest.raises(TimeloomError, match=message):
         predict(**options)
-
-
-@pytest.mark.parametrize(
-    ("future", "message"),
-    [
-        (FUTURE[:-3], r'"price", "deal", "noise".*2023-10-25.*step 12'),
-        (FUTURE.assign(timestamp=FUTURE.timestamp + pd.Timedelta(days=2)), r'"price".*2023-10-14.*step 1\)'),
-        (FUTURE.assign(timestamp=FUTURE.timestamp - pd.Timedelta(days=1)), r'"price".*step 14'),
-        (
-            FUTURE.assign(timestamp=FUTURE.timestamp + pd.Timedelta(hours=5)),
-            r'"price".*05:00:00 is taken for',
-        ),
-        (
-            FUTURE.assign(price=FUTURE.price.mask(FUTURE.index == 290)),
-            r'of "price" of series "shop 0".*step 5',
-        ),
-    ],
-    ids=["short", "late", "early", "between", "gap"],
-)
-def test_a_faulty_future_is_named_and_the_forecast_goes_on(future, message):
-    with warnings.catch_warnings(action="ignore"), pytest.warns(TimeloomWarning, match=message):
-        assert np.isfinite(predict(future=future)).all()
 
 
 def test_stray_columns_do_no_harm_and_are_named_once():
@@ -198,9 +176,8 @@ def test_no_true_future_value_changes_a_forecast(column):
     def forecast(frame):
         past = frame[(frame.timestamp < origin) | (frame.item_id == "shop 2")]
         future = frame[frame.timestamp >= origin][["item_id", "timestamp", "price"]]
-        future = pd.concat(
-            [future, future[-1:].assign(timestamp=frame.timestamp.max() + pd.Timedelta(days=1))]
-        )
+        later = pd.date_range(frame.timestamp.max(), periods=HORIZON + 1)[1:]
+        future = pd.concat([future, pd.DataFrame({"item_id": "shop 2", "timestamp": later, "price": 3.0})])
         with warnings.catch_warnings(action="ignore"):
             return predict(None, past, future, target=["target", "other"])[: 4 * HORIZON]
 

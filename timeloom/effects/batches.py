@@ -12,6 +12,9 @@ from timeloom.series.panel import Panel
 SOURCES = ("holidays", "calendar", "other_targets")  # What moves a forecast, besides the covariates.
 MAX_STEPS = 2048  # The most past that a fit reads.
 MAX_STEPS_WITH_EVENTS = 18_432  # Two years of hours: 2,048 of them may hold no holiday.
+MIN_CYCLES = 4
+MOST_KINDS = 3
+LEAST_ROOM = 8  # A group may hold this many items, however long they are.
 BATCH_POINTS = 2**15
 CHUNK_POINTS = 2**22  # Of the pasts whose effects are held at once.
 DAY = 86_400
@@ -19,13 +22,23 @@ DAY = 86_400
 
 @dataclass(frozen=True, eq=False)
 class Peers:
-    """Which rows share evidence. The rows of one group are next to each other."""
+    """Which rows share evidence."""
 
-    group: np.ndarray  # (rows,), rising from 0.
+    group: np.ndarray  # (rows,): numbers from 0, of which none is skipped.
+
+    @cached_property
+    def order(self) -> np.ndarray | slice:
+        """What puts the rows of each group next to each other. In a batch's own peers they are."""
+        return slice(None) if (np.diff(self.group) >= 0).all() else np.argsort(self.group, kind="stable")
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.sizes) - self.sizes
 
     @cached_property
     def firsts(self) -> np.ndarray:
-        return np.flatnonzero(np.diff(self.group, prepend=-1))
+        """(groups,): the first row of each."""
+        return np.arange(len(self.group))[self.order][self.starts]
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -41,11 +54,11 @@ class Peers:
         return self.sizes[self.group] > 1
 
     def slices(self) -> Iterator[slice]:
-        return map(slice, self.firsts.tolist(), (self.firsts + self.sizes).tolist())
+        return map(slice, self.starts.tolist(), (self.starts + self.sizes).tolist())
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """(rows, ...) to (groups, ...)."""
-        return values if self.alone else np.add.reduceat(values, self.firsts, axis=0)
+        return values if self.alone else np.add.reduceat(values[self.order], self.starts)
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """For each row, the sum over its group."""
@@ -53,6 +66,20 @@ class Peers:
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         return self.total(values) / self.sizes[self.group].reshape(-1, *[1] * (values.ndim - 1))
+
+    def extremes(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, the least of its group's `low` and the greatest of its `high`."""
+        pairs = (np.minimum, low), (np.maximum, high)
+        low, high = (each.reduceat(values[self.order], self.starts)[self.group] for each, values in pairs)
+        return low, high
+
+    def borrowed(
+        self, values: np.ndarray, needy: np.ndarray, lenders: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`values`, in which the `needy` have the mean of their group's `lenders`: by default, the others."""
+        lenders = ~needy if lenders is None else lenders
+        count = self.total(lenders.astype(values.dtype))
+        return np.where(needy & (count > 0), self.total(values * lenders) / np.maximum(count, 1), values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +104,11 @@ class FitBatch:
         """(rows, covariates, length + horizon)."""
         return _finite(self.panel.beside(self.length, self.horizon))
 
-    @property
-    def categorical(self) -> list[int]:
-        return [index for index, name in enumerate(self.panel.names) if name in self.panel.categories]
+    @cached_property
+    def cycle(self) -> int:
+        """The week, or else the season, if the past holds enough of them. Otherwise 1."""
+        week = 7 * self.season if self.season == round(self.steps_a_day) else self.season
+        return next((steps for steps in (week, self.season) if MIN_CYCLES * steps <= self.length), 1)
 
     @cached_property
     def step(self) -> float:
@@ -110,6 +139,17 @@ class FitBatch:
             row[:absent] = row[absent] - step * np.arange(absent, 0, -1)
         return stamps
 
+    @cached_property
+    def kinds(self) -> list[Peers]:
+        """For each static attribute, from the coarsest, the peers that are alike in it."""
+        found = []
+        for codes in self.panel.static.T:
+            pairs = np.stack([self.peers.group, np.nan_to_num(codes, nan=-1)], 1)
+            kind = Peers(np.unique(pairs, axis=0, return_inverse=True)[1].ravel())
+            if not kind.alone and len(kind.sizes) > len(self.peers.sizes):
+                found.append(kind)
+        return sorted(found, key=lambda kind: -(kind.sizes**2).sum())[:MOST_KINDS]
+
     def source(self, name: str) -> int:
         """Where one of `SOURCES` stands, after the covariates."""
         return len(self.panel.names) + SOURCES.index(name)
@@ -126,8 +166,9 @@ def chunks_of(panel: Panel, held: int) -> Iterator[np.ndarray]:
     size = max(CHUNK_POINTS // (steps * (panel.variates + len(panel.names)) + held * panel.variates), 1)
     order = np.lexsort((panel.origin, panel.grid, panel.periods[:, -1]))
     for alike in np.split(order, np.flatnonzero(np.diff(panel.periods[order, -1])) + 1):
-        for chunk in np.array_split(alike, -(-len(alike) // size)):
-            yield np.sort(chunk)
+        if (parts := -(-len(alike) // size)) > 1:
+            alike = np.concatenate([_dealt(panel, cohort, parts) for cohort in _cohorts(panel, alike)])
+        yield from map(np.sort, np.array_split(alike, parts))
 
 
 def batches_of(panel: Panel, horizon: int, season: int, shortest: int) -> Iterator[FitBatch]:
@@ -137,10 +178,6 @@ def batches_of(panel: Panel, horizon: int, season: int, shortest: int) -> Iterat
     for item in np.flatnonzero(lengths >= shortest).tolist():
         seen = ~np.isnan(panel.targets[panel.source[item]][:, : panel.stop[item]][:, -lengths[item] :]).all(0)
         lengths[item] = (len(seen) - seen.argmax()) * seen.any()
-    items = np.flatnonzero(lengths >= shortest)
-    ends = items if panel.grids[panel.grid[0]] is None else panel.ends[items]
-    order = np.lexsort((-lengths[items], ends))
-    cohorts = np.split(items[order], np.flatnonzero(np.diff(ends[order])) + 1)
 
     def joined(groups: list[tuple[np.ndarray, int]], length: int) -> FitBatch:
         members, variates = zip(*groups, strict=True)
@@ -149,21 +186,48 @@ def batches_of(panel: Panel, horizon: int, season: int, shortest: int) -> Iterat
 
     waiting: dict[int, list[tuple[np.ndarray, int]]] = {}
     rows: dict[int, int] = {}
-    for cohort in cohorts:
-        while len(cohort):
-            length = _rounded_up(int(lengths[cohort[0]]))
-            room = max(BATCH_POINTS // (length + horizon), 1)
-            # Rows that share nothing gain nothing from a large batch, in which each pays for all drivers.
-            filled = room if len(cohort) > 1 else max(room // max(len(panel.names) // 10, 1) ** 2, 1)
-            size = -(-len(cohort) // -(-len(cohort) // room))  # Even parts, so that none is left alone.
-            group, cohort = cohort[:size], cohort[size:]
+    for cohort in _cohorts(panel, np.flatnonzero(lengths >= shortest)):
+        room = max(BATCH_POINTS // (int(lengths[cohort].max()) + horizon), LEAST_ROOM)
+        # Rows that share nothing gain nothing from a large batch, in which each pays for all drivers.
+        filled = room if len(cohort) > 1 else max(room // max(len(panel.names) // 10, 1) ** 2, 1)
+        parts = -(-len(cohort) // room)
+        for group in np.array_split(_dealt(panel, cohort, parts), parts):
+            group, length = group[np.argsort(-lengths[group])], _rounded_up(int(lengths[group].max()))
             for variate in range(panel.variates):
-                if rows.get(length, 0) + size > filled and length in waiting:
+                if rows.get(length, 0) + len(group) > filled and length in waiting:
                     yield joined(waiting.pop(length), length)
                     rows[length] = 0
                 waiting.setdefault(length, []).append((group, variate))
-                rows[length] = rows.get(length, 0) + size
+                rows[length] = rows.get(length, 0) + len(group)
     yield from (joined(groups, length) for length, groups in waiting.items())
+
+
+def _cohorts(panel: Panel, items: np.ndarray) -> list[np.ndarray]:
+    """The items that end together. Others share nothing, or a later window would leak a future."""
+    ends = items if panel.grids[panel.grid[0]] is None else panel.ends[items]
+    order = np.argsort(ends, kind="stable")
+    return np.split(items[order], np.flatnonzero(np.diff(ends[order])) + 1) if len(items) else []
+
+
+def _dealt(panel: Panel, items: np.ndarray, parts: int) -> np.ndarray:
+    """`items` in an order to cut into even `parts`: like items together, and long pasts in every part.
+
+    It depends on their values alone, and not on the order that they came in.
+    """
+    if parts == 1 or len(items) == 1:
+        return items
+    marks = []
+    for past in panel[items].each_past():
+        recent = np.nan_to_num(past[0, -MAX_STEPS:], posinf=0, neginf=0)
+        marks.append(recent @ np.sin(np.arange(len(recent))) / (np.abs(recent).sum() or 1))
+    items = items[np.lexsort((marks, -panel.lengths[items]))]
+    keys = [np.arange(len(items)) % parts]
+    for codes in panel.static[items].T:
+        _, firsts, kind, sizes = np.unique(codes, return_index=True, return_inverse=True, return_counts=True)
+        if np.median(sizes) > 1:
+            keys.append(firsts[kind])
+    keys[1:] = sorted(keys[1:], key=lambda key: (len(set(key)), key.tolist()))  # The finest decides first.
+    return items[np.lexsort(keys)]
 
 
 def _rounded_up(length: int) -> int:

@@ -1,19 +1,26 @@
-"""Covariates made fit for a regression: free of their unit and of gaps, or left out with a reason."""
+"""Covariates made fit for a regression: free of their unit and of blanks, or left out with a reason."""
 
+import re
+from collections.abc import Iterator
+from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
-from timeloom.effects.batches import FitBatch
-from timeloom.effects.drivers import Driver, indicators
-from timeloom.effects.filters import filled, mean
+from timeloom.effects.batches import FitBatch, Peers
+from timeloom.effects.drivers import Driver, within_reach
+from timeloom.effects.filters import filled, imputed, mean, quantiles_of
+from timeloom.effects.prewhitening import without_cycle
 
 MAX_COVARIATES = 200
+MOST_FITTED = 32
+MAX_LEVELS = 32
 MIN_VALUES = 6
 STRAY_RANGES, STRAY_SIZES = 100, 5
-MOST_FITTED = 32  # Of more covariates, those are fitted whose changes are most like the target's.
-REACH = 1.0  # How far past the range that was seen a number is followed, as a share of that range.
+OFTEN_BLANK = 0.25  # The share of blanks from which they are a column's ordinary state, and not gaps.
+QUIET = 1 / 3  # An item whose covariate moves less than this, against its peers', is measured by theirs.
+_NOTHING = re.compile(r"no|n|none|false|off|0|-|normal|regular|no[ _-].+", re.IGNORECASE)
 
 
 class Remark(Enum):
@@ -21,10 +28,12 @@ class Remark(Enum):
     CONSTANT = "never changes in the past, so it is left out"
     UNIQUE = "has a new value at most steps, like an id or free text, so it is left out"
     COUNTER = "only counts the steps, so it is left out"
-    UNSEEN = "has a category in the future that the past lacks, which is given no effect"
+    CROWDED = f"is not among the {MOST_FITTED} covariates that move most with the target, so it is left out"
+    UNSEEN = "has a category in the future that the past lacks, which is given no effect of its own"
+    OUTSIDE = "has a planned value outside the range of its past, so its effect there is a guess"
     COPY = "nearly copies the target: make sure that it is really known ahead"
     STRAY = "has a few past values far outside all its others, which are taken as gaps"
-    GAPS = "has gaps, which are given the last value before them"
+    GAPS = "has blank cells, where its expected value stands in"
 
     @property
     def leaves_out(self) -> bool:
@@ -39,51 +48,72 @@ class Covariates(NamedTuple):
 
 
 def read_covariates(batch: FitBatch) -> Covariates:
-    raw, length, peers = batch.covariates, batch.length, batch.peers
-    categorical = np.isin(np.arange(raw.shape[1]), batch.categorical)
+    raw, length, peers, names = batch.covariates, batch.length, batch.peers, batch.panel.names
+    categorical = np.isin(names, list(batch.panel.categories))
     stray = _stray_values(raw, length) & ~categorical[:, None]
     raw = np.where(stray, np.nan, raw) if stray.any() else raw
     given, observed = ~np.isnan(raw), ~np.isnan(batch.target)[:, None]
-    known, seen = given[..., length:].any(-1), given[..., :length] & observed
-    count, values = seen.sum(-1), filled(raw)
-    sparse = count < MIN_VALUES
-    unit, switch, constant = _from_0_to_1(values, seen, batch)
+    seen = given[..., :length] & observed
+    scores, switch, constant, outside = _scores(raw, seen, peers)
 
-    changes, paired = np.diff(unit[..., :length]), seen[..., 1:] & seen[..., :-1]
+    # Blanks before a column's first value only say that it was not yet recorded, unless it has just one.
+    recorded = observed & (np.maximum.accumulate(seen, -1) | constant[..., None])
+    steps, count = peers.total(recorded.sum(-1)), peers.total(seen.sum(-1))
+    share = steps / np.maximum(peers.total(observed.sum(-1)), 1)
+    occasional = (count > 0) & (count < (1 - OFTEN_BLANK * (1 + (share < 0.5))) * steps)
+    known = given[..., length:].any(-1) | (occasional & np.isin(names, batch.panel.known))
+    scores, doubt = imputed(np.where(occasional[..., None] & ~given, 0, scores), length, batch.cycle)
+
+    changes, paired = np.diff(scores[..., :length]), seen[..., 1:] & seen[..., :-1]
     pace = mean(changes, paired)
-    changes -= pace
-    counter = (mean(np.abs(changes), paired) < 1e-3 * np.abs(pace))[..., 0] & ~categorical
-    likeness = _likeness(changes, np.diff(filled(batch.target)), paired)
-    unique, unseen = _odd_categories(values, seen, batch)
-    # What peers have seen of a category or a switch serves an item that has not.
-    shared = (switch | categorical) & (peers.total(1 * ~constant) > 0)
-    constant &= ~shared
+    counter = (mean(np.abs(changes - pace), paired) < 1e-3 * np.abs(pace))[..., 0]
+    counter &= ~(categorical | switch | occasional)
+    unique, unseen = _odd_categories(raw, seen, batch)
+    sparse = peers.extremes(seen.sum(-1), seen.sum(-1))[1] < MIN_VALUES
     usable = ~(sparse | constant | counter | unique)
-    remarks = {
-        Remark.SPARSE: sparse,
-        Remark.CONSTANT: constant,
-        Remark.UNIQUE: unique,
-        Remark.COUNTER: counter,
-        Remark.UNSEEN: usable & known & unseen,
-        Remark.COPY: usable & known & ~categorical & (likeness > 0.99),
-        Remark.STRAY: usable & stray.any(-1),
-        Remark.GAPS: usable & known & ((count < observed.sum(-1)) | ~given[..., length:].all(-1)),
-    }
-    numbers = _scores(unit, seen, switch, batch) * (usable & ~categorical)[..., None]
+    numbers = within_reach(scores * (usable & ~categorical)[..., None], length, peers)
 
-    fitted = usable & known
-    merit = np.where(categorical, 2, peers.mean(likeness)) * (peers.total(1 * fitted) > 0)
-    fitted &= np.argsort(np.argsort(-merit, kind="stable")) < MOST_FITTED
-    drivers = []
-    for index in np.flatnonzero(fitted.any(0)).tolist():
-        kept = fitted[:, index, None, None]
+    def drivers_of(index: int) -> Iterator[Driver]:
+        if (flagged := occasional[:, index] & known[:, index]).any():
+            on = (given[:, index] & flagged[:, None])[:, None].astype(np.float32)
+            yield Driver(index, on, np.ones(len(on), bool), around=_around(on, batch))
+        if not (kept := usable[:, index] & known[:, index]).any():
+            return
         if categorical[index]:
-            columns = indicators(values[:, index], seen[:, index], peers) * kept
-            drivers.append(Driver(index, columns, np.ones(len(raw), bool)))
-        else:
-            column = numbers[:, index, None] * kept
-            around = _around(column, batch) if switch[:, index].any() else None
-            drivers.append(Driver(index, column, switch[:, index], around=around))
+            driver = _category(index, raw[:, index], seen[:, index], occasional[:, index], batch)
+            yield replace(driver, values=driver.values * kept[:, None, None])
+            return
+        column, on_off = numbers[:, index, None] * kept[:, None, None], switch[:, index]
+        usual = _usual_score(raw[:, index], column[:, 0], seen[:, index], batch) * ~occasional[:, index, None]
+        around = _around(column, batch) if on_off.any() else None
+        yield Driver(index, column, on_off, around=around, usual=usual, doubt=doubt[:, index])
+
+    fitted = (usable | occasional) & known
+    crowded = np.zeros_like(fitted)
+    if fitted.sum(-1).max() > MOST_FITTED:
+        merits = np.stack([_relevance(drivers_of(index), batch) for index in range(len(names))], 1)
+        crowded = fitted & (np.argsort(np.argsort(-merits, kind="stable")) >= MOST_FITTED)
+    drivers = [
+        driver.without(crowded[:, index])
+        for index in np.flatnonzero((fitted & ~crowded).any(0)).tolist()
+        for driver in drivers_of(index)
+    ]
+    likeness = _correlations(changes - pace, np.diff(filled(batch.target)), paired)
+    remarks = {
+        Remark.SPARSE: sparse & ~occasional,
+        Remark.CONSTANT: constant & ~occasional,
+        Remark.UNIQUE: unique & ~occasional,
+        Remark.COUNTER: counter,
+        Remark.CROWDED: crowded,
+        Remark.UNSEEN: usable & known & unseen,
+        Remark.OUTSIDE: usable & known & ~categorical & outside,
+        Remark.COPY: usable & known & ~categorical & ~switch & (likeness > 0.99),
+        Remark.STRAY: usable & stray.any(-1),
+        Remark.GAPS: usable
+        & known
+        & ~occasional
+        & ((seen != observed).any(-1) | ~given[..., length:].all(-1)),
+    }
     return Covariates(drivers, numbers, known, remarks)
 
 
@@ -99,50 +129,97 @@ def _stray_values(raw: np.ndarray, length: int) -> np.ndarray:
     return ((raw > high + margin) | (raw < low - margin)) & (np.arange(raw.shape[-1]) < length)
 
 
-def _from_0_to_1(values: np.ndarray, seen: np.ndarray, batch: FitBatch) -> tuple[np.ndarray, ...]:
-    """Values whose past runs from 0 to 1; whether a group has only two of them; whether a row has one."""
-    past, peers = values[..., : batch.length], batch.peers
+def _scores(raw: np.ndarray, seen: np.ndarray, peers: Peers) -> tuple[np.ndarray, ...]:
+    """Standard scores, with NaN for blanks. A switch is 0 in its group's commoner state, and 1 in the other.
+
+    Then, (rows, covariates) each: whether a group has at most two values, whether no item's changes, and
+    whether the future leaves their range.
+    """
+    past = raw[..., : seen.shape[-1]]
     low = past.min(-1, keepdims=True, where=seen, initial=np.inf)
     high = past.max(-1, keepdims=True, where=seen, initial=-np.inf)
-    lowest, highest = (
-        extreme.reduceat(each, peers.firsts)[peers.group]
-        for extreme, each in ((np.minimum, low), (np.maximum, high))
-    )
-    constant = ~(high - low > 1e-12 * np.abs(high))
-    switch = peers.total((seen & (past != lowest) & (past != highest)).sum(-1, keepdims=True)) == 0
-    low, high = np.where(switch, lowest, low), np.where(switch, highest, high)
+    still = ~(high - low > 1e-12 * np.abs(high))
+    low, high = np.nan_to_num(peers.extremes(low, high), posinf=0, neginf=0)
+    switch = peers.total((seen & (past != low) & (past != high)).sum(-1, keepdims=True)) == 0
     span = np.where(high > low, high - low, np.inf)
-    unit = np.clip((values - np.where(high > low, low, 0)) / span, -REACH, 1 + REACH)
-    return unit.astype(np.float32), switch[..., 0], constant[..., 0]
+    unit = np.clip((raw - low) / span, -1e3, 1e3)
+    outside = (np.abs(unit[..., seen.shape[-1] :] - 0.5) > 0.55).any(-1)
+
+    past = np.where(seen, unit[..., : seen.shape[-1]], 0)
+    centre = peers.borrowed(mean(past, seen), ~seen.any(-1, keepdims=True))
+    spread = np.sqrt(mean((past - centre) ** 2, seen)) * ~still
+    if not peers.alone:
+        # A price moves in proportion to its level.
+        median = quantiles_of(past, seen, [0.5])
+        size = np.where((low > 0) & (high > low), median + low / span, 1)
+        theirs = peers.borrowed(spread / size, np.ones_like(still), ~still) * size
+        quiet = spread < QUIET * theirs
+        spread = np.where(quiet, theirs, spread)
+        middle = (median - centre) / np.maximum(spread, 1e-12)
+        centre += (middle - peers.borrowed(middle, quiet)) * spread  # Its usual value scores as theirs does.
+    mostly_high = peers.total(((past - 0.5) * seen).sum(-1, keepdims=True)) > 0
+    centre = np.where(switch, mostly_high, centre)
+    scores = (unit - centre) / np.where(switch, 1 - 2 * centre, np.where(spread > 0, spread, np.inf))
+    return scores.astype(np.float32), switch[..., 0], (peers.total(1 * ~still) == 0)[..., 0], outside
 
 
-def _scores(unit: np.ndarray, seen: np.ndarray, switch: np.ndarray, batch: FitBatch) -> np.ndarray:
-    """Standard scores. A switch is 0 in the state that is the commoner in its group, and 1 in the other."""
-    past = unit[..., : batch.length]
-    centre = mean(past, seen)
-    spread = np.maximum(np.sqrt(mean((past - centre) ** 2, seen)), 1e-6)
-    usual = batch.peers.mean(centre) > 0.5
-    centre = np.where(switch[..., None], usual, centre)
-    return (unit - centre) / np.where(switch[..., None], 1 - 2 * centre, spread)
+def _usual_score(raw: np.ndarray, scores: np.ndarray, seen: np.ndarray, batch: FitBatch) -> np.ndarray:
+    """(rows, 1): the score of 0, if the number often is 0 while the target is not. Else the median."""
+    past, active = raw[:, : batch.length], seen & (batch.target != 0)
+    rests = (mean(1.0 * (past == 0), active) > 0.05) & ~(past < 0).any(-1, keepdims=True)
+    return quantiles_of(scores[:, : batch.length], seen & (~rests | (past == 0)), [0.5])
 
 
-def _likeness(changes: np.ndarray, target: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """(rows, covariates): the size of the correlation of centred `changes` with the target's."""
+def _category(
+    index: int, codes: np.ndarray, seen: np.ndarray, occasional: np.ndarray, batch: FitBatch
+) -> Driver:
+    """A column for each of a group's commoner categories but the commonest."""
+    levels = np.full((len(codes), MAX_LEVELS), np.nan)
+    for group in batch.peers.slices():
+        found, counts = np.unique(past := codes[group, : batch.length][seen[group]], return_counts=True)
+        earliness = np.bincount(np.searchsorted(found, past), np.nonzero(seen[group])[1], len(found))
+        others = found[np.lexsort((earliness, -counts))][1 : MAX_LEVELS + 1]
+        levels[group, : len(others)] = others
+    levels = levels[:, : max((~np.isnan(levels)).sum(-1).max(), 1)]
+    unknown = (np.isnan(codes) & ~occasional[:, None])[:, None]
+    columns = np.where(unknown, np.nan, codes[:, None] == levels[..., None]).astype(np.float32)
+    columns, doubt = imputed(columns, batch.length, batch.cycle)
+    labels = batch.panel.categories[batch.panel.names[index]]
+    nothing = next((code for code, label in enumerate(labels) if _NOTHING.fullmatch(str(label))), -2)
+    usual = (levels == nothing) & ~occasional[:, None]
+    return Driver(index, columns, np.ones(len(codes), bool), usual=usual, doubt=doubt.max(1))
+
+
+def _relevance(drivers: Iterator[Driver], batch: FitBatch) -> np.ndarray:
+    """(rows,): by how many standard errors their changes explain more of the group's than chance would."""
+    seen, merit = ~np.isnan(batch.target), np.full(len(batch.items), -np.inf)
+    paired = seen[:, 1:] & seen[:, :-1]
+    target = without_cycle(np.diff(filled(batch.target))[:, None], paired, batch.cycle)[:, 0]
+    for driver in drivers:
+        changes = without_cycle(np.diff(driver.values[..., : batch.length]), paired, batch.cycle)
+        squares = _correlations(changes, target, paired[:, None]) ** 2 * paired.sum(-1, keepdims=True)
+        total, count = (batch.peers.total(each.sum(-1)) for each in (squares, squares > 0))
+        merit = np.maximum(merit, np.where(count > 0, (total - count) / np.sqrt(2 * count + 1e-9), -np.inf))
+    return merit
+
+
+def _correlations(changes: np.ndarray, target: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """(rows, columns): of centred `changes` with the target's."""
     target = (target / np.maximum(np.abs(target).max(-1, keepdims=True), 1e-300)).astype(np.float32)[:, None]
     spreads = np.sqrt(mean(changes**2, counted) * mean(np.broadcast_to(target**2, changes.shape), counted))
-    return (np.abs(mean(changes * target, counted)) / np.maximum(spreads, 1e-12))[..., 0]
+    return (mean(changes * target, counted) / np.maximum(spreads, 1e-12))[..., 0]
 
 
 def _odd_categories(values: np.ndarray, seen: np.ndarray, batch: FitBatch) -> tuple[np.ndarray, np.ndarray]:
     """(rows, covariates) each: whether the codes are like ids, and whether the future has a new one."""
     unique, unseen = np.zeros((2, *values.shape[:2]), bool)
-    for index in batch.categorical:
-        codes, counted = values[:, index], seen[:, index]
-        ordered = np.sort(np.where(counted, codes[:, : batch.length], np.nan))
+    for index in np.flatnonzero(np.isin(batch.panel.names, list(batch.panel.categories))):
+        (past, ahead), counted = np.split(values[:, index], [batch.length], -1), seen[:, index]
+        ordered = np.sort(np.where(counted, past, np.nan))
         distinct = 1 + (np.diff(ordered) > 0).sum(-1)
         unique[:, index] = distinct > np.maximum(counted.sum(-1) / 2, MIN_VALUES - 1)
         for group in batch.peers.slices():
-            unseen[group, index] = ~np.isin(codes[group, batch.length :], ordered[group]).all(-1)
+            unseen[group, index] = ~(np.isin(ahead[group], ordered[group]) | np.isnan(ahead[group])).all(-1)
     return unique, unseen
 
 

@@ -10,10 +10,12 @@ from timeloom.effects.batches import Peers
 
 FOLDS = 5
 MOST_TRUST = 1.2  # Ridge shrinks, so a fit may deserve a little more than its own size.
-LUCK = 0.4  # Neighbouring blocks agree a little by chance, and that adds up over many items.
+LUCK = 0.6  # Neighbouring blocks agree a little by chance, and that adds up over many items.
 SOLO = 1.0  # The further proof that an item needs for an effect that its peers lack.
-PER_DRIVER = 0.5  # The further proof for each e-fold of drivers that were tried.
-DOUBT = 1.0
+PER_DRIVER = 0.8  # The further proof for each e-fold of drivers that were tried.
+MOST_CHANGE = 3.0  # In times the fitted effect. What was fitted as next to nothing is no guide.
+LEAST_SIZE = 0.01  # A column that the cycle foretells has next to none, and would get any weight.
+CLEAR = 5.0  # The z-score from which a row's own evidence overrules its peers and the penalty.
 SHUT = 1e13  # The penalty from which a weight is as good as 0.
 
 
@@ -24,6 +26,7 @@ class HeldOutMatch(NamedTuple):
     match: np.ndarray  # (drivers,): their products with the errors.
     chance: np.ndarray  # (drivers, drivers): the covariance of `match`, were all steps unrelated.
     runs: np.ndarray  # (drivers, runs): what each run of steps adds to the noise in `match`.
+    steps: np.ndarray  # (rows,): how many count.
 
     def trust(self, proof: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A weight for each driver's effect, and from 0 to 1 how far their joint z-score passes `proof`."""
@@ -32,13 +35,16 @@ class HeldOutMatch(NamedTuple):
         size = np.maximum(np.einsum("...dd->...d", self.overlap), 1e-20)
         trust = np.ones_like(self.match)
         # Breiman's garrote, by coordinate descent: a weight shrinks by 1 - 1 / z², and is 0 below z = 1.
-        for driver in [*range(trust.shape[-1])] * 3:
-            trust[..., driver] = 0
-            rest = np.maximum(self.match[..., driver] - (self.overlap[..., driver, :] * trust).sum(-1), 1e-30)
-            weight = (rest - DOUBT * chance[..., driver] / rest) / size[..., driver]
-            trust[..., driver] = np.minimum(np.maximum(weight, 0), MOST_TRUST)
+        # The weakest goes first, so that the order of the user's columns does not matter.
+        order, others = np.argsort(self.match / np.sqrt(size)), np.indices(trust.shape[:-1], sparse=True)
+        for driver in [(*others, each) for each in np.moveaxis(order, -1, 0)] * 3:
+            trust[driver] = 0
+            rest = np.maximum(self.match[driver] - (self.overlap[driver] * trust).sum(-1), 1e-30)
+            trust[driver] = np.clip((rest - chance[driver] / rest) / size[driver], 0, MOST_TRUST)
         variance = (trust[..., None, :] @ chances @ trust[..., None]).max(0)[..., 0, 0]
         score = (trust * self.match).sum(-1) / np.sqrt(np.maximum(variance, 1e-30))
+        steps = np.maximum(self.steps[:, None], 1)
+        score = np.sign(score) * np.sqrt(steps * np.log1p(score**2 / steps))  # From Student's t.
         tried = np.maximum((size > 1e-12).sum(-1), 1)
         sure = np.clip(score - proof[:, None] - PER_DRIVER * np.log(tried), 0, 1)[..., None]
         return trust * sure * (size > 1e-12), sure
@@ -113,12 +119,50 @@ class Folds:
             trust = trust + (1 - sure) * usual[peers.group] * accompanied[:, None, None]
         return _weighted(step, trust, owned)
 
+    def overruled(self, weights: np.ndarray, owned: np.ndarray, switches: np.ndarray) -> np.ndarray:
+        """Where a row's own errors leave no doubt, neither its peers nor the penalty hold it back.
+
+        It may clearly have more of a fitted effect, less, or the opposite. Or one of its `switches`
+        (rows, columns) may have an effect that is too rare for held-out blocks to prove.
+        """
+        owned = np.vstack([owned, owned.any(0)])  # Drivers that move together can only be judged together.
+        flags = np.flatnonzero(switches.any(0))
+        states = (self.columns[:, :, flags] * switches[:, None, flags, None])[:, :, None]
+        states = np.broadcast_to(states, (*self.targets.shape[:3], *states.shape[3:]))
+        limit = np.append(np.full(len(owned), MOST_CHANGE), np.full(len(flags), np.inf))
+        for _ in range(3):
+            effects, errors = np.concatenate([self._effects(weights, owned), states], 3), self.errors(weights)
+            size = np.einsum("rfldt,rfldt->rld", effects, effects) + LEAST_SIZE
+            match = (effects @ errors[..., None]).sum(1)[..., 0]
+            change = np.clip(match / size, -limit, limit).astype(np.float32)
+            gain = change * (2 * match - change * size)
+            left = np.maximum((errors**2).sum((1, 3))[..., None] - gain, 1e-9)
+            proof = gain * self.counts[:, None, None] / left
+            if proof.max() < CLEAR**2:
+                break
+            # The runs of steps must also agree with each other.
+            effects *= errors[..., None, :] - change[:, None, ..., None] * effects
+            runs = effects.reshape(*effects.shape[:-1], -1, self.run).sum(-1)
+            proof = np.minimum(proof, match**2 / np.maximum((runs**2).sum((1, -1)), 1e-12))
+            best = np.arange(len(limit)) == proof.argmax(-1)[..., None]
+            change *= best * (1 - (CLEAR**2 / np.maximum(proof, CLEAR**2)) ** 2)
+            if not change.any():
+                break
+            weights = weights + _weighted(weights, change[..., : len(owned)], owned)
+            weights[:, :, flags] += change[:, None, :, len(owned) :].swapaxes(-1, -2)
+        return weights
+
+    def _effects(self, weights: np.ndarray, owned: np.ndarray) -> np.ndarray:
+        """(rows, folds, links, drivers, steps): each driver's held-out effect."""
+        rows, _, columns, links = weights.shape
+        split = weights[:, :-1].swapaxes(-1, -2)[..., None, :].astype(np.float32) * owned
+        return (split.reshape(rows, FOLDS, -1, columns) @ self.columns).reshape(
+            rows, FOLDS, links, len(owned), -1
+        )
+
     def _evidence(self, weights: np.ndarray, step: np.ndarray, owned: np.ndarray) -> HeldOutMatch:
-        rows, _, columns, links = step.shape
-        split = step[:, :-1].swapaxes(-1, -2)[..., None, :].astype(np.float32) * owned
-        effects = split.reshape(rows, FOLDS, -1, columns) @ self.columns
-        effects = effects.reshape(rows, FOLDS, links, len(owned), -1)
-        errors = self.errors(weights)
+        effects, errors = self._effects(step, owned), self.errors(weights)
+        rows, _, links, _, _ = effects.shape
         overlap = (effects @ effects.swapaxes(-1, -2)).sum(1, dtype=float)
         match = (effects @ errors[..., None]).sum(1, dtype=float)[..., 0]
         # Noise is judged by what the effects leave, or a large and rare one would be its own doubt.
@@ -130,7 +174,7 @@ class Folds:
             *effects.shape[:-1], -1
         )
         runs = runs.transpose(0, 2, 3, 1, 4).reshape(rows, links, len(owned), -1)
-        return HeldOutMatch(overlap, match, overlap * noise[..., None, None], runs)
+        return HeldOutMatch(overlap, match, overlap * noise[..., None, None], runs, self.counts)
 
 
 def _without_each(by_fold: np.ndarray) -> np.ndarray:

@@ -1,41 +1,18 @@
-"""Drivers from the calendar: named events, and the days on which a daily series did something unusual."""
+"""Drivers from the calendar: the days on which a daily series did something unusual."""
 
 import numpy as np
 
 from timeloom.effects.batches import FitBatch
-from timeloom.effects.drivers import Driver, indicators
-from timeloom.effects.events import Events
+from timeloom.effects.drivers import Driver
 from timeloom.effects.filters import filled, mean, quantiles_of
 
 MIN_DAYS = 112  # Four turns of a month.
 YEAR = 365
 MONTHLY_KEYS = 2
-NAME_PRIOR = 0.3
 RECURRENCE_PRIOR = 3.0
 UNUSUAL = 6.0  # The squared z-score under which a day's past oddities are taken as chance.
 SCREEN = 4.0  # The z-score that a recurrence needs to be tried in the regression.
 SLOW_SCREEN = 0.3
-
-
-def event_drivers(batch: FitBatch, events: Events) -> list[Driver]:
-    """One for what all events have in common, apart on weekdays and weekends, and one for each name's own."""
-    stamps, group, day = batch.stamps, batch.peers.group, batch.steps_a_day
-    shift = np.timedelta64(round(max(batch.step, 86_400) / 86_400) if day < 0.7 else 1, "D")
-    codes = np.stack([events.at(row) for row in stamps])
-    on = codes > 0
-    if not on[:, : batch.length].any():
-        return []
-    weekend = (_weekday(stamps.astype("datetime64[D]")) >= 5) & (day > 0.7)
-    offsets = (-2, -1, 1, 2) if day > 0.7 else (-1, 1)
-    around = np.array([[events.at(row + offset * shift) > 0 for offset in offsets] for row in stamps])
-    common = np.stack([on & ~weekend, on & weekend], 1)[group].astype(np.float32)
-    around = (around & ~on[:, None])[group].astype(np.float32)
-    names = indicators(codes[group], ~np.isnan(batch.target), batch.peers)
-    source, switch = batch.source("holidays"), np.ones(len(group), bool)
-    return [
-        Driver(source, common, switch, plain=True, around=around),
-        Driver(source, names, switch, plain=True, prior=NAME_PRIOR),
-    ]
 
 
 def recurrence_drivers(batch: FitBatch, target: np.ndarray) -> list[Driver]:
@@ -101,9 +78,11 @@ def _keys(days: np.ndarray, yearly: bool) -> list[np.ndarray]:
         *keys,
         1 + (month * 31 + day),
         1 + (month * 31 + day) * 2 + (weekday >= 5),
-        1 + (month * 5 + day // 7) * 7 + weekday,  # The fourth Thursday of November.
-        np.where(left < 7, 1 + month * 7 + weekday, 0),  # The last Monday of May.
-        1 + (month * 5 + (day + 6) // 7) * 7 + weekday,  # The day after such a day.
+        # The fourth Thursday of November. A Tuesday or a Friday follows the holiday on the day before it.
+        1 + (month * 6 + (day + 7 - np.isin(weekday, (1, 4))) // 7) * 7 + weekday,
+        np.where(
+            (left < 7) & ~np.isin(weekday, (3, 4)), 1 + month * 7 + weekday, 0
+        ),  # The last Monday of May.
         np.where((from_easter >= -48) & (from_easter <= 60), 49 + from_easter, 0),
     ]
 

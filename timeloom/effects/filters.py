@@ -56,6 +56,39 @@ def filled(values: np.ndarray) -> np.ndarray:
     return values if seen.all() else np.nan_to_num(np.take_along_axis(values, last_seen(seen), -1))
 
 
+def imputed(values: np.ndarray, length: int, cycle: int) -> tuple[np.ndarray, np.ndarray]:
+    """Fill the gaps of (rows, columns, steps) with what is expected, by a cycle and an AR(1) of the past.
+
+    Also gives the standard error of each step after `length`, in spreads of its column.
+    """
+    doubt = np.zeros_like(values[..., length:])
+    if not (place := np.isnan(values).any(-1)).any():
+        return values, doubt
+    given, own, steps = ~np.isnan(values[place]), np.nan_to_num(values[place]), np.arange(values.shape[-1])
+    seen, past = given[:, :length], own[:, :length]
+    centre = mean(past, seen)
+    # Each place in the cycle has its own mean, as far as the places differ by more than chance.
+    counts = by_slot(1.0 * seen, cycle)
+    slots = by_slot((past - centre) * seen, cycle) / np.maximum(counts, 1)
+    spread = np.maximum(mean((past - centre) ** 2, seen), 1e-12)
+    chance = cycle * spread / np.maximum((counts * slots**2).sum(-1, keepdims=True), 1e-12)
+    usual = centre + repeated(slots * np.maximum(1 - 2 * chance, 0), len(steps))
+    rest = (own - usual) * given
+    variance, paired = np.maximum(mean(rest[:, :length] ** 2, seen), 1e-12), seen[:, 1:] & seen[:, :-1]
+    jumps = mean(np.diff(rest[:, :length]) ** 2, paired)
+    memory = np.clip(1 - jumps / (2 * variance), 0, 0.999) * paired.any(-1, keepdims=True)
+    sides = last_seen(given), steps[-1] - last_seen(given[:, ::-1])[:, ::-1]
+    gaps = steps - sides[0], sides[1] - steps
+    left, right = (np.where(gap > 0, memory ** np.abs(gap), 0) for gap in gaps)
+    before, after = (np.take_along_axis(rest, side, -1) for side in sides)
+    both = 1 - (left * right) ** 2
+    expected = usual + (left * (1 - right**2) * before + right * (1 - left**2) * after) / both
+    values = values.copy()
+    values[place] = np.where(given, own, expected)
+    doubt[place] = np.sqrt(~given * (1 - left**2) * (1 - right**2) / both * variance / spread)[:, length:]
+    return values, doubt
+
+
 def mean(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """The mean of the counted values, with its axis kept. It is 0 where none is counted."""
     weights = counted.astype(values.dtype)

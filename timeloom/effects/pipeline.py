@@ -12,7 +12,8 @@ from timeloom.effects import clock, dates, leads
 from timeloom.effects.batches import SOURCES, FitBatch, batches_of, chunks_of
 from timeloom.effects.covariates import MIN_VALUES, Remark, read_covariates
 from timeloom.effects.drivers import closures
-from timeloom.effects.effect import Effect
+from timeloom.effects.effect import Effect, Fit
+from timeloom.effects.event_fit import fit_events
 from timeloom.effects.regression import fit_effects
 from timeloom.effects.tails import Squash, find_squash
 from timeloom.series.panel import Panel
@@ -104,7 +105,7 @@ class _Chunk:
 
     @property
     def _has_events(self) -> bool:
-        return bool(self.panel.events) and self._steps_a_day > 1 / 35  # Longer steps all hold some.
+        return bool(self.panel.events) and self._steps_a_day > 1 / 100  # Every year holds the same.
 
     @property
     def _has_days(self) -> bool:
@@ -127,28 +128,40 @@ class _Chunk:
         drivers = list(covariates.drivers) if covariates else []
         if covariates:
             self._note(covariates.remarks)
+        closed_by, holidays = closures(batch, drivers), None
+        target = np.where(closed_by[:, :length] < 0, batch.target, np.nan)
         if self._has_events:
-            drivers += dates.event_drivers(batch, self.panel.events)
-        closed_by = closures(batch, drivers)
-        target, changed = np.where(closed_by[:, :length] < 0, batch.target, np.nan), (closed_by >= 0).any(-1)
+            holidays, closed = fit_events(batch, target)
+            closed_by[closed & (closed_by < 0)] = batch.source("holidays")
+            target = np.where(closed[:, :length], np.nan, target)
+        changed = (closed_by >= 0).any(-1)
         self.used.update(np.unique(closed_by[closed_by >= 0]).tolist())
         undo.append(partial(_close, closed_by[:, length:].copy()))
 
+        def removed(fit: Fit, sources: list[int], target: np.ndarray) -> np.ndarray:
+            changed[fit.moved.any(-1)] = True
+            self.used.update(np.array(sources)[fit.moved.any(0)].tolist())
+            undo.append(partial(_add, fit.ahead, fit.doubts, sources, fit.parts if self.explain else None))
+            return fit.past.remove(target)
+
+        # Holidays come first, or the calendar would claim their days for a date or a weekday of the month.
+        rest = holidays.past.remove(target) if holidays else target
         if self._has_days and length >= dates.MIN_DAYS:
-            drivers += dates.recurrence_drivers(batch, target)
+            drivers += dates.recurrence_drivers(batch, rest)
         if self.scope.calendar:
             foretell = partial(self._foretell, batch)
             drivers += leads.leading_drivers(batch, covariates, foretell, self.scope.siblings)
-        squash = find_squash(target, batch.season) if covariates and covariates.drivers else None
-        if drivers and (fit := fit_effects(batch, squash.apply(target) if squash else target, drivers)):
+        squash = find_squash(rest, batch.season) if covariates and covariates.drivers else None
+        if drivers and (fit := fit_effects(batch, squash.apply(rest) if squash else rest, drivers)):
             if squash:
                 squash = squash.where_moved(fit.moved)
                 target = squash.apply(target)
                 undo.append(partial(_stretch, squash))
-            sources = [driver.source for driver in drivers]
-            target, changed = fit.past.remove(target), changed | fit.moved.any(-1)
-            self.used.update(np.array(sources)[fit.moved.any(0)].tolist())
-            undo.append(partial(_add, fit.ahead, fit.doubts, sources, fit.parts if self.explain else None))
+            target = removed(fit, [driver.source for driver in drivers], target)
+            if self._has_events:  # Again, so that a promotion on a holiday does not count twice.
+                holidays, _ = fit_events(batch, target)
+        if holidays:
+            target = removed(holidays, [batch.source("holidays")], target)
         if self.scope.calendar and (shifts := clock.clock_shifts(batch)) is not None:
             target, changed = clock.on_the_clock(target, shifts), changed | shifts.any(-1)
             self.used.add(source := batch.source("calendar"))
@@ -199,7 +212,8 @@ class _Chunk:
         found: dict[int, str] = {}
         for remark, counts in self.remarked.items():
             for index in np.flatnonzero((counts > 0) & (self.usable != remark.leaves_out)).tolist():
-                found.setdefault(index, remark.value)
+                if index in self.used or remark is not Remark.OUTSIDE:
+                    found.setdefault(index, remark.value)
         return found
 
     def _note(self, remarks: dict[Remark, np.ndarray]) -> None:

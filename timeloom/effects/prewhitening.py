@@ -9,12 +9,10 @@ from typing import Self
 
 import numpy as np
 
-from timeloom.effects.batches import FitBatch, Peers
+from timeloom.effects.batches import Peers
 from timeloom.effects.filters import by_slot, lagged, last_seen, mean, repeated, smoothed
 
-LEAD = 0.25  # Surprises are measured this far into the horizon. One step ahead hides slow effects.
 LEVEL = 8  # The recent level is a mean over this many leads.
-MIN_CYCLES = 4
 FEW_CYCLES = 16
 OUTLIER = 1.3  # Huber's threshold, in typical errors.
 FADE, FADED = 45, 0.2  # In leads, over which evidence of a response that drifts fades, and to what.
@@ -34,16 +32,15 @@ class Prewhitener:
     recency: np.ndarray  # (steps,): what each counts for, 1 on average.
 
     @classmethod
-    def of(cls, batch: FitBatch, seen: np.ndarray, drifts: bool) -> Self:
-        season, length = batch.season, batch.length
-        week = 7 * season if season == round(batch.steps_a_day) else season
-        cycle = next((steps for steps in (week, season) if MIN_CYCLES * steps <= length), 1)
-        lead = max(round(LEAD * min(batch.horizon, length / 16)), 1)
+    def of(
+        cls, seen: np.ndarray, peers: Peers, season: int, cycle: int, lead: int = 1, drifts: bool = False
+    ) -> Self:
+        length = seen.shape[-1]
         season = season if lead < season <= length / 12 else 0
         skipped = lead + season * (seen.sum(-1, keepdims=True) > 4 * season)
         counted = seen & (np.cumsum(seen, -1) > skipped)
         recency = FADED + np.exp(np.arange(-length, 0, dtype=np.float32) * drifts / (FADE * lead))
-        return cls(seen, counted, lead, cycle, season, batch.peers, recency / recency.mean())
+        return cls(seen, counted, lead, cycle, season, peers, recency / recency.mean())
 
     def bridged(self, values: np.ndarray) -> np.ndarray:
         """Carry (rows, columns, steps) over the target's gaps, all alike, so that their relation holds."""
@@ -55,15 +52,15 @@ class Prewhitener:
         values[row, :, step] += rest[row, :, last_seen(self.seen)[row, step]] - rest[row, :, step]
         return values
 
-    def surprises(self, table: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    def surprises(self, table: np.ndarray, residuals: np.ndarray, robust: bool = True) -> np.ndarray:
         """What is new in `table`, by the forecast that suits `residuals`, and in their typical errors.
 
-        Both are (rows, columns, steps). Steps with a large error weigh less, and those not counted are 0.
+        Both are (rows, columns, steps). Steps not counted are 0. If `robust`, large errors weigh less.
         """
         memory = self._memory(residuals.mean(1))
         errors = np.abs(without_cycle(self._errors(residuals, memory), self.counted, self.cycle))
         typical = np.maximum(1.25 * mean(errors, self.counted[:, None]), 1e-3)
-        weights = self.recency * OUTLIER / np.maximum((errors / typical).mean(1), OUTLIER)
+        weights = self.recency * OUTLIER / np.maximum(robust * (errors / typical).mean(1), OUTLIER)
         surprises = self._against_earlier_cycles(self._errors(table, memory))
         surprises *= (self.counted * np.sqrt(weights) / typical.mean(1))[:, None]
         return surprises

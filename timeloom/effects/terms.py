@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from timeloom.effects.batches import FitBatch, Peers
-from timeloom.effects.covariates import REACH
-from timeloom.effects.drivers import Driver
+from timeloom.effects.covariates import QUIET
+from timeloom.effects.drivers import Driver, within_reach
 from timeloom.effects.filters import lagged, mean, quantiles_of, smoothed
 
 LONG = 100  # A shorter past bears little more than straight lines.
@@ -38,11 +39,11 @@ class Terms:
     instant: np.ndarray  # (columns,)
 
     @classmethod
-    def of(cls, blocks: list[TermBlock], drivers: int, length: int) -> Self:
+    def of(cls, blocks: list[TermBlock], drivers: int, batch: FitBatch) -> Self:
         owner, prior, values, instant = zip(*(block for block in blocks if block.prior.any()), strict=True)
         widths = [each.shape[1] for each in values]
         return cls(
-            _within_reach(np.concatenate(values, 1), length),
+            within_reach(np.concatenate(values, 1), batch.length, batch.peers),
             np.repeat(owner, widths) == np.arange(drivers)[:, None],
             np.repeat(np.stack(prior, 1), widths, 1),
             np.repeat(instant, widths),
@@ -66,7 +67,10 @@ def first_blocks(drivers: list[Driver], batch: FitBatch, seen: np.ndarray) -> It
             continue
         if not switch.all():
             yield TermBlock(
-                owner, BEND_PRIOR * room * ~switch, _bends(values, seen, [0.3, 0.7]), instant=True
+                owner,
+                BEND_PRIOR * room * ~switch,
+                _bends(values, seen, [0.3, 0.7], batch.peers),
+                instant=True,
             )
         yield TermBlock(
             owner, MEMORY_PRIOR * room * prior, smoothed(values[:, :6], 8 if batch.length > 1000 else 3)
@@ -103,7 +107,9 @@ def further_blocks(
         if length < LONG:
             continue
         if numeric.any():
-            yield TermBlock(owner, BEND_PRIOR * prior * numeric, _bends(driver.values, seen, [0.1, 0.5, 0.9]))
+            yield TermBlock(
+                owner, BEND_PRIOR * prior * numeric, _bends(driver.values, seen, [0.1, 0.5, 0.9], batch.peers)
+            )
         if numeric.any() and not driver.plain:
             usual = curve[..., length - length // 10 : length].mean(-1, keepdims=True)
             yield TermBlock(owner, DRIFT_PRIOR * prior * numeric, (curve - usual) * lately)
@@ -114,16 +120,6 @@ def further_blocks(
             yield TermBlock(owner, DETAIL_PRIOR * prior, curve * factor)
 
 
-def _within_reach(columns: np.ndarray, length: int) -> np.ndarray:
-    """A wet week takes a mean of rain, or a product, far past all that its weight was fitted on."""
-    past, ahead = columns[..., :length], columns[..., length:]
-    low, high = past.min(-1, keepdims=True), past.max(-1, keepdims=True)
-    # What is new to an item is not held back: its peers have seen it.
-    margin = np.where(high > low, REACH * (high - low), np.inf)
-    np.clip(ahead, low - margin, high + margin, out=ahead)
-    return columns
-
-
 def _in_spreads(values: np.ndarray, seen: np.ndarray, peers: Peers) -> np.ndarray:
     """A row that has seen little or nothing of a driver is measured by its peers, whose weights it gets."""
     squares = mean(values[..., : seen.shape[-1]] ** 2, seen[:, None])
@@ -131,16 +127,19 @@ def _in_spreads(values: np.ndarray, seen: np.ndarray, peers: Peers) -> np.ndarra
     return values / np.where(spread > 1e-6, spread, np.inf)
 
 
-def _bends(values: np.ndarray, seen: np.ndarray, levels: list[float]) -> np.ndarray:
+def _bends(values: np.ndarray, seen: np.ndarray, levels: list[float], peers: Peers) -> np.ndarray:
     """A bend at each quantile, less its straight part. The extremes do not count: most days have no rain."""
     length, counted = seen.shape[-1], seen[:, None]
     past = values[..., :length]
+    # A row that has seen little of the driver gets its peers' bends, since it gets their weights.
+    own = partial(peers.borrowed, needy=mean((past - mean(past, counted)) ** 2, counted) < QUIET**2)
     inside = counted & (past > past.min(-1, keepdims=True)) & (past < past.max(-1, keepdims=True))
-    bends = np.abs(values - quantiles_of(past, inside, levels).swapaxes(-1, -2))
-    bends -= mean(bends[..., :length], counted)
-    bends -= values * (mean(bends[..., :length] * past, counted) / np.maximum(mean(past**2, counted), 1e-9))
-    bends *= 0.5 / np.maximum(np.sqrt(mean(bends[..., :length] ** 2, counted)), 0.2)
-    return bends
+    bends = np.abs(values - own(quantiles_of(past, inside, levels)).swapaxes(-1, -2))
+    bends -= own(mean(bends[..., :length], counted))
+    bends -= values * own(
+        mean(bends[..., :length] * past, counted) / np.maximum(mean(past**2, counted), 1e-9)
+    )
+    return bends * own(0.5 / np.maximum(np.sqrt(mean(bends[..., :length] ** 2, counted)), 0.2))
 
 
 def _waves(period: int, steps: int, count: int) -> np.ndarray:

@@ -19,19 +19,18 @@ def forecast_panel(
     method: Method, panel: Panel, request: Request, context_length: int | None, explain: bool = False
 ) -> Explained:
     """A forecast from all that `panel` holds. `context_length` cuts only what the method itself reads."""
-    panel, fits = readable(method, panel, request), not method.reads_covariates
+    panel, fits = readable(method, panel, request), method.fits_covariates
     scope = Scope(
         covariates=fits,
         calendar=fits and (panel.effects == "all" or (panel.effects == "usual" and method.takes_calendar)),
         siblings=not (method.columns and method.mixes_variates),  # It has learned which leads which.
     )
     run = partial(run_method, method, request=request, context_length=context_length)
-    forecast = partial(with_effects, run, request=request, scope=scope)
-    result = forecast(panel, explain=explain)
+    result = with_effects(run, panel, request, scope, explain)
     if method.reads_covariates and panel.covariates is not None:
         result.used[: len(panel.names)] = True
-        if result.contributions is not None:
-            result.contributions[:, :, : len(panel.names)] = _added_in_turn(forecast, panel, request.horizon)
+        if result.contributions is not None and not fits:
+            result.contributions[:, :, : len(panel.names)] = _added_in_turn(run, panel, request.horizon)
     return result
 
 
@@ -90,12 +89,12 @@ def join_forecasts(
     return Explained(point, quantiles, contributions, used, remarks)
 
 
-def _added_in_turn(forecast: Callable[[Panel], Explained], panel: Panel, horizon: int) -> np.ndarray:
+def _added_in_turn(run: Callable[[Panel], Prediction], panel: Panel, horizon: int) -> np.ndarray:
     """For a method that reads covariates itself: how each moves its forecast, given those before it."""
     given, points = panel.each_beside(horizon), []
     for count in range(len(panel.names) + 1):
         shown = (np.arange(len(panel.names)) < count)[:, None]
         hidden = panel.holding(panel.each_past(), [np.where(shown, rows, np.nan) for rows in given])
         with collect_warnings():  # The forecast itself has given them.
-            points.append(forecast(hidden).point)
+            points.append(run(hidden).point)
     return np.diff(np.stack(points, 2), axis=2)
