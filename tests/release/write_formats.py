@@ -17,7 +17,7 @@ from pretrain import pretrain
 from tests.support.adapting import HORIZON, shop
 from tests.support.training import small_recipe
 from timeloom import Forecaster, read_series
-from timeloom.migrations import FORMAT_VERSION
+from timeloom.migrations import BUNDLED_FOLDERS, FORMAT_VERSION
 from timeloom.recipes import BUILT_IN, dump_recipe
 from timeloom.training import loop
 
@@ -95,7 +95,8 @@ def main():
     left_out = shutil.ignore_patterns(*_FOR_PEOPLE, ".*", "trials", "store", "saves")
     with TemporaryDirectory() as scratch, chdir(scratch):
         write_inputs(Path())
-        written = {name: run(command, name) for name, command in COMMANDS.items()}
+        with mock.patch.dict(BUNDLED_FOLDERS, bundled=Path(scratch, "step-head")):  # Fusors copy it.
+            written = {name: run(command, name) for name, command in COMMANDS.items()}
         expected = {name: forecast(path, version).round(6).tolist() for name, path in written.items()}
         (version / "forecasts.json").write_text(json.dumps(expected) + "\n")
         shutil.copy(written.pop("exported.onnx"), version)
