@@ -21,9 +21,10 @@ from timeloom.forecasters.forecaster import Forecaster, as_forecaster
 from timeloom.forecasters.method import Prediction, Request
 from timeloom.forecasters.naive import SeasonalNaive, repeat_season
 from timeloom.forecasters.options import ForecastOptions
-from timeloom.series import SeriesSet, read_series
+from timeloom.series import SeriesSet
 from timeloom.series.packed import read_items
 from timeloom.series.panel import Panel
+from timeloom.series.reading import read_with, start_reading
 
 INDEX, REFERENCE = "index.csv", "reference.csv"
 _SETTINGS = ("horizon", "windows", "season")
@@ -78,7 +79,7 @@ class FolderTask:
             groups[item.freq, item.target_names, item.known_names, item.past_names].append(vars(item))
         for (_, _, known, _), rows in groups.items():
             table = pd.DataFrame(rows).map(lambda cell: list(cell) if np.ndim(cell) else cell)
-            series = read_series(table, placeholders="keep")
+            series = read_as_it_is(table)
             yield replace(series, name=self.name, known_covariates=series.covariates[: len(known)])
 
     def protocols(self) -> list[Rolling]:
@@ -159,6 +160,11 @@ def read_reference(file: Path, models: Sequence[str], tasks: Sequence[FolderTask
         pd.to_numeric, errors="coerce"
     )
     return table[["task", "model"]].join(figures)
+
+
+def read_as_it_is(table: pd.DataFrame, **options: Any) -> SeriesSet:
+    """With placeholders left in, and none of the advice that a user's own file would get."""
+    return read_with(table, None, start_reading(table, options | {"placeholders": "keep"}).trial())
 
 
 def read_csv(path: Path, required: Sequence[str]) -> pd.DataFrame:

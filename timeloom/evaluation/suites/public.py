@@ -13,13 +13,13 @@ import pandas as pd
 from timeloom.errors import TimeloomError, listed, quoted, suggest
 from timeloom.evaluation.metrics import ErrorSums
 from timeloom.evaluation.scores import Detail
-from timeloom.evaluation.suites.folder import FolderTask, forward_filled, read_csv, read_index
+from timeloom.evaluation.suites.folder import FolderTask, forward_filled, read_as_it_is, read_csv, read_index
 from timeloom.evaluation.tasks import Rolling
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.method import Prediction, Request
 from timeloom.forecasters.naive import SeasonalNaive
-from timeloom.series import SeriesSet, read_series
+from timeloom.series import SeriesSet
 from timeloom.series.panel import Panel
 
 PUBLISHED = "published.csv"
@@ -61,9 +61,7 @@ class PublicTask(FolderTask):
             ) from None
         # With every number read as a target, no last row can be taken for a plan of the future.
         numbers = [*self.targets, *table[list(covariates)].select_dtypes("number")]
-        series = read_series(
-            table, id_column="item_id", timestamp_column="timestamp", target=numbers, placeholders="keep"
-        )
+        series = read_as_it_is(table, id_column="item_id", timestamp_column="timestamp", target=numbers)
         columns = Columns(self.targets, covariates, self.known, series.categories)
         yield columns.arrange(replace(series, name=self.name))
 
