@@ -180,8 +180,16 @@ def mint_deciles(summing: np.ndarray, pasts: np.ndarray, horizon: int, season: i
     from hierarchicalforecast.methods import MinTrace
     from statsforecast.models import AutoETS
 
-    model = AutoETS(season if season <= 24 else 1)
-    fits = [model.forecast(past, horizon, level=[80], fitted=True) for past in pasts]
+    def fit(past: np.ndarray, errors: str = "Z") -> dict[str, np.ndarray]:
+        model = AutoETS(season if season <= 24 else 1, model=f"{errors}ZZ")
+        own = model.forecast(past, horizon, level=[80], fitted=True)
+        # One series whose multiplicative errors explode would spoil every level, and flatter us.
+        explodes = not np.abs(
+            [own["hi-80"] - own["mean"], own["fitted"][-horizon:] - past[-horizon:]]
+        ).max() <= np.ptp(past)
+        return fit(past, "A") if explodes and errors == "Z" else own
+
+    fits = list(map(fit, pasts))
     base, fitted, upper = (np.array([fit[key] for fit in fits]) for key in ("mean", "fitted", "hi-80"))
     deviations = np.nan_to_num((upper - base) / 1.2816).clip(1e-6)
     result = MinTrace("mint_shrink").fit_predict(

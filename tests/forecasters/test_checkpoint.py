@@ -5,6 +5,7 @@ import pandas as pd
 import torch
 
 from modeling.base import Forecast, ForecastConfig, ForecastModel
+from tests.support.forecasting import promoted_shops, small_time_tracker
 from timeloom import Forecaster
 
 
@@ -27,6 +28,20 @@ def test_a_network_that_has_a_mean_gives_it():
         5,
         5.25,
     ]
+
+
+def test_a_group_network_plans_and_its_explanation_adds_up():
+    past, future = promoted_shops(3, days=60)
+    groups = {"group_layers": 1, "head": "steps", "head_edition": 2, "step_size": 16, "attended_length": 256}
+    forecaster = Forecaster(
+        small_time_tracker(**groups, private_experts=0, patch_length=32, context_length=256)
+    )
+    parts = forecaster.explain_df(past, future, prediction_length=7, totals=[], cumulative=True)
+    np.testing.assert_allclose(parts.baseline + parts.deal, parts.predictions)
+    for name in ("predictions", "deal"):
+        items, total = np.split(parts[name].to_numpy().reshape(4, 7), [3])
+        np.testing.assert_allclose(items.sum(0), total[0])
+    assert parts.deal.abs().max() > 10
 
 
 def test_a_network_on_mps_gets_float32(monkeypatch):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from timeloom.effects import SOURCES
+from timeloom.effects import SOURCES, check_plan
 from timeloom.errors import TimeloomError, listed, warn, warn_once
 from timeloom.forecasters.cold_start import young_items
 from timeloom.forecasters.columns import Columns
@@ -82,14 +82,18 @@ def as_panel(
     """From arrays, a `SeriesSet` or a `Panel`. With it come the variates that the caller asked for."""
     require_steps(prediction_length=horizon, season=season)
     rows: slice | list[int] = slice(None)
+    is_backtest = isinstance(context, Panel)
     if hasattr(context, "panel"):
         if covariates is not None:
             raise TimeloomError("These series hold their own covariates. Give read_series their future.")
         prepared = prepare_series(context, method, horizon, options)
         context, rows = prepared.panel, prepared.rows
-    elif not isinstance(context, Panel):
+    elif not is_backtest:
         context = arrays_as_panel(context, covariates, horizon, method, options.effects)
-    return options.apply(replace(context, season=season or context.season)), rows
+    panel = options.apply(replace(context, season=season or context.season))
+    if method.takes_effects and not is_backtest:
+        check_plan(panel, horizon)
+    return panel, rows
 
 
 def prepare_series(series: "SeriesSet", method: Method, horizon: int, options: ForecastOptions) -> Prepared:
@@ -147,6 +151,7 @@ def forecast_series(
     series, planning = _items_to_forecast(series, horizon, options)
     prepared = prepare_series(series, forecaster.method, horizon, options)
     panel, suited, rows = prepared.panel, prepared.series, prepared.rows
+    check_plan(panel[panel.lengths > 0], horizon)
     planning = _with_young(planning, prepared, forecaster.method)
     result = forecaster.forecast_panel(panel, horizon, levels, explain, planning)
     if forecaster.method.takes_effects and not (options.point or planning.cumulative or planning.hierarchy):
