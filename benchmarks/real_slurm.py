@@ -55,7 +55,7 @@ if "LOCAL_RANK" in os.environ:
     register_optimizer_step_post_hook(lambda *_: os.path.exists({slow!r}) and time.sleep(2))
 """
 RECIPE = {
-    "format_version": 1,
+    "format_version": 3,
     "model": {"base": "time-tracker-tiny", "hidden_size": 32, "num_hidden_layers": 1},
     "data": {
         "windows": [{"context": 64, "horizon": 32, "batch_size": 4}],
