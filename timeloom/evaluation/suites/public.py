@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -89,7 +89,9 @@ def public_tasks(folder: Path, earlier: int = 0) -> list[PublicTask]:
     for row in read_index(folder, "task", "bench", "file", "targets", "known", "past"):
         if row["bench"] not in BENCHES:
             raise TimeloomError(f"{folder}: the bench of {quoted(row['task'])} must be {listed([*BENCHES])}.")
-        columns = {part: tuple(filter(None, row[part].split("|"))) for part in ("targets", "known", "past")}
+        columns: Any = {
+            part: tuple(filter(None, row[part].split("|"))) for part in ("targets", "known", "past")
+        }
         settings = row["horizon"], row["windows"], row["season"], earlier
         tasks.append(PublicTask(row["task"], folder / row["file"], *settings, bench=row["bench"], **columns))
     return tasks
