@@ -116,7 +116,7 @@ class MetaBatch(NamedTuple):
 Ensemble = Callable[[MetaBatch], Tensor]
 
 
-class Stretch(NamedTuple):
+class ValidationStretch(NamedTuple):
     """Consecutive validation windows. Weights w that add up to 1 err by w @ products @ w, squared."""
 
     products: np.ndarray  # (members, members), summed over the scored values
@@ -223,7 +223,7 @@ def portfolio(products: np.ndarray) -> np.ndarray:
     return min(rounds, key=lambda weights: weights @ products @ weights)
 
 
-def measure_stretches(validation: MetaSet, gate: WindowGate) -> list[Stretch]:
+def measure_stretches(validation: MetaSet, gate: WindowGate) -> list[ValidationStretch]:
     stretches = []
     for positions in np.array_split(np.arange(len(validation)), min(STRETCHES, len(validation))):
         piece = validation.subset(slice(positions[0], positions[-1] + 1))
@@ -236,7 +236,7 @@ def measure_stretches(validation: MetaSet, gate: WindowGate) -> list[Stretch]:
             products += (errors @ errors.T).numpy()
             values += int(batch.targets.isfinite().sum())
             centroid += gate.standardize(batch.features).mean(1).sum(0) / len(piece)
-        stretches.append(Stretch(products, values, centroid))
+        stretches.append(ValidationStretch(products, values, centroid))
     return stretches
 
 
@@ -250,7 +250,7 @@ def top_k_ensembles(ranking: list[int]) -> dict[str, Ensemble]:
 
 
 def selected_ensembles(
-    own: Sequence[Stretch], files: Sequence[Sequence[Stretch]], gate: WindowGate
+    own: Sequence[ValidationStretch], files: Sequence[Sequence[ValidationStretch]], gate: WindowGate
 ) -> dict[str, Ensemble]:
     """Forward selection is fitted to one file's stretches, and the other two to those of all `files`."""
     everywhere = [stretch for stretches in files for stretch in stretches]
@@ -263,7 +263,7 @@ def selected_ensembles(
     }
 
 
-def _mean_products(stretches: Sequence[Stretch]) -> np.ndarray:
+def _mean_products(stretches: Sequence[ValidationStretch]) -> np.ndarray:
     return np.sum([each.products for each in stretches], 0) / max(sum(each.values for each in stretches), 1)
 
 

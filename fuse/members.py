@@ -27,6 +27,7 @@ from timeloom.forecasters.naive import Naive, SeasonalNaive
 from timeloom.forecasters.statistical import Statistical
 from timeloom.migrations import BUNDLED
 from timeloom.recipes import BUILT_IN
+from timeloom.series import SeriesSet
 from timeloom.series.digests import digest_series
 from timeloom.series.reading import load_table, start_reading
 from timeloom.training.ranks import Ranks
@@ -102,7 +103,7 @@ def make_member(model: Any, tasks: Sequence[FusionTask] = (), context: int | Non
         config = SeasonalNaiveConfig(seasons, context_length=steps, quantile_levels=DECILES)
         method = Checkpoint(SeasonalNaiveModel(config).eval())
     elif isinstance(method, Statistical | SeasonalNaive):
-        source, season = method.name, Counter(seasons or [None]).most_common(1)[0][0]
+        source, season = method.name, max(seasons, key=seasons.count, default=None)
         if context and len(set(seasons)) > 1:
             warn(f'The files have different seasons, and "{source}" takes {season} for all. Pass --season.')
     return Member(method, source, folder, season, limit)
@@ -185,7 +186,8 @@ def train_member(entry: ZooEntry, tasks: Sequence[FusionTask], zoo: Path) -> Pat
 
 
 def _read_table(path: Path, tasks: Sequence[FusionTask]) -> dict[Any, Any]:
-    if len(tasks) > 1 and "file" not in load_table(path, start_reading(path, {"header": True})):
+    columns: Any = load_table(path, start_reading(path, {"header": True})) if len(tasks) > 1 else ["file"]
+    if not isinstance(columns, SeriesSet) and "file" not in columns:
         raise TimeloomError(f'{path} lacks "file". With several data files, that column names each row\'s.')
     found = {task.series: read_forecasts(path, task.series) for task in tasks}
     if any(len(each) != 1 for each in found.values()):

@@ -87,7 +87,7 @@ def collect_meta_set(
     store: Store, task: FusionTask, part: TaskPart, members: Mapping[str, Member], each_variate: bool = True
 ) -> MetaSet:
     """Compute whatever the store lacks. `part` must have a window."""
-    windows, series, faults = part.windows, task.series, {}
+    windows, series, faults = part.windows, task.series, dict[str, str]()
     chunk = max(CHUNK_POINTS // (windows.variates * (task.context + task.horizon)), 1)
 
     def stored(label: str, width: int, compute: Callable[..., Tensor], **key: Any) -> StoredArray:

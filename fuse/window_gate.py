@@ -45,7 +45,7 @@ def fit_window_gate(
         validations = [each.only(list(members)) for each in validations]
     gate = trained.gate.cpu() if trained else train_gate(validations, recipe.fusor, recipe.training)
     variants = ablate(validations, recipe.fusor, recipe.training, gate.penalty) if ablation else {}
-    settings = {"huber_delta": gate.huber_delta, "each_variate": recipe.fusor.each_variate}
+    settings: dict[str, Any] = {"huber_delta": gate.huber_delta, "each_variate": recipe.fusor.each_variate}
     weights = gate.state_dict(prefix="gate.")
     model = assemble(FusorModel, members, weights, context_length=tasks[0].context, **settings)
 

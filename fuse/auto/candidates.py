@@ -8,7 +8,7 @@ from typing import Any
 
 from adapt.adapting import finetune
 from adapt.scratch import train_from_scratch
-from fuse.auto.plan import Plan
+from fuse.auto.plan import BacktestPlan
 from fuse.auto.search import FAR_LEAD, NEAR_LEAD, Candidate, ModelSearch
 from fuse.examples import Examples
 from fuse.members import make_member
@@ -147,7 +147,7 @@ def enter_tuned(search: ModelSearch, fusor: StepFusor, given: Mapping[str, Membe
     return shares if search.candidate(TUNED) else {}
 
 
-def _linear(plan: Plan, latest: bool = False) -> Candidate:
+def _linear(plan: BacktestPlan, latest: bool = False) -> Candidate:
     training = [item.values for item in plan.series.items] if latest else plan.training
     forecaster = Forecaster.fit_linear(training, plan.horizon)
     about = f"Ridge regression on the last {forecaster.context_length:,} steps."
@@ -170,17 +170,17 @@ def _candidate(train: Callable[[], Trained], folder: Path, about: str) -> Candid
     return Candidate(Forecaster(model), about, lead, retrain if can_retrain else None)
 
 
-def _has_leads(plan: Plan) -> bool:
+def _has_leads(plan: BacktestPlan) -> bool:
     lags, strengths = find_leads(plan.training, plan.series.season, min(plan.context, 512))
     return bool(((abs(strengths) > LEAST_LEAD) & (4 * lags >= plan.horizon)).any())
 
 
-def _adapted(plan: Plan, method: str, seconds: float) -> Trained:
+def _adapted(plan: BacktestPlan, method: str, seconds: float) -> Trained:
     settings = _shared_settings(plan, plan.context, seconds) | {"criterion": "pinball"}
     return finetune(plan.series.without_covariates(), method, settings)
 
 
-def _from_scratch(plan: Plan, seconds: float) -> Trained:
+def _from_scratch(plan: BacktestPlan, seconds: float) -> Trained:
     context = min(max(7 * plan.series.season, 4 * plan.horizon, 48), 336, plan.length // 3)
     settings = _shared_settings(plan, context, seconds) | {
         "data.context": context,
@@ -197,7 +197,7 @@ def _from_scratch(plan: Plan, seconds: float) -> Trained:
     return result.model, lambda: train(overrides=whole).model
 
 
-def _shared_settings(plan: Plan, context: int, seconds: float) -> dict[str, Any]:
+def _shared_settings(plan: BacktestPlan, context: int, seconds: float) -> dict[str, Any]:
     windows = POINTS_TO_VALIDATE_ON // (context * len(plan.series.variates))
     quiet = {"training.progress": False, "training.trackers": [], "training.save_every": None}
     return quiet | {

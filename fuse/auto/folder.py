@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fuse.auto.plan import Plan
+from fuse.auto.plan import BacktestPlan
 from fuse.auto.report import AutoResult, title_of, write_report
 from fuse.auto.search import ModelSearch
 from fuse.fusion import write_fused
@@ -52,7 +52,7 @@ def require_extension(folder: Path, series: SeriesSet) -> None:
         )
 
 
-def candidates_folder(output: Path, plan: Plan, time_limit: float) -> Path:
+def candidates_folder(output: Path, plan: BacktestPlan, time_limit: float) -> Path:
     """Named after all that training depends on."""
     settings = plan.horizon, time_limit, plan.split, plan.series.season, digest_series(plan.series)
     return output / "candidates" / digest(settings, *model_files(find_folder(BUNDLED)))[:12]

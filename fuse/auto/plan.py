@@ -16,7 +16,7 @@ LONGEST_CONTEXT = 2048  # Of what is trained or blended. The bundled model alone
 
 
 @dataclass(frozen=True)
-class Plan:
+class BacktestPlan:
     series: SeriesSet  # What is trained on.
     sample: SeriesSet  # What is scored: those of its items that are long enough and that there is time for.
     horizon: int
@@ -44,7 +44,9 @@ class Plan:
         return windows * len(self.sample.items) * len(self.sample.variates)
 
 
-def make_plan(series: SeriesSet, horizon: int, longest_context: int, time_limit: float) -> Plan | None:
+def make_plan(
+    series: SeriesSet, horizon: int, longest_context: int, time_limit: float
+) -> BacktestPlan | None:
     """None if a typical series is too short to hold out even one horizon."""
     length = int(np.median([item.length for item in series.items]))
     if length - horizon < max(horizon // 2, LEAST_PAST):
@@ -69,7 +71,7 @@ def make_plan(series: SeriesSet, horizon: int, longest_context: int, time_limit:
     test = horizon + steps * stride  # The last window then ends where the series does.
     validation = validation if steps else min(validation, horizon)
     sample = replace(series, items=_spread(items, windows // (steps + 1)))
-    return Plan(series, sample, horizon, context, Split(REST, validation, test), stride)
+    return BacktestPlan(series, sample, horizon, context, Split(REST, validation, test), stride)
 
 
 def _points(series: SeriesSet, held_out: int) -> int:

@@ -76,7 +76,7 @@ def write_report(path: Path, series: SeriesSet, result: AutoResult, search: Mode
     """It opens with the total, how far off that has been, and the items that count. The method follows."""
     scores, means = {score.model: score for score in result.scores}, result.explanation.forecast
     opening, sections = result.verdict, []
-    if search and (past := search.means.get(result.winner) or scores.get(result.winner)):
+    if search and (past := search.means or scores.get(result.winner)):
         ahead = means if search.plan.sample.variates == series.variates else None
         opening, sections = headline(series, past, ahead), [overview_section(series, past, ahead)]
         if len(series.items) * len(series.variates) > 1:
@@ -151,7 +151,9 @@ def _graph_section(search: ModelSearch) -> Section:
         origins = [each[-int(plan.split.test) :] for each in rows]
         windows = WindowSet(Timeline(plan.sample, rows, False), origins, min(plan.context, 512), 1)
         past = windows.take(windows.spread(max(256 // len(plan.sample.variates), 2)))["past_values"]
-        figure = draw_graph(graph.forecaster.method.model.network, past, plan.sample.variates)
+        figure = draw_graph(
+            search.entries[GRAPH].candidate.forecaster.method.model.network, past, plan.sample.variates
+        )
         caption = f"The model called {GRAPH} learned which cycles and leads count, and reads along them."
     else:
         figure = draw_correlations(plan.sample)

@@ -201,8 +201,8 @@ def _conclude(
     }
     default = next(name for name in PREFERRED if search.candidate(name) and name not in slow)
     winner, verdict = choose(search.entries[default], scored, slow)
-    with suppress(OutOfTime), at_most(left() / 4), quietly():  # Medians would add up to too little.
-        search.means[winner.name] = search.backtest(winner.candidate.forecaster, point="mean")
+    with suppress(OutOfTime), at_most(left() / 4), quietly():
+        search.backtest_means(winner)
     if winner.name == BUNDLED:
         return replace(fallback, verdict=verdict)
     if (candidate := winner.candidate).retrain:
@@ -218,6 +218,7 @@ def _conclude(
     if forecast := _in_time(forecaster, series, plan.horizon, search.options, left()):
         return AutoResult(forecast, forecaster, winner.name, verdict)
     verdict = f"Kept: the bundled model. {winner.name} was chosen, but ran out of time to forecast."
+    search.means = None
     return replace(fallback, verdict=verdict)
 
 

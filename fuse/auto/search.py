@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from fuse.auto.plan import Plan
+from fuse.auto.plan import BacktestPlan
 from timeloom.errors import TimeloomError, collect_warnings, warn
 from timeloom.evaluation import evaluate
 from timeloom.evaluation.scores import Score, format_figure
@@ -51,12 +51,12 @@ class Outcome:
 
 @dataclass
 class ModelSearch:
-    plan: Plan
+    plan: BacktestPlan
     deadline: float  # By `time.monotonic`. What follows it is kept for the last forecast and the report.
     options: Mapping[str, Any]  # The keywords of every forecast, such as holidays and bounds.
     saves: Path  # Where the candidates that are trained are kept.
     entries: dict[str, Outcome] = field(default_factory=dict)
-    means: dict[str, Score] = field(default_factory=dict)  # The winner's backtest, by its means.
+    means: Score | None = None  # The winner's backtest by its means, if there was time for it.
 
     @property
     def left(self) -> float:
@@ -84,10 +84,16 @@ class ModelSearch:
         logger.info("%-16s %s (%.0f s)", name, outcome, entry.seconds)
 
     def backtest(self, forecaster: Forecaster, **changes: Any) -> Score:
-        plan, options = self.plan, {**self.options, **changes}
-        return evaluate(
-            plan.sample, forecaster, plan.horizon, split=plan.split, stride=plan.stride, **options
-        )[0]
+        plan = self.plan
+        options = {"split": plan.split, "stride": plan.stride, **self.options, **changes}
+        return evaluate(plan.sample, forecaster, plan.horizon, **options)[0]
+
+    def backtest_means(self, winner: Outcome) -> None:
+        """For the report's totals, which need means, and windows that lie end to end."""
+        windows = min(int(self.plan.split.test) // self.plan.horizon, winner.score.windows)
+        self.means = self.backtest(
+            winner.candidate.forecaster, point="mean", split=None, stride=1, windows=windows
+        )
 
     def _score(self, name: str, candidate: Candidate | str) -> Outcome:
         if isinstance(candidate, str):

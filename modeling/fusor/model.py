@@ -113,6 +113,8 @@ class EnsembleModel(ForecastModel):
         return held | self.attached
 
     def _run_members(self, past_values: Tensor, horizon: int, inputs: dict[str, Any]) -> list[MemberForecast]:
+        if inputs.get("covariates") is not None:
+            raise ValueError("a fusor takes covariates only through timeloom's Forecaster.")
         members, past = self._members(), past_values[..., -self.config.context_length :].double()
         nothing, results = MemberForecast(past.new_full((*past.shape[:2], horizon), torch.nan), None), []
         for name in self.config.member_names:

@@ -14,13 +14,17 @@ import torch
 
 from fuse import examples, fuse, load_fused
 from fuse.corpus import draw_windows
+from fuse.members import make_member
 from fuse.recipe import CorpusSettings
 from launch.cli import main
 from tests.support.forecasting import promoted_shops, seasonal_series, small_time_tracker
+from tests.support.time_tracker import small_model
 from tests.support.training import finish, free_port, start
 from timeloom import Forecaster, TimeloomError, evaluate
 from timeloom.forecasters.folders import FUSORS
-from timeloom.forecasters.loading import load_model
+from timeloom.forecasters.fusion.assembly import as_model
+from timeloom.forecasters.fusion.method import StepFusor
+from timeloom.forecasters.loading import load_method, load_model
 from timeloom.series.packed import Item, write_items
 
 PAST = seasonal_series(3, 1, 150)
@@ -72,6 +76,15 @@ def test_a_damaged_fusor_is_refused(tmp_path):
     (tmp_path / "model.safetensors").write_bytes(b"cut short")
     with pytest.raises(TimeloomError, match="is damaged"):
         Forecaster.from_pretrained(tmp_path)
+
+
+def test_a_base_model_may_read_the_other_variates():
+    base, past = make_member(small_model(mixed_layers=1)), seasonal_series(2, 3, 96)
+    model = as_model(StepFusor({"plain": base}, load_method("fused").gates))
+    assert base.method.mixes_variates
+    expected = model.forecast(torch.from_numpy(past), 6, season=12).quantiles
+    quantiles = Forecaster(model).predict_quantiles(past, 6, season=12, use_covariates=False)
+    np.testing.assert_allclose(quantiles, expected, atol=1e-3)
 
 
 def test_a_fusor_loads_as_a_model_and_saves_again(tmp_path):

@@ -68,7 +68,7 @@ def assemble(
     model = kind(kind.config_class(member_names=list(members), members=entries, **settings))
     model.load_state_dict(weights, strict=False)
     for copy, name in zip(model.networks, model.config.names_of("network"), strict=True):
-        copy.load_state_dict(networks[name].state_dict())
+        copy.load_state_dict(network_of(members[name]).state_dict())
     outside = {name: members[name] for name in model.config.names_of("built-in", "object")}
     return with_members(model.eval(), outside).model
 

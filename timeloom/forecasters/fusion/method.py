@@ -47,9 +47,14 @@ class StepFusor(Method):
 
     def __post_init__(self) -> None:
         first, *self.others = self.members.values()
-        if first.method is None or first.method.mixes_variates or not first.method.has_quantiles:
-            raise TimeloomError("A fusor's own model must give quantiles, and forecast each variate alone.")
-        self.base: Method = first.method
+        base = first.method
+        if not (base and base.has_quantiles and base.fits_covariates) or (
+            base.columns and base.mixes_variates
+        ):
+            raise TimeloomError(
+                "A fusor's own model must give quantiles, and be able to forecast a lone series."
+            )
+        self.base: Method = base
         self.context_length, self.patch_length = self.base.context_length, self.base.patch_length
         methods = {name: each.method for name, each in list(self.members.items())[1:] if each.method}
         tied = {name: method.columns for name, method in methods.items() if method.columns}
@@ -139,7 +144,7 @@ def forecast_other(
         return plain._replace(quantiles=np.full_like(plain.quantiles, np.nan))
     request = replace(request, levels=DECILES if method.has_quantiles else ())
     limit = min(filter(None, (limit, member.context_length, method.context_length)), default=None)
-    if method.takes_effects and not method.reads_covariates:
+    if method.takes_effects and method.fits_covariates:
         point, deciles = run_method(method, own.adjusted.remainder, request, limit)
         deciles = deciles if request.levels else point[..., None].repeat(len(DECILES), -1)
         result = own.adjusted.restore(Prediction(point, deciles))
@@ -160,8 +165,8 @@ def _on_remainder(
     deciles = np.full((*shape, len(names) + 1, len(DECILES)), np.nan)
     traits, scale = np.full((*shape, len(TRAITS)), np.nan, np.float32), np.zeros((*shape[:2], 1))
     for batch, (items, variates) in batches(panel, base, limit, request.horizon):
-        place = items[:, 0], variates[:, 0]
-        given = batch[:, 0], plain[place], panel.periods[place[0]], request.season
+        place = items.repeat(variates.shape[1]), variates.ravel()
+        given = batch.reshape(variates.size, -1), plain[place], panel.periods[place[0]], request.season
         deciles[place], traits[place], scale[place] = forecast_members(names, ask, *given)
     for items, variate, past in _cohorts(panel, limit) if PEERS in names else ():
         shared, likeness = peers(

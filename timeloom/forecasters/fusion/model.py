@@ -43,7 +43,7 @@ class StepFusorModel(EnsembleModel):
         """`season` is for the classical members. Without it, each series' is guessed from its values."""
         self._check_request(past_values, prediction_length)
         results, shape = self._run_members(past_values, prediction_length, inputs), past_values.shape[:2]
-        offsets = [results[0].offsets if one.offsets is None else one.offsets for one in results]
+        offsets: list[Any] = [results[0].offsets if one.offsets is None else one.offsets for one in results]
         each = [one.point[..., None] + own for one, own in zip(results, offsets, strict=True)]
         deciles, past = np.sort(_as_rows(torch.stack(each, -2))), _as_rows(past_values)
         floor = np.where((past < 0).any(-1), -np.inf, 0)[:, None, None, None]
