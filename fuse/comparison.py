@@ -91,13 +91,10 @@ class Comparison:
         part = "test" if self.test else "validation"
         on_test = f" (on test: {_best(self.test.members)})" if self.test else ""
         change = self.latest.ensembles[FUSOR].mse / (self.latest.members[self.best_member].mse or np.nan) - 1
-        return "\n".join(
-            [
-                f"{self.file}, horizon {self.horizon}, {len(self.weights):,} {part} windows",
-                align_columns(rows),
-                f"Best member on validation: {self.best_member}{on_test}. Against it the fusor's {part} "
-                f"MSE is {change:+.1%}, and lower on {self.win_share:.0%} of windows.",
-            ]
+        return (
+            f"{self.file}, horizon {self.horizon}, {len(self.weights):,} {part} windows\n"
+            f"{align_columns(rows)}\nBest member on validation: {self.best_member}{on_test}. Against it the "
+            f"fusor's {part} MSE is {change:+.1%}, and lower on {self.win_share:.0%} of windows."
         )
 
     def _cells(self, kind: str, name: str) -> list[str]:
@@ -230,9 +227,8 @@ def measure_stretches(validation: MetaSet, gate: WindowGate) -> list[ValidationS
         products, values, centroid = np.zeros((len(piece.forecasts),) * 2), 0, torch.zeros_like(gate.center)
         for chunk in piece.chunks():
             batch = read_batch(piece, chunk)
-            errors = (
-                (batch.together - batch.targets[:, None]).nan_to_num().transpose(0, 1).flatten(1).double()
-            )
+            errors = (batch.together - batch.targets[:, None]).nan_to_num()
+            errors = errors.transpose(0, 1).flatten(1).double()
             products += (errors @ errors.T).numpy()
             values += int(batch.targets.isfinite().sum())
             centroid += gate.standardize(batch.features).mean(1).sum(0) / len(piece)

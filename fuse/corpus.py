@@ -92,9 +92,8 @@ def read_examples(corpus: Path, recipe: CorpusRecipe, fusor: StepFusor, store: S
             "pretrained on it, give what `python -m pretrain.unseen` writes instead."
         )
     for path in files[ranks.rank :: ranks.count]:
-        drawn = draw_windows(
-            path, data, data.draws if path in taught else data.validation_draws, recipe.training.seed
-        )
+        draws = data.draws if path in taught else data.validation_draws
+        drawn = draw_windows(path, data, draws, recipe.training.seed)
         if parts := [part for each in drawn if len(part := collect_examples(store, each, fusor))]:
             own[path] = Examples.joined(parts)
         logger.info("%s: %s forecasts.", path.stem, f"{sum(map(len, parts)):,}")
@@ -145,10 +144,8 @@ def _draw_origins(
 ) -> Iterator[tuple[Item, int]]:
     """Items of a panel are forecast from the same moments, as a user's are, so that they share evidence."""
     length = int(np.median([item.length for item, _ in items]))
-    forecasts, phase = (
-        np.clip(data.points // min(context, length), 1, data.most_forecasts),
-        generator.integers(horizon),
-    )
+    forecasts = np.clip(data.points // min(context, length), 1, data.most_forecasts)
+    phase = generator.integers(horizon)
     earliest = [max(first, FEWEST_VALUES, min(context, item.length // 3)) for item, first in items]
     latest = np.array([item.length - phase - horizon for item, _ in items])
     counts = ((latest - earliest) // horizon + 1).clip(0)
@@ -158,14 +155,9 @@ def _draw_origins(
         order = np.roll(order, most)
         for place in order[counts[order] > back][:most]:
             item, origin = items[place][0], latest[place] - back * horizon
-            past, ahead = (
-                item.target[:, max(origin - context, 0) : origin],
-                np.s_[:, origin : origin + horizon],
-            )
-            has_values = (
-                np.isfinite(past).sum(-1).min() >= FEWEST_VALUES and np.isfinite(item.target[ahead]).any()
-            )
-            if has_values and np.isfinite(item.known[ahead]).all():
+            past, ahead = np.s_[:, max(origin - context, 0) : origin], np.s_[:, origin : origin + horizon]
+            has_past = np.isfinite(item.target[past]).sum(-1).min() >= FEWEST_VALUES
+            if has_past and np.isfinite(item.target[ahead]).any() and np.isfinite(item.known[ahead]).all():
                 yield item, origin
                 if (forecasts := forecasts - len(item.target)) <= 0:
                     return

@@ -11,6 +11,7 @@ from fuse.members import fingerprint
 from fuse.store import Store
 from timeloom.errors import collect_warnings
 from timeloom.forecasters.foreign import Chronos
+from timeloom.forecasters.fusion.built_in import PLAIN
 from timeloom.forecasters.fusion.features import TRAITS, typical_change
 from timeloom.forecasters.fusion.gate import StepGate, apply_gates
 from timeloom.forecasters.fusion.members import Member, digest
@@ -89,9 +90,8 @@ class Examples:
         if not earlier:
             return self.built_in
         start = sum(len(gate.members) for gate in earlier[1:])
-        return np.concatenate(
-            [self.through(earlier)[0][:, :, None], self.others[:, :, start : start + count]], 2
-        )
+        blended, added = self.through(earlier)[0], self.others[:, :, start : start + count]
+        return np.concatenate([blended[:, :, None], added], 2)
 
     def through(self, gates: Sequence[StepGate]) -> tuple[np.ndarray, np.ndarray]:
         """The last gate's blend, (rows, steps, deciles), and every member's share of it."""
@@ -100,10 +100,8 @@ class Examples:
     def relative_loss(self, deciles: np.ndarray) -> float:
         """The quantile loss over that of the plain forecast, which also stands where a member abstains."""
         plain = self.built_in[:, :, 0]
-        excesses = (
-            self.truth[..., None] - each for each in (np.where(np.isnan(deciles), plain, deciles), plain)
-        )
-        own, base = (2 * float(np.nanmean(np.nanmean(decile_losses(each), (1, 2)))) for each in excesses)
+        excesses = self.truth[..., None] - np.stack([np.where(np.isnan(deciles), plain, deciles), plain])
+        own, base = (2 * np.nanmean(np.nanmean(decile_losses(excesses), (2, 3)), 1)).tolist()
         return (own + 1e-12) / (base + 1e-12)
 
 
@@ -111,10 +109,8 @@ def collect_examples(store: Store | None, windows: ScoredWindows, fusor: StepFus
     """Forecast whatever the store lacks, or with none everything."""
     request, panel, names, width = windows.request, windows.panel, fusor.gates[0].members, len(DECILES)
     shape, size = (len(panel), panel.variates, STEPS), (len(names) + 1) * width
-    built_in = partial(
-        forecast_built_in, fusor.base, panel=panel, request=request, limit=fusor.context_length
-    )
-    base = fingerprint(next(iter(fusor.members.values())))
+    base, limit = fingerprint(fusor.members[PLAIN]), fusor.context_length
+    built_in = partial(forecast_built_in, fusor.base, panel=panel, request=request, limit=limit)
 
     def own_rows() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for own in built_in(names):

@@ -59,9 +59,7 @@ class FusionResult:
 
 class _Job(NamedTuple):
     wanted: Mapping[str, Any]  # The members to make.
-    fit: Callable[
-        ..., tuple[Any, list[Any], dict[str, Any]]
-    ]  # (members, store) -> model, comparisons, metrics
+    fit: Callable[..., Any]  # From the members and a store to the model, its comparisons and its metrics.
     recipe: Any
     tasks: Sequence[FusionTask] = ()
     context: int | None = None  # If every member reads the same past.
@@ -131,22 +129,18 @@ def fuse(
         job = _on_files(series, name_members(models), settings, with_zoo, fusor, ablation)
 
     with ExitStack() as stack:
-        folder = Path(
-            stack.enter_context(TemporaryDirectory(prefix="timeloom-")) if output is None else output
-        )
+        folder = Path(output or stack.enter_context(TemporaryDirectory(prefix="timeloom-")))
         refuse_replacing(folder, [fusor, getattr(job.recipe, "fusor", None), *job.wanted.values()])
         stack.enter_context(holding(folder, ranks))
         # A folder belongs to one task. Its members may change, and its files may grow.
         horizons, columns = [each.horizon for each in job.tasks], [each.series.variates for each in job.tasks]
-        ranks.on_main(
-            lambda: claim_run(folder, "fuse", {"horizon": horizons or None, "columns": columns or None})
-        )
-        members = make_members(
-            job.wanted, getattr(job.recipe, "zoo", {}), job.tasks, folder / "zoo", job.context
-        )
+        task = {"horizon": horizons or None, "columns": columns or None}
+        ranks.on_main(lambda: claim_run(folder, "fuse", task))
+        zoo = getattr(job.recipe, "zoo", {})
+        members = make_members(job.wanted, zoo, job.tasks, folder / "zoo", job.context)
         forecasts = stack.enter_context(closing(Store(Path(store or folder / "store"))))
         result = job.fit(members, forecasts)
-        if output is not None:
+        if output:
             ranks.on_main(lambda: write_fused(folder, *result, job.recipe))
     return FusionResult(*result[:2])
 
@@ -164,9 +158,7 @@ def load_fused(name_or_path: str | Path, members: Mapping[str, Any] | None = Non
     Example:
         >>> load_fused("runs/fused", {"mine": my_model}).predict(past, 24)
     """
-    supplied = {
-        name: Member(None) if each is None else make_member(each) for name, each in (members or {}).items()
-    }
+    supplied = {name: Member(None) if m is None else make_member(m) for name, m in (members or {}).items()}
     return Forecaster(_load_fusor(name_or_path, supplied), name=str(name_or_path))
 
 
@@ -176,19 +168,17 @@ def write_fused(
     config = model.config
     rows = [f"| {name} | {_NEEDS[config.members[name]['kind']]} |\n" for name in config.member_names]
     scores = "".join(f"\n{indent(str(each), '    ')}\n" for each in comparisons)
+    recipe = recipe and _without_paths(plain(recipe))
     with publishing(folder) as stage:
-        write_model_files(
-            model, stage, recipe and _without_paths(plain(recipe)), metrics, model.state_dict().items()
-        )
+        write_model_files(model, stage, recipe, metrics, model.state_dict().items())
         with (stage / "README.md").open("a", encoding="utf-8") as card:
             card.write("".join(["\n## Members\n\n| member | needs |\n| --- | --- |\n", *rows, scores]))
         for name in config.names_of("built-in"):
             if (copy := config.members[name]["model"]).startswith(f"{COPIES}/"):
                 source = model.attached[name].member.folder
                 for file in filter(Path.is_file, [*model_files(source), *source.glob(f"{COPIES}/**/*")]):
-                    (target := stage / copy / file.relative_to(source)).parent.mkdir(
-                        parents=True, exist_ok=True
-                    )
+                    target = stage / copy / file.relative_to(source)
+                    target.parent.mkdir(parents=True, exist_ok=True)
                     shutil.copyfile(file, target)
         if comparisons and isinstance(model, FusorModel):
             save_plots(comparisons, model.gate.weight.detach().numpy(), stage)
@@ -219,28 +209,27 @@ def _on_files(
         raise TimeloomError("fusing needs two members or more. Give another --model, or add --with-zoo.")
     if trained:
         require_same_members(list(wanted), trained)
-        # The gate has learned the errors of the model that was bundled when it was trained.
-        bundled = {BUNDLED: getattr(trained.config, "bundled", BUNDLED)}
-        names = trained.config.member_names
-        wanted = {
-            n: bundled.get(wanted[n], wanted[n]) if isinstance(wanted[n], str) else wanted[n] for n in names
-        }
-        recipe = replace(
-            recipe,
-            zoo={
-                name: replace(each, base=bundled.get(each.base, each.base))
-                for name, each in recipe.zoo.items()
-            },
-            data=replace(recipe.data, context=recipe.data.context or trained.config.context_length),
-            fusor=replace(recipe.fusor, each_variate=trained.config.each_variate),
-        )
+        wanted, recipe = _as_trained(wanted, recipe, trained.config)
     tasks = plan_tasks(files, recipe.data)
     sources = tuple(str(each) if isinstance(each, str | Path) else name for name, each in wanted.items())
     if isinstance(start, StepFusor):
         return _Job(wanted, partial(tune, start, tasks), replace(recipe, members=sources), tasks)
     recipe = replace(recipe, members=sources, data=replace(recipe.data, context=tasks[0].context))
-    return _Job(
-        wanted, partial(fit_window_gate, tasks, recipe, trained, ablation), recipe, tasks, tasks[0].context
+    fit = partial(fit_window_gate, tasks, recipe, trained, ablation)
+    return _Job(wanted, fit, recipe, tasks, tasks[0].context)
+
+
+def _as_trained(wanted: Mapping[str, Any], recipe: FuseRecipe, config: Any) -> tuple[Any, FuseRecipe]:
+    """A trained gate's order of members, its context, and the model that was bundled when it learned."""
+
+    def then(model: Any) -> Any:
+        return getattr(config, "bundled", BUNDLED) if isinstance(model, str) and model == BUNDLED else model
+
+    return {name: then(wanted[name]) for name in config.member_names}, replace(
+        recipe,
+        zoo={name: replace(each, base=then(each.base)) for name, each in recipe.zoo.items()},
+        data=replace(recipe.data, context=recipe.data.context or config.context_length),
+        fusor=replace(recipe.fusor, each_variate=config.each_variate),
     )
 
 

@@ -92,9 +92,8 @@ def make_member(model: Any, tasks: Sequence[FusionTask] = (), context: int | Non
         source, folder = BUNDLED, method.folder
     elif isinstance(method, Linear):
         steps, horizon = method.weights.shape
-        linear = LinearModel(
-            LinearConfig(context_length=steps, prediction_length=horizon, quantile_levels=DECILES)
-        )
+        shape = {"context_length": steps, "prediction_length": horizon}
+        linear = LinearModel(LinearConfig(**shape, quantile_levels=DECILES))
         linear.set_solution(torch.from_numpy(method.weights), torch.from_numpy(method.error_deciles))
         method = Checkpoint(linear.eval())
     elif isinstance(method, Naive) or (isinstance(method, SeasonalNaive) and seasons):
@@ -112,11 +111,8 @@ def make_member(model: Any, tasks: Sequence[FusionTask] = (), context: int | Non
 def refuse_replacing(output: Path, models: Iterable[Any]) -> None:
     """A checkpoint that is read must not be the one that is written, or lie inside its `members`."""
     for model in (Path(each).expanduser() for each in models if isinstance(each, str | Path)):
-        if (
-            model.is_dir()
-            and output.exists()
-            and (model.samefile(output) or model.resolve().is_relative_to(output.resolve() / COPIES))
-        ):
+        is_inside = model.resolve().is_relative_to(output.resolve() / COPIES)
+        if model.is_dir() and output.exists() and (is_inside or model.samefile(output)):
             raise TimeloomError(
                 f"{model} is an input, and the new model would replace it. Choose another --output."
             )
@@ -129,18 +125,13 @@ def fingerprint(member: Member) -> str | None:
     if member.table:
         parts = [member.table[0]]
     elif member.folder:
-        parts = [
-            *model_files(member.folder),
-            isinstance(member.method, Chronos) and version("chronos-forecasting"),
-        ]
+        package = isinstance(member.method, Chronos) and version("chronos-forecasting")
+        parts = [*model_files(member.folder), package]
     elif member.source:
         parts = [member.source, version("statsforecast")]
     elif isinstance(member.method, Checkpoint):
-        weights = (
-            each.cpu().flatten().contiguous().view(torch.uint8).numpy()
-            for each in model.state_dict().values()
-        )
-        parts = [model.config.to_json_string(), *weights]
+        weights = (each.cpu().flatten().contiguous() for each in model.state_dict().values())
+        parts = [model.config.to_json_string(), *(each.view(torch.uint8).numpy() for each in weights)]
     elif getattr(model, "fingerprint", None) is not None:
         parts = [type(model).__qualname__, str(model.fingerprint)]
     else:
@@ -162,26 +153,14 @@ def train_member(entry: ZooEntry, tasks: Sequence[FusionTask], zoo: Path) -> Pat
         return folder
     overrides = {"training.trackers": [], "training.keep_saves": 1, "data.scored": scored}
     overrides |= ({"training.steps": entry.steps} if entry.steps else {}) | entry.overrides
+    shared = {"overrides": overrides, "output": folder, **shape}
     if entry.method:
         # The gate learns from the validation part, so no member may have trained on it.
-        overrides = (
-            {"criterion": "mse"}
-            | overrides
-            | {"regression.covariates": False, "periods": 1, "retrain": False}
-        )
-        adapt(
-            files[0],
-            entry.method,
-            model=entry.base,
-            split=splits[0],
-            overrides=overrides,
-            output=folder,
-            **shape,
-        )
+        overrides |= {"regression.covariates": False, "periods": 1, "retrain": False}
+        overrides.setdefault("criterion", "mse")
+        adapt(files[0], entry.method, model=entry.base, split=splits[0], **shared)
     else:
-        train_from_scratch(
-            files, name, split=splits, quantiles=True, overrides=overrides, output=folder, **shape
-        )
+        train_from_scratch(files, name, split=splits, quantiles=True, **shared)
     return folder
 
 

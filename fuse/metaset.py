@@ -91,13 +91,9 @@ def collect_meta_set(
     chunk = max(CHUNK_POINTS // (windows.variates * (task.context + task.horizon)), 1)
 
     def stored(label: str, width: int, compute: Callable[..., Tensor], **key: Any) -> StoredArray:
-        shape, key = (
-            (len(windows), windows.variates, width),
-            {"windows": part.digest, **(key or {"holds": label})},
-        )
-        return store.fill(
-            key, shape, lambda at: compute(at, **windows.take(at)), chunk, f"{series.name}: {label}"
-        )
+        shape, title = (len(windows), windows.variates, width), f"{series.name}: {label}"
+        key = {"windows": part.digest, **(key or {"holds": label})}
+        return store.fill(key, shape, lambda at: compute(at, **windows.take(at)), chunk, title)
 
     def features(numbers: np.ndarray, past_values: Tensor, future_values: Tensor) -> Tensor:
         seen = past_values.clone()

@@ -128,9 +128,8 @@ def examples_of(
     scored = [task.series.variates[row] for row in task.scored] or series.variates
     truth = panel.windows(items, origins + task.horizon).recent(task.horizon)
     truth[:, ~np.isin(series.variates, scored)] = np.nan
-    return (
-        collect_examples(store, ScoredWindows(panel.windows(items, origins, longest), truth), fusor) or None
-    )
+    asked = ScoredWindows(panel.windows(items, origins, longest), truth)
+    return collect_examples(store, asked, fusor) or None
 
 
 def new_gate(
@@ -145,9 +144,8 @@ def new_gate(
     weights, names = gate.weights, feature_names(len(members) + 1)
     weights["bias"][0] = np.log(max(len(members), 1))
     if settings.hidden_size:
-        weights["hidden"][:] = np.random.default_rng(seed).normal(
-            0, len(names) ** -0.5, weights["hidden"].shape
-        )
+        generator = np.random.default_rng(seed)
+        weights["hidden"][:] = generator.normal(0, len(names) ** -0.5, weights["hidden"].shape)
     sample = Examples.joined([each[:: -(-len(each) // 64)] for each in sets])
     inputs = gate_inputs(sample.offered(earlier, len(members)), sample.traits, sample.scale, settings.reach)
     features = np.ma.masked_invalid(inputs.features.reshape(-1, len(names)).astype(float))
@@ -174,11 +172,12 @@ def fit_gate(
     chances = np.array([1.0] * len(sets) if shares is None else shares)
     stream = partial(_PointStream, parts, chances / chances.sum(), settings.batch_size, training.seed)
     network = _GateNetwork(start, settings, sum(map(len, sets)))
-    if not validation:
-        return train(network, stream, replace(training, keep_best=False, patience=None)).model.gate()
-    return train(
-        network, stream, training, validation=lambda net: relative_loss([*earlier, net.gate()], validation)
-    ).model.gate()
+
+    def validate(candidate: _GateNetwork) -> float:
+        return relative_loss([*earlier, candidate.gate()], validation)
+
+    training = training if validation else replace(training, keep_best=False, patience=None)
+    return train(network, stream, training, validation=validate if validation else None).model.gate()
 
 
 def relative_loss(gates: Sequence[StepGate], sets: Sequence[Examples]) -> float:
@@ -222,9 +221,8 @@ class _GateNetwork(nn.Module):
             self.penalties |= {"hidden": 0.0, "hidden_bias": 0.0, "output": settings.penalty / forecasts}
         for name, values in start.weights.items():
             self.register_buffer(f"first_{name}", torch.tensor(values))
-        self.changes = nn.ParameterDict(
-            {key: torch.zeros(start.weights[key].shape) for key in self.penalties}
-        )
+        changes = {name: torch.zeros(start.weights[name].shape) for name in self.penalties}
+        self.changes = nn.ParameterDict(changes)
 
     def forward(
         self, features: Tensor, deciles: Tensor, present: Tensor, truth: Tensor, importance: Tensor
@@ -285,9 +283,8 @@ class _PointStream:
     def __next__(self) -> dict[str, Tensor]:
         generator = np.random.default_rng([self.seed, self.step])
         sets = generator.choice(len(self.counts), self.size, p=self.chances)
-        rows = (self.counts.cumsum()[sets] - 1 - generator.integers(self.counts[sets]))[
-            self.rank :: self.world_size
-        ]
+        rows = self.counts.cumsum()[sets] - 1 - generator.integers(self.counts[sets])
+        rows = rows[self.rank :: self.world_size]
         self.step += 1
         return {name: torch.from_numpy(each[rows]) for name, each in self.points.items()}
 

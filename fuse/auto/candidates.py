@@ -13,7 +13,6 @@ from fuse.auto.search import FAR_LEAD, NEAR_LEAD, Candidate, ModelSearch
 from fuse.examples import Examples
 from fuse.members import make_member
 from fuse.step_gate import MOST_FORECASTS, examples_of, fit_gate, mean_shares, new_gate
-from fuse.tasks import FusionTask
 from modeling.adapted.model import AdaptedModel
 from timeloom.effects.leads import find_leads
 from timeloom.forecasters import Forecaster
@@ -88,34 +87,25 @@ def enter_tuned(search: ModelSearch, fusor: StepFusor, given: Mapping[str, Membe
     """Returns the members' mean weights. They are picked by kind, since their scores are the backtest's."""
     plan, shares = search.plan, dict[str, float]()
     trained = {name: each for name in (FINETUNED, GRAPH, SCRATCH) if (each := search.candidate(name))}
-    suited = (
-        name for name, each in given.items() if plan.can_train and not isinstance(each.method, StepFusor)
-    )
-    given = {name: given[name] for name in suited if search.candidate(name)}
+    given = {name: each for name, each in given.items() if plan.can_train and search.candidate(name)}
+    given = {name: each for name, each in given.items() if not isinstance(each.method, StepFusor)}
     added = [name for name in (*trained, *given) if name != FINETUNED]
     cost = search.entries[FUSED].cost * (1 + bool(added)) + sum(search.entries[name].cost for name in added)
     most = min(int(SHARE_FOR_EXAMPLES * search.left / max(cost, 1e-6)), MOST_FORECASTS)
     series = len(plan.sample.items) * len(plan.sample.variates)
     is_ample = series * (plan.length + plan.split.validation) >= LEAST_HORIZONS * plan.horizon
-    task, options = (
-        FusionTask(plan.sample, plan.split, plan.context, plan.horizon),
-        ForecastOptions.of(**search.options),
-    )
+    options = ForecastOptions.of(**search.options)
     about = f"As {FUSED}" + ", with a gate that is tuned to this file" * is_ample
-    about += f", around {FINETUNED}" * (FINETUNED in trained) + (
-        f", and with {', '.join(added)}." if added else "."
-    )
+    about += f", around {FINETUNED}" * (FINETUNED in trained)
+    about += f", and with {', '.join(added)}." if added else "."
 
     def examples(model: StepFusor, first: str, last: str, most: int = most) -> Examples | None:
-        return examples_of(model, options, most, task, first, last, longest=plan.context)
+        return examples_of(model, options, most, plan.task, first, last, longest=plan.context)
 
     def members(candidates: Mapping[str, Candidate]) -> dict[str, Member]:
         """The finetuned model errs much as the bundled one does, so it takes its place under that gate."""
-        made = {
-            PLAIN if name == FINETUNED else name: make_member(each.forecaster)
-            for name, each in candidates.items()
-        }
-        return {**fusor.members, **made, **given}
+        made = {name: make_member(each.forecaster) for name, each in candidates.items()}
+        return {PLAIN: made.pop(FINETUNED, fusor.members[PLAIN]), **made, **given}
 
     def tune() -> Candidate | str:
         # Around the bundled model, which has trained on none of them, the gate can learn from every season.
@@ -126,9 +116,8 @@ def enter_tuned(search: ModelSearch, fusor: StepFusor, given: Mapping[str, Membe
         if not (held_out := examples(tuned, "validation", "validation") if added else seen):
             return "no window of the validation part can be scored"
         if added:
-            tuned = replace(
-                tuned, gates=[*gates, fit_gate(new_gate(added, gates, [held_out]), gates, [held_out])]
-            )
+            further = fit_gate(new_gate(added, gates, [held_out]), gates, [held_out])
+            tuned = replace(tuned, gates=[*gates, further])
         shares.update(mean_shares(tuned.gates, held_out))
         return Candidate(Forecaster(tuned), about, NEAR_LEAD, partial(retrain, seen, *tuned.gates))
 

@@ -39,10 +39,8 @@ def require_extension(folder: Path, series: SeriesSet) -> None:
         fault = None if is_alike else "that was a file of another name"
     else:
         items = {item.id: item for item in series.items}
-        changed = (
-            key for key, mark in seen.items() if key not in items or _mark(items[key], mark[0]) != mark
-        )
-        key = next(changed, None)
+        marks = {key: _mark(items[key], mark[0]) for key, mark in seen.items() if key in items}
+        key = next((key for key in seen if marks.get(key) != seen[key]), None)
         which = f" of {quoted(key)}" if key else ""
         fault = None if key is None else f"its earlier rows{which} are missing or changed"
     if fault:
@@ -80,9 +78,8 @@ def _rows_read(item: Series) -> list[int]:
 
 
 def _mark(item: Series, rows: list[int]) -> list:
-    values = (
-        np.where(np.isnan(line), np.nan, line + 0.0)[:n] for line, n in zip(item.values, rows, strict=False)
-    )
+    lines = np.where(np.isnan(item.values), np.nan, item.values + 0.0)  # One spelling of NaN, and of zero.
+    values = (line[:count] for line, count in zip(lines, rows, strict=False))
     return [rows, digest(_first_times(item.grid, item.start), *values)[:16]]
 
 

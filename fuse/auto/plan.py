@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fuse.tasks import FusionTask
 from timeloom.series import Series, SeriesSet, Split
 from timeloom.series.split import REST
 
@@ -37,6 +38,10 @@ class BacktestPlan:
     @property
     def training(self) -> list[np.ndarray]:
         return [item.values[:, : self.split.parts(item.length).train.stop] for item in self.series.items]
+
+    @property
+    def task(self) -> FusionTask:
+        return FusionTask(self.sample, self.split, self.context, self.horizon)
 
     def forecasts_in(self, rows: float) -> int:
         """How many forecasts of one variate it takes to score a part of so many rows."""

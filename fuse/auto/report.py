@@ -53,9 +53,8 @@ class AutoResult:
     def forecast(self) -> pd.DataFrame:
         """As `Forecaster.predict_df` gives it, so that `predictions` is the median, and then the `mean`."""
         means = self.explanation.forecast
-        return means.assign(
-            predictions=means["0.5"], **{"mean" + "_" * ("mean" in means): means["predictions"]}
-        )
+        name = "mean_" if "mean" in means else "mean"
+        return means.assign(predictions=means["0.5"], **{name: means["predictions"]})
 
     @property
     def scores(self) -> list[Score]:
@@ -123,10 +122,8 @@ def _effects_section(series: SeriesSet, result: AutoResult) -> Section:
     for place in np.argsort(-sizes.mean(0), kind="stable"):
         name, size = explanation.sources[place], sizes[:, place]
         if size.any():
-            share = format_figure(size.mean() / level, ".1%")
-            rows.append(
-                [name, kinds.get(name, "up to now"), _amount(size.mean()), share, _amount(size.max())]
-            )
+            kind, share = kinds.get(name, "up to now"), format_figure(size.mean() / level, ".1%")
+            rows.append([name, kind, _amount(size.mean()), share, _amount(size.max())])
     header = ["Source", "Read", "Mean size", "Share of the forecast", "Largest"]
     notes = [] if rows else ["Nothing but its own past moved a series' forecast."]
     if explanation.useless:
@@ -151,9 +148,7 @@ def _graph_section(search: ModelSearch) -> Section:
         origins = [each[-int(plan.split.test) :] for each in rows]
         windows = WindowSet(Timeline(plan.sample, rows, False), origins, min(plan.context, 512), 1)
         past = windows.take(windows.spread(max(256 // len(plan.sample.variates), 2)))["past_values"]
-        figure = draw_graph(
-            search.entries[GRAPH].candidate.forecaster.method.model.network, past, plan.sample.variates
-        )
+        figure = draw_graph(graph.forecaster.method.model.network, past, plan.sample.variates)
         caption = f"The model called {GRAPH} learned which cycles and leads count, and reads along them."
     else:
         figure = draw_correlations(plan.sample)

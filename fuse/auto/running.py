@@ -24,10 +24,8 @@ from fuse.auto.plan import make_plan
 from fuse.auto.report import AutoResult
 from fuse.auto.search import NEAR_LEAD, Candidate, ModelSearch, OutOfTime, at_most, choose, quietly
 from fuse.members import make_member, name_members, refuse_replacing
-from fuse.tasks import FusionTask
 from timeloom.allocator import keep_freed_memory
 from timeloom.errors import TimeloomError, warn, warn_once
-from timeloom.evaluation.scores import Score
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.checkpoint import Checkpoint
 from timeloom.forecasters.exported.bundled import Bundled
@@ -125,14 +123,13 @@ def run_from(
         if plan := make_plan(series, horizon, bundled.context_length or horizon, limit):
             search = ModelSearch(plan, deadline - reserve, options, candidates_folder(folder, plan, limit))
             result = _search(series, search, result, fusor, given, deadline)
+            result = replace(result, entries=list(search.entries.values()))
         else:
             forecaster = Forecaster(fusor, name=FUSED)
             if forecast := _in_time(forecaster, series, horizon, options, deadline - time.monotonic()):
                 result = AutoResult(forecast, forecaster, FUSED)
-            verdict = (
-                f"The series are too short to backtest at this horizon, so this is {result.winner}, untested."
-            )
-            result = replace(result, verdict=verdict)
+            why = "The series are too short to backtest at this horizon"
+            result = replace(result, verdict=f"{why}, so this is {result.winner}, untested.")
         method = result.model.method
         result = replace(result, model=as_model(method) if isinstance(method, StepFusor) else method.model)
         write_run(folder, series, result, search)
@@ -142,9 +139,8 @@ def run_from(
 
 
 def _load_given(models: Any) -> dict[str, Member]:
-    named = {
-        name: each for name, each in name_members(models).items() if not (name in OWN_NAMES and each == name)
-    }
+    named = name_members(models)
+    named = {name: each for name, each in named.items() if not (name in OWN_NAMES and each == name)}
     for name, model in named.items():
         if name in OWN_NAMES:
             raise TimeloomError(f'auto has a model called "{name}". Name yours, as in --model NAME=FOLDER.')
@@ -164,26 +160,17 @@ def _search(
     about = "The pretrained model that ships with timeloom, as it is."
     search.enter(BUNDLED, partial(Candidate, fallback.model, about, NEAR_LEAD))
     if not search.candidate(BUNDLED):
-        verdict = f"This is the bundled model, with no backtest. {search.entries[BUNDLED].note}"
-        return replace(fallback, verdict=verdict, entries=list(search.entries.values()))
-    without_effects = _score_without_effects(search, fallback.explanation)
+        why = search.entries[BUNDLED].note
+        return replace(fallback, verdict=f"This is the bundled model, with no backtest. {why}")
+    first, without_effects = fallback.explanation, None
+    if first.covariates or first.has_holidays or first.added.any():  # For the report to say their worth.
+        with suppress(OutOfTime), at_most(0.1 * search.left), quietly():
+            without_effects = search.backtest(fallback.model, holidays=None, use_covariates=False)
     enter_untrained(search, fusor, given)
     enter_trained(search)
     shares = enter_tuned(search, fusor, given)
     result = _conclude(series, search, fallback, given, deadline)
-    return replace(
-        result, entries=list(search.entries.values()), without_effects=without_effects, shares=shares
-    )
-
-
-def _score_without_effects(search: ModelSearch, first: Explanation) -> Score | None:
-    """For the report to say what the effects were worth, if there are any and there is time."""
-    if first.covariates or first.has_holidays or first.added.any():
-        with suppress(OutOfTime), at_most(0.1 * search.left), quietly():
-            return search.backtest(
-                search.entries[BUNDLED].candidate.forecaster, holidays=None, use_covariates=False
-            )
-    return None
+    return replace(result, without_effects=without_effects, shares=shares)
 
 
 def _conclude(
@@ -196,9 +183,8 @@ def _conclude(
 
     count, scored = len(series.items) * len(series.variates), [e for e in search.entries.values() if e.score]
     slow = {e.name: e for e in scored if e.name != BUNDLED and e.cost * count > left()}
-    search.entries |= {
-        name: replace(e, note=f"{e.note} Too slow for the whole file.") for name, e in slow.items()
-    }
+    for name, entry in slow.items():
+        search.entries[name] = replace(entry, note=f"{entry.note} Too slow for the whole file.")
     default = next(name for name in PREFERRED if search.candidate(name) and name not in slow)
     winner, verdict = choose(search.entries[default], scored, slow)
     with suppress(OutOfTime), at_most(left() / 4), quietly():
@@ -212,10 +198,9 @@ def _conclude(
             verdict += " It was then trained again, up to the latest row."
         except OutOfTime:
             verdict += " There was no time to train it on the latest rows."
-    plan = search.plan
-    task = FusionTask(plan.sample, plan.split, plan.context, plan.horizon)
-    forecaster = _storable(winner.name, given.get(winner.name) or make_member(candidate.forecaster, [task]))
-    if forecast := _in_time(forecaster, series, plan.horizon, search.options, left()):
+    member = given.get(winner.name) or make_member(candidate.forecaster, [search.plan.task])
+    forecaster = _storable(winner.name, member)
+    if forecast := _in_time(forecaster, series, search.plan.horizon, search.options, left()):
         return AutoResult(forecast, forecaster, winner.name, verdict)
     verdict = f"Kept: the bundled model. {winner.name} was chosen, but ran out of time to forecast."
     search.means = None

@@ -62,7 +62,8 @@ class ModelSearch:
     def left(self) -> float:
         return self.deadline - time.monotonic()
 
-    def candidate(self, name: str) -> Candidate | None:
+    def candidate(self, name: str) -> Any:
+        """The `Candidate` of this name, if it was scored."""
         return self.entries[name].candidate if name in self.entries else None
 
     def skip(self, name: str, reason: str) -> None:
@@ -91,9 +92,8 @@ class ModelSearch:
     def backtest_means(self, winner: Outcome) -> None:
         """For the report's totals, which need means, and windows that lie end to end."""
         windows = min(int(self.plan.split.test) // self.plan.horizon, winner.score.windows)
-        self.means = self.backtest(
-            winner.candidate.forecaster, point="mean", split=None, stride=1, windows=windows
-        )
+        rolling = {"split": None, "stride": 1, "windows": windows}
+        self.means = self.backtest(winner.candidate.forecaster, point="mean", **rolling)
 
     def _score(self, name: str, candidate: Candidate | str) -> Outcome:
         if isinstance(candidate, str):

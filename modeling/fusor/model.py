@@ -69,16 +69,14 @@ class EnsembleModel(ForecastModel):
 
     @property
     def reads_periods(self) -> bool:
-        return any(
-            getattr(member, "reads_periods", False) for member in (*self.networks, *self.attached.values())
-        )
+        members = (*self.networks, *self.attached.values())
+        return any(getattr(member, "reads_periods", False) for member in members)
 
     @property
     def takes_effects(self) -> bool:
         """A blend of naive baselines stays plain, as they do."""
-        return sum(not getattr(each, "takes_effects", True) for each in self.networks) < len(
-            self.config.members
-        )
+        naive = [each for each in self.networks if not getattr(each, "takes_effects", True)]
+        return len(naive) < len(self.config.members)
 
     def attach(self, members: Mapping[str, Predict | None]) -> None:
         """Supply members that the checkpoint does not hold, or replace some.

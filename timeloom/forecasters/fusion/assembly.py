@@ -45,11 +45,8 @@ def network_of(member: Member) -> Any:
     """The member as a network that a fused checkpoint can hold in its weights, or None."""
     model: Any = getattr(member.method, "model", None)
     kind = getattr(getattr(model, "config", None), "model_type", None)
-    return (
-        model
-        if kind in NETWORKS or (kind == "fusor" and len(model.networks) == len(model.config.members))
-        else None
-    )
+    is_closed_fusor = kind == "fusor" and len(model.networks) == len(model.config.members)
+    return model if kind in NETWORKS or is_closed_fusor else None
 
 
 def assemble(

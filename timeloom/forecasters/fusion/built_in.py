@@ -147,7 +147,17 @@ def _coarsened(rows: Rows, steps: int) -> np.ndarray:
 
 # A stored gate has learned each one's errors, so a member that changes takes a new name.
 BUILT_IN: dict[str, Callable[[Rows], np.ndarray] | None] = {
-    **{"negated": negated, "recent": recent, "latest": latest, "logarithm": logarithm, "coarse": coarse},
-    **{"coarser": coarser, "seasonal-naive": seasonal_naive, "seasonal-quantiles": seasonal_quantiles},
-    **{"theta": theta, "ets": ets, "autoregression": autoregression, WITHOUT_EFFECTS: None, PEERS: None},
+    "negated": negated,
+    "recent": recent,
+    "latest": latest,
+    "logarithm": logarithm,
+    "coarse": coarse,
+    "coarser": coarser,
+    "seasonal-naive": seasonal_naive,
+    "seasonal-quantiles": seasonal_quantiles,
+    "theta": theta,
+    "ets": ets,
+    "autoregression": autoregression,
+    WITHOUT_EFFECTS: None,
+    PEERS: None,
 }

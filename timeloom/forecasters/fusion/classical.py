@@ -21,10 +21,8 @@ def seasonal_naive(rows: Rows) -> np.ndarray:
     def repeated(season: int) -> np.ndarray:
         cycles = _by_cycle(rows.past, season)[:, ::-1]
         latest = np.take_along_axis(cycles, np.isnan(cycles).argmin(1, keepdims=True), 1)[:, 0]
-        point, change = (
-            np.where(np.isnan(latest), rows.filled[:, -1:], latest),
-            _root_mean_change(rows, season),
-        )
+        point = np.where(np.isnan(latest), rows.filled[:, -1:], latest)
+        change = _root_mean_change(rows, season)
         change = np.where(np.isnan(change), np.nan_to_num(_root_mean_change(rows, 1)), change)
         ahead, phase = np.divmod(np.arange(rows.horizon), season)
         return _normal(point[:, phase], change * np.sqrt(ahead + 1))

@@ -18,6 +18,7 @@ from timeloom.forecasters.method import Method
 from timeloom.migrations import BUNDLED
 
 FUSOR_TYPES = ("fusor", "step_fusor")
+_DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RecursionError, SafetensorError, OSError)
 
 
 def load_fusor(
@@ -36,9 +37,7 @@ def load_fusor(
         members, is_step = dict(supplied or {}), settings["model_type"] == "step_fusor"
         if unknown := [name for name in members if name not in entries]:
             raise TimeloomError(f"{folder}: the fusor has no member called {', '.join(unknown)} to replace.")
-        missing = [
-            name for name, entry in entries.items() if entry["kind"] == "object" and name not in members
-        ]
+        missing = [name for name in entries if entries[name]["kind"] == "object" and name not in members]
         if missing and (is_step or supplied is not None):  # The paper's fusor may still be given them later.
             raise TimeloomError(
                 f"{folder} cannot hold the members {', '.join(missing)}. Supply them by name, with "
@@ -60,18 +59,8 @@ def load_fusor(
         return StepFusor({name: members[name] for name in entries}, gates)
     except TimeloomError:
         raise
-    except (
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        RecursionError,
-        SafetensorError,
-        OSError,
-    ) as error:
-        raise TimeloomError(
-            f"The fusor in {folder} is damaged ({error!r}). Copy or download it again."
-        ) from error
+    except _DAMAGE as error:
+        raise TimeloomError(f"The fusor in {folder} is damaged ({error!r}). Copy it again.") from error
 
 
 def _read_gates(folder: Path, entries: list[dict[str, Any]]) -> list[StepGate]:

@@ -48,12 +48,9 @@ class StepFusor(Method):
     def __post_init__(self) -> None:
         first, *self.others = self.members.values()
         base = first.method
-        if not (base and base.has_quantiles and base.fits_covariates) or (
-            base.columns and base.mixes_variates
-        ):
-            raise TimeloomError(
-                "A fusor's own model must give quantiles, and be able to forecast a lone series."
-            )
+        is_tied = base and (not base.fits_covariates or (base.columns and base.mixes_variates))
+        if base is None or is_tied or not base.has_quantiles:
+            raise TimeloomError("A fusor's own model must give quantiles, and forecast a lone series.")
         self.base: Method = base
         self.context_length, self.patch_length = self.base.context_length, self.base.patch_length
         methods = {name: each.method for name, each in list(self.members.items())[1:] if each.method}
@@ -113,10 +110,8 @@ def forecast_built_in(
     run = partial(run_method, base, request=request, context_length=limit)
     held, scope = request.horizon * (len(names) + 1) * len(DECILES), Scope(calendar=panel.effects != "none")
     for adjusted in remove_effects(run, panel, request, scope, explain, held):
-        forecast = run(adjusted.remainder)
-        deciles, traits, scale = _on_remainder(
-            base, names, adjusted.remainder, forecast.quantiles, request, limit
-        )
+        forecast = run(remainder := adjusted.remainder)
+        deciles, traits, scale = _on_remainder(base, names, remainder, forecast.quantiles, request, limit)
         plain, items = adjusted.restore(forecast), panel[adjusted.items]
         deciles[..., 0, :] = plain.quantiles
         moved = (plain.quantiles != forecast.quantiles).any((2, 3)) & np.isfinite(forecast.point[..., 0])
@@ -151,9 +146,8 @@ def forecast_other(
     else:
         result = forecast_panel(method, items, request, limit, explain)
     if not method.has_quantiles:
-        result = result._replace(
-            quantiles=result.point[..., None] + (plain.quantiles - plain.point[..., None])
-        )
+        distances = plain.quantiles - plain.point[..., None]
+        result = result._replace(quantiles=result.point[..., None] + distances)
     return result._replace(quantiles=_bounded(items, result.quantiles))
 
 
@@ -169,9 +163,8 @@ def _on_remainder(
         given = batch.reshape(variates.size, -1), plain[place], panel.periods[place[0]], request.season
         deciles[place], traits[place], scale[place] = forecast_members(names, ask, *given)
     for items, variate, past in _cohorts(panel, limit) if PEERS in names else ():
-        shared, likeness = peers(
-            Rows(ask, past, plain[items, variate], panel.periods[items], request.season or 1)
-        )
+        rows = Rows(ask, past, plain[items, variate], panel.periods[items], request.season or 1)
+        shared, likeness = peers(rows)
         deciles[items, variate, :, 1 + names.index(PEERS)] = np.where(np.isfinite(shared), shared, np.nan)
         traits[items, variate, :, -len(PEER_TRAITS) :] = likeness[:, None]
     return deciles, traits, scale
@@ -183,10 +176,8 @@ def _cohorts(panel: Panel, limit: int | None) -> Iterator[tuple[np.ndarray, int,
     order = np.argsort(ends, kind="stable")
     for items in np.split(order, np.flatnonzero(np.diff(ends[order])) + 1):
         if len(items) >= FEWEST_PEERS and panel.grids[panel.grid[items[0]]] is not None:
-            cohort = panel[items]
-            pasts = cohort.recent(
-                min(int(cohort.lengths.max()), limit or LONGEST_PEER_PAST, LONGEST_PEER_PAST)
-            )
+            longest = min(int(panel.lengths[items].max()), limit or LONGEST_PEER_PAST, LONGEST_PEER_PAST)
+            pasts = panel[items].recent(longest)
             pasts[np.isinf(pasts)] = np.nan
             for variate, past in enumerate(pasts.swapaxes(0, 1)):
                 varies = np.fmax.reduce(past, -1) > np.fmin.reduce(past, -1)
