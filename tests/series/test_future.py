@@ -180,3 +180,16 @@ def test_last_rows_of_placeholders_are_no_plan(read):
         ROWS.assign(sales=ROWS.sales.where(ROWS.day < DAYS[20], -9999)).to_csv(index=False), target="sales"
     )
     assert (series.items[0].length, series.known_covariates) == (23, ())
+
+
+def test_blank_rows_beside_measurements_are_an_outage_if_too_few_for_a_plan():
+    hours = pd.date_range("2024", periods=100, freq="h")
+    rows = pd.DataFrame({"y": 1.5, "wind": np.random.default_rng(0).normal(size=100).cumsum()}, hours)
+    rows.loc[hours[97:], "y"] = np.nan
+    with pytest.warns(UserWarning, match="end in rows with no values"):
+        series = read_series(rows, target="y", prediction_length=4)
+    assert (series.items[0].length, series.known_covariates) == (100, ())
+    assert read_series(rows, target="y", prediction_length=3).known_covariates == ("wind",)
+    for planned in (np.arange(100) % 2, np.arange(100) // 7):
+        with pytest.raises(TimeloomError, match="none for 2024-01-05 04:00"):
+            read_series(rows.assign(wind=planned), target="y", prediction_length=4).require_future(4)

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from openpyxl import Workbook
-from pyarrow import parquet
+from pyarrow import feather, parquet
 
 from timeloom import TimeloomError
 from timeloom.series import limits
@@ -73,3 +73,16 @@ def test_long_text_that_parquet_stores_once_is_not_copied_for_each_row(read, kin
         writer.add_key_value_metadata(described)
     [item] = read(buffer.getvalue()).items
     assert (len(item.id), item.length, item.values[0, -1]) == (10**5, 10**5, 49_999.5)
+
+
+@pytest.mark.parametrize("compression", ["lz4", "zstd"])
+def test_a_feather_file_that_would_swell_is_refused_unloaded(read, monkeypatch, compression):
+    ids = np.arange(0x184D2204 - 50, 0x184D2204 + 50)  # One is LZ4's signature.
+    for codec in (compression, "uncompressed"):
+        plain = saved(feather.write_feather, pa.table({"y": ids}), compression=codec)
+        assert read(plain).items[0].values.tolist() == [ids.tolist()]
+    zeros = pa.table({"y": np.zeros(3 * 10**6)})
+    content = saved(feather.write_feather, zeros, compression=compression, chunksize=len(zeros))
+    monkeypatch.delattr(feather, "read_table")
+    with pytest.raises(TimeloomError, match="200 times its size"):
+        read(content)

@@ -14,6 +14,8 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The flags that were given, as keywords for `read_series`."""
+    """The flags that were given, the command's --horizon among them, as keywords for `read_series`."""
     given = {option.name: getattr(arguments, option.name) for option in fields(ReadOptions)}
+    horizon = getattr(arguments, "horizon", None)
+    given["prediction_length"] = max(horizon) if isinstance(horizon, list) else horizon
     return {name: value for name, value in given.items() if value is not None}

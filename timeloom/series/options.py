@@ -104,6 +104,7 @@ class Reading:
     notes: list[str] = field(default_factory=list)
     usual_decimal: str | None = "."  # The mark that goes with the file's delimiter, if one does.
     date_order: str | None = None  # Once settled, it holds for the file of future values too.
+    horizon: int | None = None  # The steps to be forecast, if the caller knows them.
     ends_unfinished: bool = False  # Whether the last rows were left out, as only part of a period.
     found: dict[str, str] = field(default_factory=dict)  # The format, the header's row and so on, in words.
     held: list[tuple[str, str]] | None = None  # If a list, each message and its kind go there, unsaid.

@@ -39,7 +39,9 @@ _READERS: dict[str, Callable[[bytes, Reading], pd.DataFrame]] = {
 }
 
 
-def read_series(source: Source, *, future: Source | None = None, **options: Any) -> SeriesSet:
+def read_series(
+    source: Source, *, future: Source | None = None, prediction_length: int | None = None, **options: Any
+) -> SeriesSet:
     """Read a file or a data frame as series on a regular time grid.
 
     The format, layout, time column, ids and spelling of numbers and dates are worked out from the content.
@@ -49,6 +51,8 @@ def read_series(source: Source, *, future: Source | None = None, **options: Any)
         source: A path, "-" for standard input, or a pandas, polars or Arrow frame.
         future: The covariates known in advance, under the same column names, with a row for each step after
             each series' end. Without it, last rows whose targets are blank give them.
+        prediction_length: The steps to be forecast. Fewer such rows, beside covariates that are measurements,
+            are an outage of the targets and stay in the past.
         **options: The command's reading flags as keywords, such as `target`, `id_column`,
             `timestamp_column`, `date_format`, `frequency` and `duplicates`. docs/files.md lists them all.
 
@@ -65,7 +69,7 @@ def read_series(source: Source, *, future: Source | None = None, **options: Any)
         series.items[0].values.shape  # (1, 730)
         ```
     """
-    return read_with(source, future, start_reading(source, options))
+    return read_with(source, future, replace(start_reading(source, options), horizon=prediction_length))
 
 
 def start_reading(source: Source, options: dict[str, Any]) -> Reading:

@@ -11,6 +11,7 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -99,13 +100,26 @@ def read_arrow(data: bytes, reading: Reading) -> pd.DataFrame:
     from pyarrow import feather
 
     try:
+        check_expansion(_unpacked_size(data), data, reading)
         source = pa.BufferReader(data)
         table = pa.ipc.open_stream(source).read_all() if data[0] == 0xFF else feather.read_table(source)
         check_table(table.num_rows, table.num_columns, reading)
+        check_expansion(table.num_rows * table.num_columns, data, reading)  # Nulls and runs take no space.
         table.validate(full=True)
         return _from_arrow(table, reading)
     except (pa.ArrowException, OSError) as error:
         raise reading.error(f"this Arrow file is damaged ({error}). Save or download it again.") from None
+
+
+def _unpacked_size(data: bytes) -> float:
+    """Of Arrow's compressed buffers, which pyarrow tells only by loading them.
+
+    Each begins on a multiple of 8 bytes with its unpacked size, and then the signature of LZ4 or zstd.
+    """
+    words = np.frombuffer(data, "<u4", len(data) // 8 * 2).reshape(-1, 2)
+    starts = np.flatnonzero((words[1:, 0] == 0x184D2204) | (words[1:, 0] == 0xFD2FB528))
+    sizes = words[starts[words[starts + 1, 1] > 0]] @ [1.0, 2.0**32]
+    return float(sizes[sizes < 2**40].sum())  # Any other is a value that looks like a signature.
 
 
 def _from_arrow(table: pa.Table, reading: Reading) -> pd.DataFrame:

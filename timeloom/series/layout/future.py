@@ -22,7 +22,7 @@ _NO_STEP = np.iinfo(np.int64).min // 2  # The position of a row that gives no st
 
 
 def planned_rows(
-    items: RowGroups, times: Times, values: dict[str, np.ndarray], targets: list[str]
+    items: RowGroups, times: Times, values: dict[str, np.ndarray], targets: list[str], horizon: int | None
 ) -> np.ndarray | None:
     """Which rows are the future, if those after the last target give a covariate that is not static."""
     measured = np.logical_or.reduce([~np.isnan(values[name]) for name in targets])
@@ -31,13 +31,23 @@ def planned_rows(
         return None
     later, own_first = times.codes > now, first_rows(items.codes, len(items.keys))[items.codes]
     given = [line for line in values.values() if not np.isnan(line[later]).all()]
-    if all(np.array_equal(line, line[own_first], equal_nan=True) for line in given):
-        return None
+    given = [line for line in given if not np.array_equal(line, line[own_first], equal_nan=True)]
+    if not given or (horizon and end - now < horizon and _are_measurements(given, items, times)):
+        return None  # Rows too few for a plan, in which other sensors went on, are an outage.
     last = np.full(len(items.keys), -1)
     np.maximum.at(last, items.codes[measured], times.codes[measured])
     # Series that are planned to the table's end share one future, although some report late.
     last[items.codes[(times.codes == end) & (last[items.codes] >= 0)]] = now
     return times.codes > last[items.codes]
+
+
+def _are_measurements(lines: list[np.ndarray], items: RowGroups, times: Times) -> bool:
+    """Whether most take many values and change at most steps. Prices, deals and calendars hold or repeat."""
+    order, count = np.lexsort((times.codes, items.codes)), 0
+    for line in lines:
+        filled = line[order][~np.isnan(line[order])]
+        count += len(np.unique(filled)) > 12 and np.mean(np.diff(filled) != 0) > 0.5
+    return 2 * count > len(lines)
 
 
 def with_future(past: SeriesSet, table: Table, reading: Reading) -> SeriesSet:

@@ -107,7 +107,8 @@ def series_from_columns(
 
     values, others = contents.values | numeric, {column.name: column for column in rest}
     plan = None  # A placeholder is a reading that failed, so only blank targets mark the future.
-    if known is None and (ahead := planned_rows(items, times, contents.values, variates)) is not None:
+    ahead = planned_rows(items, times, contents.values, variates, reading.horizon) if known is None else None
+    if ahead is not None:
         planned = {
             name: values[name][ahead] for name in covariates if not np.isnan(values[name][ahead]).all()
         }
