@@ -18,7 +18,7 @@ from timeloom.errors import TimeloomError, listed
 from timeloom.forecasters.folders import find_folder
 from timeloom.forecasters.networks import build_config
 from timeloom.training.architectures import typed_settings
-from timeloom.training.weights_file import read_weights, stored_shapes
+from timeloom.training.slices import read_weights, stored_shapes
 
 # The key of the config, and the attribute of the model, under which each wrapper keeps its network.
 _WRAPPED = {

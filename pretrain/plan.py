@@ -1,5 +1,7 @@
 """The dry run: what a recipe will need, worked out without allocating the weights."""
 
+import math
+from collections import defaultdict
 from dataclasses import dataclass
 
 import torch
@@ -8,19 +10,26 @@ from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
 from modeling.base import ForecastModel
-from pretrain.corpus.config import WindowShape
-from pretrain.corpus.outlook import describe_corpus
+from pretrain.corpus.config import FREQUENCY_SHARES, CorpusConfig, SourceConfig, WindowShape
+from pretrain.corpus.sets.sampler import SetSampler
+from pretrain.corpus.shares import choose_part_bytes
+from pretrain.corpus.sources import find_shards, location_of
+from pretrain.corpus.storage import is_on_hub
 from pretrain.recipe import PretrainRecipe
-from timeloom.errors import TimeloomError
 from timeloom.training.layouts import BUCKET_SIZE, LIVE_PARAMETERS
 
 FLOAT_BYTES = 4
 LAYOUT_NAMES = ("no ZeRO", "ZeRO 1", "ZeRO 2", "ZeRO 3")
 _ROW = "{:<24}{:>10}{:>13}{:>11}"
+Shares = dict[tuple[str, str], list[float]]
+# The requests for files that the Hub allows in five minutes, without an account.
+HUB_ALLOWANCE, HUB_WINDOW_SECONDS = 3000, 300
+# Each process fetches validation data, and for BLAST the shapes.
+REQUESTS_BESIDE_PARTS = 3
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunEstimate:
     """Bytes are for one rank. Points, tokens and operations are the mean for one step, over all ranks."""
 
     processes: int
@@ -52,19 +61,8 @@ class Plan:
         return "\n\n".join(["\n".join(lines), *self.corpus])
 
 
-def check_processes(recipe: PretrainRecipe, processes: int) -> None:
-    if processes < 1:
-        raise TimeloomError(f"the number of processes must be 1 or more, not {processes}.")
-    for shape in recipe.data.windows:
-        if shape.batch_size % processes:
-            raise TimeloomError(
-                f"a batch_size of {shape.batch_size} cannot be shared equally by {processes} processes. "
-                "Change either."
-            )
-
-
-def plan_run(recipe: PretrainRecipe, processes: int) -> Plan:
-    check_processes(recipe, processes)
+def plan_run(recipe: PretrainRecipe, processes: int) -> RunEstimate:
+    recipe.data.check_processes(processes)
     training, shapes = recipe.training, recipe.data.windows
     model = _hollow_model(recipe)
     parameters = sum(weights.numel() for weights in model.parameters())
@@ -77,7 +75,7 @@ def plan_run(recipe: PretrainRecipe, processes: int) -> Plan:
     cast_weights = 2 * parameters * (training.precision == "bf16" and not training.activation_checkpointing)
     moments = 3 if training.average_decay else 2
     patch = getattr(model.config, "patch_length", None)
-    return Plan(
+    return RunEstimate(
         processes=processes,
         steps=training.steps,
         parameters=parameters,
@@ -149,3 +147,80 @@ def _count(amount: float) -> str:
 
 def _size(size: float) -> str:
     return f"{size / 1e9:,.2f} GB" if size >= 1e8 else f"{size / 1e6:,.1f} MB"
+
+
+def describe_corpus(config: CorpusConfig, processes: int) -> tuple[str, ...]:
+    """Paragraphs, if there is anything to say. Only sources of kind "sets" are read."""
+    paragraphs = []
+    at_start, a_step = hub_requests(config, processes)
+    if at_start:
+        steps = max(HUB_ALLOWANCE - at_start, 0) / a_step / HUB_WINDOW_SECONDS
+        paragraphs.append(
+            f"Hub requests  about {at_start:,} to start, then {1000 * a_step:,.0f} in 1,000 steps\n"
+            f"The Hub allows {HUB_ALLOWANCE:,} in five minutes, enough for {steps:,.0f} steps a second.\n"
+            "Few large files take fewer, and many small ones more."
+        )
+    if any(source.kind == "sets" for source in config.sources):
+        paragraphs.append(describe_shares(config))
+    return tuple(paragraphs)
+
+
+def hub_requests(config: CorpusConfig, processes: int) -> tuple[int, float]:
+    """Requests by all processes at the start and for a step, if each part is in a file not yet opened."""
+    part_bytes = choose_part_bytes(config, is_remote=True)
+    readers = config.lanes + processes - math.gcd(config.lanes, processes)  # Pairs that have rows in common.
+    at_start, a_step = 0, 0.0
+    for source in config.sources:
+        if source.kind in ("utsd", "blast", "dataset") and is_on_hub(location_of(source)):
+            at_start += readers * 2 * math.ceil(config.pool_points * 4 / part_bytes)
+            at_start += processes * REQUESTS_BESIDE_PARTS
+            points = sum(
+                _share(config, source, s) * s.batch_size * s.drawn * s.span for s in config.shapes_of(source)
+            )
+            points *= (1 + 1.5 * source.mixup) / len(config.windows)  # A blend has two or three members.
+            a_step += points * 4 / part_bytes * readers / config.lanes
+    return at_start, a_step
+
+
+def _share(config: CorpusConfig, source: SourceConfig, shape: WindowShape) -> float:
+    return source.weight / sum(each.weight for each in config.sources if each.serves(shape))
+
+
+def window_shares(config: CorpusConfig) -> Shares:
+    """The share of each shape's windows by (set, class of frequency). Other sources are ("", their name)."""
+    shares: Shares = defaultdict(lambda: [0.0] * len(config.windows))
+    for source in config.sources:
+        sets = (
+            SetSampler(config, source, find_shards(source, config.retries, False), False)
+            if source.kind == "sets"
+            else None
+        )
+        for index, shape in enumerate(config.windows):
+            if source.serves(shape):
+                weight = _share(config, source, shape)
+                for label, share in (sets.shares(shape) if sets else {("", source.name): 1.0}).items():
+                    shares[label][index] += weight * share
+    return shares
+
+
+def describe_shares(config: CorpusConfig) -> str:
+    """Two tables of percentages, with a column for each shape: by frequency, and by set."""
+    by_frequency: dict[str, list[list[float]]] = {name: [] for name in FREQUENCY_SHARES}
+    by_set: dict[str, list[list[float]]] = {}
+    for (name, frequency), shares in window_shares(config).items():
+        by_frequency.setdefault(frequency, []).append(shares)
+        if name:
+            by_set.setdefault(name, []).append(shares)
+    by_set = dict(sorted(by_set.items(), key=lambda entry: -sum(map(sum, entry[1]))))
+    return f"{_table('frequency', by_frequency, config)}\n\n{_table('set', by_set, config)}"
+
+
+def _table(subject: str, rows: dict[str, list[list[float]]], config: CorpusConfig) -> str:
+    title = f"% of windows, by {subject} and context"
+    width = max(len(title), *map(len, rows))
+    lines = [f"{title:<{width}}" + "".join(f"{shape.context:>8}" for shape in config.windows)]
+    for name, parts in rows.items():
+        if parts:
+            cells = "".join(f"{100 * sum(shares):>8.2f}" for shares in zip(*parts, strict=True))
+            lines.append(f"{name:<{width}}{cells}")
+    return "\n".join(lines)

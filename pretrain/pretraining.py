@@ -16,9 +16,8 @@ from timeloom.errors import TimeloomError
 from timeloom.recipes import RecipeSource
 from timeloom.training.checkpoint import check_output
 from timeloom.training.loop import TrainingResult, train
-from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
-from timeloom.training.saves import latest_save
+from timeloom.training.saves import claim_run, latest_save
 
 logger = logging.getLogger(__name__)
 
@@ -30,9 +29,22 @@ def pretrain(
     *,
     accept_changes: bool = False,
 ) -> TrainingResult:
-    """Run a recipe (a path, a built-in's name or a mapping), or resume the run in `output`.
+    """Pretrain a model on a recipe's corpus, or resume the run. Under a launcher, every process calls this.
 
-    `overrides` sets dotted keys, as in {"training.steps": 100}. Under a launcher, every process calls this.
+    Args:
+        recipe: A YAML file, a built-in recipe's name such as "tiny", or a mapping.
+        output: A folder that ends as a checkpoint. The same call resumes it. With None, no file is written.
+        overrides: Dotted keys of the recipe, such as `{"training.steps": 100}`.
+        accept_changes: Resume although the recipe has changed.
+
+    Returns:
+        The `model`, which takes (batch, variates, time), the run's `progress`, and its logged `history`.
+
+    Example:
+        ```python
+        result = pretrain("tiny", "runs/tiny", {"training.steps": 100})
+        forecaster = Forecaster(result.model)
+        ```
     """
     ranks = Ranks()
     resolved = load_pretrain_recipe(recipe, overrides, quiet=not ranks.is_main)

@@ -26,11 +26,9 @@ class PretrainRecipe:
 
     @property
     def checkpoint(self) -> str | None:
-        return (
-            None
-            if isinstance(self.model, str) or "checkpoint" not in self.model
-            else str(self.model["checkpoint"])
-        )
+        if isinstance(self.model, str) or "checkpoint" not in self.model:
+            return None
+        return str(self.model["checkpoint"])
 
     @property
     def changes(self) -> dict[str, Any]:

@@ -2,9 +2,13 @@
 
 import argparse
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from timeloom.errors import reported_to_user
+from timeloom.recipes import parse_overrides
 
+# For each key of a recipe: its flag, its type or its choices, its placeholder and its help.
+Shorthands = dict[str, tuple[str, Any, str | None, str]]
 SPLIT_HELP = "the training, validation and test parts, in rows or fractions (default 0.7,0.1,0.2)"
 
 
@@ -43,3 +47,18 @@ def add_accept_changes_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--accept-changes", action="store_true", help="resume although the recipe has changed"
     )
+
+
+def add_shorthands(parser: argparse.ArgumentParser, shorthands: Shorthands) -> None:
+    """A type in a list makes a flag that may be repeated."""
+    for key, (flag, kind, metavar, text) in shorthands.items():
+        how: dict[str, Any] = (
+            {"type": kind[0], "action": "append"} if isinstance(kind, list) else {"type": kind}
+        )
+        how = {"choices": kind} if isinstance(kind, tuple) else how
+        parser.add_argument(flag, dest=key, metavar=metavar, help=text, **how)
+
+
+def recipe_overrides(arguments: argparse.Namespace, shorthands: Shorthands) -> dict[str, Any]:
+    given = {key: value for key in shorthands if (value := getattr(arguments, key)) is not None}
+    return parse_overrides(arguments.set) | given

@@ -1,7 +1,6 @@
 """Pretrain a model from a recipe, in one process or in several under DeepSpeed ZeRO."""
 
 import argparse
-from pathlib import Path
 
 from launch.processes import (
     add_layout_flags,
@@ -10,8 +9,9 @@ from launch.processes import (
     start_processes,
     why_deepspeed_cannot_run,
 )
-from pretrain import run as script
-from pretrain.flags import add_pretraining_flags, as_command_line, output_folder, recipe_overrides
+from pretrain.run import SCRIPT, SHORTHANDS, add_pretraining_flags, as_command_line, output_folder
+from pretrain.run import run as run_here
+from timeloom.commands import recipe_overrides
 from timeloom.errors import warn
 from timeloom.recipes import read_recipe
 
@@ -29,11 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     read_recipe(arguments.config, "pretrain")  # A broken file is refused before torch is imported.
-    from pretrain.plan import check_processes, plan_run
+    from pretrain.plan import plan_run
     from pretrain.recipe import load_pretrain_recipe
     from timeloom.training.checkpoint import check_output
 
-    recipe = load_pretrain_recipe(arguments.config, recipe_overrides(arguments), quiet=not arguments.dry_run)
+    overrides = recipe_overrides(arguments, SHORTHANDS)
+    recipe = load_pretrain_recipe(arguments.config, overrides, quiet=not arguments.dry_run)
     stage, processes = arguments.zero_stage, arguments.processes
     config = launch_config(stage, arguments.offload)
     if processes is None:
@@ -43,11 +44,11 @@ def run(arguments: argparse.Namespace) -> None:
         return
     # Checked here too, so that the user reads of a mistake once and not from every process.
     check_output(output_folder(arguments))
-    check_processes(recipe, processes)
+    recipe.data.check_processes(processes)
     if stage and (reason := why_deepspeed_cannot_run()):
         warn(f"DeepSpeed cannot run: {reason}. Training in one process.")
         stage, processes = 0, 1
     if stage or processes > 1:
-        start_processes(Path(script.__file__), as_command_line(arguments), config, processes)
+        start_processes(SCRIPT, as_command_line(arguments), config, processes)
     else:
-        script.run(arguments)
+        run_here(arguments)

@@ -11,9 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from launch.processes import add_layout_flags, launch_config
-from pretrain import run as script
-from pretrain.corpus.config import SourceConfig
-from pretrain.flags import add_pretraining_flags, as_command_line, output_folder, recipe_overrides
+from pretrain.run import SCRIPT, SHORTHANDS, add_pretraining_flags, as_command_line, output_folder
+from timeloom.commands import recipe_overrides
 from timeloom.errors import TimeloomError, warn
 
 if TYPE_CHECKING:
@@ -97,7 +96,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from pretrain.plan import check_processes
     from pretrain.recipe import load_pretrain_recipe
     from timeloom.training.checkpoint import check_output
 
@@ -107,8 +105,8 @@ def run(arguments: argparse.Namespace) -> None:
     name = Path(output_folder(arguments)).name
     allocation = Allocation(name, gpus=not arguments.cpu, requeue=not arguments.no_requeue, **given)
     # A mistake costs seconds here, and a place in the queue there.
-    recipe = load_pretrain_recipe(arguments.config, recipe_overrides(arguments))
-    check_processes(recipe, allocation.processes)
+    recipe = load_pretrain_recipe(arguments.config, recipe_overrides(arguments, SHORTHANDS))
+    recipe.data.check_processes(allocation.processes)
     check_output(arguments.output)
     if allocation.processes == 1 and not arguments.zero_stage:
         raise TimeloomError("DDP needs two processes or more. Ask for more, or pass --zero-stage 1.")
@@ -118,10 +116,10 @@ def run(arguments: argparse.Namespace) -> None:
             "Pass --save-every N."
         )
     if recipe.data.lanes < allocation.processes:
-        message = (
-            f"with {recipe.data.lanes} lanes, several processes read the same data and keep a part each."
+        warn(
+            f"with {recipe.data.lanes} lanes, several processes read the same data and keep a part each. "
+            f"Pass --set data.lanes={allocation.processes}."
         )
-        warn(f"{message} Pass --set data.lanes={allocation.processes}.")
     if allocation.seconds - allocation.seconds_to_save < 2 * SIGNAL_SLACK:
         warn(f"a job of {allocation.time} may be told to stop before its first step. Raise --time.")
     config = launch_config(arguments.zero_stage, arguments.offload)
@@ -133,7 +131,7 @@ def run(arguments: argparse.Namespace) -> None:
             memory = "0"
         allocation = replace(allocation, memory=memory)
     words, output = as_command_line(arguments), output_folder(arguments)
-    print(slurm_script(allocation, config, Path(script.__file__), words, output), end="")
+    print(slurm_script(allocation, config, SCRIPT, words, output), end="")
 
 
 @dataclass(frozen=True)
@@ -233,6 +231,7 @@ def slurm_script(
 
 def memory_to_ask(allocation: Allocation, recipe: "PretrainRecipe", zero_stage: int, offload: bool) -> str:
     """The host memory that a node needs by the dry run's sums, with a quarter to spare."""
+    from pretrain.corpus.config import SourceConfig
     from pretrain.plan import plan_run
 
     data = recipe.data

@@ -2,8 +2,15 @@
 
 import argparse
 
-from adapt.run import SHARED, Shorthands, add_shorthands, recipe_overrides
-from timeloom.commands import add_accept_changes_flag, add_files_flags, add_set_flag
+from adapt.run import SHARED
+from timeloom.commands import (
+    Shorthands,
+    add_accept_changes_flag,
+    add_files_flags,
+    add_set_flag,
+    add_shorthands,
+    recipe_overrides,
+)
 from timeloom.recipes import built_in_names
 from timeloom.series.flags import add_reading_flags, reading_options
 

@@ -6,9 +6,9 @@ from pretrain.corpus.config import CorpusConfig, SourceConfig, WindowShape
 from timeloom.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from pretrain.corpus.held_out import held_out_items
+    from pretrain.corpus.sets.reading import held_out_items
+    from pretrain.corpus.sources import survey_sources
     from pretrain.corpus.stream import CorpusStream, validation_batches
-    from pretrain.corpus.survey import survey_sources
 
 __all__ = [
     "CorpusConfig",
@@ -22,7 +22,7 @@ __all__ = [
 __getattr__ = on_first_use(
     __name__,
     CorpusStream="stream",
-    held_out_items="held_out",
-    survey_sources="survey",
+    held_out_items="sets.reading",
+    survey_sources="sources",
     validation_batches="stream",
 )

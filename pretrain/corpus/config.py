@@ -1,11 +1,13 @@
-"""The `data:` part of a pretraining recipe."""
+"""The `data:` part of a pretraining recipe. Types and ranges are checked as the recipe is loaded."""
 
-import math
 from dataclasses import dataclass, field
-from typing import Any, Literal, get_args
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from timeloom.errors import TimeloomError, suggest
 
+Fraction = Annotated[float, Field(ge=0, le=1)]
 SourceKind = Literal["synthetic", "utsd", "blast", "dataset", "files", "sets"]
 UTSD_SIZES = ("UTSD-1G", "UTSD-2G", "UTSD-4G", "UTSD-12G")
 FREQUENCY_SHARES = {
@@ -39,17 +41,12 @@ class WindowShape:
     Up to `crop` points are blanked at the start of a full history.
     """
 
-    context: int
-    horizon: int
-    batch_size: int
-    crop: int = 32
-    variates: int = 1
-    covariates: int = 0
-
-    def __post_init__(self) -> None:
-        _require(self, 2, math.inf, "context")
-        _require(self, 1, math.inf, "horizon", "batch_size", "variates")
-        _require(self, 0, math.inf, "crop", "covariates")
+    context: Annotated[int, Field(ge=2)]
+    horizon: PositiveInt
+    batch_size: PositiveInt
+    crop: NonNegativeInt = 32
+    variates: PositiveInt = 1
+    covariates: NonNegativeInt = 0
 
     @property
     def span(self) -> int:
@@ -69,17 +66,14 @@ class WindowShape:
 class Balance:
     """How a source of kind "sets" shares out its windows. See docs/corpus.md."""
 
-    frequencies: dict[str, float] = field(default_factory=dict)
-    set_power: float = 0.5
-    min_fill: float = 0.25
+    frequencies: dict[str, NonNegativeFloat] = field(default_factory=dict)
+    set_power: Fraction = 0.5
+    min_fill: Fraction = 0.25
 
     def __post_init__(self) -> None:
-        _require(self, 0, 1, "set_power", "min_fill")
-        for name, share in self.frequencies.items():
+        for name in self.frequencies:
             if name not in FREQUENCY_SHARES:
                 raise TimeloomError(f'No class of frequencies is "{name}". {suggest(name, FREQUENCY_SHARES)}')
-            if share < 0:
-                raise TimeloomError(f"frequencies.{name} must be 0 or more, not {share}.")
         self.frequencies = FREQUENCY_SHARES | self.frequencies
 
 
@@ -88,7 +82,7 @@ class SourceConfig:
     """Where series come from, and how windows are drawn from them. See docs/corpus.md."""
 
     kind: SourceKind
-    weight: float = 1.0
+    weight: PositiveFloat = 1.0
     contexts: list[int] | None = None
 
     path: str | None = None
@@ -100,29 +94,25 @@ class SourceConfig:
     reading: dict[str, Any] = field(default_factory=dict)
     skip_corrupt: bool = False
 
-    validation_share: float = 0.1
-    long_series: int = LONG_SERIES
-    max_missing: float = 0.5
-    max_flat: float = 0.95
+    validation_share: Annotated[float, Field(ge=0, le=0.5)] = 0.1
+    long_series: PositiveInt = LONG_SERIES
+    max_missing: Fraction = 0.5
+    max_flat: Fraction = 0.95
 
-    mixup: float = 0.0
-    flip: float = 0.0
-    couple: float = 1.0
-    resample: float = 0.0
+    mixup: Fraction = 0.0
+    flip: Fraction = 0.0
+    couple: Fraction = 1.0
+    resample: Fraction = 0.0
     resample_factors: list[int] = field(default_factory=lambda: list(RESAMPLE_FACTORS))
 
     # Unset by default, as they are in the recipes that runs saved before these settings came.
     edition: Literal[1, 2, 3] | None = None
-    undated: float | None = None
+    undated: Fraction | None = None
     leave_out: list[str] | None = None
     covariates: bool | None = None
     balance: Balance | None = None
 
     def __post_init__(self) -> None:
-        if self.kind not in get_args(SourceKind):
-            raise TimeloomError(
-                f'No source is of kind "{self.kind}". {suggest(self.kind, get_args(SourceKind))}'
-            )
         if self.kind in ("dataset", "files", "sets") and not self.path:
             raise TimeloomError(f'A source of kind "{self.kind}" needs a path.')
         if self.kind == "utsd" and self.subset not in UTSD_SIZES:
@@ -132,17 +122,10 @@ class SourceConfig:
                 raise TimeloomError(f'A source of kind "{self.kind}" takes no {setting}. Remove the setting.')
         if not self.column:
             raise TimeloomError('column is empty. Name the columns that hold series, or give "*" for all.')
-        if not 0 < self.weight < math.inf:
-            raise TimeloomError(f"A source's weight must be above 0, not {self.weight}.")
         if min(self.resample_factors, default=0) < 2:
             raise TimeloomError(
                 f"resample_factors must list numbers of 2 or more, not {self.resample_factors}."
             )
-        _require(self, 0, 1, "max_missing", "max_flat", "mixup", "flip", "couple", "resample")
-        if self.undated:
-            _require(self, 0, 1, "undated")
-        _require(self, 0, 0.5, "validation_share")
-        _require(self, 1, math.inf, "long_series")
         if self.kind == "sets":
             if (self.long_series, tuple(self.resample_factors)) != (LONG_SERIES, RESAMPLE_FACTORS):
                 raise TimeloomError(
@@ -164,22 +147,17 @@ class CorpusConfig:
 
     windows: list[WindowShape]
     sources: list[SourceConfig]
-    lanes: int = 2
-    buffer_megabytes: float = 128.0
-    validation_batches: int = 4
-    retries: int = 8
+    lanes: PositiveInt = 2
+    buffer_megabytes: Annotated[float, Field(ge=0.1)] = 128.0
+    validation_batches: NonNegativeInt = 4
+    retries: NonNegativeInt = 8
 
     def __post_init__(self) -> None:
         if not self.windows or not self.sources:
             raise TimeloomError("data needs at least one entry under windows and one under sources.")
-        _require(self, 1, math.inf, "lanes")
-        _require(self, 0.1, math.inf, "buffer_megabytes")
-        _require(self, 0, math.inf, "validation_batches", "retries")
         contexts = [shape.context for shape in self.windows]
         for source in self.sources:
-            if source.contexts is not None and not (
-                source.contexts and set(source.contexts) <= set(contexts)
-            ):
+            if source.contexts == [] or not set(source.contexts or ()) <= set(contexts):
                 raise TimeloomError(
                     f"The source {source.name} has contexts {source.contexts}. Choose them from {contexts}."
                 )
@@ -191,6 +169,16 @@ class CorpusConfig:
                     f"A batch_size of {shape.batch_size} is below the {self.lanes} lanes. Lower data.lanes."
                 )
 
+    def check_processes(self, processes: int) -> None:
+        if processes < 1:
+            raise TimeloomError(f"the number of processes must be 1 or more, not {processes}.")
+        for shape in self.windows:
+            if shape.batch_size % processes:
+                raise TimeloomError(
+                    f"a batch_size of {shape.batch_size} cannot be shared equally by {processes} processes. "
+                    "Change either."
+                )
+
     def shapes_of(self, source: SourceConfig) -> list[WindowShape]:
         return [shape for shape in self.windows if source.serves(shape)]
 
@@ -198,10 +186,3 @@ class CorpusConfig:
     def pool_points(self) -> int:
         """The buffer holds two pools of float32: the one in use, and the next."""
         return int(self.buffer_megabytes * 2**20) // 8
-
-
-def _require(settings: object, least: float, most: float, *names: str) -> None:
-    for name in names:
-        if not least <= (value := getattr(settings, name)) <= most:
-            allowed = f"{least} or more" if most == math.inf else f"between {least} and {most}"
-            raise TimeloomError(f"{name} must be {allowed}, not {value}.")

@@ -6,30 +6,29 @@ import numpy as np
 
 from pretrain.corpus import windows as transforms
 from pretrain.corpus.config import SourceConfig, WindowShape
-from pretrain.corpus.generated import SyntheticSupply
-from pretrain.corpus.sets.supply import SetSupply
-from pretrain.corpus.stored import StoredSupply
+from pretrain.corpus.samplers import StreamingSampler, SyntheticSampler
+from pretrain.corpus.sets.sampler import SetSampler
 from pretrain.corpus.windows import Windows
 from pretrain.synthetic.coupling import couple
 from timeloom.periods import YEAR
 
-Supply = StoredSupply | SetSupply | SyntheticSupply
+Sampler = StreamingSampler | SetSampler | SyntheticSampler
 
 
 class Lane:
-    def __init__(self, supplies: list[tuple[SourceConfig, Supply]], seed: tuple[int, ...]) -> None:
-        self.supplies = supplies
+    def __init__(self, samplers: list[tuple[SourceConfig, Sampler]], seed: tuple[int, ...]) -> None:
+        self.samplers = samplers
         self.seed = seed
 
     def draw(self, step: int, shape: WindowShape, count: int) -> Windows:
         rng = np.random.default_rng([*self.seed, step])
-        serving = [(source, supply) for source, supply in self.supplies if source.serves(shape)]
+        serving = [(source, sampler) for source, sampler in self.samplers if source.serves(shape)]
         cumulative = np.cumsum([0, *(source.weight for source, _ in serving)])
         # Rounding with one random offset gives each source its weight exactly on average, and nearly always.
         counts = np.diff(np.floor(cumulative / cumulative[-1] * count + rng.random()).astype(int))
         drawn = [
-            (_draw_augmented if shape.members == 1 else _draw_groups)(rng, source, supply, shape, rows)
-            for (source, supply), rows in zip(serving, counts.tolist(), strict=True)
+            (_draw_augmented if shape.members == 1 else _draw_groups)(rng, source, sampler, shape, rows)
+            for (source, sampler), rows in zip(serving, counts.tolist(), strict=True)
             if rows
         ]
         windows = Windows.join(drawn)
@@ -42,20 +41,20 @@ class Lane:
         return windows._replace(values=values)
 
     def state_dict(self) -> list[dict[str, Any]]:
-        return [supply.state_dict() for _, supply in self.supplies]
+        return [sampler.state_dict() for _, sampler in self.samplers]
 
     def load_state_dict(self, states: list[dict[str, Any]]) -> None:
-        for (_, supply), state in zip(self.supplies, states, strict=True):
-            supply.load_state_dict(state)
+        for (_, sampler), state in zip(self.samplers, states, strict=True):
+            sampler.load_state_dict(state)
 
 
 def _draw_augmented(
-    rng: np.random.Generator, source: SourceConfig, supply: Supply, shape: WindowShape, count: int
+    rng: np.random.Generator, source: SourceConfig, sampler: Sampler, shape: WindowShape, count: int
 ) -> Windows:
     pairs, triples, _ = rng.multinomial(
         count, [source.mixup / 2, source.mixup / 2, 1 - source.mixup]
     ).tolist()
-    windows = supply.draw(rng, shape, count + pairs + 2 * triples)
+    windows = sampler.draw(rng, shape, count + pairs + 2 * triples)
     if source.flip:
         signs = np.where(rng.random((len(windows.values), 1)) < source.flip, np.float32(-1), np.float32(1))
         windows = windows._replace(values=windows.values * signs)
@@ -63,7 +62,7 @@ def _draw_augmented(
     parts = [windows.take(slice(mixed, None))]
     for size, rows in ((2, slice(2 * pairs)), (3, slice(2 * pairs, mixed))):
         if len((group := windows.take(rows)).values):
-            if not isinstance(supply, StoredSupply):
+            if not isinstance(sampler, StreamingSampler):
                 # Like frequencies go together, so that a blend's periods hold for all its members.
                 # Streamed files blend at random, which a resumed run must go on doing.
                 group = group.take(np.argsort(group.periods[:, YEAR], kind="stable"))
@@ -72,9 +71,9 @@ def _draw_augmented(
 
 
 def _draw_groups(
-    rng: np.random.Generator, source: SourceConfig, supply: Supply, shape: WindowShape, count: int
+    rng: np.random.Generator, source: SourceConfig, sampler: Sampler, shape: WindowShape, count: int
 ) -> Windows:
-    values, periods, is_past = supply.draw_groups(rng, shape, count)
+    values, periods, is_past = sampler.draw_groups(rng, shape, count)
     values[rng.random(values.shape[:2]) < source.flip] *= -1
     if len(rows := np.flatnonzero(rng.random(count) < source.couple)):
         with np.errstate(all="ignore"):  # What overflows stays as it was.
@@ -94,7 +93,7 @@ def _some_undated(rng: np.random.Generator, source: SourceConfig, windows: Windo
 
 def _blend(rng: np.random.Generator, group: Windows, size: int, shape: WindowShape) -> Windows:
     """Blend each `size` windows to one."""
-    blends, heaviest = transforms.mix(rng, group.values.reshape(-1, size, shape.span), shape.context)
+    blends, heaviest = transforms.mixup(rng, group.values.reshape(-1, size, shape.span), shape.context)
     spoiled = _is_spoiled(blends, shape)
     blends[spoiled] = group.values[::size][spoiled]
     return Windows(blends, group.periods[size * np.arange(len(blends)) + np.where(spoiled, 0, heaviest)])

@@ -1,23 +1,19 @@
 """Cut a source into parts, deal them to the lanes, and stream one lane's share."""
 
 import math
-import struct
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from datasets import IterableDataset
 
 from pretrain.corpus.blocks import as_dataset, select
 from pretrain.corpus.config import CorpusConfig, SourceConfig
 from pretrain.corpus.formats import Shard
-from pretrain.corpus.storage import CorruptShardError, StoredFile
-from timeloom.errors import TimeloomError, warn
+from pretrain.corpus.storage import DECODING_ERRORS, naming_damage
+from timeloom.errors import TimeloomError
 
 # Small enough that a pool mixes many files, large enough that a request is worth its latency.
 PART_BYTES = 4 * 2**20
@@ -25,16 +21,6 @@ PART_BYTES = 4 * 2**20
 LANES_WITH_SMALL_PARTS = 8
 # With fewer, whole parts would make unequal shares.
 LEAST_PARTS_PER_LANE = 4
-DECODING_ERRORS = (
-    CorruptShardError,
-    pa.ArrowException,
-    OSError,
-    EOFError,
-    struct.error,
-    zlib.error,
-    ValueError,
-    IndexError,
-)
 
 
 @dataclass(frozen=True, order=True)
@@ -111,24 +97,10 @@ def _count_parts(shards: list[Shard], least_bytes: int) -> np.ndarray:
     for suffix, shard in sorted(zip(formats, shards, strict=True), key=lambda pair: -pair[1].file.size):
         if suffix not in part_bytes:
             try:
-                part_bytes[suffix] = max(shard.grain() or math.inf, least_bytes)
+                part_bytes[suffix] = max(shard.least_part_bytes() or math.inf, least_bytes)
             except TimeloomError:
                 raise
             except DECODING_ERRORS:
                 continue  # It is reported when its turn comes.
     sizes = np.array([shard.file.size for shard in shards])
     return np.round(sizes / [part_bytes.get(suffix, math.inf) for suffix in formats]).clip(1).astype(int)
-
-
-@contextmanager
-def naming_damage(file: StoredFile, skip: bool) -> Iterator[None]:
-    try:
-        yield
-    except TimeloomError:
-        raise  # A wrong setting or a lost connection is no fault of the file, and is never skipped.
-    except DECODING_ERRORS as error:
-        message = f"{file.location} is corrupt or unreadable: {str(error).strip().rstrip('.')}."
-        if not skip:
-            advice = "Replace the file, or set `skip_corrupt: true` on its source."
-            raise TimeloomError(f"{message} {advice}") from error
-        warn(f"{message} Skipping what cannot be read.")

@@ -1,19 +1,27 @@
-"""Which files a recipe's source names, and in what format."""
+"""Which files a recipe's source names and in what format. Their columns are checked before any training."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-from pretrain.corpus.config import SourceConfig
+from pretrain.corpus.config import CorpusConfig, SourceConfig
 from pretrain.corpus.formats import Shard
 from pretrain.corpus.formats.any_file import AnyFileShard, content_format
-from pretrain.corpus.formats.parquet import ParquetShard
+from pretrain.corpus.formats.columns import MissingColumnError, ParquetShard
 from pretrain.corpus.formats.raw import RawShard
-from pretrain.corpus.listing import Listing, list_files
-from pretrain.corpus.sets.panels import set_name
-from pretrain.corpus.storage import StoredFile
-from timeloom.errors import TimeloomError, suggest, warn
+from pretrain.corpus.storage import DECODING_ERRORS, Listing, StoredFile, list_files, naming_damage
+from timeloom.errors import TimeloomError, listed, suggest, warn
+
+# Beyond one file of each folder, this many more are checked. On the Hub, each costs a request.
+MORE_LOCAL_FILES, MORE_REMOTE_FILES = 2048, 256
+# A table has no schema but what reading it whole gives.
+LARGEST_CHECKED_TABLE_BYTES = 4 * 2**20
+PARALLEL_REQUESTS = 8
+_SHARD_NUMBER = re.compile(r"\d+-of-\d+.*")
 
 REPOSITORIES = {"utsd": "thuml/UTSD", "blast": "ZezhiShao/BLAST"}
 SPLIT_NAMES = ({"train", "training"}, {"validation", "valid", "val"}, {"test", "testing"})
@@ -29,6 +37,75 @@ NOT_DATA = re.compile(
     r"(.*/)?((dataset_infos?|dataset_dict|state|metadata)\.json|cache-.*\.arrow|(readme|licen[cs]e)(\.\w+)?)",
     re.IGNORECASE,
 )
+
+
+@dataclass(frozen=True)
+class SourceFiles:
+    """The files that hold a source's training data, and those that hold its validation data."""
+
+    training: list[Shard]
+    held_out: list[Shard]
+
+
+def survey_sources(config: CorpusConfig) -> list[SourceFiles]:
+    """The files of each source. One process can do this for all, which then read the same commits."""
+    return [_survey(source, config.retries) for source in config.sources]
+
+
+def _survey(source: SourceConfig, retries: int) -> SourceFiles:
+    if source.kind == "synthetic":
+        return SourceFiles([], [])
+    listing = list_source(source, retries)
+    shards = find_shards(source, retries, held_out=False, listing=listing)
+    if source.kind == "blast":
+        return SourceFiles(shards, find_shards(source, retries, held_out=True, listing=listing))
+    _check_columns(source, shards)
+    if source.kind == "files" and not source.skip_corrupt:
+        _read_a_table_of_each_folder(shards)
+    return SourceFiles(shards, shards)
+
+
+def _check_columns(source: SourceConfig, shards: list[Shard]) -> None:
+    def misfit(shard: Shard) -> MissingColumnError | None:
+        # Damage that may be skipped is reported when the file's turn comes.
+        damage = suppress(*DECODING_ERRORS) if source.skip_corrupt else naming_damage(shard.file, skip=False)
+        with damage:
+            try:
+                shard.check()
+            except MissingColumnError as error:
+                return error
+        return None
+
+    sample = _sample(shards)
+    with ThreadPoolExecutor(PARALLEL_REQUESTS if shards[0].file.is_remote else 1) as workers:
+        outcomes = zip(sample, workers.map(misfit, sample), strict=True)
+        misfits = {shard.file.name: error for shard, error in outcomes if error}
+    if misfits:
+        (_, first), *others = misfits.items()
+        more = f" The column is also missing from {listed([name for name, _ in others])}." if others else ""
+        raise TimeloomError(f"{first}{more}")
+
+
+def _sample(shards: list[Shard]) -> list[Shard]:
+    """A file of each folder, and others evenly spread. Shards that were saved together share a schema."""
+    folders = {_folder(shard): shard for shard in reversed(shards)}
+    others = list({_SHARD_NUMBER.sub("", shard.file.name): shard for shard in reversed(shards)}.values())
+    most = MORE_REMOTE_FILES if shards[0].file.is_remote else MORE_LOCAL_FILES
+    chosen = {shard.file.name for shard in [*folders.values(), *others[:: -(-len(others) // most)]]}
+    return [shard for shard in shards if shard.file.name in chosen]
+
+
+def _read_a_table_of_each_folder(shards: list[Shard]) -> None:
+    smallest = {_folder(shard): shard for shard in sorted(shards, key=lambda shard: -shard.file.size)}
+    for shard in smallest.values():
+        if isinstance(shard, AnyFileShard) and shard.file.size <= LARGEST_CHECKED_TABLE_BYTES:
+            with naming_damage(shard.file, skip=False):
+                if not shard.as_rows_of_series():
+                    next(shard.read(0, 1))
+
+
+def _folder(shard: Shard) -> PurePosixPath:
+    return PurePosixPath(shard.file.name).parent
 
 
 def location_of(source: SourceConfig) -> str:
@@ -71,7 +148,7 @@ def _any_file(file: StoredFile, source: SourceConfig) -> Shard:
 
 def _sets(files: dict[str, StoredFile], source: SourceConfig) -> list[StoredFile]:
     """The Parquet file of each data set that the source does not leave out."""
-    sets = {set_name(file): file for name, file in files.items() if name.lower().endswith(".parquet")}
+    sets = {file.stem: file for name, file in files.items() if name.lower().endswith(".parquet")}
     for name in source.leave_out or []:
         if name not in sets:
             raise TimeloomError(f'{source.path} has no set "{name}" to leave out. {suggest(name, sets)}')
@@ -162,8 +239,7 @@ def _blast_shards(files: dict[str, StoredFile], location: str, held_out: bool) -
             f"{location} holds neither train/data_0_99.dat nor train/data.dat. Give the folder above train/."
         )
     elif 0 < len(names) < expected:
-        message = f"{location} holds only {len(names)} of BLAST's {expected} shards."
-        warn(message)
+        warn(f"{location} holds only {len(names)} of BLAST's {expected} shards.")
     shards: list[RawShard] = []
     for name in names:
         if (shape := name.replace("/data", "/shape").replace(".dat", ".npy")) not in files:

@@ -11,13 +11,11 @@ from torch import Tensor
 
 from pretrain.corpus.config import CorpusConfig, SourceConfig, WindowShape
 from pretrain.corpus.formats import Shard
-from pretrain.corpus.generated import SyntheticSupply
-from pretrain.corpus.lane import Lane, Supply
-from pretrain.corpus.sets.supply import SetSupply
+from pretrain.corpus.lane import Lane, Sampler
+from pretrain.corpus.samplers import NoWindowsError, StreamingSampler, SyntheticSampler
+from pretrain.corpus.sets.sampler import SetSampler
 from pretrain.corpus.shares import choose_part_bytes, deal_shares
-from pretrain.corpus.sources import USER_FILE
-from pretrain.corpus.stored import NoWindowsError, StoredSupply
-from pretrain.corpus.survey import SourceFiles, survey_sources
+from pretrain.corpus.sources import USER_FILE, SourceFiles, survey_sources
 from pretrain.corpus.windows import Windows
 from timeloom.errors import TimeloomError, warn
 from timeloom.migrations import check_version
@@ -50,12 +48,7 @@ class CorpusStream:
         periods: bool = False,
         survey: list[SourceFiles] | None = None,
     ) -> None:
-        for shape in config.windows:
-            if shape.batch_size % world_size:
-                raise TimeloomError(
-                    f"A batch_size of {shape.batch_size} cannot be shared equally by {world_size} processes. "
-                    "Change either."
-                )
+        config.check_processes(world_size)
         self.config = config
         self.seed = seed
         self.rank = rank
@@ -78,8 +71,8 @@ class CorpusStream:
             if rank == 0 and (shards := self.survey[index].training):
                 megabytes = sum(shard.file.size for shard in shards) / 1e6
                 logger.info("%s: %s MB in %s", source.name, f"{megabytes:,.1f}", counted(len(shards), "file"))
-            for lane, supply in self._open_supplies(index).items():
-                self.lanes[lane].supplies.append((source, supply))
+            for lane, sampler in self._open_samplers(index).items():
+                self.lanes[lane].samplers.append((source, sampler))
 
     def __iter__(self) -> "CorpusStream":
         return self
@@ -117,26 +110,26 @@ class CorpusStream:
 
     def close(self) -> None:
         for lane in self.lanes.values():
-            for _, supply in lane.supplies:
-                supply.close()
+            for _, sampler in lane.samplers:
+                sampler.close()
 
     def _overlaps(self, lane: int, shape: WindowShape) -> bool:
         rows, mine = _rows(shape, lane, self.config.lanes), _rows(shape, self.rank, self.world_size)
         return rows.start < mine.stop and mine.start < rows.stop
 
-    def _open_supplies(self, index: int) -> dict[int, Supply]:
-        """Each of this rank's lanes' supply from one source."""
+    def _open_samplers(self, index: int) -> dict[int, Sampler]:
+        """A sampler of one source for each of this rank's lanes."""
         config, source, shards = self.config, self.config.sources[index], self.survey[index].training
         seeds = {lane: (TRAINING_DATA, self.seed, lane, index) for lane in self.lanes}
         if source.kind == "synthetic":
             edition = source.edition or 1
-            return {lane: SyntheticSupply(seed, edition, prefetch=True) for lane, seed in seeds.items()}
+            return {lane: SyntheticSampler(seed, edition, prefetch=True) for lane, seed in seeds.items()}
         if source.kind == "sets":
-            return dict.fromkeys(seeds, SetSupply(config, source, shards, held_out=False))
+            return dict.fromkeys(seeds, SetSampler(config, source, shards, held_out=False))
         shares = deal_shares(source, shards, config.lanes, held_out=False, part_bytes=self.part_bytes[index])
         span = max(shape.span for shape in config.windows)
         return {
-            lane: StoredSupply(shares[lane], seed, config.pool_points, span, prefetch=True)
+            lane: StreamingSampler(shares[lane], seed, config.pool_points, span, prefetch=True)
             for lane, seed in seeds.items()
         }
 
@@ -153,8 +146,8 @@ class CorpusStream:
         if (files, part_bytes) != (self.files[index], self.part_bytes[index]):
             self.survey[index] = replace(found, training=shards)
             self.files[index], self.part_bytes[index] = files, part_bytes
-            for lane, supply in self._open_supplies(index).items():
-                self.lanes[lane].supplies[index] = (source, supply)
+            for lane, sampler in self._open_samplers(index).items():
+                self.lanes[lane].samplers[index] = (source, sampler)
 
 
 def validation_batches(
@@ -164,46 +157,44 @@ def validation_batches(
     if not config.validation_batches:
         return []
     survey = survey or survey_sources(config)
-    supplies = [_open_held_out(config, index, found.held_out) for index, found in enumerate(survey)]
-    lane = Lane([supply for supply in supplies if supply], (VALIDATION_DRAWS,))
+    samplers = [_open_held_out(config, index, found.held_out) for index, found in enumerate(survey)]
+    lane = Lane([sampler for sampler in samplers if sampler], (VALIDATION_DRAWS,))
     shapes = [replace(shape, crop=0) for shape in config.windows] * config.validation_batches
     return [
         _to_batch(lane.draw(step, shape, shape.batch_size), shape, periods)
         for step, shape in enumerate(shapes)
-        if any(source.serves(shape) for source, _ in lane.supplies)
+        if any(source.serves(shape) for source, _ in lane.samplers)
     ]
 
 
 def _open_held_out(
     config: CorpusConfig, index: int, shards: list[Shard]
-) -> tuple[SourceConfig, Supply] | None:
+) -> tuple[SourceConfig, Sampler] | None:
     source = replace(config.sources[index], mixup=0.0, flip=0.0, resample=0.0, undated=None)
     seed = (VALIDATION_DATA, index)
     if not source.validation_share:
         return None
     if source.kind == "synthetic":
-        return source, SyntheticSupply(seed, source.edition or 1, prefetch=False)
+        return source, SyntheticSampler(seed, source.edition or 1, prefetch=False)
     with suppress(NoWindowsError):
         if shards:
-            supply = _held_out_supply(config, source, shards, seed)
+            sampler = _held_out_sampler(config, source, shards, seed)
             for shape in config.shapes_of(source):
-                supply.draw(np.random.default_rng(seed), shape, 1)
-            return source, supply
-    message = f"The source {source.name} has nothing to hold out, so validation leaves it out."
-    warn(message)
+                sampler.draw(np.random.default_rng(seed), shape, 1)
+            return source, sampler
+    warn(f"The source {source.name} has nothing to hold out, so validation leaves it out.")
     return None
 
 
-def _held_out_supply(
+def _held_out_sampler(
     config: CorpusConfig, source: SourceConfig, shards: list[Shard], seed: tuple[int, ...]
-) -> Supply:
+) -> Sampler:
     if source.kind == "sets":
-        return SetSupply(config, source, shards, held_out=True)
+        return SetSampler(config, source, shards, held_out=True)
     (share,) = deal_shares(source, shards, lanes=1, held_out=True)
     points = min(config.pool_points, VALIDATION_POOL_POINTS)
-    return StoredSupply(
-        share, seed, points, max(shape.span for shape in config.shapes_of(source)), prefetch=False
-    )
+    span = max(shape.span for shape in config.shapes_of(source))
+    return StreamingSampler(share, seed, points, span, prefetch=False)
 
 
 def _rows(shape: WindowShape, index: int, among: int) -> range:

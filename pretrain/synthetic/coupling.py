@@ -7,8 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pretrain.synthetic import processes
-from pretrain.synthetic.draws import coin, log_uniform, some_rows, uniform
-from pretrain.synthetic.noise import normal, remember, wander
+from pretrain.synthetic.processes import coin, log_uniform, normal, remember, some_rows, uniform, wander
 
 LONGEST_LAG = 200
 
@@ -131,9 +130,7 @@ def _as_seen(rng: Generator, drivers: np.ndarray) -> np.ndarray:
     rows = some_rows(rng, count, 0.12)
     noise = log_uniform(rng, len(rows), 0.05, 0.8) * wander(rng, len(rows), length, 0.2, 20)
     drivers[rows] += _z_scores(drivers[rows])[2] * noise
-    rows = some_rows(rng, count, 0.1)
-    holes = wander(rng, len(rows), length, 0.02, 40) > uniform(rng, len(rows), 0.3, 2.2)
-    drivers[rows] = np.where(holes, np.nan, drivers[rows])
+    processes.add_gaps(rng, drivers, 0.1, memory=(0.02, 40), above=(0.3, 2.2))
     is_early = np.arange(length) < coin(rng, count, 0.1) * uniform(rng, count, 0.1, 0.9) * length
     return np.where(is_early, np.float32("nan"), drivers)
 

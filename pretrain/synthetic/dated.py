@@ -1,58 +1,59 @@
 """From the second edition on: series with a time step each, and the seasons and habits that go with it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
 
-from pretrain.synthetic import domains, families, growth
-from pretrain.synthetic.draws import coin, log_uniform, some_rows, standardize, uniform
-from pretrain.synthetic.noise import normal
+from pretrain.synthetic import domains, families, processes
+from pretrain.synthetic.processes import coin, log_uniform, normal, some_rows, standardize, uniform
 from pretrain.synthetic.seasons import random_period, season_of
 from timeloom.periods import DAY, HOUR, WEEK, YEAR, calendar_periods
 
 SHORT, MEDIUM = 256, 1500
+Family = Callable[..., np.ndarray]
 
 
 @dataclass(frozen=True)
-class Step:
+class TimeStep:
     frequency: str
     shares: tuple[float, float, float]  # Among short, medium and long series.
 
 
 STEPS = (
-    Step("YS", (9, 0, 0)),
-    Step("QS", (12, 0.5, 0)),
-    Step("MS", (34, 7, 0.5)),
-    Step("W", (18, 12, 1)),
-    Step("D", (12, 24, 20)),
-    Step("B", (2, 3, 2)),
-    Step("3h", (0.5, 1, 1)),
-    Step("h", (8, 30, 34)),
-    Step("30min", (1, 5, 7)),
-    Step("15min", (1, 5, 9)),
-    Step("10min", (0.5, 3, 6)),
-    Step("5min", (0.5, 5, 10)),
-    Step("min", (1, 3, 7)),
-    Step("10s", (0.5, 1.5, 2.5)),
+    TimeStep("YS", (9, 0, 0)),
+    TimeStep("QS", (12, 0.5, 0)),
+    TimeStep("MS", (34, 7, 0.5)),
+    TimeStep("W", (18, 12, 1)),
+    TimeStep("D", (12, 24, 20)),
+    TimeStep("B", (2, 3, 2)),
+    TimeStep("3h", (0.5, 1, 1)),
+    TimeStep("h", (8, 30, 34)),
+    TimeStep("30min", (1, 5, 7)),
+    TimeStep("15min", (1, 5, 9)),
+    TimeStep("10min", (0.5, 3, 6)),
+    TimeStep("5min", (0.5, 5, 10)),
+    TimeStep("min", (1, 3, 7)),
+    TimeStep("10s", (0.5, 1.5, 2.5)),
 )
 # How often each family is drawn, for steps of a week or more, of a day, and of less.
-FAMILY_SHARES = {
-    "operational": (12, 28, 44),
-    "economic": (46, 15, 4),
-    "smooth": (3, 4, 4),
-    "switching": (1, 2, 3),
-    "sales": (16, 17, 3),
-    "arrivals": (8, 12, 13),
-    "outbreaks": (6, 2, 1),
-    "bursts": (4, 13, 9),
-    "shifts": (0, 1, 10),
-    "clean": (4, 6, 9),
+FAMILY_SHARES: dict[Family, tuple[int, int, int]] = {
+    families.operational: (12, 28, 44),
+    families.economic: (46, 15, 4),
+    families.smooth: (3, 4, 4),
+    families.switching: (1, 2, 3),
+    domains.sales: (16, 17, 3),
+    domains.arrivals: (8, 12, 13),
+    domains.outbreaks: (6, 2, 1),
+    domains.bursts: (4, 13, 9),
+    domains.shifts: (0, 1, 10),
+    domains.clean: (4, 6, 9),
 }
 THIRD_EDITION_SHARES = FAMILY_SHARES | {
-    "compounding": (15, 5, 1),
-    "drifting": (12, 8, 5),
-    "resonant": (4, 3, 5),
+    domains.compounding: (15, 5, 1),
+    domains.drifting: (12, 8, 5),
+    domains.resonant: (4, 3, 5),
 }
 
 
@@ -82,18 +83,19 @@ def generate_with_periods(
     ]
     kinds = (odds.cumsum(1) < rng.random((count, 1)) * odds.sum(1, keepdims=True)).sum(1)
     values = np.empty_like(season)
-    for kind, name in enumerate(family_shares):
+    for kind, family in enumerate(family_shares):
         if len(rows := np.flatnonzero(kinds == kind)):
-            values[rows] = _family(rng, name, season[rows], cycle[rows])
-    values = growth.blank_stretches(rng, values) if edition > 2 else values
+            values[rows] = _draw_family(rng, family, season[rows], cycle[rows])
+    if edition > 2:  # Runs of missing rows, so that some origins come right after one.
+        processes.add_gaps(rng, values, 0.08, memory=(4, 48), above=(0.4, 1.2))
     return values[:, :length], periods
 
 
-def _family(rng: Generator, name: str, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
-    if family := getattr(domains, name, None) or getattr(growth, name, None):
+def _draw_family(rng: Generator, family: Family, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    if family.__module__ == domains.__name__:
         return domains.add_faults(rng, family(rng, season, cycle))
-    seasonal = (season,) if name in ("operational", "economic") else ()
-    values = getattr(families, name)(rng, *season.shape, *seasonal)
+    seasonal = (season,) if family in (families.operational, families.economic) else ()
+    values = family(rng, *season.shape, *seasonal)
     return families.observe(rng, standardize(values.astype(np.float32)))
 
 
@@ -112,7 +114,7 @@ def _calendar_season(
         return np.zeros((count, length), np.float32), rng.uniform(3, 12)
     season = season_of(rng, count, length, year, 0)
     if year > 50:
-        season = season * coin(rng, count, 0.8) * log_uniform(rng, count, 0.2, 1.5) + _feasts(
+        season = season * coin(rng, count, 0.8) * log_uniform(rng, count, 0.2, 1.5) + _holidays(
             rng, count, length, year
         )
     if week > 1:
@@ -121,7 +123,7 @@ def _calendar_season(
     return standardize(season), year if week < 1 else week
 
 
-def _feasts(rng: Generator, count: int, length: int, year: float) -> np.ndarray:
+def _holidays(rng: Generator, count: int, length: int, year: float) -> np.ndarray:
     """Peaks and dips that come back each year, on one date or near it, often with a run-up."""
     total = np.zeros((count, length), np.float32)
     years = np.arange(length // year + 2)

@@ -4,8 +4,16 @@ import numpy as np
 from numpy.random import Generator
 
 from pretrain.synthetic import processes
-from pretrain.synthetic.draws import coin, log_uniform, some_rows, standardize, uniform
-from pretrain.synthetic.noise import normal, remember, wander
+from pretrain.synthetic.processes import (
+    coin,
+    log_uniform,
+    normal,
+    remember,
+    some_rows,
+    standardize,
+    uniform,
+    wander,
+)
 from pretrain.synthetic.seasons import SHORT_LENGTH, seasons
 
 
@@ -109,7 +117,5 @@ def observe(rng: Generator, values: np.ndarray) -> np.ndarray:
     values[counted] = rng.poisson(log_uniform(rng, len(counted), 0.05, 30) * rate)
     values[rounded] = np.round(values[rounded] * log_uniform(rng, len(rounded), 1, 8))
 
-    rows = some_rows(rng, count, 0.08)
-    holes = wander(rng, len(rows), length, 0.02, 40) > uniform(rng, len(rows), 0.7, 2.2)
-    values[rows] = np.where(holes, np.nan, values[rows])
+    processes.add_gaps(rng, values, 0.08, memory=(0.02, 40), above=(0.7, 2.2))
     return values

@@ -1,11 +1,96 @@
-"""Random processes with no season. Each returns float32 (count, length)."""
+"""Random draws, and processes with no season. A draw is a column (count, 1), and a process (count, length).
+
+Long rows are stretches of a fixed supply of noise, since copying is many times faster than drawing and
+filtering. A series adds up several such stretches, each from a random place, so no two series are alike.
+"""
+
+from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.random import Generator
-from scipy import fft
+from scipy import fft, signal
 
-from pretrain.synthetic.draws import coin, log_uniform, some_rows, standardize, uniform
-from pretrain.synthetic.noise import normal, wander
+SUPPLY = 2**20
+_WHITE = -3  # An octave of memory so short that nothing is remembered.
+
+
+def uniform(rng: Generator, count: int, low: float, high: float) -> np.ndarray:
+    return rng.uniform(low, high, (count, 1)).astype(np.float32)
+
+
+def log_uniform(rng: Generator, count: int, low: float, high: float) -> np.ndarray:
+    return np.exp(uniform(rng, count, np.log(low), np.log(high)))
+
+
+def coin(rng: Generator, count: int, chance: float) -> np.ndarray:
+    return rng.random((count, 1)) < chance
+
+
+def some_rows(rng: Generator, count: int, chance: float) -> np.ndarray:
+    return np.flatnonzero(coin(rng, count, chance))
+
+
+def standardize(values: np.ndarray) -> np.ndarray:
+    centered = values - values.mean(1, keepdims=True)
+    return centered / (np.sqrt(np.square(centered).mean(1, keepdims=True)) + np.float32(1e-6))
+
+
+def normal(rng: Generator, count: int, length: int = 1) -> np.ndarray:
+    if not 16 <= length <= SUPPLY // 16:
+        return rng.standard_normal((count, length), dtype=np.float32)
+    return _stretches(rng, count, length, _WHITE)
+
+
+def wander(rng: Generator, count: int, length: int, shortest: float, longest: float) -> np.ndarray:
+    """An AR(1) of unit variance a row, which forgets by e in between `shortest` and `longest` steps."""
+    memory = log_uniform(rng, count, shortest, longest)
+    if length > SUPPLY // 16:
+        return remember(normal(rng, count, length), memory)
+    octaves = _octaves(memory)
+    values = np.empty((count, length), np.float32)
+    for octave in set(octaves.tolist()):
+        rows = np.flatnonzero(octaves == octave)
+        values[rows] = _stretches(rng, len(rows), length, octave)
+    return values
+
+
+def remember(shocks: np.ndarray, memory: np.ndarray) -> np.ndarray:
+    """Filter each row of shocks into an AR(1) of their variance that forgets by e in about `memory` steps."""
+    octaves = _octaves(memory)
+    filtered = np.empty_like(shocks)
+    for octave in set(octaves.tolist()):
+        rows = octaves == octave
+        filtered[rows] = autoregress(shocks[rows], 2.0**octave)
+    return filtered
+
+
+def autoregress(shocks: np.ndarray, memory: float) -> np.ndarray:
+    """Filter along the second axis, from the steady state so that there is no run-in."""
+    keep = np.exp(-1 / memory)
+    gain = np.sqrt(1 - keep**2)
+    start = np.float32(1 - gain) * shocks[:, :1]
+    return signal.lfilter(np.array([gain], "f"), np.array([1, -keep], "f"), shocks, axis=1, zi=start)[0]
+
+
+def _octaves(memory: np.ndarray) -> np.ndarray:
+    """Memories are rounded to powers of two, so that one filter serves many rows."""
+    return np.log2(memory[:, 0]).round().clip(_WHITE, 13).astype(int)
+
+
+def _stretches(rng: Generator, count: int, length: int, octave: int) -> np.ndarray:
+    return _windows(octave, length)[rng.integers(SUPPLY - length, size=count)]
+
+
+@cache
+def _windows(octave: int, length: int) -> np.ndarray:
+    return sliding_window_view(_supply(octave), length)
+
+
+@cache
+def _supply(octave: int) -> np.ndarray:
+    shocks = np.random.default_rng(octave - _WHITE).standard_normal((1, SUPPLY), dtype=np.float32)
+    return autoregress(shocks, 2.0**octave)[0]
 
 
 def shocks(rng: Generator, count: int, length: int) -> np.ndarray:
@@ -33,6 +118,15 @@ def hold(jumps: np.ndarray) -> np.ndarray:
     """Keep each non-zero value until the next one."""
     latest = np.maximum.accumulate(np.where(jumps != 0, np.arange(jumps.shape[1]), 0), 1)
     return np.take_along_axis(jumps, latest, 1)
+
+
+def add_gaps(
+    rng: Generator, values: np.ndarray, chance: float, memory: tuple[float, float], above: tuple[float, float]
+) -> None:
+    """Blank a share of the rows wherever an AR(1) of some `memory` is `above` a level. Both are ranges."""
+    rows = some_rows(rng, len(values), chance)
+    holes = wander(rng, len(rows), values.shape[1], *memory) > uniform(rng, len(rows), *above)
+    values[rows] = np.where(holes, np.nan, values[rows])
 
 
 def level_shifts(rng: Generator, count: int, length: int) -> np.ndarray:

@@ -6,8 +6,16 @@ import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
-from pretrain.synthetic.draws import coin, log_uniform, some_rows, standardize, uniform
-from pretrain.synthetic.noise import autoregress, normal, wander
+from pretrain.synthetic.processes import (
+    autoregress,
+    coin,
+    log_uniform,
+    normal,
+    some_rows,
+    standardize,
+    uniform,
+    wander,
+)
 
 SHORT_LENGTH = 512
 

@@ -3,7 +3,7 @@
 import yaml
 
 from pretrain import pretrain
-from pretrain.hub import push_checkpoint
+from pretrain.publishing import push_checkpoint
 from tests.support.adapting import waves
 from tests.support.hub import LocalHub
 from tests.support.training import SMALL_MODEL, small_recipe

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.tsa.stattools import acf
 
-from pretrain.synthetic import generate, generate_with_periods, noise
+from pretrain.synthetic import generate, generate_with_periods, processes
 from timeloom.periods import DAY, YEAR
 
 
@@ -20,7 +20,7 @@ def test_any_shape_is_bounded_and_repeats_from_its_seed(seed, count, length):
 @pytest.mark.parametrize("memory", [1, 8, 32])
 def test_remembered_noise_is_a_steady_autoregression(memory):
     rng = np.random.default_rng(0)
-    values = noise.wander(rng, 2000, 200, memory, memory)
+    values = processes.wander(rng, 2000, 200, memory, memory)
     assert values[:, 0].var() == pytest.approx(1, abs=0.1)
     assert values[:, -1].var() == pytest.approx(1, abs=0.1)
     assert np.mean(values[:, memory:] * values[:, :-memory]) == pytest.approx(np.exp(-1), abs=0.05)

@@ -15,7 +15,7 @@ from tests.support.forecasting import small_time_tracker
 from tests.support.fusion import quick_fuse
 from tests.support.training import REPOSITORY
 from timeloom import Forecaster, TimeloomWarning, read_series
-from timeloom.forecasters.exported.bundled import Bundled
+from timeloom.forecasters.exported.runtime import Bundled
 from timeloom.migrations import BUNDLED_FOLDERS, FORMAT_VERSION, MARKER, as_begun
 from timeloom.recipes import read_recipe
 

@@ -4,7 +4,8 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from pretrain.corpus import CorpusConfig, CorpusStream, SourceConfig, WindowShape
+from pretrain.corpus import CorpusConfig, CorpusStream
+from timeloom.recipes import convert
 
 ROOM = 10_000
 
@@ -43,9 +44,9 @@ def write_blast(folder, series, shards=None, part="train"):
 
 
 def corpus(*sources, context=48, horizon=16, batch_size=24, crop=0, **settings):
-    """A config from sources given as mappings."""
-    sources = [SourceConfig(**source) for source in sources]
-    return CorpusConfig([WindowShape(context, horizon, batch_size, crop)], sources, **settings)
+    """A config from sources given as mappings, checked as a recipe's is."""
+    window = {"context": context, "horizon": horizon, "batch_size": batch_size, "crop": crop}
+    return convert(CorpusConfig, {"windows": [window], "sources": sources, **settings}, "data")
 
 
 def joined(batches):

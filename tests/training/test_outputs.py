@@ -2,7 +2,7 @@ import pytest
 
 from timeloom import TimeloomError
 from timeloom.training.checkpoint import MARKER, publishing
-from timeloom.training.outputs import claim_run
+from timeloom.training.saves import claim_run
 
 RECIPE = {"method": "lora", "lora": {"rank": 8}, "training": {"steps": 10}}
 

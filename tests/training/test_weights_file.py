@@ -1,7 +1,7 @@
 import torch
 from safetensors.torch import load_file
 
-from timeloom.training.weights_file import write_weights
+from timeloom.training.slices import write_weights
 
 
 def test_tensors_of_any_type_and_shape_written_in_any_order_are_read_by_the_library(tmp_path):

@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from timeloom.errors import TimeloomError
-from timeloom.forecasters.exported.bundled import load_bundled
-from timeloom.forecasters.exported.runtime import Exported
+from timeloom.forecasters.exported.runtime import Exported, load_bundled
 from timeloom.forecasters.folders import find_folder, is_chronos, read_config
 from timeloom.forecasters.foreign import Chronos, Predictor
 from timeloom.forecasters.fusion.folder import FUSOR_TYPES, load_fusor

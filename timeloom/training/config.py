@@ -19,7 +19,7 @@ class TrainingConfig:
     betas: tuple[float, float] = (0.9, 0.95)
     weight_decay: float = 0.0
     clip_norm: float | None = 1.0
-    average_decay: float | None = None  # Validate and publish a moving average of the weights.
+    average_decay: float | None = None  # Validate and publish an exponential moving average (EMA).
 
     schedule: Literal["cosine", "trapezoid", "halving"] = "cosine"
     warmup_steps: int = 0

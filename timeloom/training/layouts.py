@@ -6,16 +6,17 @@ Both layouts hand their state in and out as slices of named parameters, so any l
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from accelerate import Accelerator, DistributedDataParallelKwargs
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
 from timeloom.errors import TimeloomError
-from timeloom.training.building import built_sharded
 from timeloom.training.config import TrainingConfig
 from timeloom.training.optimizers import Optimizer, Place
 from timeloom.training.slices import Slice, whole_shape
@@ -113,7 +114,11 @@ class ZeroSharded:
             holder = nn.ParameterList([weights])
             self._deepspeed.zero.Init(holder, config_dict_or_path=settings, dtype=torch.float32)
 
-        return built_sharded(builder, shard, self._accelerator.device, LIVE_PARAMETERS)
+        mode = _GatherWhatIsUsed(shard, self._accelerator.device)
+        with mode:
+            model = builder()
+        mode.release(keep=0, budget=0)
+        return model
 
     def prepare(self, model: nn.Module, optimizer: Optimizer) -> dict[Tensor, Place]:
         _size_buckets(self._settings, sum(whole_shape(weights).numel() for weights in model.parameters()))
@@ -140,20 +145,20 @@ class ZeroSharded:
             return Slice.of(tensor)
         # ZeRO-3 pads each parameter to a multiple of the number of ranks.
         start = min(self._accelerator.process_index * tensor.partition_numel(), tensor.ds_numel)
-        return Slice(tensor.ds_tensor[: tensor.ds_numel - start], tensor.ds_shape, start, is_shared_out=True)
+        return Slice(tensor.ds_tensor[: tensor.ds_numel - start], tensor.ds_shape, start, is_sharded=True)
 
     def take_up_weights(self) -> None:
         self._drop_gathered()
         self._engine.optimizer.refresh_fp32_params()
 
     @contextmanager
-    def scoring(self, stand_ins: Mapping[Tensor, Slice]) -> Iterator[nn.Module]:
-        """The loss under ZeRO-3, with `stand_ins` in place of those parameters for the time of the block."""
-        self._swap(stand_ins)
+    def scoring(self, replacements: Mapping[Tensor, Slice]) -> Iterator[nn.Module]:
+        """The loss under ZeRO-3, with `replacements` in place of those parameters inside the block."""
+        self._swap(replacements)
         try:
             yield self._engine
         finally:
-            self._swap(stand_ins)
+            self._swap(replacements)
 
     def _swap(self, slices: Mapping[Tensor, Slice]) -> None:
         self._drop_gathered()
@@ -245,3 +250,41 @@ def _size_buckets(zero: dict[str, Any], parameter_count: int) -> None:
         zero.setdefault("stage3_prefetch_bucket_size", bucket)
         zero.setdefault("stage3_max_live_parameters", LIVE_PARAMETERS)
         zero.setdefault("stage3_max_reuse_distance", LIVE_PARAMETERS)
+
+
+class _GatherWhatIsUsed(TorchFunctionMode):
+    """Builds a model for ZeRO-3 with the weights that one process would draw, and never holds it whole.
+
+    Only the parameters used last are whole, `LIVE_PARAMETERS` elements of them. DeepSpeed's own `zero.Init`
+    shards a module as soon as it is made, so that code which sets the weights afterwards, as transformers'
+    does, writes to nothing.
+    """
+
+    def __init__(self, shard: Callable[[nn.Parameter], None], device: torch.device) -> None:
+        super().__init__()
+        self._shard, self._device = shard, device
+        self._whole: dict[Any, None] = {}  # In the order of their last use.
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        leaves: list[Any] = tree_leaves((args, kwargs))
+        used: list[Any] = [leaf for leaf in leaves if isinstance(leaf, nn.Parameter)]
+        for weights in used:
+            if weights not in self._whole and hasattr(weights, "ds_tensor"):
+                weights.all_gather()
+                weights.data = weights.data.cpu()  # Random numbers are drawn there in every layout.
+            self._whole.pop(weights, None)
+            self._whole[weights] = None
+        if used:  # One more stays, since a view of it may be about to be written, as in a.data.copy_(b.data).
+            self.release(len(used) + 1, LIVE_PARAMETERS)
+        return function(*args, **kwargs or {})
+
+    def release(self, keep: int, budget: int) -> None:
+        while len(self._whole) > keep and sum(whole_shape(each).numel() for each in self._whole) >= budget:
+            del self._whole[weights := next(iter(self._whole))]
+            if hasattr(weights, "ds_tensor"):
+                weights.data = weights.data.to(self._device)
+                weights.partition(has_been_updated=True)
+            else:
+                self._shard(weights)

@@ -1,11 +1,12 @@
-"""A model with its optimizer: takes steps, and hands its state in and out whatever the layout."""
+"""A model with its optimizer: it steps, validates, and hands its state in and out whatever the layout."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from timeloom.allocator import tune_allocator
@@ -16,9 +17,11 @@ from timeloom.training.optimizers import Optimizer
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import Save
 from timeloom.training.slices import Slice, Slices, whole_shape
-from timeloom.training.validation import Validation, mean_loss, validate
 
 Tensors = dict[str, Tensor]
+# Fixed batches, the same on every rank; or a function of the model that it is handed, which returns the
+# loss, or figures by name with "loss" among them.
+Validation = Sequence[Mapping[str, Tensor]] | Callable[[Any], float | Mapping[str, float]]
 
 
 class Learner:
@@ -68,7 +71,7 @@ class Learner:
             share = (stop - start) / rows
             losses.append(share * self._layout.accumulate(cut, share, is_last=part == parts - 1))
         norm = self._layout.finish_update()
-        self._optimizer.update_average()
+        self._optimizer.update_ema()
         return sum(losses[1:], losses[0]), norm, self._model.finish_step(self._ranks.sum)
 
     def validate(self, validation: Validation) -> dict[str, float]:
@@ -76,10 +79,15 @@ class Learner:
         layout, parts = self._layout, self._config.accumulation
         if isinstance(layout, ZeroSharded) and layout.zero_stage == 3 and not callable(validation):
             with _in_evaluation(self._model), layout.scoring(self._averages()) as loss_of:
-                return {"loss": mean_loss(loss_of, validation, self._ranks, parts)}
+                return {"loss": _mean_loss(loss_of, validation, self._ranks, parts)}
         model = self._model if self._shell is None else self.filled(dict(self.gather(self.averaged())))
-        with _in_evaluation(model):
-            return validate(model, validation, self._ranks, parts)
+        with _in_evaluation(model), torch.no_grad():
+            if not callable(validation):
+                loss = _mean_loss(lambda **batch: model(**batch).loss, validation, self._ranks, parts)
+                return {"loss": loss}
+            result = validation(model)
+        figures = result if isinstance(result, Mapping) else {"loss": result}
+        return self._ranks.gather({name: float(value) for name, value in figures.items()})[0]
 
     def keep_as_best(self) -> None:
         self._best = {name: each.copy_to_host() for name, each in self.averaged().items()}
@@ -119,7 +127,7 @@ class Learner:
     def _resume(self, save: Save) -> None:
         save.fill({"weights": self._weights()})
         self._layout.take_up_weights()
-        self._optimizer.restart_average()  # For a save that has none.
+        self._optimizer.restart_ema()  # For a save that has none.
         if "best" in save.kinds and self._config.restores_best:
             self.keep_as_best()
         save.fill(
@@ -175,3 +183,25 @@ def _in_evaluation(model: nn.Module) -> Iterator[None]:
         yield
     finally:
         model.train(was_training)
+
+
+@torch.no_grad()
+def _mean_loss(
+    loss_of: Callable[..., Tensor], batches: Sequence[Mapping[str, Tensor]], ranks: Ranks, parts: int
+) -> float:
+    """The mean over windows. Each rank takes a share of a batch in `parts`, to fit where training does."""
+    total, count = 0.0, 0.0
+    for batch in batches:
+        rows = len(next(iter(batch.values())))
+        pieces = min(parts, -(-rows // ranks.count)) * ranks.count
+        for piece in range(ranks.rank, pieces, ranks.count):
+            start, stop = rows * piece // pieces, rows * (piece + 1) // pieces
+            # Under ZeRO-3 every pass needs every rank, so one with no rows runs a row that does not count.
+            cut = {name: each[start : max(stop, start + 1)].to(ranks.device) for name, each in batch.items()}
+            loss = float(loss_of(**cut))
+            if stop > start:
+                total, count = total + loss * (stop - start), count + stop - start
+    total, count = ranks.sum_numbers(total, count)
+    if not count:
+        raise TimeloomError("the validation data holds no windows.")
+    return total / count

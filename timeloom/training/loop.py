@@ -20,14 +20,11 @@ from timeloom.errors import TimeloomError
 from timeloom.recipes import plain
 from timeloom.training.checkpoint import WEIGHTS, write_checkpoint
 from timeloom.training.config import TrainingConfig
-from timeloom.training.learner import Learner
+from timeloom.training.learner import Learner, Validation
 from timeloom.training.logs import RunLog, check_trackers
-from timeloom.training.progress import Progress
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import Save, check_same_recipe, holding, latest_save, write_save
-from timeloom.training.schedule import learning_rate_at
-from timeloom.training.signals import StopRequest
-from timeloom.training.validation import Validation
+from timeloom.training.schedule import Progress, StopRequest, learning_rate_at
 
 logger = logging.getLogger(__name__)
 
@@ -76,10 +73,24 @@ def train(
 ) -> TrainingResult:
     """Train the parameters that require a gradient. Every rank calls this, with the same arguments.
 
-    `model` may be a function that builds the model, which ZeRO-3 then shards as it is built.
-    `open_stream(rank, world_size)` gives the data. `output` ends as a checkpoint, and a second call with it
-    resumes; with None, no file is touched. `recipe` is all that defines the run, a dataclass or a mapping: it
-    is saved with `config` as its `training`, and compared on resuming.
+    Args:
+        model: A `ForecastModel`, or a function that builds one, which ZeRO-3 then shards as it is built.
+        open_stream: Called with the rank and the number of ranks, it gives that rank's batches: the model's
+            arguments, such as `past_values` and `future_values`, each (batch, variates, time).
+        config: The optimizer, the schedule, and when to validate, save and stop.
+        output: A folder that ends as a checkpoint. The same call resumes it. With None, no file is touched.
+        validation: Fixed batches, or a function of the model that gives a loss, or figures with a "loss".
+        recipe: All that defines the run, a dataclass or a mapping. It is saved, and compared on resuming.
+        accept_changes: Resume although the recipe has changed.
+
+    Returns:
+        The trained `model`, the run's `progress` and `history`, and the setting that it was `stopped_by`.
+
+    Example:
+        ```python
+        result = train(model, lambda rank, ranks: MyBatches(rank, ranks), TrainingConfig(steps=500))
+        print(result.progress.loss)
+        ```
     """
     if validation is None and config.restores_best:
         raise TimeloomError("training.patience and training.keep_best need validation data.")
@@ -120,7 +131,9 @@ class _Run:
         self.learner = Learner(model, config, ranks, save)
         self.is_never_whole = self.learner.zero_stage == 3 and not isinstance(model, nn.Module)
         if save:
-            self._resume(save)
+            stream.load_state_dict(save.stream)
+            is_over = self.progress.limit_reached(config)
+            self._say("Already finished, at %s." if is_over else "Resuming from %s.", save.folder)
         self.log = RunLog(config, output, self.progress.step, ranks.is_main)
         self.started = time.monotonic() - self.progress.seconds
 
@@ -222,11 +235,6 @@ class _Run:
             ),
             fed_by=weights,
         )
-
-    def _resume(self, save: Save) -> None:
-        self.stream.load_state_dict(save.stream)
-        is_over = self.progress.limit_reached(self.config)
-        self._say("Already finished, at %s." if is_over else "Resuming from %s.", save.folder)
 
     def _describe_divergence(self, loss: float, norm: float) -> str:
         fault = f"the gradient's norm is {norm}" if math.isfinite(loss) else f"the loss is {loss}"

@@ -40,9 +40,9 @@ class Orthogonaliser:
     def __init__(self, weights: Sequence[Slice], ranks: Ranks, is_mixed: bool = False) -> None:
         self._ranks, self._starts = ranks, [each.start for each in weights]
         self._is_mixed = is_mixed
-        self._is_shared_out = weights[0].is_shared_out
+        self._is_sharded = weights[0].is_sharded
         # Where every rank holds every matrix, a turn's result is sent to them all.
-        budget = ELEMENTS_IN_A_TURN // (1 if self._is_shared_out else ranks.count)
+        budget = ELEMENTS_IN_A_TURN // (1 if self._is_sharded else ranks.count)
         turns = [_in_turns(own, budget) for own in _share_out(list(_matrices(weights, ranks)), ranks.count)]
         self._turns = [
             [own[turn] if turn < len(own) else [] for own in turns] for turn in range(max(map(len, turns)))
@@ -77,7 +77,7 @@ class Orthogonaliser:
             for matrices in by_worker
         ]
         travels = any(len(matrix.runs) > 1 for matrices in by_worker for matrix in matrices)
-        self._pass(held, worked_on, between_ranks=travels and self._is_shared_out)
+        self._pass(held, worked_on, between_ranks=travels and self._is_sharded)
         for stack in stacks:
             stack.copy_(muon_update(stack, self._is_mixed))
         self._pass(worked_on, held, between_ranks=travels)

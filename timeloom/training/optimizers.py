@@ -1,4 +1,4 @@
-"""AdamW, Muon for the hidden matrices, and the weights' moving average, in a form that ZeRO can shard."""
+"""AdamW, Muon for the hidden matrices, and an EMA of the weights, in a form that ZeRO can shard."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -60,7 +60,7 @@ class Optimizer(torch.optim.AdamW):
         for owned, residents in self._residents.items():
             self.state[owned] = {kind: torch.zeros_like(owned) for kind in self.kinds_of(residents[0])}
             self.state[owned]["step"] = torch.tensor(float(steps_done), device=owned.device)
-        self.restart_average()
+        self.restart_ema()
 
     def kinds_of(self, weights: Tensor) -> list[str]:
         """The state that is kept for a tensor of the model."""
@@ -73,7 +73,7 @@ class Optimizer(torch.optim.AdamW):
         """This rank's part of a parameter's state, or with no `kind`, of the values that are stepped."""
         place = self._places[weights]
         values = place.within(self.state[place.owned][kind] if kind else place.owned)
-        return Slice(values, whole_shape(weights), place.start, is_shared_out=place.owned is not weights)
+        return Slice(values, whole_shape(weights), place.start, is_sharded=place.owned is not weights)
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
@@ -93,18 +93,18 @@ class Optimizer(torch.optim.AdamW):
         finally:
             self.param_groups = groups
 
-    def update_average(self) -> None:
+    def update_ema(self) -> None:
         """Call it once after each step."""
         self._steps_done += 1
         if self._config.average_decay:
             # A short memory at first, so that the random initial weights are soon forgotten.
-            self._move_average(1 - min(self._config.average_decay, self._steps_done / (self._steps_done + 9)))
+            self._move_ema(1 - min(self._config.average_decay, self._steps_done / (self._steps_done + 9)))
 
-    def restart_average(self) -> None:
+    def restart_ema(self) -> None:
         if self._config.average_decay:
-            self._move_average(1.0)
+            self._move_ema(1.0)
 
-    def _move_average(self, weight: float) -> None:
+    def _move_ema(self, weight: float) -> None:
         averages = [self.state[owned]["average"] for owned in self._residents]
         torch._foreach_lerp_(averages, [owned.detach() for owned in self._residents], weight)
 

@@ -1,11 +1,15 @@
-"""The saves that a run resumes from: safetensors and JSON, which any ranks at any ZeRO stage can read."""
+"""A run's output folder: whose it is, and the saves that the run resumes from.
+
+A folder belongs to the run that first wrote to it. A save is safetensors and JSON, which any ranks at any
+ZeRO stage can read.
+"""
 
 import json
 import logging
 import re
 import shutil
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -15,8 +19,15 @@ from safetensors import SafetensorError
 
 from timeloom.errors import TimeloomError
 from timeloom.files import write_json
-from timeloom.migrations import FORMAT_VERSION, MARKER, check_version, migrate_save
-from timeloom.recipes import differences
+from timeloom.migrations import (
+    FORMAT_VERSION,
+    MARKER,
+    begun_in_format,
+    check_version,
+    migrate_save,
+    read_run_record,
+)
+from timeloom.recipes import differences, plain
 from timeloom.training.checkpoint import (
     STAGING,
     WEIGHTS,
@@ -26,20 +37,51 @@ from timeloom.training.checkpoint import (
     staging,
     write_model_files,
 )
-from timeloom.training.progress import Progress
 from timeloom.training.ranks import Ranks
-from timeloom.training.slices import Slices, read_shards, write_shard
-from timeloom.training.weights_file import NamedTensors, stored_shapes
+from timeloom.training.schedule import Progress
+from timeloom.training.slices import NamedTensors, Slices, read_shards, stored_shapes, write_shard
 
 logger = logging.getLogger(__name__)
 
 # These change how long a run is, what it costs or what it reports, and not what it is.
-FREE_TO_CHANGE = re.compile(
+_FREE_TO_CHANGE = re.compile(
     r"training\.(steps|time_limit|patience|validate_every|accumulation|compile|activation_checkpointing"
     r"|save_every|keep_saves|log_every|trackers|progress)\b"
 )
 # The saved tensors do not fit after a change to these.
 _FIXED = re.compile(r"model\b|training\.optimizer\b")
+
+
+def claim_run(
+    folder: str | Path,
+    command: str,
+    recipe: Any = None,
+    *,
+    fixed: Collection[str] = (),
+    accept_changes: bool | None = None,
+) -> None:
+    """Refuse `folder` if it holds another command's run or another recipe's, and else record this one.
+
+    Call it on one rank, once the request has been checked and before anything is written. `recipe` is all
+    that makes the run what it is, unless the training loop compares that. `accept_changes` lets all but the
+    `fixed` keys change, and is None for a command that has no such flag.
+    """
+    folder = Path(folder)
+    claim_output(folder)
+    wanted = json.loads(json.dumps(plain(recipe or {})))
+    if any(not path.name.startswith(".") for path in folder.iterdir()):
+        owner, recorded = read_run_record(folder, command, wanted)
+        if owner != command:
+            held = f"a run of `timeloom {owner}`" if owner else "another run's model"
+            raise TimeloomError(f"{folder} holds {held}, which would be lost. Choose another --output.")
+        changes = differences(recorded, wanted)
+        changes = {key: change for key, change in changes.items() if not _FREE_TO_CHANGE.match(key)}
+        is_fixed = any(key.partition(".")[0] in fixed for key in changes)
+        if changes and (is_fixed or not accept_changes):
+            offer = "" if is_fixed or accept_changes is None else ", or pass --accept-changes to go on"
+            raise TimeloomError(f"{_another_recipe(folder, changes)}Choose another --output{offer}.")
+    record = {"command": command, "recipe": wanted, "begun_in_format": begun_in_format(folder)}
+    write_json(folder / MARKER, record)
 
 
 @dataclass(frozen=True)
@@ -89,17 +131,16 @@ def check_same_recipe(save: Save, recipe: Mapping[str, Any], accept_changes: boo
     """Say what changed since the save, and refuse what would silently make it another run."""
     wanted = json.loads(json.dumps(recipe))
     changes = differences(*migrate_save(save.folder, save.format_version, save.recipe, wanted))
-    listed = "".join(f"\n  {key}: {old} -> {new}" for key, (old, new) in changes.items())
-    refusal = f"{save.folder.parents[1]} holds a run with another recipe:{listed}\n"
+    refusal = _another_recipe(save.folder.parents[1], changes)
     if any(_FIXED.match(key) and old is not None for key, (old, _) in changes.items()):
         raise TimeloomError(f"{refusal}Its model and optimizer cannot change. Choose another output folder.")
-    if not accept_changes and not all(FREE_TO_CHANGE.match(key) for key in changes):
+    if not accept_changes and not all(_FREE_TO_CHANGE.match(key) for key in changes):
         raise TimeloomError(
             f"{refusal}Choose another output folder, or pass --accept-changes to go on from step "
             f"{save.progress.step} with the new recipe."
         )
     if changes:
-        logger.info("The recipe has changed since the save:%s", listed)
+        logger.info("The recipe has changed since the save:%s", _listed(changes))
 
 
 def write_save(
@@ -141,6 +182,14 @@ def write_save(
         with explaining_write_errors(saves):
             write_shard(_by_kind_and_name(state), stage / "state", ranks)
         ranks.on_main(finish, fed_by=weights)
+
+
+def _another_recipe(folder: Path, changes: Mapping[str, tuple[Any, Any]]) -> str:
+    return f"{folder} holds a run with another recipe:{_listed(changes)}\n"
+
+
+def _listed(changes: Mapping[str, tuple[Any, Any]]) -> str:
+    return "".join(f"\n  {key}: {old} -> {new}" for key, (old, new) in changes.items())
 
 
 def _by_kind_and_name(state: Mapping[str, Slices]) -> Slices:

@@ -10,9 +10,8 @@ from typing import Any
 from pretrain.corpus.blocks import Block
 from pretrain.corpus.formats import Shard
 from pretrain.corpus.formats.arrow import ArrowShard, read_schema
-from pretrain.corpus.formats.columns import Columns
+from pretrain.corpus.formats.columns import Columns, ParquetShard, open_parquet
 from pretrain.corpus.formats.lines import JsonLinesShard, TsfShard, gather
-from pretrain.corpus.formats.parquet import ParquetShard, open_parquet
 from pretrain.corpus.storage import CorruptShardError, StoredFile
 from timeloom.errors import TimeloomError
 from timeloom.series import SeriesSet, read_series
@@ -29,10 +28,9 @@ _guesses_shown: set[str] = set()
 
 
 @dataclass(frozen=True)
-class AnyFileShard:
+class AnyFileShard(Shard):
     """`reading` holds keywords for `read_series`. With None, each row must hold a series."""
 
-    file: StoredFile
     column: Columns
     reading: dict[str, Any] | None
 
@@ -43,9 +41,9 @@ class AnyFileShard:
         if rows := self.as_rows_of_series():
             rows.check()
 
-    def grain(self) -> int | None:
+    def least_part_bytes(self) -> int | None:
         rows = self.as_rows_of_series()
-        return rows.grain() if rows else None
+        return rows.least_part_bytes() if rows else None
 
     def read(self, part: int, parts: int) -> Iterator[Block]:
         if rows := self.as_rows_of_series():
@@ -64,7 +62,7 @@ class AnyFileShard:
                 map(holds_series, open_parquet(file).schema_arrow.types)
             ):
                 return ParquetShard(file, self.column)
-            case "arrow" if not may_be_table or _arrow_holds_series(file):
+            case "arrow" if not may_be_table or any(map(holds_series, read_schema(file).types)):
                 return ArrowShard(file, self.column)
             case "json" | "gzip" as found:
                 lines = JsonLinesShard(file, self.column, compressed=found == "gzip")
@@ -93,10 +91,6 @@ class AnyFileShard:
 def content_format(file: StoredFile) -> str:
     head = file.read(0, min(REMOTE_HEAD_BYTES if file.is_remote else LOCAL_HEAD_BYTES, file.size))
     return "feather 1" if head.startswith(FEATHER_1) else format_of(head)
-
-
-def _arrow_holds_series(file: StoredFile) -> bool:
-    return any(map(holds_series, read_schema(file).types))
 
 
 def _is_news(record: logging.LogRecord) -> bool:

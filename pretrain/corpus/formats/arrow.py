@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from pretrain.corpus.blocks import Block
+from pretrain.corpus.formats import Shard
 from pretrain.corpus.formats.columns import (
     FREQUENCY_COLUMN,
     Columns,
@@ -53,14 +54,13 @@ class _Index:
 
 
 @dataclass(frozen=True)
-class ArrowShard:
-    file: StoredFile
+class ArrowShard(Shard):
     column: Columns
 
     def check(self) -> None:
         columns_to_read(read_schema(self.file), self.column, self.file.location)
 
-    def grain(self) -> int:
+    def least_part_bytes(self) -> int:
         index = _read_index(self.file)
         whole = [batch for batch in index.batches if self._locate(index.schema, batch) is None]
         return max((batch.stop - batch.start for batch in whole), default=1)

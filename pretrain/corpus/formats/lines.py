@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pretrain.corpus.blocks import Block
+from pretrain.corpus.formats import Shard
 from pretrain.corpus.formats.columns import FREQUENCY_COLUMN, Columns, choose_columns
-from pretrain.corpus.storage import CorruptShardError, SeekableReader, StoredFile
+from pretrain.corpus.storage import CorruptShardError, SeekableReader
 from timeloom.errors import TimeloomError
 from timeloom.periods import calendar_periods
 from timeloom.series.grid.frequency import spelled_out
@@ -27,8 +28,7 @@ Dated = tuple[np.ndarray, ArrayLike]
 
 
 @dataclass(frozen=True)
-class JsonLinesShard:
-    file: StoredFile
+class JsonLinesShard(Shard):
     column: Columns
     compressed: bool
 
@@ -44,7 +44,7 @@ class JsonLinesShard:
         if line := self._first_line():
             self._parse(line)
 
-    def grain(self) -> int | None:
+    def least_part_bytes(self) -> int | None:
         return None if self.compressed else 1
 
     def read(self, part: int, parts: int) -> Iterator[Block]:
@@ -92,15 +92,7 @@ def _lists_of_numbers(record: dict[str, Any]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class TsfShard:
-    file: StoredFile
-
-    def check(self) -> None:
-        """It has no columns to choose from."""
-
-    def grain(self) -> int:
-        return 1
-
+class TsfShard(Shard):
     def read(self, part: int, parts: int) -> Iterator[Block]:
         try:
             records = read_tsf(self.file.location, *self.file.bounds(part, parts))

@@ -8,22 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pretrain.corpus.blocks import Block
+from pretrain.corpus.formats import Shard
 from pretrain.corpus.storage import CorruptShardError, StoredFile
 
 
 @dataclass(frozen=True)
-class RawShard:
+class RawShard(Shard):
     """`shape_file` may be that of another shard, if `borrows_shape`: their rows are equally long."""
 
-    file: StoredFile
     shape_file: StoredFile
     borrows_shape: bool = False
-
-    def check(self) -> None:
-        """It has no columns to choose from."""
-
-    def grain(self) -> int:
-        return 1
 
     def read(self, part: int, parts: int) -> Iterator[Block]:
         rows, length = _read_shape(self.shape_file)

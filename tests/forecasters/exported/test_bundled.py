@@ -15,7 +15,7 @@ import pytest
 from tests.support.forecasting import seasonal_series
 from timeloom import Forecaster, TimeloomError
 from timeloom.forecasters.checkpoint import Checkpoint
-from timeloom.forecasters.exported import bundled
+from timeloom.forecasters.exported import runtime
 from timeloom.migrations import BUNDLED_FOLDERS
 
 COMMAND = """
@@ -33,8 +33,8 @@ def forecaster():
 
 def test_the_graph_is_that_of_the_weights_and_holds_no_copy_of_them():
     """If not, run: python -m timeloom.forecasters.exported.writing"""
-    folder = bundled.Bundled().folder
-    graph = onnx.load(folder / bundled.GRAPH, load_external_data=False).graph
+    folder = runtime.Bundled().folder
+    graph = onnx.load(folder / runtime.GRAPH, load_external_data=False).graph
     assert max(len(tensor.raw_data) for tensor in graph.initializer) < 1000
     assert graph.ByteSize() < (folder / "model.safetensors").stat().st_size / 10
 

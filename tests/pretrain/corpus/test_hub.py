@@ -10,8 +10,8 @@ import pytest
 
 from pretrain.corpus import CorpusStream, shares, survey_sources, validation_batches
 from pretrain.corpus import hub as hub_requests
-from pretrain.corpus.outlook import REQUESTS_BESIDE_PARTS, describe_corpus
-from pretrain.corpus.outlook import hub_requests as estimate
+from pretrain.plan import REQUESTS_BESIDE_PARTS, describe_corpus
+from pretrain.plan import hub_requests as estimate
 from pretrain.recipe import load_pretrain_recipe
 from tests.support.corpora import ROOM, corpus, draw, joined, numbered, points, write_blast, write_utsd
 from tests.support.hub import LocalHub

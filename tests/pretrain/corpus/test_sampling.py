@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from pretrain.corpus import CorpusConfig, CorpusStream, SourceConfig, WindowShape, shares, validation_batches
 from pretrain.corpus.blocks import Block, select
-from pretrain.corpus.windows import mix
+from pretrain.corpus.windows import mixup
 from tests.support.corpora import ROOM, corpus, draw, joined, numbered, points, write_utsd
 from timeloom.errors import TimeloomError, TimeloomWarning
 
@@ -112,7 +112,7 @@ def test_mixup_is_a_dirichlet_blend_of_standardised_windows(scale):
         sum(w * (m - np.nanmean(m[:30])) / np.nanstd(m[:30]) for w, m in zip(ws, ms, strict=True))
         for ws, ms in zip(weights, members, strict=True)
     ]
-    mixed, heaviest = mix(np.random.default_rng(1), (members * scale).astype(np.float32), context=30)
+    mixed, heaviest = mixup(np.random.default_rng(1), (members * scale).astype(np.float32), context=30)
     np.testing.assert_allclose(mixed, expected, atol=1e-4)
     assert heaviest.tolist() == weights.argmax(axis=1).tolist()
 

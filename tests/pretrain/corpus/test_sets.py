@@ -19,8 +19,8 @@ from pretrain.corpus import (
     validation_batches,
 )
 from pretrain.corpus.config import Balance
-from pretrain.corpus.outlook import describe_shares, window_shares
-from pretrain.corpus.windows import mix
+from pretrain.corpus.windows import mixup
+from pretrain.plan import describe_shares, window_shares
 from tests.support.corpora import ROOM, corpus, draw, joined, numbered, points
 from timeloom.errors import TimeloomError
 from timeloom.periods import DAY, YEAR
@@ -145,10 +145,10 @@ def test_undated_is_the_share_of_training_windows_without_periods(write):
 
 def test_a_blend_has_the_periods_of_its_heaviest_member(write, monkeypatch):
     def heaviest_alone(rng, members, context):
-        heaviest = mix(rng, members, context)[1]
+        heaviest = mixup(rng, members, context)[1]
         return members[np.arange(len(members)), heaviest], heaviest
 
-    monkeypatch.setattr("pretrain.corpus.windows.mix", heaviest_alone)
+    monkeypatch.setattr("pretrain.corpus.windows.mixup", heaviest_alone)
     stream = CorpusStream(
         corpus({**write("a", numbered([100] * 3), ["h", "MS", "YS"]), "mixup": 1}, batch_size=4), periods=True
     )
@@ -162,7 +162,7 @@ def test_the_second_generator_gives_its_periods_across_blocks_and_resumes(monkey
         return values, values[:, -4:]
 
     monkeypatch.setattr(synthetic, "generate_with_periods", generate, raising=False)
-    monkeypatch.setattr("pretrain.corpus.generated.BLOCK_POINTS", 64 * 5)
+    monkeypatch.setattr("pretrain.corpus.samplers.SYNTHETIC_BLOCK_POINTS", 64 * 5)
     config = corpus({"kind": "synthetic", "edition": 2})
     stream, resumed = CorpusStream(config, periods=True), CorpusStream(config, periods=True)
     next(stream)

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from pretrain.corpus import CorpusConfig, CorpusStream, SourceConfig, WindowShape, generated, shares
+from pretrain.corpus import CorpusConfig, CorpusStream, SourceConfig, WindowShape, samplers, shares
 from pretrain.corpus.storage import StoredFile
 from tests.support.corpora import corpus, draw, joined, numbered, points, write_blast, write_utsd
 from timeloom.errors import TimeloomError
@@ -17,7 +17,7 @@ from timeloom.errors import TimeloomError
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
     monkeypatch.setattr(shares, "PART_BYTES", 2**14)
-    monkeypatch.setattr(generated, "BLOCK_POINTS", 2**14)
+    monkeypatch.setattr(samplers, "SYNTHETIC_BLOCK_POINTS", 2**14)
 
 
 @pytest.fixture

@@ -1,20 +1,33 @@
-"""Forecast with a file that `timeloom export` wrote, in ONNX Runtime."""
+"""Forecast in ONNX Runtime: with a file that `timeloom export` wrote, or with the bundled model.
 
+The bundled graph.onnx holds no weights. graph.json says which tensor of model.safetensors each of them is,
+and has the digest of the checkpoint that the graph was traced from.
+`python -m timeloom.forecasters.exported.writing` writes both.
+"""
+
+import hashlib
 import json
+import logging
 import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from safetensors.numpy import load
 
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.quantiles import interpolate
-from timeloom.migrations import check_version, migrate_config
+from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS, check_version, migrate_config
+from timeloom.namesakes import require_own
 from timeloom.series.panel import Panel
 
+logger = logging.getLogger(__name__)
+
+GRAPH, INDEX = "graph.onnx", "graph.json"
 GRAPH_VERSION = 1  # Of its inputs and outputs.
 VERSION_KEY, SETTINGS_KEY = "timeloom.format_version", "timeloom.settings"
 
@@ -149,3 +162,52 @@ def thread_count() -> int:
     if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdecimal() and int(asked):
         return int(asked)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Bundled(Exported):
+    def __init__(self, digest: str | None = None) -> None:
+        """`digest` is that of another process's bundled model, which this one's must match."""
+        self.folder = BUNDLED_FOLDERS[BUNDLED]
+        self.path, index = self.folder / GRAPH, json.loads((self.folder / INDEX).read_bytes())
+        content = (self.folder / "model.safetensors").read_bytes()
+        self.digest = digest_checkpoint(self.folder, content)
+        if digest not in (None, self.digest):
+            raise TimeloomError("This timeloom has another bundled model. Install one release everywhere.")
+        if index["sha256"] != self.digest:
+            raise TimeloomError(f"{self.path} was traced from other weights.")
+        stored = load(content)
+        weights = {
+            name: np.ascontiguousarray(stored[key].T if is_transposed else stored[key])
+            for name, (key, is_transposed) in index["weights"].items()
+        }
+        self.session = open_session(self.path, "none", weights=weights)
+        self._read_settings()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.digest,)
+
+    @cached_property
+    def model(self) -> Any:
+        """A copy of the network in torch, for what needs more than its forecasts."""
+        require_own("modeling")
+        from timeloom.forecasters.networks import read_network
+
+        return read_network(self.folder)
+
+
+def load_bundled(folder: Path) -> Bundled | None:
+    """None leaves the work to torch: for an earlier release's weights, or where the graph cannot run."""
+    if folder != BUNDLED_FOLDERS[BUNDLED]:
+        return None
+    try:
+        return Bundled()
+    except Exception as error:  # ONNX Runtime does not load everywhere, and its errors share no base class.
+        logger.info("The bundled model runs in torch, which starts more slowly. %s", error)
+        return None
+
+
+def digest_checkpoint(folder: Path, weights: bytes) -> str:
+    """Of the weights and the settings. Git may change the line ends of the latter's file."""
+    digest = hashlib.sha256(weights)
+    digest.update(json.dumps(json.loads((folder / "config.json").read_bytes())).encode())
+    return digest.hexdigest()

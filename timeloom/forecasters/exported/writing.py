@@ -27,13 +27,15 @@ from modeling.time_tracker.model import TimeTrackerModel
 from modeling.time_tracker.reading import calendar_of
 from timeloom.errors import TimeloomError
 from timeloom.files import replacing, write_text
-from timeloom.forecasters.exported.bundled import GRAPH, INDEX, digest_checkpoint
 from timeloom.forecasters.exported.operators import OPSET, translating
 from timeloom.forecasters.exported.runtime import (
+    GRAPH,
     GRAPH_VERSION,
+    INDEX,
     SETTINGS_KEY,
     VERSION_KEY,
     Optimization,
+    digest_checkpoint,
     open_session,
 )
 from timeloom.forecasters.networks import read_network
