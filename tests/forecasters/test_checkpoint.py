@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 
 from modeling.base import Forecast, ForecastConfig, ForecastModel
 from tests.support.forecasting import promoted_shops, small_time_tracker
-from timeloom import Forecaster
+from timeloom import Forecaster, TimeloomError
+from timeloom.forecasters.method import Method, Prediction
 
 
 class Network(ForecastModel):
@@ -42,6 +44,36 @@ def test_a_group_network_plans_and_its_explanation_adds_up():
         items, total = np.split(parts[name].to_numpy().reshape(4, 7), [3])
         np.testing.assert_allclose(items.sum(0), total[0])
     assert parts.deal.abs().max() > 10
+
+
+def test_a_trend_goes_on_through_blank_rows_at_the_end_with_a_wider_interval():
+    line = 100 + 2.0 * np.arange(40) + np.random.default_rng(0).normal(size=40)
+    pasts = [np.where(np.arange(40) < 40 - gap, line, np.nan) for gap in (0, 3, 7)]
+    point, quantiles = Forecaster.from_pretrained().forecast(pasts, 2, [0.1, 0.9])
+    np.testing.assert_allclose(point[:, 0], [[180, 182]] * 3, atol=5)
+    assert (np.diff(np.diff(quantiles)[:, 0, 0, 0]) > 0).all()
+
+
+class Follower(Method):
+    """Forecasts its covariate plus the step's number, as far as its `reach`."""
+
+    name, reads_covariates, has_quantiles = "follower", True, False
+
+    def __init__(self, reach):
+        self.reach = reach
+
+    def forecast(self, batch, request):
+        if request.horizon > self.reach:
+            raise TimeloomError("too far")
+        steps = batch.origin[:, None, None] + np.arange(request.horizon)
+        return Prediction.point_only(batch.covariates[..., -request.horizon :] + steps)
+
+
+@pytest.mark.parametrize("reach", [2, 100])
+def test_covariates_and_dates_stay_aligned_through_a_final_gap(reach):
+    pasts = [np.where(np.arange(9) < 9 - gap, 1, np.nan) for gap in (0, 1, 3, 4, 8)]
+    point = Forecaster(Follower(reach)).predict(pasts, 2, covariates=[100.0 * np.arange(11)] * 5)
+    np.testing.assert_array_equal(point[:, 0], [[909, 1010]] * 5)
 
 
 def test_a_network_on_mps_gets_float32(monkeypatch):

@@ -31,6 +31,7 @@ class Checkpoint(Method):
         self.known = tuple(getattr(model.config, "known", ()))
         self.trained_on = getattr(model.config, "trained_on", None)
         self.takes_effects = getattr(model, "takes_effects", True)
+        self.sees_final_gap = not self.takes_effects  # A saved naive baseline forecasts as the built-in one.
         self.takes_calendar = getattr(model.config, "calendar_effects", True)
 
     @torch.no_grad()

@@ -15,6 +15,7 @@ class Predictor(Method):
     """An object with `predict(past, horizon)`, and perhaps `predict_quantiles(past, horizon, levels)`."""
 
     mixes_variates = True  # It may, so it gets whole items.
+    sees_final_gap = True  # It gets the past and the horizon that its user gave.
 
     def __init__(self, model: Any) -> None:
         self.model = model

@@ -56,6 +56,7 @@ class Method(ABC):
     reads_covariates = False  # If not, it is handed none.
     takes_effects = True  # If not, it stays plain: neither covariates nor holidays reach its forecast.
     takes_calendar = True  # If not, it gets the calendar and the series that lead only when asked.
+    sees_final_gap = False  # If not, a past that ends in missing steps is forecast from its last value.
     patch_length = 1  # It pads the past to a multiple of this anyway, so nearby lengths can share a batch.
     columns: Columns | None = None  # Set if it is tied to the columns of the file that it was adapted to.
     known: tuple[str, ...] = ()  # The columns that were known ahead when it was adapted.

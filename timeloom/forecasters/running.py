@@ -1,8 +1,10 @@
 """Run a method over any number of series, and account for those that it could not forecast."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from timeloom.errors import TimeloomWarning, warn
+from timeloom.errors import TimeloomError, TimeloomWarning, warn
 from timeloom.forecasters.contexts import batches
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.progress import progress_bar
@@ -31,7 +33,7 @@ def run_method(method: Method, panel: Panel, request: Request, context_length: i
                 items = panel[place[0][:, 0]]
                 reads = method.reads_covariates and panel.covariates is not None
                 beside = items.beside(past.shape[-1], request.horizon) if reads else None
-                batch = method.forecast(items.holding(past, beside), request)
+                batch = _forecast_over_gaps(method, items.holding(past, beside), request)
                 point[place], quantiles[place] = batch.point, np.sort(batch.quantiles)
                 failed[place] = ~np.isfinite(batch.point + batch.quantiles.sum(axis=-1)).all(axis=-1)
             bar.update(finite[..., 0].size)
@@ -43,6 +45,47 @@ def run_method(method: Method, panel: Panel, request: Request, context_length: i
     _warn(f"There is no value{where} to forecast from, so the forecast is NaN for {{}}.", empty, panel)
     _warn("The model gave no finite forecast, so it is NaN for {}.", failed & ~empty, panel)
     return Prediction(point, quantiles)
+
+
+def _forecast_over_gaps(method: Method, batch: Panel, request: Request) -> Prediction:
+    """A past that ends in missing steps is forecast from its last value, through the gap and the horizon.
+
+    A network that is shown the gap loses the trend, and is as sure as if there were none.
+    """
+    if method.sees_final_gap or not np.isnan(batch.past[..., -1]).all(1).any():
+        return method.forecast(batch, request)
+    gaps = np.isnan(batch.past).all(1)[:, ::-1].argmin(1)
+    extras = np.where(gaps, 2 ** np.ceil(np.log2(gaps.clip(1))), 0).astype(
+        int
+    )  # So that few calls serve all.
+    point = np.empty((len(batch), batch.variates, request.horizon))
+    quantiles = np.empty((*point.shape, len(request.levels)))
+    for extra in np.unique(extras).tolist():
+        items = np.flatnonzero(extras == extra)
+        own = gaps[items]
+        try:
+            longer = replace(request, horizon=request.horizon + extra)
+            forecast = method.forecast(_rewound(batch, items, own, extra), longer)
+        except TimeloomError:  # A model that was fitted for one horizon goes no further.
+            own = 0 * own
+            forecast = method.forecast(_rewound(batch, items, own, 0), request)
+        steps = own[:, None, None] + np.arange(request.horizon)
+        point[items] = np.take_along_axis(forecast.point, steps, 2)
+        quantiles[items] = np.take_along_axis(forecast.quantiles, steps[..., None], 2)
+    return Prediction(point, quantiles)
+
+
+def _rewound(batch: Panel, items: np.ndarray, steps: np.ndarray, extra: int) -> Panel:
+    """These items as they stood so many `steps` earlier, with covariates for `extra` more steps ahead."""
+
+    def shifted(values: np.ndarray, more: int) -> np.ndarray:
+        padded = np.pad(values[items], ((0, 0), (0, 0), (extra, extra)), constant_values=np.nan)
+        return np.take_along_axis(
+            padded, extra - steps[:, None, None] + np.arange(values.shape[-1] + more), 2
+        )
+
+    beside = None if batch.covariates is None else shifted(np.asarray(batch.covariates), extra)
+    return replace(batch[items].holding(shifted(batch.past, 0), beside), origin=batch.origin[items] - steps)
 
 
 def embed_panel(method: Method, panel: Panel, context_length: int | None) -> np.ndarray:
