@@ -55,9 +55,8 @@ def _as_series(task: Any, past: pa.Table, future: pa.Table) -> SeriesSet:
 
     count, items = len(task.target_columns), []
     firsts = stamps.flatten().take(ends - lengths).to_pandas()
-    for number, (key, block) in enumerate(
-        zip(past[task.id_column].to_pylist(), np.split(np.stack(rows), ends[:-1], 1), strict=True)
-    ):
+    keys, blocks = past[task.id_column].to_pylist(), np.split(np.stack(rows), ends[:-1], 1)
+    for number, (key, block) in enumerate(zip(keys, blocks, strict=True)):
         beside = (block[count:], ahead[:, number]) if covariates else ()
         items.append(Series(block[:count], (key,), *place(firsts[number], task.freq), *beside))
     return SeriesSet(

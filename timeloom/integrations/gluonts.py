@@ -22,7 +22,7 @@ from timeloom.forecasters.quantiles import check_levels
 from timeloom.integrations.items import forecast_all, place
 from timeloom.recipes import dump_recipe, read_recipe
 from timeloom.series import Series, SeriesSet
-from timeloom.series.grid import Grid
+from timeloom.series.grid.calendars import Grid
 
 _SETTINGS, _MODEL = "timeloom.yaml", "model"
 _ENTRIES_AT_ONCE = 1024
@@ -55,16 +55,11 @@ class GluonTSPredictor(Predictor):
         forecaster, path = self.forecaster, Path(path)
         options = {name: _absolute(value) for name, value in self.options.items()}
         settings = {"prediction_length": self.prediction_length, "levels": self.levels}
-        settings |= {
-            "name": forecaster.name,
-            "context_length": forecaster._offered,
-            "season": forecaster.season,
-        }
+        settings |= {"name": forecaster.name, "context_length": forecaster._offered}
+        settings |= {"season": forecaster.season, "options": options}
         if not isinstance(options.get("holidays"), str | None):
             raise TimeloomError("To serialize a predictor, give its holidays as a code or a file.")
-        settings = json.loads(
-            json.dumps(settings | {"options": options}, default=lambda array: array.tolist())
-        )
+        settings = json.loads(json.dumps(settings, default=lambda array: array.tolist()))
         if hasattr(network := getattr(forecaster.method, "model", None), "rehearse"):
             from timeloom.training.checkpoint import write_checkpoint
 
@@ -85,9 +80,8 @@ class GluonTSPredictor(Predictor):
             raise TimeloomError(f"{path} has no {_SETTINGS}, so it holds no model. Serialize it again.")
         saved = read_recipe(file, "")
         limits = {key: saved[key] for key in ("context_length", "season")}
-        forecaster = Forecaster.from_pretrained(
-            saved.get("model", file.with_name(_MODEL)), device=device, **limits
-        )
+        model = saved.get("model", file.with_name(_MODEL))
+        forecaster = Forecaster.from_pretrained(model, device=device, **limits)
         forecaster.name = saved["name"]
         return cls(forecaster, saved["prediction_length"], saved["levels"], **saved["options"])
 
@@ -108,10 +102,8 @@ def _absolute(value: Any) -> Any:
 def _as_series(entries: Sequence[dict[str, Any]]) -> SeriesSet:
     fields = {field: len(np.atleast_2d(entries[0][field])) for field in _FIELDS if field in entries[0]}
     names = tuple(f"{field}[{row}]" for field, count in fields.items() for row in range(count))
-    items = []
-    for number, (entry, target) in enumerate(
-        zip(entries, as_items([entry["target"] for entry in entries]), strict=True)
-    ):
+    items, targets = [], as_items([entry["target"] for entry in entries])
+    for number, (entry, target) in enumerate(zip(entries, targets, strict=True)):
         beside = _covariates(entry, fields, target.shape[-1]) if names else ()
         items.append(Series(target, (entry.get("item_id", number),), *_place(entry["start"]), *beside))
     return SeriesSet(
@@ -135,9 +127,7 @@ def _covariates(entry: dict[str, Any], fields: dict[str, int], length: int) -> l
                 f"Give every entry {count} rows, each as long as its target or longer."
             )
     steps = max(block.shape[-1] for block in blocks)
-    padded = [
-        np.pad(block, ((0, 0), (0, steps - block.shape[-1])), constant_values=np.nan) for block in blocks
-    ]
+    padded = [np.pad(rows, ((0, 0), (0, steps - rows.shape[-1])), constant_values=np.nan) for rows in blocks]
     return np.split(np.vstack(padded), [length], 1)
 
 

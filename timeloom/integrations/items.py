@@ -16,7 +16,7 @@ from timeloom.forecasters.options import ForecastOptions
 from timeloom.forecasters.planning import Planning
 from timeloom.forecasters.running import NoForecastWarning
 from timeloom.series import SeriesSet
-from timeloom.series.grid import Grid
+from timeloom.series.grid.calendars import Grid
 from timeloom.series.grid.frequency import grid_from
 from timeloom.series.options import Reading, ReadOptions
 

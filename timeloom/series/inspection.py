@@ -1,6 +1,7 @@
 """Say how a file is read, and which flag changes each guess."""
 
 import textwrap
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -42,24 +43,15 @@ def _facts(series: SeriesSet, found: dict[str, str]) -> list[tuple[str, str, str
     size = sum(item.values.size for item in series.items)
     missing = sum(int(np.isnan(item.values).sum()) for item in series.items)
     known = f"; known in advance: {listed(series.known_covariates)}" if series.known_covariates else ""
+    format_flags = "--sheet" if kind == "workbook" else "--delimiter, --encoding" * kind.startswith("text")
+    time_flags = "--timestamp-column, --date-format" * ("time" in found)
+    span = f"{_stamp(spans[:, 0].min())} to {_stamp(spans[:, 1].max())}"
     facts = [
-        (
-            "format",
-            kind,
-            "--sheet" if kind == "workbook" else "--delimiter, --encoding" * kind.startswith("text"),
-        ),
+        ("format", kind, format_flags),
         ("header", found.get("header", ""), "--skip-rows, --header, --no-header"),
         ("layout", found.get("layout", "a whole series in each row"), "--layout" * ("layout" in found)),
-        (
-            "time",
-            found.get("time", "each row's start"),
-            "--timestamp-column, --date-format" * ("time" in found),
-        ),
-        (
-            "span",
-            f"{_stamp(spans[:, 0].min())} to {_stamp(spans[:, 1].max())}",
-            "--timezone, --partial-periods",
-        ),
+        ("time", found.get("time", "each row's start"), time_flags),
+        ("span", span, "--timezone, --partial-periods"),
         ("frequency", "; ".join(dict.fromkeys(str(item.grid) for item in ends)), "--frequency, --duplicates"),
         ("season", counted(series.season, "step"), "--season"),
         ("ids", f"{listed(series.id_columns) or 'none'}: {len(series.items):,} series", "--id-column"),
@@ -76,15 +68,11 @@ def _stamp(stamp: object) -> str:
 
 def _preview(series: SeriesSet) -> list[str]:
     """The first and last values of a few series, to hold against the file."""
-    shown = [
-        (item, variate)
-        for item in range(len(series.items[:_SHOWN]))
-        for variate in range(len(series.variates))
-    ]
-    labels = [printable(series.label(*pair))[:40] for pair in shown[:_SHOWN]]
+    shown = list(islice(product(range(len(series.items)), range(len(series.variates))), _SHOWN))
+    labels = [printable(series.label(*pair))[:40] for pair in shown]
     lines = [
         f"  {label:<{max(map(len, labels))}}  {_ends(series.items[item], variate)}"
-        for label, (item, variate) in zip(labels, shown, strict=False)
+        for label, (item, variate) in zip(labels, shown, strict=True)
     ]
     rest = len(series.items) * len(series.variates) - len(lines)
     return lines + [f"  and {rest:,} more"] * (rest > 0)

@@ -21,6 +21,7 @@ from timeloom.errors import listed, suggest
 from timeloom.series import limits
 from timeloom.series.options import Reading, counted
 
+_SAVE_LONG = "Save one row for each series and time step"
 _PIECE = 2**24
 _KEPT_UNMEASURED = 2**28
 _DECOMPRESSORS: dict[str, Callable[[io.BytesIO], Any]] = {
@@ -122,13 +123,11 @@ def check_expansion(size: int, compressed: bytes, reading: Reading) -> None:
 def check_table(rows: int, columns: int, reading: Reading, filled: float = math.inf) -> None:
     """Refuse a table before it is built. `filled` is the most cells that can have a value."""
     if columns > limits.MAX_COLUMNS:
-        limit = f"{limits.MAX_COLUMNS:,} columns. Save one row for each series and time step"
+        limit = f"{limits.MAX_COLUMNS:,} columns. {_SAVE_LONG}"
     elif rows > limits.MAX_ROWS or rows * columns > limits.MAX_VALUES:
         limit = f"{limits.MAX_ROWS:,} rows or {limits.MAX_VALUES:,} values. Divide it by series"
     elif rows * columns > max(limits.SMALL, limits.MAX_CELLS_PER_VALUE * filled):
-        limit = (
-            f"{limits.MAX_CELLS_PER_VALUE} cells for each value. Save one row for each series and time step"
-        )
+        limit = f"{limits.MAX_CELLS_PER_VALUE} cells for each value. {_SAVE_LONG}"
     else:
         return
     raise reading.error(

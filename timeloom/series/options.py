@@ -15,7 +15,8 @@ logger = logging.getLogger(__name__)
 
 
 def _option(meaning: str, metavar: str | None = None, **settings: Any) -> Any:
-    return field(default=None, metadata={"help": meaning, "metavar": metavar, **settings})
+    shown = {"metavar": metavar} if metavar else {}
+    return field(default=None, metadata={"help": meaning, **shown, **settings})
 
 
 def _choice(meaning: str, *choices: str) -> Any:
@@ -47,10 +48,7 @@ class ReadOptions:
     decimal: str | None = _option("the decimal mark, '.' or ','", "MARK", choices=(".", ","))
     delimiter: str | None = _option("what separates the columns, such as ';' or tab", "CHARACTER")
     encoding: str | None = _option("the text encoding, such as cp1251", "NAME")
-    header: bool | None = field(
-        default=None,
-        metadata={"help": "whether the first row names the columns", "action": BooleanOptionalAction},
-    )
+    header: bool | None = _option("whether the first row names the columns", action=BooleanOptionalAction)
     skip_rows: int | None = _option("the lines above the table", "N", type=int)
     sheet: str | None = _option("the sheet of a workbook", "NAME")
 

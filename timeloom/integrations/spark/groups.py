@@ -16,6 +16,7 @@ from timeloom.errors import TimeloomError, collect_warnings, listed, quoted
 from timeloom.forecasters.calls import FrameCall
 from timeloom.forecasters.libraries import from_arrow
 from timeloom.series import SeriesSet
+from timeloom.series.grid.calendars import localized
 from timeloom.series.table import tidy
 
 AHEAD, GROUP = "is_ahead", "group"
@@ -56,9 +57,8 @@ def forecast_group(
         parts = list(group.forecast())
     report([*group.describe_failures(), *dict.fromkeys(map(str, said))])
     result, text = pa.concat_tables(parts), rows[GROUP].type  # A session may want large strings.
-    return result.cast(
-        pa.schema(each.with_type(text) if each.type == pa.string() else each for each in result.schema)
-    )
+    fields = [each.with_type(text) if each.type == pa.string() else each for each in result.schema]
+    return result.cast(pa.schema(fields))
 
 
 @dataclass(eq=False)
@@ -74,9 +74,8 @@ class _Group:
     def of(cls, rows: pa.Table, layout: GroupColumns, call: FrameCall) -> "_Group":
         """Sorted, so that the order in which rows arrived has no say."""
         by_id = [(name, "ascending") for name in layout.id_fields]
-        rows = rows.sort_by(
-            by_id + [(name, "ascending") for name in ("past0", "future0") if name in rows.schema.names]
-        )
+        by_time = [(name, "ascending") for name in ("past0", "future0") if name in rows.schema.names]
+        rows = rows.sort_by(by_id + by_time)
         keys = rows.group_by(layout.id_fields).aggregate([([], "count_all")]).sort_by(by_id)
         labels = _labels(list(zip(*(keys[name].to_pylist() for name in layout.id_fields), strict=True)))
         items, is_ahead = np.repeat(np.arange(len(keys)), keys["count_all"]), rows[AHEAD].to_numpy()
@@ -186,11 +185,6 @@ def _in_zone(table: pa.Table, zone: str) -> pa.Table:
         for field in table.schema
     ]
     return table.cast(pa.schema(fields))
-
-
-def localized(times: pd.DatetimeIndex, zone: str | None) -> pd.DatetimeIndex:
-    """As Spark does it, in an hour that the clocks repeat or skip."""
-    return times.tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
 
 
 def _as_given(times: pd.Index, first: tuple[Any, Any], kind: pa.DataType, zone: str) -> pa.Array:

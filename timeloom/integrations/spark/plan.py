@@ -18,7 +18,8 @@ from timeloom.errors import TimeloomError, TimeloomWarning, listed, quoted, sugg
 from timeloom.forecasters.calls import FrameCall
 from timeloom.forecasters.frames import HOLIDAYS
 from timeloom.forecasters.libraries import is_spark, to_pandas
-from timeloom.integrations.spark.groups import AHEAD, GROUP, GroupColumns, forecast_group, localized
+from timeloom.integrations.spark.groups import AHEAD, GROUP, GroupColumns, forecast_group
+from timeloom.series.grid.calendars import localized
 from timeloom.series.options import ReadOptions
 
 GROUP_ROWS = 100_000  # On average. A group is held in a worker's memory, and is one call of the model.
@@ -63,7 +64,8 @@ def forecast_lazily(call: FrameCall, past: Any, future: Any) -> Any:
 
     figures = ["predictions", *map(str, call.levels)]
     if call.explain:
-        covariates = [name for name in own[1 + len(options.target) :] if not _is_date(past, name)]
+        others = own[1 + len(options.target) :]
+        covariates = [name for name in others if not isinstance(past.schema[name].dataType, _DATES)]
         holidays = [HOLIDAYS + "_" * (HOLIDAYS in covariates)] * (call.options["holidays"] is not None)
         figures = ["predictions", "baseline", *covariates, *holidays]
     names = [*ids, time, "target_name", *figures]
@@ -79,9 +81,8 @@ def forecast_lazily(call: FrameCall, past: Any, future: Any) -> Any:
     group = functions.pmod(functions.xxhash64(*layout.id_fields), functions.greatest(count, functions.lit(1)))
     key, pickled, report = uuid.uuid4().hex, cloudpickle.dumps(call), _reporter(session)
     groups = rows.withColumn(GROUP, group.cast("string")).groupBy(GROUP)
-    return groups.applyInArrow(lambda rows: forecast_group(rows, layout, key, pickled, report), schema).toDF(
-        *names
-    )
+    result = groups.applyInArrow(lambda rows: forecast_group(rows, layout, key, pickled, report), schema)
+    return result.toDF(*names)
 
 
 def arrow_zone(name: str) -> str:
@@ -151,13 +152,8 @@ def _select(frame: Any, ids: Sequence[str], id_types: list[Any], names: list[str
 
     keys = [column(name).cast(kind) for name, kind in zip(ids, id_types, strict=True)]
     selected = plain.select(functions.lit(is_ahead), *keys, *map(column, names))
-    return selected.toDF(
-        AHEAD, *GroupColumns.fields("id", ids), *GroupColumns.fields("future" if is_ahead else "past", names)
-    )
-
-
-def _is_date(frame: Any, name: str) -> bool:
-    return isinstance(frame.schema[name].dataType, _DATES)
+    cells = GroupColumns.fields("future" if is_ahead else "past", names)
+    return selected.toDF(AHEAD, *GroupColumns.fields("id", ids), *cells)
 
 
 def _time_types(given: Any) -> tuple[Any, pa.DataType]:

@@ -20,7 +20,6 @@ from timeloom.series.axes.parts import (
     period_months,
     slots_in_day,
     spelled_part,
-    with_fiscal_years,
     year_starts,
 )
 from timeloom.series.axes.times import DATE_NAME, Times, holds_dates, is_row_counter, is_time_axis, read_times
@@ -58,9 +57,7 @@ def time_candidates(table: Table, reading: Reading) -> Iterator[TimeCandidate]:
     years = [part for part in parts if part.role == "year"]
     handicap = 0.0
     if years and (day := next(filter(_holds_days_of_any_year, free), None)):
-        yield from _from(
-            _with_year(day, years[0].column), [p for p in parts if p.column is not day], 0, reading
-        )
+        yield from _from(_with_year(day, years[0].column), _without(parts, day), 0, reading)
         handicap = 1
     for column in dated_columns(free)[:3]:
         yield from _from(column, parts, handicap, reading)
@@ -70,11 +67,7 @@ def time_candidates(table: Table, reading: Reading) -> Iterator[TimeCandidate]:
             yield from _shortened(year, chain, handicap)
             if year.sure and chain[0].sure:
                 handicap = 1
-    axes = [
-        column
-        for at, column in enumerate(free if len(table) > 1 else ())
-        if is_time_axis(column, at, reading)
-    ]
+    axes = [c for at, c in enumerate(free) if len(table) > 1 and is_time_axis(c, at, reading)]
     # Row numbers serve only where nothing else does.
     for column in [column for column in axes if not is_row_counter(column)][:2] or axes[:1] * (not handicap):
         yield from _from(column, parts, handicap, reading)
@@ -89,11 +82,8 @@ def _unnamed_parts(columns: list[Column], named: list[DatePart]) -> list[DatePar
         if column.sample and all(re.fullmatch(r"(1[6-9]|20)\d\d", cell) for cell in column.sample):
             following = list(takewhile(_counts_on, columns[at + 1 : at + 5]))
             if following or any(part.role in ("month", "quarter") for part in named):
-                return [
-                    p
-                    for p in find_parts([column, *following], True)
-                    if (p.role == "year") == (p.column is column)
-                ]
+                parts = find_parts([column, *following], any_name=True)
+                return [part for part in parts if (part.role == "year") == (part.column is column)]
     return []
 
 
@@ -102,9 +92,8 @@ def _counts_on(column: Column) -> bool:
         return False
     changes = np.diff(pd.to_numeric(column.cells.iloc[:5000].astype(object), errors="coerce").to_numpy(float))
     rises = changes[changes > 0]
-    return bool(
-        len(rises) > 2 and len(rises) >= 2 * np.sum(changes < 0) and np.mean(rises == rises.min()) > 0.9
-    )
+    mostly_rises = len(rises) > 2 and len(rises) >= 2 * np.sum(changes < 0)
+    return bool(mostly_rises and np.mean(rises == rises.min()) > 0.9)
 
 
 def dated_columns(columns: list[Column]) -> list[Column]:
@@ -154,10 +143,10 @@ def _from(
         with suppress(TimeloomError):  # Reading the column alone says why.
             chain = refining(read_times(_head(filled), reading.trial()), parts)
     if chain:
-        yield TimeCandidate(partial(joined, filled, chain), handicap, tuple(part.column for part in chain))
+        yield TimeCandidate(partial(_joined, filled, chain), handicap, tuple(part.column for part in chain))
     yield TimeCandidate(partial(read_times, column), handicap)
     for zone in [part for part in parts if part.role == "zone" and len(part.values) > 1][:1]:
-        yield TimeCandidate(partial(joined, filled, [*chain, zone]), handicap + 0.1)
+        yield TimeCandidate(partial(_joined, filled, [*chain, zone]), handicap + 0.1)
 
 
 def _head(column: Column) -> Column:
@@ -171,7 +160,7 @@ def _shortened(year: DatePart, chain: list[DatePart], handicap: float) -> Iterat
     for length in range(len(chain), 0, -1):
         last = chain[length - 1]
         guessed = not (last.sure and year.sure)
-        yield TimeCandidate(partial(joined, year, chain[:length]), handicap, (last.column,) * guessed)
+        yield TimeCandidate(partial(_joined, year, chain[:length]), handicap, (last.column,) * guessed)
         if all(part.sure for part in chain[:length]):
             return
 
@@ -182,7 +171,7 @@ def filled_if_merged(column: Column) -> Column:
     return column.filled_down() if codes[0] >= 0 and np.mean(codes < 0) >= 0.45 else column
 
 
-def joined(start: Column | DatePart, chain: list[DatePart], reading: Reading) -> Times:
+def _joined(start: Column | DatePart, chain: list[DatePart], reading: Reading) -> Times:
     """The times that a column of dates, or of years, gives with the parts that refine it."""
     first = start.column if isinstance(start, DatePart) else start
     columns = [*map(filled_if_merged, [first, *(part.column for part in chain[:-1])]), chain[-1].column]
@@ -202,17 +191,14 @@ def joined(start: Column | DatePart, chain: list[DatePart], reading: Reading) ->
         starts = times.distinct[times.codes[rows]]
         if "weekday" in values and re.search(r"end(ing)?\b", first.name, re.I):
             starts -= pd.Timedelta(days=6)
-    if "month" in values:
-        years = with_fiscal_years(starts.year.to_numpy(), values["month"], count == len(codes), reading)
-        starts = year_starts(years)
-    stamps, names = join_parts(starts, values, reading), tuple(n for c in columns for n in c.names)
+    stamps = join_parts(starts, values, reading, run=count if count == len(codes) else None)
+    names = tuple(name for column in columns for name in column.names)
     if stamps.hasnans:
         row = first.cells.index[np.argmax(stamps.isna()[codes])]
         raise reading.error(f"on row {row}, {listed(names)} give a date that does not exist. Correct it.")
     if "zone" in values:
         stamps = with_offsets(stamps.to_numpy(), tuple(values["zone"]), first, reading)
-    months = period_months(values)
-    return Times.of(codes, stamps, names)._replace(months=None if months is None else months[codes])
+    return Times.of(codes, stamps, names, period_months(values))
 
 
 def _named_times(table: Table, reading: Reading) -> Times | None:
@@ -239,7 +225,7 @@ def _named_times(table: Table, reading: Reading) -> Times | None:
             chain = refining(read_times(filled_if_merged(start), reading.trial()), parts)
         chain += [part for part in parts if part.role == "zone"][:1]
         if len(chain) == len(columns) - 1:
-            return joined(start, chain, reading)
+            return _joined(start, chain, reading)
     raise reading.error(
         f"{listed(names)} do not make up one time. Name a date or a year, and then its parts: "
         "a quarter, month, week, day, hour or minute."
@@ -252,9 +238,8 @@ def _holds_days_of_any_year(column: Column) -> bool:
         return False
     if all(re.fullmatch(r"[0-3]?\d[-/][0-3]?\d", cell) for cell in column.sample):
         return bool(DATE_NAME.fullmatch(column.name))
-    return any(map(month_number, re.split("[-/ ]", column.sample[0]))) and lacks_year(
-        [str(label) for label in column.coded[1][:40]]
-    )
+    names_month = any(map(month_number, re.split("[-/ ]", column.sample[0])))
+    return names_month and lacks_year([str(label) for label in column.coded[1][:40]])
 
 
 def _with_year(day: Column, year: Column) -> Column:
@@ -274,9 +259,8 @@ def with_periods_spelled_out(table: Table, reading: Reading) -> Table:
         if column.sample and (cells := _years_above_months(column) or _years_among_months(column)):
             spelled[column.name] = Column(column.name, pd.Series(cells, column.cells.index, object))
             if cells[-1] != str(column.cells.iloc[-1]).strip():
-                reading.note(
-                    f"the last period in column {quoted(column.name)} is read as {quoted(cells[-1])}."
-                )
+                last = quoted(cells[-1])
+                reading.note(f"the last period in column {quoted(column.name)} is read as {last}.")
     return table | spelled
 
 

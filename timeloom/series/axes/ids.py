@@ -101,7 +101,7 @@ def _guess(columns: list[Column], times: Times | None, reading: Reading) -> list
     return _with_companions(ids, labels, columns)
 
 
-def needed_ids(columns: list[Column], times: Times, reading: Reading) -> list[Column]:
+def row_ids(columns: list[Column], times: Times, reading: Reading) -> list[Column]:
     """Those of `columns` that it takes to tell apart rows with the same time, however few the rows."""
     ids = list(columns)
     pairs = count_pairs(ids, times)[1]
@@ -114,10 +114,10 @@ def needed_ids(columns: list[Column], times: Times, reading: Reading) -> list[Co
 
 def _with_companions(ids: list[Column], labels: list[Column], columns: list[Column]) -> list[Column]:
     """A state beside a city adds no series, but belongs with it in the forecast."""
-    varied = (
-        [c for c in labels if c not in ids and len(c.coded[1]) + (c.coded[0].min() < 0) > 1] if ids else []
-    )
-    rows = len(ids[0].cells) if ids else 0
+    if not ids:
+        return []
+    rows = len(ids[0].cells)
+    varied = [c for c in labels if c not in ids and len(_labels(c)) > 1]
     fixed = [c for c in varied if combinations([*ids, c], rows)[1] == combinations(ids, rows)[1]]
     return [column for column in columns if column in ids or column in fixed]
 
@@ -161,9 +161,8 @@ def is_named_as_id(column: Column) -> bool:
 
 
 def _holds_whole_numbers(column: Column) -> bool:
-    return (
-        all(cell.removesuffix(".0").isdigit() for cell in column.sample) and plain_numbers(column) is not None
-    )
+    are_digits = all(cell.removesuffix(".0").isdigit() for cell in column.sample)
+    return are_digits and plain_numbers(column) is not None
 
 
 def _is_id_without_times(column: Column, numeric: bool) -> bool:
@@ -189,8 +188,8 @@ def settle_ids(ids: list[Column], times: Times | None, reading: Reading) -> list
         if ids[at].coded[0].min() < 0:
             ids[at] = _with_blanks_settled(ids, at, times, reading)
     for at in range(len(ids)):
-        if ids[at].is_text and (spellings := _common_spellings(ids[at])) is not None:
-            ids[at] = _with_spellings_settled(ids, at, spellings, times, reading)
+        if ids[at].is_text:
+            ids[at] = _with_spellings_settled(ids, at, times, reading)
     return ids
 
 
@@ -213,33 +212,25 @@ def _with_blanks_settled(ids: list[Column], at: int, times: Times | None, readin
     # Blank for "none" makes whole series. A cell left out by mistake makes a stub.
     groups = combinations(ids, len(codes))[0]
     sizes = np.bincount(groups)
-    is_stub = (
-        not blank.all()
-        and np.median(sizes[np.unique(groups[blank])]) < np.median(sizes[np.unique(groups[~blank])]) / 2
-    )
+    own, others = (sizes[np.unique(groups[rows])] for rows in (blank, ~blank))
+    is_stub = len(others) and np.median(own) < np.median(others) / 2
     if is_stub or (collides and len(ids) == 1 and not reading.options.duplicates):
         raise reading.error(f"{column.cite(blank)}, so its series is unknown. Fill it in, or delete the row.")
     reading.note(f'the empty cells in column {quoted(column.name)} are an id of their own, "".')
     return column
 
 
-def _common_spellings(column: Column) -> np.ndarray | None:
-    """For each label, the first that differs from it only in case or spaces. None if each is its own."""
-    try:
-        labels = pa.array(column.coded[1].to_numpy(), pa.string())
-    except (pa.ArrowException, TypeError):
-        return None
-    plain = pc.replace_substring(pc.utf8_lower(labels), " ", "").dictionary_encode()
-    if len(plain.dictionary) == len(labels):
-        return None
-    _, firsts, kinds = np.unique(plain.indices.to_numpy(), return_index=True, return_inverse=True)
-    return firsts[kinds]
-
-
-def _with_spellings_settled(
-    ids: list[Column], at: int, spellings: np.ndarray, times: Times | None, reading: Reading
-) -> Column:
+def _with_spellings_settled(ids: list[Column], at: int, times: Times | None, reading: Reading) -> Column:
     column, (codes, labels) = ids[at], ids[at].coded
+    try:
+        texts = pa.array(labels.to_numpy(), pa.string())
+    except (pa.ArrowException, TypeError):
+        return column
+    plain = pc.replace_substring(pc.utf8_lower(texts), " ", "").dictionary_encode()
+    if len(plain.dictionary) == len(labels):
+        return column
+    _, firsts, kinds = np.unique(plain.indices.to_numpy(), return_index=True, return_inverse=True)
+    spellings = firsts[kinds]  # For each label, the first that differs from it only in case or spaces.
     other = int(np.argmax(spellings != np.arange(len(labels))))
     said = f"{listed(labels[[spellings[other], other]])} in column {quoted(column.name)}"
     cells = pd.Categorical.from_codes(np.append(spellings, -1)[codes], labels)

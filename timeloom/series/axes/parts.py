@@ -8,25 +8,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from timeloom.series.grid.calendars import localized
 from timeloom.series.options import Reading
 from timeloom.series.table import UNNAMED, Column
+from timeloom.series.values import spellings
 from timeloom.series.values.dates import week_starts
 from timeloom.series.values.numbers import split_marks
-from timeloom.series.values.spellings import (
-    first_year,
-    full_year,
-    interval_start,
-    interval_starts,
-    is_total,
-    month_number,
-    roman_number,
-    split_clock,
-    zone_minutes,
-)
+from timeloom.series.values.spellings import is_total, month_number
 
 _TIME_OF_DAY = ("clock", "hour", "slot")
 # The parts that may follow each part, in order of preference.
-_FINER = {
+FINER = {
     "year": ("month", "day of year", "week", "quarter", "half"),
     "month": ("day",),
     "week": ("weekday",),
@@ -165,18 +157,12 @@ def _values(role: str, column: Column) -> np.ndarray | None:
     if any(np.isnan(_value(role, cell)) for cell in column.sample[::4]):
         return None
     labels = [str(label) for label in column.coded[1]]
-    values = np.array(
-        [_value(role, label) for label in (interval_starts(labels) if role == "clock" else labels)]
-    )
+    texts = spellings.interval_starts(labels) if role == "clock" else labels
+    values = np.array([_value(role, text) for text in texts])
     if np.isnan(values).any() or (role in ("half", "quarter", "month") and (values == WHOLE_YEAR).all()):
         return None
-    if (
-        role == "clock"
-        and all(label.removesuffix(".0").isdigit() for label in labels)
-        and values.max() < 3600
-    ):
-        return None  # Small numbers count hours or periods, and are not 0030.
-    return values
+    is_count = role == "clock" and all(label.removesuffix(".0").isdigit() for label in labels)
+    return None if is_count and values.max() < 3600 else values  # Small numbers count hours, and are no 0030.
 
 
 def _value(role: str, text: str, bare: bool = True) -> float:
@@ -201,12 +187,12 @@ def _in_words(role: str, text: str, word: str, bare: bool) -> float | None:
         return WHOLE_YEAR
     match role:
         case "year":
-            return full_year(text) if re.fullmatch(r"\d\d", text) else first_year(text)
+            return spellings.full_year(text) if re.fullmatch(r"\d\d", text) else spellings.first_year(text)
         case "quarter" if months := re.fullmatch(r"(\w+) ?(?:[-–]|to) ?(\w+)", word):
             first, last = (month_number(name) or 0 for name in months.groups())
             return last // 3 if last % 3 == 0 and last - first == 2 else None
         case "quarter" | "half" if bare:
-            return roman_number(word)
+            return spellings.ROMAN.get(word)
         case "month" if not re.search(r"\s[^(\[*]", word):
             return month_number(re.sub(r"[ *(\[].*", "", word)) or (_SEASONS.get(word) if bare else None)
         case "weekday" if len(word) > 2 and word.isalpha():
@@ -214,11 +200,11 @@ def _in_words(role: str, text: str, word: str, bare: bool) -> float | None:
         case "hour" if hours := re.fullmatch(r"(\d\d?) ?[-–] ?(\d\d?) ?h?", word):
             return int(hours[1]) if int(hours[1]) < 24 and (int(hours[2]) - int(hours[1])) % 24 == 1 else None
         case "clock" if word and not word.removesuffix(".0").isdigit():
-            start = interval_start(text) or re.sub(r"^(\d\d?:\d\d)-\d\d?:\d\d$", r"\1", text)
-            moment = split_clock(start.removeprefix("0 days "))
+            start = spellings.interval_start(text) or re.sub(r"^(\d\d?:\d\d)-\d\d?:\d\d$", r"\1", text)
+            moment = spellings.split_clock(start.removeprefix("0 days "))
             return None if moment.day else moment.seconds
         case "zone":
-            return np.nan if (minutes := zone_minutes(word)) is None else minutes
+            return 60 * spellings.ZONE_HOURS.get(word, np.nan)
     return None
 
 
@@ -226,14 +212,10 @@ def finer_parts(role: str, parts: Collection[DatePart]) -> list[DatePart]:
     """The chain of `parts` that refines `role` furthest: for a year, perhaps a month, a day and an hour."""
     chains = [
         [part, *finer_parts(part.role, [other for other in parts if other.column is not part.column])]
-        for following in _FINER.get(role, ())
+        for following in FINER.get(role, ())
         for part in [part for part in parts if part.role == following][:2]
     ]
     return max(chains, key=lambda chain: (_depth(chain), sum(part.sure for part in chain)), default=[])
-
-
-def refines(role: str, coarser: str) -> bool:
-    return role in _FINER.get(coarser, ())
 
 
 def _depth(chain: list[DatePart]) -> tuple[int, int]:
@@ -252,8 +234,18 @@ def finest_role(stamps: pd.DatetimeIndex) -> str:
     return "month" if (stamps.month != 1).any() else "year"
 
 
-def join_parts(start: pd.DatetimeIndex, parts: dict[str, np.ndarray], reading: Reading) -> pd.DatetimeIndex:
-    """Move each `start` on by its parts. NaT where they name no date, as 30 February does."""
+def join_parts(
+    start: pd.DatetimeIndex, parts: dict[str, np.ndarray], reading: Reading, run: int | None = None
+) -> pd.DatetimeIndex:
+    """Move each `start` on by its parts. NaT where they name no date, as 30 February does.
+
+    The first `run` of them, if given, are one series' own months in order, so that a single year shows where
+    a fiscal year begins.
+    """
+    if "month" in parts:
+        years = start.year.to_numpy()
+        shifts = _fiscal_shifts(years[:run], parts["month"][:run], run is not None, reading)
+        start = year_starts(years + np.resize(shifts, len(years)))
     moments = start.tz_localize(None).to_numpy().astype("M8[us]")
     for role in parts.keys() & _MONTHS_IN.keys():
         months = np.where(parts[role] == WHOLE_YEAR, 0, parts[role] - 1).astype(int)
@@ -271,7 +263,7 @@ def join_parts(start: pd.DatetimeIndex, parts: dict[str, np.ndarray], reading: R
     elapsed = np.round(seconds * 1e6).astype("m8[us]")
     zone = start.tz or (reading.options.timezone if counted else None)
     if zone and (start.tz or _follows_changes(days, seconds, zone)):
-        return days.tz_localize(zone, ambiguous=True, nonexistent="shift_forward") + elapsed
+        return localized(days, zone) + elapsed
     if counted and (overflow := seconds >= 86_400).any():
         raise reading.error(
             f"{days[overflow][0]:%Y-%m-%d} has more periods than other days, as when clocks go back. "
@@ -303,22 +295,20 @@ def slots_in_day(slots: np.ndarray) -> int:
 
 def _follows_changes(days: pd.DatetimeIndex, seconds: np.ndarray, zone: str) -> bool:
     """Whether counted periods fill the long day of autumn, or stop early on the short day of spring."""
-    midnights = [(days + pd.Timedelta(days=n)).tz_localize(zone, True, "shift_forward") for n in (0, 1)]
-    lengths = (midnights[1] - midnights[0]).total_seconds().to_numpy()
+    lengths = (
+        (localized(days + pd.Timedelta(days=1), zone) - localized(days, zone)).total_seconds().to_numpy()
+    )
     return bool((seconds >= 86_400).any() or ((lengths < 86_400).any() and not (seconds >= lengths).any()))
 
 
-def with_fiscal_years(year: np.ndarray, month: np.ndarray, whole: bool, reading: Reading) -> np.ndarray:
-    """The calendar years, where a year's months are listed from April to March, say.
-
-    `whole` says that the order is one series' own, so that even a single year shows it.
-    """
+def _fiscal_shifts(year: np.ndarray, month: np.ndarray, whole: bool, reading: Reading) -> np.ndarray:
+    """Which months fall in the next calendar year, where a year's are listed from April to March, say."""
     listed = month != WHOLE_YEAR
     years, months = np.diff(year[listed]), month[listed]
     onward = np.diff(months) % 12 == 1
     new_year = onward & (months[1:] == 1)
     if not new_year.any() or years[new_year].any() or onward.mean() < 0.9:
-        return year
+        return np.zeros(len(year), bool)
     firsts = np.unique(months[1:][onward & (years != 0)])
     first = firsts[0] if len(firsts) == 1 else months[0] if whole and not years.any() else 1
     if first > 1:
@@ -326,7 +316,7 @@ def with_fiscal_years(year: np.ndarray, month: np.ndarray, whole: bool, reading:
             f"each year's months run from month {first:.0f}, so {year[0]:.0f} is taken to begin in "
             f"{year[0]:.0f}-{first:02.0f}. If it ends in that year, dates are a year late."
         )
-    return year + (month < first)
+    return month < first
 
 
 def period_months(parts: dict[str, np.ndarray]) -> np.ndarray | None:

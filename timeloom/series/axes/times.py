@@ -21,7 +21,7 @@ DATE_NAME = re.compile(
 )
 _DATE_WORD = re.compile(r"date|time|stamp|epoch|_at$", re.I)
 _LABELLED_STEP = re.compile(r"(?:day|week|month|year|period|step|[dwmtp])[ _]?(\d{1,9})", re.I)
-STEP_NAME = re.compile(r"t|step|time.?(step|idx|index)|index|idx|row|seconds?|minutes?|hours?", re.I)
+_STEP_NAME = re.compile(r"t|step|time.?(step|idx|index)|index|idx|row|seconds?|minutes?|hours?", re.I)
 _MONTH, _DAY = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
 _PACKED_DATE = rf"(1[6-9]|2[01])\d\d{_MONTH}{_DAY}?|(19|20)\d\d{_MONTH}{_DAY}([01]\d|2[0-4])([0-5]\d){{0,2}}"
 _SERIAL_NAME = re.compile(r"order|invoice|receipt|ticket|number|#|(\b|_)(id|no|nr)\b", re.I)
@@ -45,9 +45,16 @@ class Times(NamedTuple):
         return Times((np.cumsum(used, dtype=np.int32) - 1)[codes], self.distinct[used], self.columns, months)
 
     @classmethod
-    def of(cls, codes: np.ndarray, stamps: pd.Index, columns: tuple[str, ...] = ()) -> "Times":
+    def of(
+        cls,
+        codes: np.ndarray,
+        stamps: pd.Index,
+        columns: tuple[str, ...] = (),
+        months: np.ndarray | None = None,
+    ) -> "Times":
+        """`codes` gives each row its place in `stamps`, and in `months`. NaT gets the code -1."""
         rank, distinct = pd.factorize(stamps, sort=True)
-        return cls(rank.astype(np.int32)[codes], distinct, columns)
+        return cls(rank.astype(np.int32)[codes], distinct, columns, None if months is None else months[codes])
 
 
 def holds_dates(column: Column) -> bool:
@@ -63,13 +70,9 @@ def is_row_counter(column: Column) -> bool:
     """Whether this only numbers the rows, from 0 or 1."""
     if not (UNNAMED.fullmatch(column.name) or column.name.lower() in ("index", "id")):
         return False
-    numbers = plain_numbers(column)
-    return (
-        numbers is not None
-        and len(numbers) > 1
-        and numbers[0] in (0, 1)
-        and bool((np.diff(numbers) == 1).all())
-    )
+    if (numbers := plain_numbers(column)) is None or len(numbers) < 2:
+        return False
+    return bool(numbers[0] in (0, 1) and (np.diff(numbers) == 1).all())
 
 
 def read_times(column: Column, reading: Reading) -> Times:
@@ -81,12 +84,12 @@ def read_times(column: Column, reading: Reading) -> Times:
         stamps = pd.PeriodIndex(labels).to_timestamp().as_unit("us")
     elif reading.options.date_format:
         stamps = read_dates(column, reading)
-    elif (periods := punctuated_periods(column, reading)) is not None:
+    elif (periods := _punctuated_periods(column, reading)) is not None:
         return Times.of(codes, periods, column.names)
     elif isinstance(labels[0], pd.Timedelta):
         stamps = pd.Index(pd.TimedeltaIndex(labels).total_seconds())
     elif holds_numbers(column, reading) and not holds_dates(column):
-        stamps = read_numbered_times(column, reading)
+        stamps = _read_numbered_times(column, reading)
     elif (seconds := _times_of_day(column)) is not None:
         reading.note(f"column {quoted(column.name)} has no dates, so times are seconds since midnight.")
         stamps = pd.Index(seconds)
@@ -94,49 +97,42 @@ def read_times(column: Column, reading: Reading) -> Times:
         stamps = pd.Index([int(step[1]) for step in steps if step])
     else:
         stamps = read_dates(column, reading)
-    times = Times.of(codes, stamps, column.names)
-    if column.is_text and isinstance(stamps, pd.DatetimeIndex) and stamps[0].day == stamps[-1].day == 1:
-        months = _period_lengths(labels) if (stamps.day == 1).all() else np.ones(1)
-        return times._replace(months=months[codes] if np.ptp(months) else None)
-    return times
+    is_periods = column.is_text and isinstance(stamps, pd.DatetimeIndex) and (stamps.day == 1).all()
+    return Times.of(codes, stamps, column.names, _period_lengths(labels) if is_periods else None)
 
 
-def _period_lengths(labels: pd.Index) -> np.ndarray:
-    """Labels that differ only in their digits are periods of one length."""
+def _period_lengths(labels: pd.Index) -> np.ndarray | None:
+    """In months, if they are mixed. Labels that differ only in their digits are periods of one length."""
     zeros = str.maketrans("123456789", "0" * 9)
     kinds, shapes = pd.factorize(np.array([str(label).translate(zeros) for label in labels], object))
-    return np.array([period_length(str(labels[row])) for row in first_rows(kinds, len(shapes))])[kinds]
+    months = np.array([period_length(str(labels[row])) for row in first_rows(kinds, len(shapes))])
+    return months[kinds] if np.ptp(months) else None
 
 
 def is_time_axis(column: Column, position: int, reading: Reading) -> bool:
     """Whether a column that does not spell out dates still orders the rows: years, steps, Unix times."""
-    if not column.sample:
+    if not (cells := column.sample):
         return False
-    if (
-        all(re.fullmatch(r"(19|20)\d\d(-\d\d)?", cell) for cell in column.sample)
-        and len(set(map(len, column.sample))) > 1
-    ):
+    if all(re.fullmatch(r"(19|20)\d\d(-\d\d)?", cell) for cell in cells) and len(set(map(len, cells))) > 1:
         return True  # Years among their months.
-    is_padded = any(cell[0] == "0" for cell in column.sample)  # No amount is written 01.2019.
-    if (len(column.sample) > 5 or is_padded) and punctuated_periods(column, reading.trial()) is not None:
+    is_padded = any(cell[0] == "0" for cell in cells)  # No amount is written 01.2019.
+    if (len(cells) > 5 or is_padded) and _punctuated_periods(column, reading.trial()) is not None:
         return position == 0 or is_padded or len(column.coded[1]) > 5
-    if all(re.fullmatch(r"(19|20)\d{3,10}(\.0)?", cell) for cell in column.sample):
+    if all(re.fullmatch(r"(19|20)\d{3,10}(\.0)?", cell) for cell in cells):
         numbers = plain_numbers(column)
-        if numbers is not None and runs_through_calendar(numbers, column.name, reading):
+        if numbers is not None and _runs_through_calendar(numbers, column.name, reading):
             return True
-    year = (
-        dict(roles_in_name(column.name)).get("year") if re.match(r"(19|20)\d\d\b", column.sample[0]) else None
-    )
+    year = dict(roles_in_name(column.name)).get("year") if re.match(r"(19|20)\d\d\b", cells[0]) else None
     named = bool(DATE_NAME.fullmatch(column.name) or year)
-    named |= column.name in ("d", "t") and bool(_LABELLED_STEP.fullmatch(column.sample[0]))
+    named |= column.name in ("d", "t") and bool(_LABELLED_STEP.fullmatch(cells[0]))
     hinted = named or bool(_DATE_WORD.search(column.name)) or (year is not None and len(column.name) > 1)
-    if not (hinted or position == 0 or STEP_NAME.fullmatch(column.name)):
+    if not (hinted or position == 0 or _STEP_NAME.fullmatch(column.name)):
         return False
     if not holds_numbers(column, reading):
         if reading.options.date_format:
             return hinted or position == 0
         # Reading it fails with the flag to pass, which is better than rows in an order never checked.
-        return named and all(re.search(r"\d", cell) for cell in column.sample)
+        return named and all(re.search(r"\d", cell) for cell in cells)
     numbers = plain_numbers(column)
     if numbers is None:
         if not named:
@@ -148,7 +144,7 @@ def is_time_axis(column: Column, position: int, reading: Reading) -> bool:
     gaps = gaps[np.nan_to_num(gaps) != 0]
     if not len(gaps):
         return False
-    if hinted or STEP_NAME.fullmatch(column.name):
+    if hinted or _STEP_NAME.fullmatch(column.name):
         even = np.mean(np.isclose(gaps, np.median(gaps), rtol=0.1)) >= 0.6
         one_way = named and len(gaps) > 5 and abs(np.sign(gaps).mean()) == 1
         # In a long file whose rows are shuffled, each step still comes about as often as the next.
@@ -175,7 +171,7 @@ def skipped_by_clocks(times: Times, reading: Reading) -> np.ndarray | None:
     zone, stamps = reading.options.timezone, times.distinct
     if not zone or not isinstance(stamps, pd.DatetimeIndex) or stamps.tz is not None or stamps.is_normalized:
         return None
-    skipped = stamps.tz_localize(zone, ambiguous=np.ones(len(stamps), bool), nonexistent="NaT").isna()
+    skipped = stamps.tz_localize(zone, ambiguous=True, nonexistent="NaT").isna()
     return skipped[times.codes] if skipped.any() else None
 
 
@@ -213,7 +209,7 @@ _PERIODS = {
 }
 
 
-def read_numbered_times(column: Column, reading: Reading) -> pd.Index:
+def _read_numbered_times(column: Column, reading: Reading) -> pd.Index:
     """The date or step of each distinct cell, judged by the size of the numbers and the column's name."""
     codes, labels = column.coded
     distinct = Column(column.name, column.cells.iloc[first_rows(codes, len(labels))])
@@ -228,9 +224,9 @@ def read_numbered_times(column: Column, reading: Reading) -> pd.Index:
         matches = sum(bool(re.fullmatch(pattern, f"{number:.0f}")) for number in some)
         return whole and matches > 0.9 * len(some)
 
-    if STEP_NAME.fullmatch(name) and typical < 1e8:
+    if _STEP_NAME.fullmatch(name) and typical < 1e8:
         pass
-    elif whole and (periods := numbered_periods(numbers, column.name, reading)) is not None:
+    elif whole and (periods := _numbered_periods(numbers, column.name, reading)) is not None:
         return periods
     elif like(_PACKED_DATE):
         reading.note(f"the numbers in column {quoted(column.name)} are dates.")
@@ -250,7 +246,7 @@ def read_numbered_times(column: Column, reading: Reading) -> pd.Index:
     return pd.Index(numbers.astype(np.int64) if whole else numbers)
 
 
-def numbered_periods(numbers: np.ndarray, name: str, reading: Reading) -> pd.DatetimeIndex | None:
+def _numbered_periods(numbers: np.ndarray, name: str, reading: Reading) -> pd.DatetimeIndex | None:
     """Dates for a year run together with its week, quarter or day: 202405, 20241, 2024031."""
     for unit, period in _PERIODS.items():
         if 1900 * 10**period.digits < numbers.min() <= numbers.max() < 2100 * 10**period.digits:
@@ -260,7 +256,7 @@ def numbered_periods(numbers: np.ndarray, name: str, reading: Reading) -> pd.Dat
     return None
 
 
-def punctuated_periods(column: Column, reading: Reading) -> pd.DatetimeIndex | None:
+def _punctuated_periods(column: Column, reading: Reading) -> pd.DatetimeIndex | None:
     """The date of each distinct cell, if they are periods such as 2024-15, 15/2024, 2024.3 or 01.2024."""
     if not column.sample or not all(map(YEAR_AND_COUNT.fullmatch, column.sample)):
         return None
@@ -309,17 +305,16 @@ def _period_starts(
     return pd.DatetimeIndex(dates.astype("M8[us]"))
 
 
-def runs_through_calendar(numbers: np.ndarray, name: str, reading: Reading) -> bool:
+def _runs_through_calendar(numbers: np.ndarray, name: str, reading: Reading) -> bool:
     """Whether numbers under any name are periods one after another, jumping where a year or month ends."""
     distinct = np.unique(numbers)
     if len(distinct) < 6 or np.isnan(distinct[-1]) or (distinct % 1).any():
         return False
-    if numbered_periods(distinct, name, reading.trial()) is not None:
+    if _numbered_periods(distinct, name, reading.trial()) is not None:
         return True
     gaps = np.diff(distinct)
-    steady = np.mean(gaps == gaps.min()) > 0.6 and (
-        gaps.max() > 50 or bool(re.search("mo|mm|ym|per", name, re.I))
-    )
+    jumps = gaps.max() > 50 or bool(re.search("mo|mm|ym|per", name, re.I))
+    steady = jumps and np.mean(gaps == gaps.min()) > 0.6
     return steady and all(re.fullmatch(_PACKED_DATE, f"{number:.0f}") for number in distinct[:400])
 
 

@@ -20,7 +20,6 @@ from timeloom.series.opening import check_table
 from timeloom.series.options import Reading, counted
 
 _SAMPLE_LINES = 120
-_NOT_DIGITS = bytes(set(range(256)) - set(b"0123456789"))
 _ONE_COLUMN = "\x1f"  # A delimiter that no file holds.
 
 
@@ -92,9 +91,7 @@ def _find_delimiter(lines: list[str], reading: Reading) -> str:
     """The delimiter that divides most lines, and leaves the most of them as numbers and dates."""
     lines = [line[:2000] for line in lines if line.strip()]
     # Notes above and below have few digits, so the middle by digits lies in the table.
-    digits = np.cumsum(
-        [0 if line[0] == "#" else len(line.encode().translate(None, _NOT_DIGITS)) for line in lines]
-    )
+    digits = np.cumsum([0 if line[0] == "#" else len(re.findall("[0-9]", line)) for line in lines])
     middle = int(np.searchsorted(digits, digits[-1] / 2, side="right")) if digits[-1] else len(lines) // 2
     end = int(np.searchsorted(digits, digits[-1] * 0.9)) + 1 if digits[-1] else None
     body = lines[middle:end][:20] or lines[-1:]

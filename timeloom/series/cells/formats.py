@@ -32,16 +32,14 @@ def read_frame(source: Any, reading: Reading) -> pd.DataFrame:
         frame = frame.to_frame("target" if frame.name is None else frame.name)
     if not isinstance(frame, pd.DataFrame):
         raise TimeloomError(f"read_series takes a path or a data frame, not {type(source).__name__}.")
-    index = frame.index
+    frame, index = frame.copy(deep=False), frame.index
     if any(index.names) or not pd.api.types.is_numeric_dtype(index):
-        frame = frame.copy(deep=False)
         for level in reversed(range(index.nlevels)):
             entries = index.get_level_values(level)
             dated = isinstance(entries, pd.DatetimeIndex | pd.PeriodIndex)
             name = entries.name or ("timestamp" if dated else f"level_{level}")
             if name not in frame.columns:
                 frame.insert(0, name, entries)
-    frame = frame.copy(deep=False)
     frame.index = pd.RangeIndex(1, len(frame) + 1)
     for at, kind in enumerate(frame.dtypes):
         if kind.kind in "MO" and (stamps := _as_stamps(frame.iloc[:, at])) is not None:
@@ -65,11 +63,8 @@ def _as_stamps(cells: pd.Series) -> pd.Series | None:
             return cells.dt.tz_convert(ZoneInfo(path.rpartition("zoneinfo/")[2]))
     if isinstance(kind, pd.CategoricalDtype) and kind.categories.dtype.kind == "M":
         return cells.astype(kind.categories.dtype)
-    return (
-        cells.infer_objects()
-        if kind.kind == "O" and len(cells) and isinstance(cells.iloc[0], datetime)
-        else None
-    )
+    are_objects = kind.kind == "O" and len(cells) and isinstance(cells.iloc[0], datetime)
+    return cells.infer_objects() if are_objects else None
 
 
 def read_parquet(data: bytes, reading: Reading) -> pd.DataFrame:
@@ -85,10 +80,8 @@ def read_parquet(data: bytes, reading: Reading) -> pd.DataFrame:
         table = parquet.ParquetFile(pa.BufferReader(data), read_dictionary=texts).read()
         for at in [at for at, name in enumerate(table.column_names) if name in texts]:
             # Text is stored once for many rows, and stays so where it would swell.
-            longest = max(
-                (pc.max(pc.binary_length(c.dictionary)).as_py() or 0 for c in table[at].chunks), default=0
-            )
-            if longest * len(table) < 2**28:
+            lengths = (pc.max(pc.binary_length(chunk.dictionary)).as_py() or 0 for chunk in table[at].chunks)
+            if max(lengths, default=0) * len(table) < 2**28:
                 table = table.set_column(at, table.column_names[at], table[at].cast(pa.large_string()))
         return _from_arrow(table, reading)
     except (pa.ArrowException, OSError) as error:
@@ -141,9 +134,7 @@ def read_json(data: bytes, reading: Reading) -> pd.DataFrame:
     if not all(isinstance(record, dict) for record in records):
         raise reading.error('each JSON record must be an object, such as {"date": "2024-01-31", "y": 3}.')
     nested = [isinstance(cell, dict) for cell in records[0].values()]
-    if by_column := len(records) == 1 and all(
-        nested
-    ):  # An object for each column, as pandas saves by default.
+    if by_column := len(records) == 1 and all(nested):  # As pandas saves by default.
         entries = list(records[0].values())
     else:
         entries = list(map(_flattened, records)) if any(nested) else records
@@ -168,9 +159,7 @@ def read_workbook(data: bytes, reading: Reading) -> pd.DataFrame:
         sheets = _sheets(data)
         if (wanted := reading.options.sheet) is not None and wanted not in sheets:
             raise reading.error(f"there is no sheet {quoted(wanted)}. {suggest(wanted, sheets)}")
-        texts = _as_csv(
-            {name: rows for name, rows in sheets.items() if wanted in (None, name)}, data, reading
-        )
+        texts = _as_csv(sheets if wanted is None else {wanted: sheets[wanted]}, data, reading)
     except TimeloomError:
         raise
     except Exception as error:  # The libraries raise whatever their XML and zip parsers do.

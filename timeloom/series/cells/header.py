@@ -75,9 +75,8 @@ class TableShape:
         self.by_year = self.usual[0] == "number" and all(is_year(rows[at][0]) for at in self.later[:9])
         self.width = int(np.median([count_filled(rows[at]) for at in self.later]))
         # The columns before this one label the rows.
-        self.first_values = next(
-            (at for at in self.typed if self.usual[at] == "number" and at >= self.by_year), 0
-        )
+        numbered = [at for at in self.typed if self.usual[at] == "number" and at >= self.by_year]
+        self.first_values = min(numbered, default=0)
 
     def _weight(self, row: int) -> float:
         """Notes, keys with their values, and dates along a header have little say."""
@@ -105,11 +104,9 @@ class TableShape:
         position = filled.index(first)
         while position and self._may_be_data(row := filled[position - 1]) and not self._is_key(row):
             position -= 1
-        while (
-            position
-            and (row := filled[position - 1]) == filled[position] - 1 > self.filled[0]
-            and self.has_only_labels(row)
-        ):
+        while position and (row := filled[position - 1]) == filled[position] - 1 > self.filled[0]:
+            if not self.has_only_labels(row):
+                break
             position -= 1
         return filled[position]
 
@@ -124,9 +121,8 @@ class TableShape:
                     return following
                 if self._are_headings(years, at):
                     return at
-            in_a_row = (
-                in_a_row + 1 if count_filled(self.rows[at]) >= self.width and self._is_surely_data(at) else 0
-            )
+            is_data = count_filled(self.rows[at]) >= self.width and self._is_surely_data(at)
+            in_a_row = in_a_row + 1 if is_data else 0
             if in_a_row > 2 or (in_a_row and at - 1 in self.kinds and self._is_names(at - 1)):
                 break
         return -1
@@ -139,13 +135,8 @@ class TableShape:
         above = [cell.strip() for cell in self.rows[row - 1][self.first_values :]] if row else []
         if len(set(above) - {""}) >= len(years) and self._is_names(row - 1):
             return False
-        cells = [
-            cell for at in self.later[-10:] if at > row for cell in self.rows[at][self.first_values :][:10]
-        ]
-        alike = [
-            cell.isdecimal() and len(cell) < 9 and 0.9 * min(years) < int(cell) < 1.1 * max(years)
-            for cell in cells
-        ]
+        cells = [c for at in self.later[-10:] if at > row for c in self.rows[at][self.first_values :][:10]]
+        alike = [c.isdecimal() and len(c) < 9 and 0.9 * min(years) < int(c) < 1.1 * max(years) for c in cells]
         # Values may lie among the years, but do not count up as they do.
         counts_up = len(steps) > 2 and (steps == 1).all() and not all(alike)
         return bool(counts_up) or 3 * sum(alike) < len(alike)
@@ -254,10 +245,8 @@ def find_header(rows: list[Row], skipped: int, reading: Reading) -> tuple[list[s
 
 
 def _is_units(row: Row) -> bool:
-    cells = [cell.strip() for cell in row[1:] or row if cell.strip()]
-    return 2 * sum(bool(re.fullmatch(_UNIT, cell)) for cell in cells[:COLUMNS_EXAMINED]) > len(
-        cells[:COLUMNS_EXAMINED]
-    )
+    cells = [cell.strip() for cell in row[1:] or row if cell.strip()][:COLUMNS_EXAMINED]
+    return 2 * sum(bool(re.fullmatch(_UNIT, cell)) for cell in cells) > len(cells)
 
 
 def _is_formats(row: Row) -> bool:
@@ -299,8 +288,7 @@ def _likeliest_header(above: list[int], shape: TableShape) -> int | None:
             at,
         )
 
-    candidates = [at for at in above if names_columns(at)]
-    return max(candidates, key=merit) if len(candidates) > 1 else next(iter(candidates), None)
+    return max(filter(names_columns, above), key=merit, default=None)
 
 
 def _single(header: int, above: list[int], shape: TableShape) -> list[str]:
@@ -339,10 +327,9 @@ def _end_of_values(row: Row) -> int:
 
 
 def _joined(levels: list[int], shape: TableShape) -> list[str]:
-    width = max(len(shape.rows[at]) for at in (*levels, shape.later[0]))
-    table = [
-        [cell.strip() for cell in shape.rows[at]] + [""] * (width - len(shape.rows[at])) for at in levels
-    ]
+    rows = shape.rows
+    width = max(len(rows[at]) for at in (*levels, shape.later[0]))
+    table = [[cell.strip() for cell in rows[at]] + [""] * (width - len(rows[at])) for at in levels]
     for upper in table[:-1]:
         for at in range(shape.first_values + 1, width):  # A merged cell is saved in its first column.
             upper[at] = upper[at] or (upper[at - 1] if table[-1][at] else "")

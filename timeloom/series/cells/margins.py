@@ -35,21 +35,17 @@ def drop_margins(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
             reading.skip(f"skipped the header where it is repeated, first on row {frame.index[repeats][0]}.")
             # Each table of a stack may have a title of its own.
             titles = np.roll(repeats, -1) & frame.iloc[:, 1:].fillna("").eq("").all(axis=1).to_numpy(bool)
-            titles[titles] = [
-                len(names) > 1 and cell_kind(cell) == "text" for cell in frame.iloc[titles, 0].fillna("")
-            ]
+            firsts = frame.iloc[titles, 0].fillna("")
+            titles[titles] = [len(names) > 1 and cell_kind(cell) == "text" for cell in firsts]
             frame = frame[~repeats & ~titles]
 
     footnotes: list[str] = []
     set_apart = _count_set_apart(frame)
     while len(frame) > 1 and len(footnotes) < MOST_FOOTNOTES:
         cells = frame.iloc[-1, :COLUMNS_EXAMINED].fillna("").tolist()
-        is_stub = footnotes and len(cells) > 4 and not any(cells[1:]) and not looks_like_date(cells[0])
-        if not (
-            len(footnotes) < set_apart
-            or _is_footnote(cells, frame)
-            or (is_stub and cell_kind(cells[0]) != "text")
-        ):
+        is_lone = footnotes and len(cells) > 4 and not any(cells[1:])
+        is_stub = is_lone and not looks_like_date(cells[0]) and cell_kind(cells[0]) != "text"
+        if not (len(footnotes) < set_apart or is_stub or _is_footnote(cells, frame)):
             break
         footnotes.insert(0, " ".join(cells).strip())
         frame = frame.iloc[:-1]
@@ -104,10 +100,7 @@ def without_totals(table: Table, reading: Reading) -> Table:
     words = _worded_labels(labels)
     if len(labels) - len(words) < 2:
         return table
-    totals = (
-        np.isin(codes, [at for at in words if is_total(labels[at])]) if words else np.zeros(len(codes), bool)
-    )
-    blank = codes < 0
+    totals, blank = np.isin(codes, [at for at in words if is_total(labels[at])]), codes < 0
     if words and len(headings := np.flatnonzero(np.isin(codes, words) & ~totals)) in range(1, 1000):
         others = [column.cells.iloc[headings] for column in columns if column is not keys[0]]
         totals[headings] = bool(others) and np.all([cells.isna() for cells in others], axis=0)
@@ -125,16 +118,13 @@ def _worded_labels(labels: pd.Index) -> list[int]:
     """The few that are words and no times. Dates differ in little but digits, so few need a look."""
     if labels.inferred_type != "string":
         return []
-    lines = (
-        "\0".join(labels.tolist()).encode(errors="replace").translate(None, b"0123456789-/:.+ ").split(b"\0")
-    )
+    joined = "\0".join(labels.tolist()).encode(errors="replace")
+    lines = joined.translate(None, b"0123456789-/:.+ ").split(b"\0")
     if len(lines) != len(labels) or len(set(lines)) == 1:
         return []
     kinds, shapes = pd.factorize(np.array(lines, object))
     examples = labels[first_rows(kinds, len(shapes))]
-    odd = [
-        (re.search(r"[^\W\d]{3}", text) and not looks_like_date(text)) or is_total(text) for text in examples
-    ]
+    odd = [(re.search(r"[^\W\d]{3}", t) and not looks_like_date(t)) or is_total(t) for t in examples]
     return np.flatnonzero(np.array(odd, bool)[kinds]).tolist()
 
 
@@ -143,10 +133,9 @@ def _is_named_for_time(column: Column) -> bool:
     return bool(named) and any(cell[-1].isdigit() for cell in column.sample)
 
 
-def _numbers(columns: list[Column], reading: Reading) -> np.ndarray:
-    """(columns, rows), for those that hold numbers."""
-    numeric = [column for column in columns if holds_numbers(column, reading)]
-    values = np.full((len(numeric), len(columns[0].cells)), np.nan)
+def _numbers(numeric: list[Column], reading: Reading) -> np.ndarray:
+    """(columns, rows)"""
+    values = np.full((len(numeric), len(numeric[0].cells)), np.nan)
     for line, column in zip(values, numeric, strict=True):
         with suppress(TimeloomError):  # A faulty cell is named when the column is read in earnest.
             line[:] = read_numbers([column], reading.trial())[column.name]
@@ -158,9 +147,9 @@ def _unlabelled(
 ) -> np.ndarray:
     """Which of the rows with no time are empty, are called totals elsewhere, or add up the others."""
     found = np.zeros(len(blank), bool)
-    if not any(holds_numbers(column, reading) for column in columns):
+    if not (numeric := [column for column in columns if holds_numbers(column, reading)]):
         return found
-    values = _numbers(columns, reading)
+    values = _numbers(numeric, reading)
     data = np.where(blank | labelled, np.nan, values)
     start = 0
     sections = np.maximum.accumulate(np.where(labelled, np.arange(len(blank)) + 1, 0))
@@ -169,8 +158,8 @@ def _unlabelled(
         found[row] = (
             np.isnan(values[:, row]).all()
             or any(is_total(str(column.cells.iloc[row])) for column in columns)
-            or (row > start + 1 and adds_up(values[:, row], data[:, start:row], 0.001))
-            or ((row < 2 or (blank | labelled)[row:].all()) and sums_up(values[:, row], data))
+            or (row > start + 1 and _adds_up(values[:, row], data[:, start:row], 0.001))
+            or ((row < 2 or (blank | labelled)[row:].all()) and _sums_up(values[:, row], data))
         )
         if not found[row]:
             break
@@ -178,20 +167,20 @@ def _unlabelled(
     return found
 
 
-def adds_up(row: np.ndarray, others: np.ndarray, tolerance: float) -> bool:
+def _adds_up(row: np.ndarray, others: np.ndarray, tolerance: float) -> bool:
     """Whether `row` (columns,) is the sum of `others` (columns, rows) in most columns where that shows."""
     telling = (np.count_nonzero(np.nan_to_num(others), axis=1) > 1) & ~np.isnan(row)
     equal = np.isclose(row, np.nansum(others, axis=1), rtol=tolerance, atol=0)[telling]
     return bool(equal.any() and equal.mean() >= 0.5)
 
 
-def sums_up(row: np.ndarray, others: np.ndarray) -> bool:
+def _sums_up(row: np.ndarray, others: np.ndarray) -> bool:
     """A total at either end may be rounded, a mean, or a count of people that is well short of the sum."""
     counts, sums = np.count_nonzero(~np.isnan(others), axis=1), np.nansum(others, axis=1)
     highest = np.fmax.reduce(others, axis=1)
     dwarfs = (row > 3 * highest) & (row > sums / 5) & (row <= 1.01 * sums)
     is_mean = np.isclose(row, sums / counts.clip(1), rtol=1e-3) & (highest > 1.01 * row)
-    return adds_up(row, others, 0.01) or bool(dwarfs.any() or is_mean.all())
+    return _adds_up(row, others, 0.01) or bool(dwarfs.any() or is_mean.all())
 
 
 def _after_the_table(key: Column) -> np.ndarray:
@@ -213,24 +202,20 @@ def _after_the_table(key: Column) -> np.ndarray:
 def _stands_out(column: Column) -> bool:
     """Whether the last cell is empty, or larger than the few above it together."""
     cells = [tidy(cell) if isinstance(cell, str) else "" for cell in column.cells.iloc[-4:].tolist()]
-    *above, last = (
-        float(digits or 0) for digits in (re.sub(r"[.,]\d\d?$|\.\d*$|[^0-9]", "", c)[:20] for c in cells)
-    )
+    *above, last = (float(re.sub(r"[.,]\d\d?$|\.\d*$|[^0-9]", "", cell)[:20] or 0) for cell in cells)
     return not cells[-1] or (looks_like_number(cells[-1]) and last >= sum(above))
 
 
 def _without_closing_sum(table: Table, columns: list[Column], reading: Reading) -> Table:
     """With no times, a total shows by having no label and by adding up exactly."""
-    if len(columns[0].cells) < 4 or not all(column.is_text for column in columns):
-        return table
-    if not _stands_out(columns[0]):
+    if len(columns[0].cells) < 4 or not all(c.is_text for c in columns) or not _stands_out(columns[0]):
         return table
     numeric = [column for column in columns if holds_numbers(column, reading)]
     if not numeric or any(column.coded[0][-1] >= 0 for column in columns if column not in numeric):
         return table
     values = _numbers(numeric, reading)
     enough = len(numeric) < len(columns) or np.count_nonzero(values, axis=1).min() > 5
-    if not enough or not adds_up(values[:, -1], values[:, :-1], 1e-3 if len(numeric) > 1 else 1e-9):
+    if not enough or not _adds_up(values[:, -1], values[:, :-1], 1e-3 if len(numeric) > 1 else 1e-9):
         return table
     names = listed([column.name for column in numeric[:3]])
     reading.skip(f"skipped row {columns[0].cells.index[-1]}, which is the total of {names}.")

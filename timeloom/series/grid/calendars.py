@@ -82,6 +82,16 @@ class Monthly:
 Calendar = Numbers | Clock | Weekly | Monthly
 
 
+def localized(stamps: pd.DatetimeIndex, zone: tzinfo | str | None) -> pd.DatetimeIndex:
+    """Local times in `zone`. An hour that clocks repeat is summer time, and one that they skip moves on."""
+    return stamps.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+
+
+def converted(stamps: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
+    """The same instants in `zone`. Stamps with no zone are in UTC."""
+    return (stamps if stamps.tz else stamps.tz_localize("UTC")).tz_convert(zone)
+
+
 def month_and_day(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The months since 1970, the day of the month, and whether it is the last."""
     dates = (moments // DAY).astype("datetime64[D]")
@@ -109,7 +119,7 @@ class Grid:
         if not isinstance(stamps, pd.DatetimeIndex):
             return stamps.to_numpy()
         if self.wall_zone:
-            stamps = (stamps if stamps.tz else stamps.tz_localize("UTC")).tz_convert(self.wall_zone)
+            stamps = converted(stamps, self.wall_zone)
         elif stamps.tz is not None and self.zone is not None:
             stamps = stamps.tz_convert(self.zone)
         return (stamps.tz_localize(None) if self.follows_local_time else stamps).as_unit("us").asi8
@@ -131,11 +141,7 @@ class Grid:
         if self.zone is None and not self.wall_zone:
             return stamps
         if self.follows_local_time:
-            summer = np.ones(len(stamps), bool)
-            local = stamps.tz_localize(
-                self.wall_zone or self.zone, ambiguous=summer, nonexistent="shift_forward"
-            )
-            return local.tz_convert(self.zone)
+            return localized(stamps, self.wall_zone or self.zone).tz_convert(self.zone)
         return stamps.tz_localize("UTC").tz_convert(self.zone)
 
     def __str__(self) -> str:

@@ -23,9 +23,8 @@ _IN_WORDS = {"yearly": "YS", "quarterly": "QS", "monthly": "MS", "weekly": "W", 
 _IN_WORDS |= {"half_hourly": "30min", "minutely": "min"}
 # pandas is retiring these names, which users and stored data sets still have.
 _RETIRED = {"H": "h", "T": "min", "MIN": "min", "S": "s", "L": "ms", "U": "us", "US": "us", "A": "YE"}
-_RETIRED |= {"AS": "YS", "BA": "BYE", "BAS": "BYS"} | {
-    end: f"{end}E" for end in ("M", "Q", "Y", "BM", "BQ", "BY")
-}
+_RETIRED |= {"AS": "YS", "BA": "BYE", "BAS": "BYS"}
+_RETIRED |= {end: f"{end}E" for end in ("M", "Q", "Y", "BM", "BQ", "BY")}
 
 
 def infer_grid(stamps: pd.Index, earlier: np.ndarray, later: np.ndarray, reading: Reading) -> Grid:
@@ -35,8 +34,8 @@ def infer_grid(stamps: pd.Index, earlier: np.ndarray, later: np.ndarray, reading
     if not len(earlier):
         raise reading.error("no series has two dates, so the time step is unknown. Pass --frequency.")
     if zone := _zone_of_hours(stamps):
-        local_stamps = (stamps if stamps.tz else stamps.tz_localize("UTC")).tz_convert(zone)
-        if (grid := _dated_grid(local_stamps, earlier, later, reading)).follows_local_time:
+        grid = _dated_grid(calendars.converted(stamps, zone), earlier, later, reading)
+        if grid.follows_local_time:
             reading.note(f"the hours move with summer time in {zone}, and so will the forecast's.")
             return replace(grid, zone=stamps.tz, wall_zone=zone)
     return _dated_grid(stamps, earlier, later, reading)
@@ -57,9 +56,8 @@ def _zone_of_hours(stamps: pd.DatetimeIndex) -> str | None:
         return None
     if len(used) * np.diff(used).min() >= 1440:  # Open round the clock.
         return None
-    instants = (stamps if stamps.tz else stamps.tz_localize("UTC"))[-200_000:]
     for zone in ZONES:
-        moments = instants.tz_convert(zone).tz_localize(None).asi8
+        moments = calendars.converted(stamps[-200_000:], zone).tz_localize(None).asi8
         slots = np.count_nonzero(times_of_day(moments))
         if slots < len(used) and len(moments) > 0.9 * slots * len(pd.unique(moments // DAY)):
             return zone
@@ -75,15 +73,9 @@ def _dated_grid(stamps: pd.DatetimeIndex, earlier: np.ndarray, later: np.ndarray
     step = _usual_gap(gaps, _ROUND_STEPS)
     if step % DAY:
         step = _usual_gap(stamps.asi8[later] - stamps.asi8[earlier], _ROUND_STEPS)
-    slot = step
-    if (
-        step < DAY
-        and np.ptp(stamps.asi8 % step)
-        and np.mean(local % step == most_common(local % step)) < 0.75
-    ):
-        slot = int(
-            np.gcd.reduce(np.append(np.diff(local), DAY))
-        )  # Such as 8:00, 12:00 and 17:00 of each day.
+    slot, drifts = step, step < DAY and np.ptp(stamps.asi8 % step)
+    if drifts and np.mean(local % step == most_common(local % step)) < 0.75:
+        slot = int(np.gcd.reduce(np.append(np.diff(local), DAY)))  # Such as 8:00, 12:00 and 17:00 of a day.
     if weekly := _weekly_calendar(local, slot, reading.options.duplicates != "sum"):
         return Grid(weekly, zone=stamps.tz)
     return Grid(Clock(), step, zone=stamps.tz)
@@ -135,11 +127,7 @@ def _monthly_calendar(local: np.ndarray, gaps: np.ndarray) -> Monthly | None:
             return calendar
     if np.median(gaps) < 12 * DAY:
         return None
-    exact = [
-        Monthly((31,), time_of_day),
-        Monthly((usual_day,), time_of_day),
-        Monthly((int(day.max()),), time_of_day),
-    ]
+    exact = [Monthly((own,), time_of_day) for own in (31, usual_day, int(day.max()))]
     exact += [Monthly((end,), time_of_day, weekdays_only=True) for end in (1, 31)]
     if np.median(gaps) < 18 * DAY and len(local) > 4:
         exact = [Monthly(days, time_of_day) for days in ((1, 15), (1, 16), (15, 31))]
@@ -201,17 +189,17 @@ def named_grid(frequency: str, stamps: pd.Index, reading: Reading) -> Grid:
                 "it has no dates for --frequency to apply to. To set the season, pass --season."
             )
         return Grid(calendars.Numbers(), int(frequency))
+    unknown = f'--frequency "{frequency}" is unknown. Try 15min, h, D, B, W, MS, ME, QS or YS.'
     try:
         offset = to_offset(re.sub("[A-Za-z]+", _current_name, spelled_out(frequency) or frequency))
     except ValueError:
-        offset = None
+        raise reading.error(unknown) from None
+    if offset.n < 1:
+        raise reading.error(unknown)
     local = stamps.tz_localize(None).asi8
     times_of_day = np.unique(local % DAY)
     time_of_day = int(times_of_day[0]) if len(times_of_day) == 1 else 0
-    grid = None
-    if offset is None or offset.n < 1:
-        pass
-    elif isinstance(offset, offsets.Tick | offsets.Day) and offset.nanos >= 1000:
+    if isinstance(offset, offsets.Tick | offsets.Day) and offset.nanos >= 1000:
         grid = Grid(Clock(), offset.nanos // 1000)
     elif isinstance(offset, offsets.Week):
         grid = Grid(Clock(), offset.n * WEEK, MONDAY + (offset.weekday or 0) * DAY * ("-" in frequency))
@@ -221,8 +209,8 @@ def named_grid(frequency: str, stamps: pd.Index, reading: Reading) -> Grid:
         months, at_end = offset.n * {"M": 1, "Q": 3, "Y": 12}[code[-2]], code[-1] == "E"
         calendar = Monthly((31 if at_end else 1,), time_of_day, weekdays_only=code[0] == "B")
         grid = Grid(calendar, months, (months - 1) * at_end)
-    if grid is None:
-        raise reading.error(f'--frequency "{frequency}" is unknown. Try 15min, h, D, B, W, MS, ME, QS or YS.')
+    else:
+        raise reading.error(unknown)
     return replace(grid, zone=stamps.tz)
 
 

@@ -1,7 +1,8 @@
 """Each row's position on the grid, with stray rows, unfinished periods and mixed frequencies."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -18,29 +19,51 @@ _FEWEST_GAPS = 8
 _NO_GAP = np.iinfo(np.int64).max // 2
 
 
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A table's rows in `order` of item and then of time, which indexes the distinct stamps."""
+
+    order: np.ndarray | slice
+    item: np.ndarray
+    time: np.ndarray
+
+    def take(self, kept: np.ndarray) -> Self:
+        order = np.flatnonzero(kept) if isinstance(self.order, slice) else self.order[kept]
+        return type(self)(order, self.item[kept], self.time[kept])
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        return np.flatnonzero(np.append(True, self.item[1:] != self.item[:-1]))
+
+    @property
+    def lasts(self) -> np.ndarray:
+        return np.append(self.firsts[1:], len(self.item)) - 1
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.lasts - self.firsts + 1
+
+
 class Located(NamedTuple):
     grids: list[Grid]
     which: np.ndarray  # Each item's grid.
     positions: np.ndarray  # Each row's position on it.
     kept: np.ndarray | None  # Which rows are on it, if some stray.
-    is_punctual: bool = (
-        True  # Whether rows are stamped on their steps, as totals are and a logger's need not be.
-    )
+    is_punctual: bool = True  # Whether rows are stamped on their steps, as a logger's need not be.
 
 
-def locate(time: np.ndarray, firsts: np.ndarray, times: Times, reading: Reading) -> Located:
-    """Rows are sorted by item and time: `time` indexes `times.distinct`, and each item begins at `firsts`."""
-    options = reading.options
+def locate(rows: Rows, times: Times, reading: Reading) -> Located:
+    options, time = reading.options, rows.time
     if options.frequency:
         grid = named_grid(options.frequency, times.distinct, reading)
     else:
         follows = time[1:] != time[:-1]
-        follows[firsts[1:] - 1] = False
+        follows[rows.lasts[:-1]] = False
         pairs = np.flatnonzero(follows)
         if len(pairs) > _GAPS_EXAMINED:
             pairs = np.random.default_rng(0).choice(pairs, _GAPS_EXAMINED)
         grid = infer_grid(times.distinct, time[pairs], time[pairs + 1], reading)
-        _refuse_stray_date(grid, times, time[firsts], time[np.append(firsts[1:], len(time)) - 1], reading)
+        _refuse_stray_date(grid, times, rows, reading)
 
     moments = nominal = grid.moments(times.distinct)
     closed = np.zeros(len(moments), bool)
@@ -49,10 +72,10 @@ def locate(time: np.ndarray, firsts: np.ndarray, times: Times, reading: Reading)
             nominal = moments - moments % DAY + clocks.pop()  # An early close is still that day's.
         closed = grid.calendar.moments(grid.calendar.ticks(nominal)) != nominal
     ticks = grid.calendar.ticks(nominal)
-    positions, phases, moved = _positions(grid, ticks, time, firsts, reading)
+    positions, phases, moved = _positions(grid, ticks, rows, reading)
     if moments.dtype.kind == "i" and (off := grid.calendar.moments(ticks) != moments).any():
         moved |= off[time]
-    strays = _strays(grid, closed[time], moved, positions, firsts, reading) if moved.any() else None
+    strays = _strays(grid, closed[time], moved, positions, rows, reading) if moved.any() else None
     if strays is not None:
         moved &= ~strays
         reading.warn(
@@ -62,12 +85,11 @@ def locate(time: np.ndarray, firsts: np.ndarray, times: Times, reading: Reading)
     if moved.any() and not options.frequency:
         if isinstance(times.distinct, pd.DatetimeIndex):
             _refuse_unknown_calendar(grid, times, time, moved, reading)
-        log = " If each row is an event, --frequency D --duplicates sum adds them up." * bool(
-            moved.mean() > 0.5
-        )
+        log = " If each row is an event, --frequency D --duplicates sum adds them up."
         reading.warn(
             f"stamps are uneven: {counted(int(moved.sum()), 'row')} moved to the nearest step of {grid}, "
-            f"first {times.distinct[time[np.argmax(moved)]]}. To choose the step, pass --frequency.{log}"
+            f"first {times.distinct[time[np.argmax(moved)]]}. To choose the step, pass --frequency."
+            + (log if moved.mean() > 0.5 else "")
         )
     distinct, which = np.unique(phases, return_inverse=True)
     grids = [replace(grid, phase=phase) for phase in distinct.tolist()]
@@ -75,9 +97,10 @@ def locate(time: np.ndarray, firsts: np.ndarray, times: Times, reading: Reading)
 
 
 def _positions(
-    grid: Grid, ticks: np.ndarray, time: np.ndarray, firsts: np.ndarray, reading: Reading
+    grid: Grid, ticks: np.ndarray, rows: Rows, reading: Reading
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's position, each item's phase (weeks may end on different days), and which rows moved."""
+    time, firsts = rows.time, rows.firsts
     whole, remainders = np.divmod(ticks, grid.step)
     if not np.ptp(remainders):
         return whole[time], np.full(len(firsts), remainders[0]), np.zeros(len(time), bool)
@@ -94,19 +117,14 @@ def _positions(
             # A logger that is early or late by a moment keeps round times. One that drifts goes on
             # from its last row.
             punctual = np.mean(np.minimum(own, grid.step - own) < grid.step / 20) > 0.5
-            usual = 0 if punctual else own[np.append(firsts[1:], len(own)) - 1]
+            usual = 0 if punctual else own[rows.lasts]
     phases = np.where(steady, own[firsts], usual)
-    of_rows = np.repeat(phases, np.diff(np.append(firsts, len(time))))
+    of_rows = np.repeat(phases, rows.sizes)
     return (ticks[time] - of_rows + slack) // grid.step, phases, own != of_rows
 
 
 def _strays(
-    grid: Grid,
-    closed: np.ndarray,
-    moved: np.ndarray,
-    positions: np.ndarray,
-    firsts: np.ndarray,
-    reading: Reading,
+    grid: Grid, closed: np.ndarray, moved: np.ndarray, positions: np.ndarray, rows: Rows, reading: Reading
 ) -> np.ndarray | None:
     """The few rows at hours when the grid is closed, or between days that have rows of their own."""
     options = reading.options
@@ -116,16 +134,11 @@ def _strays(
     by_days = grid.step >= DAY if isinstance(grid.calendar, Clock) else not isinstance(grid.calendar, Numbers)
     if by_days and not options.duplicates and not options.frequency:
         opens = np.append(True, positions[1:] != positions[:-1])
-        opens[firsts] = True
+        opens[rows.firsts] = True
         step = np.cumsum(opens) - 1
         strays |= moved & (np.bincount(step, ~moved) > 0)[step]
-    inferred_closed = closed.any() and not options.frequency
-    return (
-        strays
-        if strays.any()
-        and (inferred_closed or moved.mean() <= 0.1 or (strays.mean() <= 0.05 and closed.any()))
-        else None
-    )
+    are_few = moved.mean() <= 0.1 or (closed.any() and (not options.frequency or strays.mean() <= 0.05))
+    return strays if strays.any() and are_few else None
 
 
 def _refuse_unknown_calendar(
@@ -136,9 +149,8 @@ def _refuse_unknown_calendar(
     A reading that comes a day late now and then, or on any day near the start of its month, is no such thing.
     """
     if isinstance(grid.calendar, Monthly):
-        is_foreign = (
-            moved.mean() > 0.25 and np.bincount(times.distinct.weekday).max() > 0.9 * len(times.distinct) > 4
-        )
+        on_one_weekday = np.bincount(times.distinct.weekday).max() > 0.9 * len(times.distinct) > 4
+        is_foreign = moved.mean() > 0.25 and on_one_weekday
     elif isinstance(grid.calendar, Clock) and grid.step > DAY:
         days = grid.moments(times.distinct)[time] // DAY % (grid.step // DAY)
         off = moved & (days != most_common(days))
@@ -153,9 +165,7 @@ def _refuse_unknown_calendar(
         )
 
 
-def _refuse_stray_date(
-    grid: Grid, times: Times, starts: np.ndarray, ends: np.ndarray, reading: Reading
-) -> None:
+def _refuse_stray_date(grid: Grid, times: Times, rows: Rows, reading: Reading) -> None:
     """One mistyped year would put the forecast after it. A gap between two series is no fault of either."""
     count = len(times.distinct)
     if count < 3:
@@ -164,7 +174,7 @@ def _refuse_stray_date(
     at = int(np.argmax(gaps))
     gap, rest = gaps[at], gaps.sum() - gaps[at]
     before, after = at + 1, count - at - 1
-    if min(before, after) > 2 and not ((starts <= at) & (ends > at)).any():
+    if min(before, after) > 2 and not ((rows.time[rows.firsts] <= at) & (rows.time[rows.lasts] > at)).any():
         return
     if gap > 50 and gap > rest * (1 if min(before, after) <= 2 and count > 10 else 100):
         stray, nearest = times.distinct[[at, at + 1] if before < after else [at + 1, at]]
@@ -250,35 +260,30 @@ def rows_of_one_period(item: np.ndarray, times: Times, filled: np.ndarray, readi
     return kept
 
 
-def frequency_groups(
-    item: np.ndarray, time: np.ndarray, firsts: np.ndarray, stamps: pd.Index
-) -> np.ndarray | None:
+def frequency_groups(rows: Rows, stamps: pd.Index) -> np.ndarray | None:
     """A number for each item's frequency, the commonest 0, or None if there is only one.
 
-    Rows are sorted by item and time. An item has a frequency of its own only if its gaps are too regular for
-    a finer series with rows missing.
+    An item has a frequency of its own only if its gaps are too regular for a finer series with rows missing.
     """
+    time, firsts, sizes = rows.time, rows.firsts, rows.sizes
     if len(firsts) < 2 or not isinstance(stamps, pd.DatetimeIndex):
         return None
     if len(time) == len(firsts) * len(stamps):  # Every item has every stamp.
         return None
     gaps = np.append(np.diff(stamps.asi8[time]), 0)
-    gaps[firsts[1:] - 1] = 0
+    gaps[rows.lasts] = 0
     counts = np.add.reduceat(gaps > 0, firsts)
     gaps[gaps == 0] = _NO_GAP
     least = np.minimum.reduceat(gaps, firsts).astype(float)
     if not counts.any() or least[counts > 0].max() < 1.5 * least.min():
         return None
-    sizes = np.diff(np.append(firsts, len(time)))
     even = np.add.reduceat(gaps <= np.repeat(1.15 * least, sizes), firsts)
     regular = (even >= 0.7 * counts) & (counts > 0) & (least <= 366 * DAY)
     if not (settled := regular & (even >= 5)).any():
         return None
     finest = least[settled].min()
     by_luck = -even * np.log(np.maximum(least / finest, 1))
-    regular &= (settled & (least < 1.5 * finest)) | (
-        (least >= 1.5 * finest) & (by_luck < -np.log(20 * len(firsts)))
-    )
+    regular &= np.where(least < 1.5 * finest, settled, by_luck < -np.log(20 * len(firsts)))
     steps = np.unique(least[regular])
     steps = steps[np.append(True, steps[1:] > 1.5 * steps[:-1])]
     if len(steps) < 2:

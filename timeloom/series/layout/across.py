@@ -10,18 +10,17 @@ import numpy as np
 import pandas as pd
 
 from timeloom.errors import quoted
-from timeloom.series.axes.candidates import dated_columns, filled_if_merged, refining, time_candidates
+from timeloom.series.axes.candidates import dated_columns, filled_if_merged, find_times, refining
 from timeloom.series.axes.parts import (
+    FINER,
     DatePart,
     find_parts,
     finer_parts,
     finest_role,
     join_parts,
     period_months,
-    refines,
     slots_in_day,
     spelled_part,
-    with_fiscal_years,
     year_starts,
 )
 from timeloom.series.axes.times import YEAR_AND_COUNT, Times, holds_dates, read_times
@@ -42,6 +41,7 @@ _NUMBERED = {
     "month": {31: "day"},
     "day": {24: "hour", 25: "hour"} | dict.fromkeys((48, 50, 96, 100, 144, 288), "slot"),
 }
+_Names = dict[str, tuple[str, str]]  # The variate and the time in each column's name.
 
 
 class Across(NamedTuple):
@@ -63,7 +63,7 @@ def find_across(table: Table, reading: Reading) -> Across | None:
     )
 
 
-def _split_names(table: Table, parse: Callable[[str], Any], reading: Reading) -> dict[str, tuple[str, str]]:
+def _split_names(table: Table, parse: Callable[[str], Any], reading: Reading) -> _Names:
     """The variate and the time in each name that has one: "2021", "Sales 2021" or "Y2021"."""
     names = list(table)
 
@@ -108,13 +108,10 @@ def _dates_across(table: Table, reading: Reading, forced: bool) -> Across | None
     if len(labels) < 3 or 2 * len(found) + 1 < len(found) + (others if len(found) > 3 else len(rest)):
         return None
     first = next(iter(table.values()))
-    if not forced and (
-        holds_dates(first) or (any(stem for stem, _ in found.values()) and _runs_down(rest, reading))
-    ):
+    has_stems = any(stem for stem, _ in found.values())
+    if not forced and (holds_dates(first) or (has_stems and _runs_down(rest, reading))):
         return None
-    if undated := [
-        column.name for column in rest if month_number(column.name) and holds_numbers(column, reading)
-    ]:
+    if undated := [c.name for c in rest if month_number(c.name) and holds_numbers(c, reading)]:
         raise reading.error(f"column {quoted(undated[0])} has no year above it. Write its year there.")
     return _across(table, found, _header_times(labels, reading), "each row is a series")
 
@@ -123,10 +120,9 @@ def _is_date(text: str) -> bool:
     """Sensors numbered 1001 or 2417 are not years."""
     if text.isdigit():
         return 1700 <= int(text[:4]) <= 2100 and (len(text) == 6 or looks_like_date(text))
-    is_week = (
-        "." not in text and YEAR_AND_COUNT.fullmatch(text) and int(min(re.split(r"\D", text), key=len)) < 54
-    )
-    return looks_like_date(text) or bool(is_week or _in_fiscal_year(text))
+    if "." not in text and YEAR_AND_COUNT.fullmatch(text) and int(min(re.split(r"\D", text), key=len)) < 54:
+        return True  # A week.
+    return looks_like_date(text) or bool(_in_fiscal_year(text))
 
 
 def _in_fiscal_year(text: str) -> str | None:
@@ -153,16 +149,12 @@ def _header_times(labels: list[str], reading: Reading) -> Times:
     times = read_times(Column("the header's dates", cells), reading)
     stamps = times.distinct[times.codes]
     if isinstance(stamps, pd.DatetimeIndex) and times.months is None and finest_role(stamps) == "month":
-        months = stamps.month.to_numpy()
-        years = with_fiscal_years(stamps.year.to_numpy(), months, True, reading)
-        stamps = join_parts(year_starts(years), {"month": months}, reading)
+        stamps = join_parts(stamps, {"month": stamps.month.to_numpy()}, reading, run=len(stamps))
         return Times.of(np.arange(len(stamps)), stamps, times.columns)
     return times
 
 
-def _across(
-    table: Table, found: dict[str, tuple[str, str]], times: Times, description: str, **more: Any
-) -> Across:
+def _across(table: Table, found: _Names, times: Times, description: str, **more: Any) -> Across:
     variates, labels = map(list, zip(*found.values(), strict=True))
     return Across([table[name] for name in found], variates, labels, times, description, **more)
 
@@ -176,9 +168,7 @@ def _completes(chain: list[DatePart], columns: list[Column], reading: Reading) -
     return used[-1].coded[0].min() >= 0 and len(used[-1].coded[1]) > 1 and combinations(names, rows)[1] < rows
 
 
-def _with_row_parts(
-    table: Table, found: dict[str, tuple[str, str]], chain: list[DatePart], reading: Reading
-) -> Across:
+def _with_row_parts(table: Table, found: _Names, chain: list[DatePart], reading: Reading) -> Across:
     """Years along the header and months down the side, or days and hours."""
     header = _header_times(list(dict.fromkeys(label for _, label in found.values())), reading)
     columns = [filled_if_merged(part.column) for part in chain]
@@ -186,36 +176,21 @@ def _with_row_parts(
     parts = {p.role: np.tile(p.values[c.coded[0]], width) for p, c in zip(chain, columns, strict=True)}
     if "clock" in parts:
         parts["clock"] = np.tile(_past_midnight(parts["clock"][:rows]), width)
-    times = _joined(header.distinct[header.codes].repeat(rows), parts, rows, reading)
+    # Years may be listed newest first, so the first column alone shows where a year begins.
+    stamps = join_parts(header.distinct[header.codes].repeat(rows), parts, reading, run=rows)
     by_row = np.arange(rows * width).reshape(width, rows).T.ravel()
     names = tuple(column.name for column in columns)
-    times = Times(
-        times.codes[by_row], times.distinct, names, None if times.months is None else times.months[by_row]
-    )
+    times = Times.of(by_row, stamps, names, period_months(parts))
     codes, count = combinations(columns, rows)
     description = f"each row is one {chain[-1].role.replace('clock', 'time of day')} of each column's period"
     return _across(table, found, times, description, row_times=Times(codes, pd.RangeIndex(count), names))
 
 
-def _joined(starts: pd.DatetimeIndex, parts: dict[str, np.ndarray], run: int, reading: Reading) -> Times:
-    """Cells come in runs that share a start. Those that name no date have the code -1."""
-    if "month" in parts:
-        years = starts.year.to_numpy()
-        # Years may be listed newest first, so the first run alone shows where a year begins.
-        shifts = with_fiscal_years(years[:run], parts["month"][:run], True, reading) - years[:run]
-        starts = year_starts(years + np.resize(shifts, len(years)))
-    stamps = join_parts(starts, parts, reading)
-    return Times.of(np.arange(len(stamps)), stamps)._replace(months=period_months(parts))
-
-
 def _past_midnight(seconds: np.ndarray) -> np.ndarray:
     """In 0:30, 1:00, … 23:30, 0:00, the last belongs to the next day."""
     wraps = np.diff(seconds, prepend=seconds[0]) < -43_200
-    return (
-        seconds + 86_400 * np.cumsum(wraps)
-        if wraps.sum() == 1 and len(set(seconds)) == len(seconds)
-        else seconds
-    )
+    wraps_once = wraps.sum() == 1 and len(set(seconds)) == len(seconds)
+    return seconds + 86_400 * np.cumsum(wraps) if wraps_once else seconds
 
 
 def _parts_across(table: Table, reading: Reading) -> Across | None:
@@ -230,25 +205,20 @@ def _parts_across(table: Table, reading: Reading) -> Across | None:
     if rows is None:
         if role is None or _runs_down(list(side.values()), reading):
             return None
-        steps = pd.Index((values if role != "clock" else _past_midnight(values)).astype(np.int64))
-        return _across(
-            table, found, Times.of(np.arange(len(steps)), steps), f"each row is a series by {role}"
-        )
+        times = Times.of(np.arange(len(values)), pd.Index(values.astype(np.int64)))
+        return _across(table, found, times, f"each row is a series by {role}")
     starts = rows.distinct[rows.codes]
     within = finest_role(rows.distinct) if len(rows.distinct) > 1 else None
     sure = role is not None
     if role is None:
         roles = [kinds.get(len(values)) for unit, kinds in _NUMBERED.items() if within in (unit, None)]
-        if (role := next(filter(None, roles), None)) is None or (
-            values[0] == 0 and role not in ("hour", "slot")
-        ):
+        role = next(filter(None, roles), None)
+        if role is None or (values[0] == 0 and role not in ("hour", "slot")):
             return None
         likely = role != "quarter" and not UNNAMED.fullmatch(next(iter(found)))
         sure = _runs_on([table[name] for name in found], likely, reading)
-    elif within and not refines(role, within):
+    elif within and role not in FINER.get(within, ()):
         return None
-    if role == "clock":
-        values = _past_midnight(values)
     if role == "weekday" and starts[0].weekday() + 1 == values[-1]:
         starts -= pd.Timedelta(days=6)  # Each row is dated by the end of its week.
     cells = {role: np.tile(values, len(starts))}
@@ -265,16 +235,13 @@ def _parts_across(table: Table, reading: Reading) -> Across | None:
         filled = ~np.isnan(np.stack(list(read_numbers(steps, reading.trial()).values()), axis=1)).ravel()
         spare = np.tile(values > {"hour": 24, "week": 52}.get(role, slots_in_day(values)), len(starts))
         cells[role] = np.where(filled | ~spare, cells[role], values[0])
-    times = _joined(starts.repeat(len(values)), cells, len(values), reading)._replace(columns=rows.columns)
-    description = (
-        f"each column is one {role.replace('clock', 'time of day').replace('slot', 'period')} of its row"
-    )
-    return _across(table, found, times, description, row_times=rows, sure=sure)
+    stamps = join_parts(starts.repeat(len(values)), cells, reading, run=len(values))
+    times = Times.of(np.arange(len(stamps)), stamps, rows.columns, period_months(cells))
+    unit = role.replace("clock", "time of day").replace("slot", "period")
+    return _across(table, found, times, f"each column is one {unit} of its row", row_times=rows, sure=sure)
 
 
-def _spelled_parts(
-    table: Table, reading: Reading
-) -> tuple[dict[str, tuple[str, str]], str | None, np.ndarray]:
+def _spelled_parts(table: Table, reading: Reading) -> tuple[_Names, str | None, np.ndarray]:
     found = _split_names(table, spelled_part, reading)
     parts = {label: part for _, label in found.values() if (part := spelled_part(label))}
     if any(role == "day of year" for role, _ in parts.values()):
@@ -284,16 +251,15 @@ def _spelled_parts(
     for role, count in Counter(role for role, _ in parts.values()).most_common(1):
         found = {name: pair for name, pair in found.items() if parts[pair[1]][0] == role}
         values = np.array([parts[label][1] for label in dict.fromkeys(label for _, label in found.values())])
-        fewest = (
-            4 if role == "month" and month_number(next(iter(found.values()))[1]) else _FEWEST.get(role, 999)
-        )
+        are_named = role == "month" and month_number(next(iter(found.values()))[1])
+        fewest = 4 if are_named else _FEWEST.get(role, 999)
         numeric = all(holds_numbers(table[name], reading) for name in list(found)[:3])
         if count >= fewest and numeric and (role == "clock" or len(set(values)) == len(values)):
-            return found, role, values
+            return found, role, _past_midnight(values) if role == "clock" else values
     return {}, None, np.empty(0)
 
 
-def _numbered_parts(table: Table, reading: Reading) -> tuple[dict[str, tuple[str, str]], np.ndarray]:
+def _numbered_parts(table: Table, reading: Reading) -> tuple[_Names, np.ndarray]:
     found = {name: ("", name) for name in table if name.isascii() and name.isdigit() and len(name) < 4}
     if all(initial in table for initial in _INITIALS):
         found = {name: ("", str(month)) for month, name in enumerate(_INITIALS, 1)}
@@ -309,9 +275,9 @@ def _row_times(side: Table, role: str | None, reading: Reading) -> Times | None:
     if not dated_columns(columns := [filled_if_merged(column) for column in side.values()]):
         parts = find_parts(columns)
         years = [part for part in parts if part.role == "year"]
-        years = years or [
-            p for p in find_parts(columns[:4], True) if p.role == "year" and len(p.column.sample[0]) > 3
-        ]
+        if not years:
+            unnamed = find_parts(columns[:4], any_name=True)
+            years = [part for part in unnamed if part.role == "year" and len(part.column.sample[0]) > 3]
         if not years:
             return None
         if role in ("month", "quarter", "week", "day of year") or not finer_parts("year", parts):
@@ -319,7 +285,7 @@ def _row_times(side: Table, role: str | None, reading: Reading) -> Times | None:
             if codes.min() < 0:
                 raise reading.error(f"{year.column.cite(codes < 0)}. Fill in its year, or delete the row.")
             return Times.of(codes, year_starts(year.values), (year.column.name,))
-    times = next(time_candidates({column.name: column for column in columns}, reading)).read(reading)
+    times = find_times({column.name: column for column in columns}, reading)
     return times if times and isinstance(times.distinct, pd.DatetimeIndex) else None
 
 
@@ -344,10 +310,8 @@ def _runs_on(steps: list[Column], likely: bool, reading: Reading) -> bool:
 def _steps_across(table: Table, reading: Reading, forced: bool) -> Across | None:
     """Each row has a name of its own, followed by numbered columns: V2, V3, or d_1, d_2."""
     if forced:
-        ids = reading.options.id_column
-        steps = [
-            column for name, column in table.items() if name not in ids and holds_numbers(column, reading)
-        ]
+        free = [column for name, column in table.items() if name not in reading.options.id_column]
+        steps = [column for column in free if holds_numbers(column, reading)]
         if not steps:
             raise reading.error("no column holds numbers. Check --delimiter and --skip-rows.")
     else:
@@ -363,11 +327,10 @@ def _steps_across(table: Table, reading: Reading, forced: bool) -> Across | None
     names = [_STEP_NAME.fullmatch(column.name) for column in steps]
     numbers = np.array([int(name[2][:15]) for name in names if name])
     counts_up = all(names) and (np.diff(numbers) == 1).all()
-    if not forced and (not counts_up or next(time_candidates(table, reading)).read(reading.trial())):
+    if not forced and (not counts_up or find_times(table, reading.trial())):
         return None
     # V2 and column_2 are places in the table, while d_2 is day 2.
     own = counts_up and names[0] and (names[0]["word"] or "").lower() not in ("v", "f", "column")
-    times = Times(
-        np.arange(len(steps)), pd.Index(numbers) if own else pd.RangeIndex(len(steps)), ("the header",)
-    )
+    axis = pd.Index(numbers) if own else pd.RangeIndex(len(steps))
+    times = Times(np.arange(len(steps)), axis, ("the header",))
     return _across(table, {column.name: ("", column.name) for column in steps}, times, "each row is a series")

@@ -115,11 +115,9 @@ def _looks_like_dates(column: Column) -> bool:
 def _unused_time(table: Table, reading: Reading) -> list[_Doubt]:
     free = [column for name, column in table.items() if name not in reading.options.target]
     named = [column.name for column in free if _looks_like_time(column)]
-    if timely := list(dict.fromkeys(named + [part.column.name for part in find_parts(free) if part.sure])):
-        return [
-            _Doubt(0, f"no dates could be made of {listed(timely)}, so rows must be in order, with no gap.")
-        ]
-    return []
+    timely = list(dict.fromkeys(named + [part.column.name for part in find_parts(free) if part.sure]))
+    text = f"no dates could be made of {listed(timely)}, so rows must be in order, with no gap."
+    return [_Doubt(0, text)] if timely else []
 
 
 def _looks_like_time(column: Column) -> bool:

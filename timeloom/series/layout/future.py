@@ -10,7 +10,7 @@ from timeloom.series.axes.candidates import find_times
 from timeloom.series.axes.ids import RowGroups, group_rows, steps_in_order
 from timeloom.series.axes.times import Times, in_zone, read_times
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.grid.calendars import Grid, Monthly, Weekly
+from timeloom.series.grid.calendars import Grid, Monthly, Numbers, Weekly
 from timeloom.series.grid.positions import periods_holding, unfinished_ends
 from timeloom.series.layout.placement import covariate_rule, fill_steps
 from timeloom.series.options import Reading, counted
@@ -136,17 +136,13 @@ def _owners_and_steps(
 
 def _positions(grid: Grid, stamps: pd.Index, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
     """The position that each stamp gives, and whether it lies between two."""
-    own = grid.stamps(np.array([0]))
-    if isinstance(own, pd.DatetimeIndex) != isinstance(stamps, pd.DatetimeIndex) or (
-        isinstance(stamps, pd.DatetimeIndex) and (stamps.tz is None) != (grid.zone is None)
-    ):
+    is_dated, is_numbered = isinstance(stamps, pd.DatetimeIndex), isinstance(grid.calendar, Numbers)
+    if is_dated == is_numbered or (is_dated and (stamps.tz is None) != (grid.zone is None)):
         raise reading.error(f"its times ({stamps[0]}) are not of the past's kind. Write both one way.")
     between = np.zeros(len(stamps), bool)
     if reading.options.frequency and reading.options.duplicates:  # Rolled up, as the past was.
-        positions, (starts_late, ends_early) = (
-            periods_holding(grid, stamps),
-            unfinished_ends(grid, stamps, reading),
-        )
+        positions = periods_holding(grid, stamps)
+        starts_late, ends_early = unfinished_ends(grid, stamps, reading)
         partial = positions[[0, -1]][[starts_late and not reading.ends_unfinished, ends_early]]
         return np.where(np.isin(positions, partial), _NO_STEP, positions), between
     positions, moments = grid.positions(stamps), grid.moments(stamps)

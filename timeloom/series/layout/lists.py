@@ -11,10 +11,10 @@ import pyarrow as pa
 from timeloom.errors import TimeloomError, listed, quoted, suggest
 from timeloom.series.axes.times import read_times
 from timeloom.series.containers import Series, SeriesSet
-from timeloom.series.grid.calendars import Grid
+from timeloom.series.grid.calendars import Grid, localized
 from timeloom.series.grid.frequency import grid_from
 from timeloom.series.options import Reading
-from timeloom.series.packed import CATEGORY_SUFFIX, named_variates
+from timeloom.series.packed import CATEGORY_SUFFIX, SHAPE_SUFFIX, named_variates
 from timeloom.series.table import Column
 
 _COVARIATES = re.compile(r"known|past|(past_)?(feat_dynamic_(real|cat)|dynamic_feat)")
@@ -95,15 +95,15 @@ def series_from_lists(frame: pd.DataFrame, lists: list[str], reading: Reading) -
             item = replace(item, covariates=past, future_covariates=future if future.size else None)
         items.append(item)
     reading.note("each row holds a whole series.")
+    names = tuple(name.removesuffix(CATEGORY_SUFFIX) for name in covariates)
+    known = tuple(name for name, count in zip(names, ahead.values(), strict=True) if count == len(items))
     return SeriesSet(
         items,
         variates,
         id_columns=id_columns,
-        covariates=tuple(name.removesuffix(CATEGORY_SUFFIX) for name in covariates),
+        covariates=names,
         categories=categories,
-        known_covariates=tuple(
-            name.removesuffix(CATEGORY_SUFFIX) for name in covariates if ahead[name] == len(items)
-        ),
+        known_covariates=known,
     )
 
 
@@ -130,7 +130,7 @@ def _divide(columns: dict[str, _Lines], row: int, reading: Reading) -> tuple[_Li
 
 def _unpacked(frame: pd.DataFrame, column: str, reading: Reading) -> list[_Lines]:
     """Each row's series in one column."""
-    described = [name for name in (f"{column}_names", f"{column}._np_shape") if name in frame]
+    described = [name for name in (f"{column}_names", column + SHAPE_SUFFIX) if name in frame]
     try:
         # NumPy takes what Arrow does not: JSON's "NaN" in quotes, and one variate without its outer list.
         cells = [
@@ -182,12 +182,8 @@ def _places(frame: pd.DataFrame, keys: list[tuple], reading: Reading) -> list[tu
     if "start" not in frame or ((starts := Column("start", frame["start"])).coded[0] < 0).any():
         reading.note("not every row has a start, so steps are numbered from 0.")
         return numbered
-    own = (
-        frame["freq"].astype("string").fillna("")
-        if "freq" in frame
-        else [getattr(s, "freqstr", "") for s in frame["start"]]
-    )
-    steps = [reading.options.frequency or str(step) for step in own]
+    own = frame["freq"] if "freq" in frame else pd.Series([getattr(s, "freqstr", "") for s in frame["start"]])
+    steps = [reading.options.frequency or step for step in own.astype("string").fillna("")]
     if not all(steps):
         reading.note('"start" is left out, since no "freq" gives the time step. --frequency gives it.')
         return numbered
@@ -196,7 +192,7 @@ def _places(frame: pd.DataFrame, keys: list[tuple], reading: Reading) -> list[tu
         return [(Grid(), int(start)) for start in times.distinct[times.codes]]
     stamps = times.distinct
     if zone := reading.options.timezone:
-        stamps = stamps.tz_convert(zone) if stamps.tz else stamps.tz_localize(zone, True, "shift_forward")
+        stamps = stamps.tz_convert(zone) if stamps.tz else localized(stamps, zone)
     rows = list(zip(times.codes.tolist(), steps, strict=True))
     try:
         places = {(code, step): grid_from(stamps[[code]], step, reading) for code, step in set(rows)}

@@ -1,7 +1,6 @@
 """Put rows on the grid: sort them, leave gaps where they are missing, and merge or refuse duplicates."""
 
 from dataclasses import replace
-from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from timeloom.series.grid.calendars import Grid
 from timeloom.series.grid.frequency import most_common
 from timeloom.series.grid.positions import (
     Located,
+    Rows,
     coarser_stretch,
     finished_periods,
     frequency_groups,
@@ -25,65 +25,42 @@ from timeloom.series.grid.positions import (
 )
 from timeloom.series.options import Reading, counted, repeated_flag
 from timeloom.series.table import Column, Table, combinations
-from timeloom.series.values.dates import ZONES, came_twice, zone_named_in
+from timeloom.series.values.dates import ZONES, zone_named_in
 
 MERGE = "If they are amounts that add up, pass {}--duplicates sum. If they are readings, --duplicates mean."
-
-
-class _Rows(NamedTuple):
-    """Rows by item and then by time."""
-
-    order: np.ndarray | slice
-    item: np.ndarray
-    time: np.ndarray
-
-    def take(self, kept: np.ndarray) -> Self:
-        order = np.flatnonzero(kept) if isinstance(self.order, slice) else self.order[kept]
-        return type(self)(order, self.item[kept], self.time[kept])
-
-    def firsts(self) -> np.ndarray:
-        return np.flatnonzero(np.append(True, self.item[1:] != self.item[:-1]))
+Lines = list[np.ndarray]  # Each (rows,).
+Covariates = list[tuple[np.ndarray, str]]  # Each with its rule for rows on one step.
 
 
 def place_rows(
-    items: RowGroups,
-    times: Times,
-    lines: list[np.ndarray],
-    rules: list[str],
-    variates: int,
-    others: Table,
-    reading: Reading,
+    items: RowGroups, times: Times, targets: Lines, covariates: Covariates, others: Table, reading: Reading
 ) -> list[Series]:
-    """Find the grid, and lay `lines` on it: so many `variates`, and then the covariates, each (rows,).
+    """Find the grid, and lay the targets and covariates on it.
 
-    Each line merges rows on one step by its rule. `others` are the table's columns that are neither the time
-    nor ids, which may explain a repeated stamp.
+    `others` are the table's columns that are neither the time nor ids, which may explain a repeated stamp.
     """
-    options = reading.options
-    rows, times = _sorted_rows(items, times, lines[:variates], others, reading)
-    firsts = rows.firsts()
-    located = _locate_by_frequency(rows, firsts, items, times, reading)
+    options, variates = reading.options, len(targets)
+    lines = [(line, options.duplicates or "mean") for line in targets] + covariates
+    rows, times = _sorted_rows(items, times, targets, others, reading)
+    located = _locate_by_frequency(rows, items, times, reading)
     grid, positions = located.grids[0], located.positions
     span = None
     if options.duplicates == "sum" and options.frequency and len(located.grids) == 1:
         span = finished_periods(grid, times.distinct, reading)
     kept = located.kept if span is None else (positions >= span[0]) & (positions <= span[1])
-    starts, present = positions[firsts], rows.item[firsts]
-    ends = positions[np.append(firsts[1:], len(positions)) - 1]
+    starts, ends, present = positions[rows.firsts], positions[rows.lasts], rows.item[rows.firsts]
     gaps_are_zero = options.gaps == "zero" if options.gaps else options.duplicates == "sum"
     if kept is not None:
         rows, positions = rows.take(kept), positions[kept]
-        firsts = rows.firsts()
-        left = np.isin(present, rows.item[firsts])
-        starts = np.maximum(starts[left], span[0]) if span and gaps_are_zero else positions[firsts]
-        ends = positions[np.append(firsts[1:], len(positions)) - 1]
+        left, ends = np.isin(present, rows.item[rows.firsts]), positions[rows.lasts]
+        starts = np.maximum(starts[left], span[0]) if span and gaps_are_zero else positions[rows.firsts]
         located, present = located._replace(which=located.which[left]), present[left]
     if len(present) < len(items.keys):
         empty = items.names(np.setdiff1d(np.arange(len(items.keys)), present))
         reading.warn(f"left out the series with no values: {listed(empty)}.")
     if gaps_are_zero and len({replace(each, phase=0) for each in located.grids}) == 1:
         ends = np.full_like(ends, span[1] if span else ends.max())
-    elif stretch := coarser_stretch(positions[: firsts[1] if len(firsts) > 1 else None]):
+    elif stretch := coarser_stretch(positions[: rows.sizes[0]]):
         first, last = located.grids[located.which[0]].stamps(np.array(stretch))
         reading.warn(
             f"rows come less often from {first} to {last} than elsewhere, and the steps of {grid} between "
@@ -93,7 +70,7 @@ def place_rows(
     lengths = ends - starts + 1
     _check_size(lengths, len(positions), len(lines), grid, times, reading)
     bounds = np.append(0, np.cumsum(lengths))
-    positions += np.repeat(bounds[:-1] - starts, np.diff(np.append(firsts, len(positions))))
+    positions += np.repeat(bounds[:-1] - starts, rows.sizes)
     merged = int(np.count_nonzero(positions[1:] == positions[:-1]))
     if merged:
         if options.frequency and not options.duplicates:
@@ -102,31 +79,28 @@ def place_rows(
         reading.note(f"merged {counted(merged, 'row')} with others on the same step, taking the {rule}.")
     if absent := int(bounds[-1]) - len(positions) + merged:
         if not options.gaps and not gaps_are_zero and located.is_punctual:
-            given = np.add.reduceat(np.diff(positions, prepend=-1) > 0, firsts)
-            _refuse_unwritten_zeros(lines[:variates], given, lengths, items._replace(codes=present), reading)
-        meaning = (
-            "zero, up to the file's end. --gaps missing"
-            if gaps_are_zero
-            else "missing, not as zero. --gaps zero"
-        )
+            given = np.add.reduceat(np.diff(positions, prepend=-1) > 0, rows.firsts)
+            _refuse_unwritten_zeros(targets, given, lengths, items._replace(codes=present), reading)
+        meaning = "zero, up to the file's end" if gaps_are_zero else "missing, not as zero"
         reading.note(
-            f"no row for {counted(absent, 'step')} of {bounds[-1]:,}: read as {meaning} changes that."
+            f"no row for {counted(absent, 'step')} of {bounds[-1]:,}: read as {meaning}. "
+            f"--gaps {'missing' if gaps_are_zero else 'zero'} changes that."
         )
 
     axis = np.full((len(lines), bounds[-1]), np.nan)  # Every item, end to end.
     axis[: variates * gaps_are_zero] = 0  # Covariates stay missing: a day with no sale has no price.
-    for placed, line, rule in zip(axis, lines, rules, strict=True):
+    for placed, (line, rule) in zip(axis, lines, strict=True):
         fill_steps(placed, positions, line[rows.order], rule if merged else None)
     blocks = np.split(axis, bounds[1:-1], axis=1)
-    grids, is_wider = [located.grids[at] for at in located.which.tolist()], len(lines) > variates
+    grids = [located.grids[at] for at in located.which.tolist()]
     return [
-        Series(block[:variates], items.keys[item], grid, start, block[variates:] if is_wider else None)
+        Series(block[:variates], items.keys[item], grid, start, block[variates:] if covariates else None)
         for block, item, grid, start in zip(blocks, present, grids, starts.tolist(), strict=True)
     ]
 
 
 def _refuse_unwritten_zeros(
-    targets: list[np.ndarray], given: np.ndarray, steps: np.ndarray, items: RowGroups, reading: Reading
+    targets: Lines, given: np.ndarray, steps: np.ndarray, items: RowGroups, reading: Reading
 ) -> None:
     """An export of sales has no row for a step with none. Each item has rows for `given` of its `steps`."""
     sparse = np.flatnonzero((2 * given < steps) & (given > 2))
@@ -159,40 +133,34 @@ def fill_steps(line: np.ndarray, steps: np.ndarray, values: np.ndarray, rule: st
 
 
 def _sorted_rows(
-    items: RowGroups, times: Times, targets: list[np.ndarray], others: Table, reading: Reading
-) -> tuple[_Rows, Times]:
+    items: RowGroups, times: Times, targets: Lines, others: Table, reading: Reading
+) -> tuple[Rows, Times]:
     """The rows that are steps of a series, in their zone and in order. No two may share a stamp unasked."""
     own, given, kept = items, times, None
     skipped = skipped_by_clocks(times, reading)
     if times.months is not None or skipped is not None:
         filled = np.asarray(~np.isnan(targets).all(axis=0))
         kept = (
-            filled | ~skipped
-            if skipped is not None
-            else rows_of_one_period(items.codes, times, filled, reading)
+            rows_of_one_period(items.codes, times, filled, reading) if skipped is None else filled | ~skipped
         )
-        if skipped is not None and not kept.all():
-            reading.skip(
-                f"skipped {counted(int((~kept).sum()), 'empty row')} for times that clocks left out."
-            )
+        if skipped is not None and (empty := int((~kept).sum())):
+            reading.skip(f"skipped {counted(empty, 'empty row')} for times that clocks left out.")
         own, times = items._replace(codes=items.codes[kept]), times.take(kept)
     times, trial = in_zone(times, own.codes, reading), reading.trial()
     order = _sort(own.codes, times, trial)
     item, time = own.codes[order], times.codes[order]
-    if (
-        not reading.options.duplicates
-        and (repeated := (item[1:] == item[:-1]) & (time[1:] == time[:-1])).any()
-    ):
+    repeated = (item[1:] == item[:-1]) & (time[1:] == time[:-1])
+    if repeated.any() and not reading.options.duplicates:
         zone = zone_named_in(times.columns)
-        if zone is None or zone not in zone_of_repeats(times.distinct[np.unique(time[1:][repeated])], times):
-            raise repeats_error(own, times, others if kept is None else {}, reading)
+        if zone is None or zone not in _zones_of_repeats(time[1:][repeated], times):
+            raise _repeats_error(own, times, others if kept is None else {}, reading)
         reading.note(
             f"an hour comes twice, so times are read in {zone}, as the header says. --timezone names another."
         )
         reading.options = replace(reading.options, timezone=zone)
         return _sorted_rows(items, given, targets, others, reading)
     reading.adopt(trial)
-    return _Rows(order if kept is None else np.flatnonzero(kept)[order], item, time), times
+    return Rows(order if kept is None else np.flatnonzero(kept)[order], item, time), times
 
 
 def _sort(item: np.ndarray, times: Times, reading: Reading) -> np.ndarray | slice:
@@ -212,28 +180,24 @@ def _sort(item: np.ndarray, times: Times, reading: Reading) -> np.ndarray | slic
     return order[np.argsort(small_item[order], kind="stable")]
 
 
-def _locate_by_frequency(
-    rows: _Rows, firsts: np.ndarray, items: RowGroups, times: Times, reading: Reading
-) -> Located:
+def _locate_by_frequency(rows: Rows, items: RowGroups, times: Times, reading: Reading) -> Located:
     """Items of each frequency go on a grid of their own, unless the user has asked for one grid."""
     one_grid = reading.options.frequency or reading.options.duplicates == "sum"
-    groups = None if one_grid else frequency_groups(rows.item, rows.time, firsts, times.distinct)
+    groups = None if one_grid else frequency_groups(rows, times.distinct)
     if groups is None:
-        return locate(rows.time, firsts, times, reading)
-    sizes = np.diff(np.append(firsts, len(rows.time)))
-    whole = Located(
-        [], np.zeros(len(firsts), int), np.zeros(len(rows.time), np.int64), np.ones(len(rows.time), bool)
-    )
+        return locate(rows, times, reading)
+    kept = np.ones(len(rows.time), bool)
+    whole = Located([], np.zeros(len(groups), int), np.zeros(len(kept), np.int64), kept)
     for group in np.unique(groups):
-        members = np.repeat(groups == group, sizes)
+        members = np.repeat(groups == group, rows.sizes)
         own = Times(rows.time, times.distinct, times.columns).take(members)
-        part = locate(own.codes, rows.take(members).firsts(), own, reading)
+        part = locate(replace(rows.take(members), time=own.codes), own, reading)
         whole.which[groups == group] = part.which + len(whole.grids)
         whole.positions[members] = part.positions
-        whole.kept[members] = True if part.kept is None else part.kept  # type: ignore[index]
+        kept[members] = True if part.kept is None else part.kept
         whole.grids.extend(part.grids)
         if group:
-            names = items.names(rows.item[firsts[groups == group]])
+            names = items.names(rows.item[rows.firsts[groups == group]])
             reading.warn(
                 f"most rows are steps of {whole.grids[0]}, but those of {listed(names)} are steps of "
                 f"{part.grids[0]}. Each series keeps its own step, and all share one season."
@@ -257,17 +221,18 @@ def _check_size(
     )
 
 
-def zone_of_repeats(stamps: pd.Index, times: Times) -> tuple[str, ...]:
+def _zones_of_repeats(codes: np.ndarray, times: Times) -> tuple[str, ...]:
     """The zones whose clocks showed all these times twice, first any that the time's column names."""
+    stamps = times.distinct[np.unique(codes)]
     if not isinstance(stamps, pd.DatetimeIndex) or stamps.tz is not None or times.distinct.is_normalized:
         return ()
     if len(stamps) > 10_000 or (stamps.weekday < 4).any() or stamps.hour.isin(range(4, 23)).any():
         return ()
     zones = filter(None, (zone_named_in(times.columns), *ZONES))
-    return tuple(zone for zone in zones if came_twice(stamps, zone))
+    return tuple(zone for zone in zones if stamps.tz_localize(zone, "NaT", "shift_forward").isna().all())
 
 
-def repeats_error(items: RowGroups, times: Times, table: Table, reading: Reading) -> TimeloomError:
+def _repeats_error(items: RowGroups, times: Times, table: Table, reading: Reading) -> TimeloomError:
     """`table` holds the other columns of these rows, if they are a table's."""
     keys = items.codes.astype(np.int64) * len(times.distinct) + times.codes
     repeated = pd.Series(keys).duplicated().to_numpy()
@@ -281,7 +246,7 @@ def repeats_error(items: RowGroups, times: Times, table: Table, reading: Reading
 
 def _advice(keys: np.ndarray, repeated: np.ndarray, items: RowGroups, times: Times, table: Table) -> str:
     rows, dated = len(keys), isinstance(times.distinct, pd.DatetimeIndex)
-    if zones := zone_of_repeats(times.distinct[np.unique(times.codes[repeated])], times):
+    if zones := _zones_of_repeats(times.codes[repeated], times):
         return f"Clocks went back that night. Name their zone, as in --timezone {zones[0]}"
     key, columns = Column("", pd.Series(keys)), list(table.values())[:50]
 

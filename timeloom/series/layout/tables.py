@@ -4,7 +4,6 @@ import re
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import compress, islice, takewhile
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from timeloom.series.axes.ids import (
     RowGroups,
     group_rows,
     is_named_as_id,
-    needed_ids,
+    row_ids,
     settle_ids,
     steps_in_order,
 )
@@ -32,9 +31,8 @@ from timeloom.series.values.placeholders import without_placeholders
 
 _WORD = r"(?:^|.*[ _.-]|.*(?-i:(?<=[a-z])(?=[A-Z])))(?:{})(?: ?\(.*\))?"
 _CODE = _WORD.format("id|code|cd|sku|zip|fips") + r"|key|.*_key"
-_COUNTER = (
-    _WORD.format("no|nr|nbr|num|number|index|idx|row|record|obs|seq|line|n|#|rownames|order|invoice") + r"\.?"
-)
+_COUNTER = _WORD.format("no|nr|nbr|num|number|index|idx|row|record|obs|seq|line|n|#|rownames|order|invoice")
+_COUNTER += r"\.?"
 _SETTING = (
     r"\b(no|nr|nbr|number|station|stn|site|meter|account|lat|latitude|lon|long|lng|longitude|elev|elevation"
     r"|alt|altitude|duration|interval|unit|units?mult|mult|decimals|scale|version|status|flag|quality|coordinate"
@@ -46,12 +44,7 @@ _FIELDS = {"year": ("year", 100), "quarter": ("quarter", 4), "month": ("month", 
 _FIELDS |= {"day": ("day", 31), "day of year": ("dayofyear", 366), "weekday": ("weekday", 7)}
 _FIELDS |= {"hour": ("hour", 24), "minute": ("minute", 60), "second": ("second", 60)}
 _ROWS_EXAMINED = 20_000
-
-
-class _Contents(NamedTuple):
-    values: dict[str, np.ndarray]  # Every column that is kept, as float64.
-    numeric: set[str]
-    categories: dict[str, tuple[str, ...]]
+Values = dict[str, np.ndarray]  # Columns as float64.
 
 
 def series_from_columns(
@@ -85,43 +78,35 @@ def series_from_columns(
     if counters and len(rest) > len(counters):
         reading.skip(f"left out {listed([column.name for column in counters])} (row numbers).")
         rest = [column for column in rest if column not in counters]
-    contents = _read_contents(rest, targets, reading)
-    numeric = {name: line for name, line in contents.values.items() if name in contents.numeric}
-    numeric = without_placeholders(numeric, items.codes, reading)
-    variates = targets or measured(
-        {n: line for n, line in numeric.items() if n not in (known or ())}, items, times, reading
-    )
+    written, numbers, categories = _read_contents(rest, targets, reading)
+    values = written | without_placeholders(numbers, items.codes, reading)
+    unknown = {name: values[name] for name in numbers if name not in (known or ())}
+    variates = targets or _measured(unknown, items, times, reading)
     if not variates:
         raise reading.error(
             f"no column of numbers is left to forecast among {listed(list(table))}. Name one with --target, "
             "or check --delimiter and --skip-rows."
         )
     chosen = set(variates)
-    covariates = [name for name in contents.values if name not in chosen]
+    covariates = [name for name in written if name not in chosen]
     if covariates and not targets:
         reading.note(f"kept as covariates, and not forecast: {listed(covariates)}.")
     if options.duplicates == "sum" and not ids:
-        for name in [name for name in contents.categories if is_named_as_id(table[name])][:1]:
+        for name in [name for name in categories if is_named_as_id(table[name])][:1]:
             flag = repeated_flag("--id-column", [name])
             reading.note(f"rows are summed whatever their {quoted(name)}. For a series each, pass {flag}")
 
-    values, others = contents.values | numeric, {column.name: column for column in rest}
-    plan = None  # A placeholder is a reading that failed, so only blank targets mark the future.
-    ahead = planned_rows(items, times, contents.values, variates, reading.horizon) if known is None else None
+    others, plan = {column.name: column for column in rest}, None
+    # A placeholder is a reading that failed, so only blank targets mark the future.
+    ahead = planned_rows(items, times, written, variates, reading.horizon) if known is None else None
     if ahead is not None:
-        planned = {
-            name: values[name][ahead] for name in covariates if not np.isnan(values[name][ahead]).all()
-        }
-        reading.note(
-            f"the last rows have no {listed(variates)}, so they give the future of {listed(list(planned))}."
-        )
-        plan = items.take(ahead), times.take(ahead), planned
+        given = [name for name in covariates if not np.isnan(values[name][ahead]).all()]
+        reading.note(f"the last rows have no {listed(variates)}, so they give the future of {listed(given)}.")
+        plan = items.take(ahead), times.take(ahead), {name: values[name][ahead] for name in given}
         items, times, others = items.take(~ahead), times.take(~ahead), keep_rows(others, ~ahead)
         values = {name: line[~ahead] for name, line in values.items()}
-    rules = [options.duplicates or "mean"] * len(variates)
-    rules += [covariate_rule(name in contents.categories, reading) for name in covariates]
-    lines = [values[name] for name in variates + covariates]
-    series = place_rows(items, times, lines, rules, len(variates), others, reading)
+    beside = [(values[name], covariate_rule(name in categories, reading)) for name in covariates]
+    series = place_rows(items, times, [values[name] for name in variates], beside, others, reading)
     if times.months is not None:
         series, variates = _without_empty(series, variates, reading)
     if len(variates) > 1 and (coarser := coarser_lines(series[0].values)):
@@ -142,7 +127,7 @@ def series_from_columns(
         id_columns=items.columns,
         timestamp_column=time_name,
         covariates=tuple(covariates),
-        categories=contents.categories,
+        categories=categories,
     )
     return with_plan(past, *plan, reading) if plan else past
 
@@ -164,7 +149,10 @@ def _is_saved_index(column: Column, table: Table) -> bool:
     return is_row_counter(column) or bool(alone_unnamed and all(map(str.isdigit, column.sample)))
 
 
-def _read_contents(columns: list[Column], targets: list[str], reading: Reading) -> _Contents:
+def _read_contents(
+    columns: list[Column], targets: list[str], reading: Reading
+) -> tuple[Values, Values, dict[str, tuple[str, ...]]]:
+    """Every column that is kept, those of them that hold numbers, and the categories of those with text."""
     numeric, others, categories = [], {}, {}
     left_out: dict[str, list[str]] = {"more dates": [], "no values": []}
     for column in columns:
@@ -197,7 +185,7 @@ def _read_contents(columns: list[Column], targets: list[str], reading: Reading) 
         if names:
             reading.skip(f"left out {listed(names)} ({reason}).")
     found = numbers | others
-    return _Contents({c.name: found[c.name] for c in columns if c.name in found}, set(numbers), categories)
+    return {c.name: found[c.name] for c in columns if c.name in found}, numbers, categories
 
 
 def series_from_rows(table: Table, across: Across, reading: Reading) -> SeriesSet:
@@ -225,8 +213,7 @@ def series_from_rows(table: Table, across: Across, reading: Reading) -> SeriesSe
     names = variates if len(variates) > 1 else reading.options.target[:1] or ("target",)
     cells = dict(zip(names, values[:, row, step], strict=True))
     lines = list(without_placeholders(cells, items.codes[row], reading).values())
-    rules = [reading.options.duplicates or "mean"] * len(lines)
-    series = place_rows(items._replace(codes=items.codes[row]), times, lines, rules, len(lines), {}, reading)
+    series = place_rows(items._replace(codes=items.codes[row]), times, lines, [], {}, reading)
     reading.note(f"{across.description}. If each column is a series, pass --layout wide.")
     sources = [listed(across.row_times.columns)] if across.row_times else []
     sources.append(f"the header, from {quoted(across.labels[0])} to {quoted(across.labels[-1])}")
@@ -241,7 +228,7 @@ def _find_ids(table: Table, across: Across, reading: Reading) -> list[Column]:
     if not ids:
         before = takewhile(lambda column: column is not across.steps[0], table.values())
         ids = [column for column in before if column.name not in times.columns and column.sample]
-        ids = needed_ids(ids, times, reading) if across.row_times else ids
+        ids = row_ids(ids, times, reading) if across.row_times else ids
     return settle_ids(ids, times, reading)
 
 
@@ -257,12 +244,13 @@ def _read_cells(across: Across, reading: Reading) -> tuple[list[str], np.ndarray
     return variates.tolist(), values
 
 
-def measured(values: dict[str, np.ndarray], items: RowGroups, times: Times, reading: Reading) -> list[str]:
+def _measured(values: Values, items: RowGroups, times: Times, reading: Reading) -> list[str]:
     """The columns worth forecasting. It takes both a name and the values to rule one out."""
     if len(values) < 2:
         return list(values)
     rows = np.arange(0, len(items.codes), max(len(items.codes) // _ROWS_EXAMINED, 1) | 1)
     own_first = first_rows(items.codes[rows], len(items.keys))[items.codes[rows]]
+    fewest = 2 * len(set(own_first[:3]))
     ruled_out: dict[str, list[str]] = {}
     doubtful: dict[str, list[str]] = {}
     for name, column in values.items():
@@ -272,11 +260,7 @@ def measured(values: dict[str, np.ndarray], items: RowGroups, times: Times, read
             kind, is_named = "part of the time", True
         elif re.fullmatch(_CODE, name, re.I) and not (np.nan_to_num(some) % 1).any():
             kind, is_named = "a code", True
-        elif (
-            (some == some[own_first]).all()
-            and len(rows) > 2 * len(set(own_first[:3]))
-            and _is_fixed(column, items)
-        ):
+        elif (some == some[own_first]).all() and len(rows) > fewest and _is_fixed(column, items):
             # What differs only between series is a static covariate.
             kind, is_named = "constant", bool(re.search(_SETTING, words) or np.ptp(some))
         elif _counts_rows(column, items):
@@ -329,13 +313,10 @@ def _restates_time(name: str, values: np.ndarray, codes: np.ndarray, times: Time
         own = (stamps.isocalendar().week if role == "week" else getattr(stamps, field)).to_numpy(float)
         # Counting from 0, fiscal years and other zones' hours all shift a field by a constant, or by two.
         shifts = np.sort(np.unique((values - own) % cycle, return_counts=True)[1])[::-1]
-        if (values == own).all() or (
-            len(set(own)) > 2 and shifts[:2].sum() > 0.9 * len(own) and np.ptp(values)
-        ):
+        is_shifted = len(set(own)) > 2 and shifts[:2].sum() > 0.9 * len(own) and np.ptp(values)
+        if is_shifted or (values == own).all():
             return True
     order = np.argsort(codes, kind="stable")
     rises, later = np.diff(values[order]), np.diff(codes[order]) > 0
-    in_step = (rises[later] > 0).all() and not rises[~later].any()
-    return bool(
-        re.search(_TIME, name, re.I) and values.min() > 1500 and in_step and "per" not in name.split()
-    )
+    in_step = (rises[later] > 0).all() and not rises[~later].any() and values.min() > 1500
+    return bool(in_step and re.search(_TIME, name, re.I) and "per" not in name.split())

@@ -59,9 +59,8 @@ def parse_tsf(lines: Iterable[bytes], name: str) -> Iterator[TsfRecord]:
                 case [word, *_] if word == "@attribute" or not word.startswith("@"):
                     raise ValueError("expected a header line, or @data")
         except ValueError as error:
-            raise TimeloomError(
-                f"{name}: line {number} is not valid .tsf ({error}). Mend that line."
-            ) from None
+            fault = f"line {number} is not valid .tsf ({error})"
+            raise TimeloomError(f"{name}: {fault}. Mend that line.") from None
     if not in_data:
         raise TimeloomError(f"{name}: this .tsf file has no @data line. Download it again.")
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from timeloom.errors import quoted
+from timeloom.series.grid.calendars import DAY
 from timeloom.series.options import Reading
 from timeloom.series.table import Column
 from timeloom.series.values.spellings import ORDERS, day_readings, interval_starts, month_number, split_clock
@@ -191,11 +192,10 @@ def with_offsets(
     zone = timezone(timedelta(minutes=minutes[np.argmax(local)]))
     instants = pd.DatetimeIndex(local - minutes.astype("timedelta64[m]")).tz_localize("UTC")
     if np.ptp(minutes) and not reading.options.timezone:
-        on_the_wall, in_utc = (
-            len(pd.unique(t.view(np.int64) % 86_400_000_000)) for t in (local, instants.values)
-        )
+        on_the_wall, in_utc = (len(pd.unique(t.view(np.int64) % DAY)) for t in (local, instants.values))
         keeps_hours = on_the_wall < min(in_utc, len(local) / 3)
-        if keeps_hours and on_the_wall > 1 and (named := zone_with_offsets(local, instants)):
+        fitting = (name for name in ZONES if (instants.tz_convert(name).tz_localize(None) == local).all())
+        if keeps_hours and on_the_wall > 1 and (named := next(fitting, None)):
             reading.note(f"the offset from UTC changes as in {named}. --timezone names another zone.")
             return instants.tz_convert(named)
         if keeps_hours or on_the_wall == 1:
@@ -210,18 +210,6 @@ def with_offsets(
 def zone_named_in(names: Iterable[str]) -> str | None:
     words = set(re.findall("[A-Za-z]+", " ".join(names)))
     return next((zone for zone, known in _ZONES.items() if words & set(known.split("|"))), None)
-
-
-def came_twice(local: pd.DatetimeIndex, zone: str) -> bool:
-    """Whether clocks in `zone` showed each of these times twice."""
-    return bool(local.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna().all())
-
-
-def zone_with_offsets(local: np.ndarray, instants: pd.DatetimeIndex) -> str | None:
-    """A zone whose clocks showed the `local` times at those instants."""
-    return next(
-        (zone for zone in ZONES if (instants.tz_convert(zone).tz_localize(None) == local).all()), None
-    )
 
 
 def week_starts(year: np.ndarray, week: np.ndarray, reading: Reading) -> np.ndarray:

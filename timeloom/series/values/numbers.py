@@ -48,8 +48,9 @@ _MISSING_SIGN = re.compile(
 )
 # These could as well be a sex, a size or a grade, so they mean "missing" only among numbers.
 _LETTER_SIGN = re.compile(r"[xcfmsuwz×]|mm|n[cdmprs]", re.I)
-_TRACE = ("t", "tr", "trace", "<lod", "<loq", "<dl", "bdl")
+_TRACE = ("t", "tr", "trace", "<lod", "<loq", "<dl", "bdl")  # An amount too small to measure.
 
+_LABEL = re.compile(r"\d{1,3} ?[A-Z]|\d+[a-z+]|[A-Z] \d+")  # 12E and 7 A are as likely a bus route or a flat.
 _BOUND = r"(?:[<>]=?|[≤≥~≈]) ?"
 _FOOTNOTE = r"[*†‡§#^¹²³⁰-⁹ᵃ-ᶻ⁽⁾]+|\([A-Za-z\d, ]{1,12}\)|\[[^\]]{1,20}\]|(?<= )\d\d?[)/]"
 _STATUS = r"(?:est|prov|prel|rev)\.?|[bcdefinprsuvz]{1,3}|[ajoqwxy]|[AC-FINO-SUX]"
@@ -72,7 +73,7 @@ def looks_like_number(text: str) -> bool:
     cell = _parse(text)
     if cell and cell.mark in _MAGNITUDES:
         return "." in text  # 66.26K is an amount, and 4K or 12B as likely a name.
-    return cell is not None and not (cell.mark and could_be_label(text))
+    return cell is not None and not (cell.mark and _LABEL.fullmatch(text))
 
 
 def _parse(text: str) -> _Cell | None:
@@ -130,7 +131,7 @@ def holds_numbers(column: Column, reading: Reading) -> bool:
     cells = [cell for cell in column.sample if not is_missing(cell) and cell not in reading.options.missing]
     if 2 * sum(map(looks_like_number, cells[::2])) >= len(cells[::2]):
         return True
-    rest = {cell for cell in cells if not is_letter_sign(cell) and not is_trace(cell)}
+    rest = {cell for cell in cells if not is_letter_sign(cell) and cell.lower() not in _TRACE}
     return len(rest) > 2 and all(map(looks_like_number, rest))
 
 
@@ -235,7 +236,7 @@ def _both_readings(
         elif is_missing(label) or is_letter_sign(label) or label in reading.options.missing:
             markers.append(label)
             cells.append(_Cell(np.nan, np.nan))
-        elif is_trace(label):
+        elif label.lower() in _TRACE:
             traces.append(label)
             cells.append(_Cell(0, 0))
         else:
@@ -321,10 +322,8 @@ def _without_marked(values: np.ndarray, column: Column, reading: Reading) -> np.
     if reading.options.missing:
         marked = pd.to_numeric(pd.Series(reading.options.missing), errors="coerce").to_numpy(float)
         values = np.where(np.isin(values, marked), np.nan, values)
-    if (infinite := np.isinf(values)).any():
-        reading.warn(
-            f"{counted(int(infinite.sum()), 'infinite value')} read as missing: {column.cite(infinite)}."
-        )
+    if count := int((infinite := np.isinf(values)).sum()):
+        reading.warn(f"{counted(count, 'infinite value')} read as missing: {column.cite(infinite)}.")
         values = np.where(infinite, np.nan, values)
     return values
 
@@ -338,18 +337,8 @@ def is_letter_sign(text: str) -> bool:
     return bool(_LETTER_SIGN.fullmatch(text))
 
 
-def is_trace(text: str) -> bool:
-    """An amount too small to measure."""
-    return text.lower() in _TRACE
-
-
 def split_marks(text: str) -> tuple[str, str] | None:
     """The number and its marks, in cells such as "5.0 b", "<1" and "12.5¹". None if there is no mark."""
     if len(text) > 64 or not (match := _MARKED.fullmatch(text)) or not (match["before"] or match["after"]):
         return None
     return match["number"], f"{match['before'] or ''}{match['after']}".strip()
-
-
-def could_be_label(text: str) -> bool:
-    """Whether a marked number is as likely the name of a bus route, a flat or a grade: 12E, 7 A."""
-    return bool(re.fullmatch(r"\d{1,3} ?[A-Z]|\d+[a-z+]|[A-Z] \d+", text))

@@ -1,40 +1,23 @@
 """Numbers that stand for a missing value: -9999, 999999, or the largest that a type can hold."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from timeloom.errors import listed
 from timeloom.series.options import Reading, counted
 
 _NINES = [round(10**digits - last, 2) for digits in range(2, 11) for last in (1, 0.1, 0.01)]
-_PLACEHOLDERS = np.array(
-    [-nines for nines in _NINES]
-    + [nines for nines in _NINES if nines > 999]  # 99.99 and 999 are prices.
-    + [
-        -999.25,
-        -7777,
-        -8888,
-        -(2**15),
-        1 - 2**15,
-        2**15 - 1,
-        2**16 - 1,
-        -(2**31),
-        1 - 2**31,
-        2**31 - 1,
-        2**32 - 1,
-    ]
-    + [sign * fill for sign in (1, -1) for fill in (1e20, 1e30, 1e35, 1e36, 9.969e36, 1e37, 1e38, 3.403e38)]
-)
-_ROUNDING = 1e-3 * np.where(
-    np.abs(_PLACEHOLDERS) < 1e19, 1, np.abs(_PLACEHOLDERS)
-)  # As float32, or to 3 digits.
+_LIMITS = [-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1]
+_FILLS = [1e20, 1e30, 1e35, 1e36, 9.969e36, 1e37, 1e38, 3.403e38]
+_NEGATIVES = [-size for size in (*_NINES, *_FILLS, 999.25, 7777, 8888)]
+# 99.99 and 999 are prices.
+_PLACEHOLDERS = np.array(_NEGATIVES + [nines for nines in _NINES if nines > 999] + _LIMITS + _FILLS)
+_ROUNDING = 1e-3 * np.where(abs(_PLACEHOLDERS) < 1e19, 1, abs(_PLACEHOLDERS))  # As float32, or to 3 digits.
 _LOWS, _HIGHS = _PLACEHOLDERS - _ROUNDING, _PLACEHOLDERS + _ROUNDING
 _NEAR = 0.4  # A series whose other values reach this share of a placeholder may really have it.
 
 
 def without_placeholders(
-    columns: Mapping[str, np.ndarray], series: np.ndarray, reading: Reading
+    columns: dict[str, np.ndarray], series: np.ndarray, reading: Reading
 ) -> dict[str, np.ndarray]:
     """The columns, with NaN for each placeholder that lies far from the rest of its series.
 
@@ -43,18 +26,18 @@ def without_placeholders(
     """
     rule = reading.options.placeholders
     if rule == "keep":
-        return dict(columns)
+        return columns
     found = {name: rows for name, values in columns.items() if (rows := _find(values, series)) is not None}
     if not found:
-        return dict(columns)
+        return columns
     values = np.concatenate([columns[name][rows] for name, rows in found.items()])
     numbers = ", ".join(f"{number:.10g}" for number in np.unique(values)[:5])
     said = f"{numbers} in {listed(list(found))} ({counted(len(values), 'value')}), far from all else,"
     if rule is None and "format" not in reading.found:
         reading.warn(f'{said} may mark a gap. If so, pass placeholders="missing", and if not, "keep".')
-        return dict(columns)
+        return columns
     reading.warn(f"{said} is read as missing. --placeholders keep keeps it.")
-    return {**columns, **{name: np.where(rows, np.nan, columns[name]) for name, rows in found.items()}}
+    return columns | {name: np.where(rows, np.nan, columns[name]) for name, rows in found.items()}
 
 
 def _find(values: np.ndarray, series: np.ndarray) -> np.ndarray | None:

@@ -31,12 +31,12 @@ _FILLER = re.compile(
     r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?"
     r"|st|nd|rd|th|of|de|at|fy|cy|[年月日년월일]"
 )
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
-_ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
+ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _CLOCK = re.compile(
     r"(?:^|(?<=\d)t|[ _])(?P<hour>\d\d?)(?=:| ?[ap]\.?m)"
     r"(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?)? ?(?P<half>[ap](?=\.?m))?(?:\.?m\.?)?"
-    rf" ?(?P<zone>{'|'.join(_ZONE_HOURS)})? ?(?P<offset>[-+]\d\d?(?::?\d\d)?)?(?: ?utc|\[.*\])?"
+    rf" ?(?P<zone>{'|'.join(ZONE_HOURS)})? ?(?P<offset>[-+]\d\d?(?::?\d\d)?)?(?: ?utc|\[.*\])?"
     r"(?= \d{4}$|$)"
 )
 _ISO = re.compile(
@@ -47,7 +47,7 @@ _COMPACT = re.compile(r"^(\d{8})[t _:]?(\d\d)(\d\d)?(\d\d)?(z?)$")
 _DOTTED_CLOCK = re.compile(r"(?:(?<=\d{4} )|(?<=-\d\d[ t]))(\d\d)[.-](\d\d)[.-](\d\d)$")
 _PERIOD_WORDS = dict.fromkeys(("quarter", "qtr", "quartal", "trimestre", "trim", "t", "k"), "q")
 _PERIOD_WORDS |= {"week": "w", "wk": "w", "kw": "w", "mm": "m", "month": "m", "s": "h", "half": "h"}
-_ROMAN = {"i": "1", "ii": "2", "iii": "3", "iv": "4"}
+ROMAN = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
 _DATE_MARK = re.compile(r"(?: ?(?:\([a-z\d, ]{1,12}\)|\[[^\]]*\])|(?<=\d{4}) ?[pre]|(?<=\w\w\w) [pre])+$")
 _LEAD_IN = re.compile(
     r"^((week|month|quarter|year) (of|end\w*|begin\w*|start\w*|commencing)|w/[bce]|as (of|at))\W+"
@@ -58,6 +58,7 @@ _INTERVAL = re.compile(
     r"|(?<=[./]\d{4})-(?=\d\d?[./])|(?<=^\d{4}-\d\d-\d\d)[-_](?=\d{4}-)"
     r"|(?<=^\d{8})-(?=\d{8}$)|(?<=^[A-Za-z]{3})-(?=[A-Za-z]{3} \d{4}$)"
 )
+_QUARTER = re.compile(r"(?P<y>\d{4}|\d\d(?= q \d$)) q 0?(?P<q>\d)|(?:q (\d)|(\d) q) (\d{4}|\d\d)")
 _SERIAL_NUMBER = re.compile(r"([#$€£]|at|de|nd|rd|st|th)[-_ ]?\d+")  # #1600 and DE-2019 are no years.
 _TOTAL = re.compile(
     r"((grand|sub|annual|year(ly)?|month(ly)?|daily) ?)?"
@@ -97,7 +98,7 @@ def _split_clock(text: str) -> Moment:
         return Moment(text, 0, None)
     if clock["half"]:
         hour = hour % 12 + 12 * (clock["half"] == "p")
-    offset = 60 * _ZONE_HOURS[clock["zone"]] if clock["zone"] else None
+    offset = 60 * ZONE_HOURS[clock["zone"]] if clock["zone"] else None
     if clock["offset"]:
         digits = clock["offset"][1:].replace(":", "")
         hours, minutes = divmod(int(digits), 100) if len(digits) > 2 else (int(digits), 0)
@@ -136,9 +137,7 @@ def _read_day(words: list[str], order: str) -> date:
         return day.replace(year=year.year if day.year == year.year else 0)
     if match := re.fullmatch(r"(\d{4}) w (\d\d?)(?: (\d))?", text):
         return date.fromisocalendar(int(match[1]), int(match[2]), int(match[3] or 1))
-    if match := re.fullmatch(
-        r"(?P<y>\d{4}|\d\d(?= q \d$)) q 0?(?P<q>\d)|(?:q (\d)|(\d) q) (\d{4}|\d\d)", text
-    ):
+    if match := _QUARTER.fullmatch(text):
         quarter = int(match["q"] or match[3] or match[4])
         return date(full_year(match["y"] or match[5]), 3 * quarter - 2, 1)
     if match := re.fullmatch(r"(\d{4})(?:(?: m | )?(\d\d)(\d\d)?| (?:m )?(\d))?", text):
@@ -153,11 +152,8 @@ def _read_day(words: list[str], order: str) -> date:
             return date(full_year(numbers[0]), month, 1)
         first, last = numbers
         year_first = len(first) == 4 or (order == "ymd" and len(last) < 4 and words[1] in _MONTH_NUMBERS)
-        return (
-            date(full_year(first), month, int(last))
-            if year_first
-            else date(full_year(last), month, int(first))
-        )
+        year, day_of_month = (first, last) if year_first else (last, first)
+        return date(full_year(year), month, int(day_of_month))
     parts = dict(zip("ymd" if len(words[0]) == 4 else order, words, strict=True))
     if len(parts["d"]) > 2 or len(parts["m"]) > 2:
         raise ValueError(text)
@@ -167,8 +163,8 @@ def _read_day(words: list[str], order: str) -> date:
 def _as_period(words: list[str]) -> str:
     """The words, with "Week 5 2024", "2024 T1" and "II 2024" put as "2024 w 5", "2024 q 1" and "2024 q 2"."""
     years = [word for word in words if len(word) == 4 and word.isdigit() and word[:2] in ("19", "20")]
-    rest = [_PERIOD_WORDS.get(word, _ROMAN.get(word, word)) for word in words if word not in years]
-    if len(years) == 1 and len(words) == 2 and _ROMAN.keys() & words:
+    rest = [_PERIOD_WORDS.get(word, str(ROMAN.get(word, word))) for word in words if word not in years]
+    if len(years) == 1 and len(words) == 2 and ROMAN.keys() & words:
         rest.append("q")
     if len(years) == 1 and len(rest) == 2 and (unit := max(rest)) in ("q", "w", "m", "h"):
         return f"{years[0]} {unit} {min(rest)}"
@@ -229,20 +225,12 @@ def is_total(text: str) -> bool:
     return len(text) < 80 and bool(_TOTAL.fullmatch(re.sub(r"\S*\d\S*|[:*.]", "", text).strip()))
 
 
-def zone_minutes(name: str) -> int | None:
-    return 60 * _ZONE_HOURS[name] if name in _ZONE_HOURS else None
-
-
 def full_year(digits: str) -> int:
     """A year of two digits is the latest that is at most ten years ahead."""
     if len(digits) not in (2, 4):
         raise ValueError(digits)
     latest = date.today().year + 10
     return int(digits) if len(digits) == 4 else latest - (latest - int(digits)) % 100
-
-
-def roman_number(text: str) -> int | None:
-    return int(_ROMAN[text]) if text in _ROMAN else None
 
 
 def month_number(name: str) -> int | None:
