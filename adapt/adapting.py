@@ -28,9 +28,8 @@ from timeloom.series.digests import digest_series, mark_of
 from timeloom.series.reading import as_series
 from timeloom.series.split import REST
 from timeloom.training.checkpoint import check_output, write_checkpoint
-from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
-from timeloom.training.saves import holding
+from timeloom.training.saves import claim_run, holding
 
 logger = logging.getLogger(__name__)
 
@@ -112,21 +111,11 @@ def adapt(
             fixed = ("method", "weights")
             ranks.on_main(lambda: claim_run(folder, "adapt", run, fixed=fixed, accept_changes=accept_changes))
         folders = (folder and folder / TRIALS / str(number) for number in itertools.count(1))
-        search = RateSearch(
-            series, settings, _seconds_a_run(settings, folds), known_graph, folders, accept_changes
-        )
+        seconds = _seconds_a_run(settings, folds)
+        search = RateSearch(series, settings, seconds, known_graph, folders, accept_changes)
         result, last = _adapt(selection, search, folds[0].split)
         if folder:
-            ranks.on_main(
-                lambda: write_checkpoint(result.model, folder, recipe=settings, metrics=result.metrics())
-            )
-            if settings.method == "graph" and last is not None and len(series.variates) > 1:
-                shown = (
-                    last.model.network,
-                    folds[0].past[: max(256 // len(series.variates), 1)],
-                    series.variates,
-                )
-                ranks.on_main(lambda: save_figure(draw_graph(*shown), folder / "graph.png"))
+            ranks.on_main(lambda: _write(result, last, search, folds[0], folder))
     return result
 
 
@@ -173,6 +162,14 @@ def _adapt(selection: ModelSelection, search: RateSearch, split: Split) -> tuple
         whole = WHOLE if split.train == REST else Split(split.train + split.validation, 0, 0)
         model = _up_to_date(model, frozen, kept, search, whole)
     return AdaptResult(model, settings.criterion, selection.stages, trials), run
+
+
+def _write(result: AdaptResult, last: BestRun | None, search: RateSearch, fold: Fold, folder: Path) -> None:
+    settings, variates = search.settings, search.series.variates
+    write_checkpoint(result.model, folder, recipe=settings, metrics=result.metrics())
+    if settings.method == "graph" and last is not None and len(variates) > 1:
+        past = fold.past[: max(256 // len(variates), 1)]
+        save_figure(draw_graph(last.model.network, past, variates), folder / "graph.png")
 
 
 def _repeat(search: RateSearch, run: BestRun, base: AdaptedModel, fold: Fold) -> AdaptedModel | None:

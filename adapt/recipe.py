@@ -112,11 +112,9 @@ def gather_changes(recipe: RecipeSource | None, overrides: Mapping[str, Any]) ->
         rate = (changes | dict(overrides)).get("training.learning_rate")
         changes |= {} if rate is None else {"learning_rates": [rate]}
     changes |= overrides
-    return (
-        changes
-        if "method" in changes
-        else dotted_keys(read_recipe(BUILT_IN / "adapt" / "default.yaml", "adapt")) | changes
-    )
+    if "method" in changes:
+        return changes
+    return dotted_keys(read_recipe(BUILT_IN / "adapt" / "default.yaml", "adapt")) | changes
 
 
 def load_settings(changes: Mapping[str, Any]) -> AdaptRecipe:

@@ -2,15 +2,19 @@
 
 import argparse
 from collections.abc import Sequence
-from typing import Any
 
 from adapt.methods import METHODS
-from timeloom.commands import add_accept_changes_flag, add_set_flag, run_script
-from timeloom.recipes import built_in_names, parse_overrides
+from timeloom.commands import (
+    Shorthands,
+    add_accept_changes_flag,
+    add_set_flag,
+    add_shorthands,
+    recipe_overrides,
+    run_script,
+)
+from timeloom.recipes import built_in_names
 from timeloom.series.flags import add_reading_flags, reading_options
 
-# For each key of a recipe: its flag, its type or its choices, its placeholder and its help.
-Shorthands = dict[str, tuple[str, Any, str | None, str]]
 SHARED: Shorthands = {
     "data.train_fraction": ("--train-fraction", float, "SHARE", "train on only the latest share of the rows"),
     "training.steps": ("--steps", int, "N", "optimizer steps at most, for each run"),
@@ -30,21 +34,6 @@ _SHORTHANDS: Shorthands = {
     "learning_rates": ("--learning-rate", [float], "RATE", "a rate to try; repeat for several"),
     **SHARED,
 }
-
-
-def add_shorthands(parser: argparse.ArgumentParser, shorthands: Shorthands) -> None:
-    """A type in a list makes a flag that may be repeated."""
-    for key, (flag, kind, metavar, text) in shorthands.items():
-        how: dict[str, Any] = (
-            {"type": kind[0], "action": "append"} if isinstance(kind, list) else {"type": kind}
-        )
-        how = {"choices": kind} if isinstance(kind, tuple) else how
-        parser.add_argument(flag, dest=key, metavar=metavar, help=text, **how)
-
-
-def recipe_overrides(arguments: argparse.Namespace, shorthands: Shorthands) -> dict[str, Any]:
-    given = {key: value for key in shorthands if (value := getattr(arguments, key)) is not None}
-    return parse_overrides(arguments.set) | given
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

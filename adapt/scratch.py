@@ -23,8 +23,8 @@ from timeloom.training.checkpoint import check_output
 from timeloom.training.config import TrainingConfig
 from timeloom.training.fitting import Criterion, fit
 from timeloom.training.loop import TrainingResult
-from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
+from timeloom.training.saves import claim_run
 from timeloom.training.windows import WindowConfig, cut_windows, one_for_each, read_files
 
 logger = logging.getLogger(__name__)
@@ -102,12 +102,8 @@ def train_from_scratch(
     if encoder is not None:
         _install_encoder(model, encoder)
     if Ranks().is_main:
-        sizes = model.num_parameters(only_trainable=True), sum(map(len, windows.train))
-        logger.info(
-            "Training %s: %s parameters, %s windows.",
-            settings.model["architecture"],
-            *map("{:,}".format, sizes),
-        )
+        sizes = map("{:,}".format, (model.num_parameters(only_trainable=True), sum(map(len, windows.train))))
+        logger.info("Training %s: %s parameters, %s windows.", settings.model["architecture"], *sizes)
     if output is not None:
         Ranks().on_main(lambda: claim_run(output, "train"))
     return fit(
@@ -134,9 +130,7 @@ def _load_settings(
     base = resolve_model(changes["model.base"]) if "model.base" in changes else {}
     architecture = changes.get("model.architecture", base.get("architecture"))
     if architecture not in (names := built_in_names("train")):
-        problem = (
-            "--architecture is missing" if architecture is None else f'"{architecture}" cannot be trained'
-        )
+        problem = f'"{architecture}" cannot be trained' if architecture else "--architecture is missing"
         raise TimeloomError(f"{problem}. {suggest(str(architecture), names)}")
     defaults = read_recipe(Path(BUILT_IN, "train", f"{architecture}.yaml"), "train")
     if base:  # A named model replaces the default one.

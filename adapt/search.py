@@ -136,23 +136,15 @@ class RateSearch:
 
     def _untrained(self, network: ForecastModel, method: str, timeline: Timeline) -> AdaptedModel:
         """A copy of `network` in which only what `method` trains requires a gradient."""
-        settings, series = self.settings, self.series
+        settings, series, traits = self.settings, self.series, METHODS[method]
         torch.manual_seed(settings.training.seed)
-        trainee = METHODS[method].call(
-            "build", network, TrainingTask(settings, series, timeline, self.known_graph)
-        )
+        trainee = traits.call("build", network, TrainingTask(settings, series, timeline, self.known_graph))
         # Under ZeRO every rank must run the same layers, and one might remember what another does not.
-        if METHODS[method].mixes_variates and settings.cache_megabytes and not launched_with_deepspeed():
+        if traits.mixes_variates and settings.cache_megabytes and not launched_with_deepspeed():
             trainee.memo = ActivationCache(settings.cache_megabytes)
-        return as_adapted(
-            trainee,
-            series,
-            settings,
-            by_place=METHODS[method].mixes_variates
-            or (trainee.mixes_variates and not trainee.reads_covariates),
-            squared_loss=settings.criterion == "mse",
-            own_loss=settings.loss == "own" and method == settings.method,
-        )
+        by_place = traits.mixes_variates or (trainee.mixes_variates and not trainee.reads_covariates)
+        squared, own = settings.criterion == "mse", settings.loss == "own" and method == settings.method
+        return as_adapted(trainee, series, settings, by_place, squared_loss=squared, own_loss=own)
 
 
 def digest_weights(model: ForecastModel) -> str:

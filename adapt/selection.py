@@ -98,10 +98,9 @@ class ModelSelection:
         for best in self._best:
             best.model.config.spread = spread if best.model.config.variates or len(spread) == 1 else [1.0]
         after = [_Scored.of(best.model, best.fold) for best in self._best]
-        losses = [sum(each.figures.pinball for each in side) for side in (after, self._best)]
-        misses = [
-            abs(fmean(each.figures.coverage or 0 for each in side) - 0.8) for side in (after, self._best)
-        ]
+        sides = after, self._best
+        losses = [sum(each.figures.pinball for each in side) for side in sides]
+        misses = [abs(fmean(each.figures.coverage or 0 for each in side) - 0.8) for side in sides]
         kept = losses[0] <= (1 + CALIBRATION_WORTH * (misses[1] - misses[0])) * losses[1]
         config.spread = spread if kept else [1.0]
         only_placed = not kept and min(config.pull, default=1) < 1

@@ -125,9 +125,8 @@ class AdaptedModel(ForecastModel):
         if forecast.quantiles is None and self.config.squared_loss:
             return TrainingOutput(window_means(errors).mean())
         shortfall = ((truth[..., None] - quantiles) / unit[..., None]).float().nan_to_num()
-        pinball = pinball_loss(
-            shortfall, [0.5] if forecast.quantiles is None else self.config.quantile_levels
-        )
+        levels = [0.5] if forecast.quantiles is None else self.config.quantile_levels
+        pinball = pinball_loss(shortfall, levels)
         return TrainingOutput(window_means(pinball + self.config.squared_loss * errors).mean())
 
     def forecast(
