@@ -65,7 +65,7 @@ class FrameCall:
     def read(self, past: Any, future: Any = None, **changes: Any) -> "SeriesSet":
         from timeloom.series import read_series
 
-        return read_series(past, future=future, **{**self.reading, **changes})
+        return read_series(past, future=future, prediction_length=self.horizon, **{**self.reading, **changes})
 
     def run(self, series: "SeriesSet") -> "pd.DataFrame":
         given = series, self.horizon, self.levels
