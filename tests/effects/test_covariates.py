@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.effects import forecast_end, worst_miss
-from timeloom import TimeloomError
+from tests.support.effects import Seasonal, forecast_end, worst_miss
+from timeloom import Forecaster, TimeloomError
+from timeloom.forecasters.method import Method, Prediction
 
 
 def shop(steps=200, seed=0, item="A", end="2024-06-30", **columns):
@@ -179,3 +180,45 @@ def test_no_order_of_columns_or_items_and_no_unit_changes_the_forecast(columns, 
     other = other.assign(price=other.price * scale, heat=other.heat * 1.8 + offset)
     usual = forecast_end(pd.concat(shops), 7).loc[:, "predictions":]
     np.testing.assert_allclose(forecast_end(other, 7).loc[:, "predictions":], usual, rtol=1e-4)
+
+
+def test_a_method_that_reads_covariates_itself_is_explained_from_no_event_too():
+    class Reader(Method):
+        name, reads_covariates, has_quantiles = "reader", True, False
+
+        def forecast(self, batch, request):
+            deal = np.nan_to_num(batch.beside(1, request.horizon)[..., 1:], nan=0.7)
+            return Prediction.point_only(100 + 50 * deal)
+
+    frame = promoted(0.5, every=1.4)
+    parts = Forecaster(Reader()).explain_df(
+        frame[:-7], frame[-7:].drop(columns="target"), prediction_length=7
+    )
+    np.testing.assert_array_equal(parts.deal, 50 * frame.deal[-7:])
+
+
+def test_a_sparse_target_keeps_its_zeros():
+    frame, random = shop(700)
+    deal = 1 * (random.random(700) < 0.3)
+    frame, shown = frame.assign(deal=deal, target=random.poisson(0.7 * (1 + 0.8 * deal))), []
+
+    class Spy(Seasonal):
+        def predict(self, context, prediction_length):
+            shown.append(context[0, 0])
+            return super().predict(context, prediction_length)
+
+    forecast = Forecaster(Spy()).predict_df(
+        frame[:-14], frame[-14:].drop(columns="target"), prediction_length=14
+    )
+    np.testing.assert_array_equal(shown[0] == 0, frame.target[:-14] == 0)
+    means = forecast.predictions.groupby(deal[-14:]).mean()
+    assert means[1] / means[0] == pytest.approx(1.8, abs=0.4)
+
+
+def test_a_column_that_was_recorded_for_a_few_steps_does_not_explain_a_peak_that_all_items_share():
+    def one(seed):
+        frame, random = shop(100, seed, f"B{seed}" if seed else "A")
+        markdown = np.append(np.full(88, np.nan), random.normal([1, 1, 9, 1, 1, 8, 1, 9, 1, 9, 1, 1], 0.3))
+        return frame.assign(markdown=markdown, target=frame.target + 40 * (frame.index == 90))
+
+    assert worst_miss(pd.concat(map(one, range(12))), 7) < 0.07

@@ -1,7 +1,7 @@
 """Covariates made fit for a regression: free of their unit and of blanks, or left out with a reason."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
@@ -79,14 +79,20 @@ def read_covariates(batch: FitBatch) -> Covariates:
             yield Driver(index, on, np.ones(len(on), bool), around=_around(on, batch))
         if not (kept := usable[:, index] & known[:, index]).any():
             return
+        # A shop that is open on most days does not have "closed" for its baseline.
+        past = np.where(seen[:, index] & (batch.target != 0), raw[:, index, :length], np.nan)
+        is_usual = past == usual_value(past, batch.panel.categories.get(names[index], ()))
         if categorical[index]:
-            driver = _category(index, raw[:, index], seen[:, index], occasional[:, index], batch)
-            yield replace(driver, values=driver.values * kept[:, None, None])
-            return
-        column, on_off = numbers[:, index, None] * kept[:, None, None], switch[:, index]
-        usual = _usual_score(raw[:, index], column[:, 0], seen[:, index], batch) * ~occasional[:, index, None]
-        around = _around(column, batch) if on_off.any() else None
-        yield Driver(index, column, on_off, around=around, usual=usual, doubt=doubt[:, index])
+            columns, errors = _indicators(raw[:, index], seen[:, index], occasional[:, index], batch)
+            driver = Driver(index, columns, np.ones(len(raw), bool), doubt=errors.max(1))
+        else:
+            columns, on_off = numbers[:, index, None], switch[:, index]
+            around = _around(columns, batch) if on_off.any() else None
+            driver = Driver(index, columns, on_off, around=around, doubt=doubt[:, index])
+        usual = columns[np.arange(len(raw)), :, is_usual.argmax(-1)]
+        yield replace(
+            driver.without(~kept), usual=usual * (kept & is_usual.any(-1) & ~occasional[:, index])[:, None]
+        )
 
     fitted = (usable | occasional) & known
     crowded = np.zeros_like(fitted)
@@ -146,7 +152,7 @@ def _scores(raw: np.ndarray, seen: np.ndarray, peers: Peers) -> tuple[np.ndarray
     outside = (np.abs(unit[..., seen.shape[-1] :] - 0.5) > 0.55).any(-1)
 
     past = np.where(seen, unit[..., : seen.shape[-1]], 0)
-    centre = peers.borrowed(mean(past, seen), ~seen.any(-1, keepdims=True))
+    centre = peers.borrowed(mean(past, seen), seen.sum(-1, keepdims=True) == 0)
     spread = np.sqrt(mean((past - centre) ** 2, seen)) * ~still
     if not peers.alone:
         # A price moves in proportion to its level.
@@ -163,17 +169,25 @@ def _scores(raw: np.ndarray, seen: np.ndarray, peers: Peers) -> tuple[np.ndarray
     return scores.astype(np.float32), switch[..., 0], (peers.total(1 * ~still) == 0)[..., 0], outside
 
 
-def _usual_score(raw: np.ndarray, scores: np.ndarray, seen: np.ndarray, batch: FitBatch) -> np.ndarray:
-    """(rows, 1): the score of 0, if the number often is 0 while the target is not. Else the median."""
-    past, active = raw[:, : batch.length], seen & (batch.target != 0)
-    rests = (mean(1.0 * (past == 0), active) > 0.05) & ~(past < 0).any(-1, keepdims=True)
-    return quantiles_of(scores[:, : batch.length], seen & (~rests | (past == 0)), [0.5])
+def usual_value(past: np.ndarray, labels: Sequence[str] = ()) -> np.ndarray:
+    """(rows, 1): a covariate's value in an explanation's baseline, from its `past` with NaN for blanks.
+
+    For a category, it is one such as "none", or else the commonest. For a number, it is 0 if the number often
+    rests there, or else the median.
+    """
+    seen = ~np.isnan(past)
+    if labels:
+        counts = np.stack([np.bincount(row[row >= 0].astype(int), minlength=len(labels)) for row in past])
+        nothing = np.array([bool(_NOTHING.fullmatch(str(label))) for label in labels])
+        return (counts + nothing * (counts > 0) * past.shape[-1]).argmax(-1)[:, None]
+    rests = (mean(1.0 * (past == 0), seen) > 0.05) & ~(past < 0).any(-1, keepdims=True)
+    return np.where(rests, 0, quantiles_of(past, seen, [0.5]))
 
 
-def _category(
-    index: int, codes: np.ndarray, seen: np.ndarray, occasional: np.ndarray, batch: FitBatch
-) -> Driver:
-    """A column for each of a group's commoner categories but the commonest."""
+def _indicators(
+    codes: np.ndarray, seen: np.ndarray, occasional: np.ndarray, batch: FitBatch
+) -> tuple[np.ndarray, np.ndarray]:
+    """A column for each of a group's commoner categories but the commonest, and the doubt in its blanks."""
     levels = np.full((len(codes), MAX_LEVELS), np.nan)
     for group in batch.peers.slices():
         found, counts = np.unique(past := codes[group, : batch.length][seen[group]], return_counts=True)
@@ -183,11 +197,7 @@ def _category(
     levels = levels[:, : max((~np.isnan(levels)).sum(-1).max(), 1)]
     unknown = (np.isnan(codes) & ~occasional[:, None])[:, None]
     columns = np.where(unknown, np.nan, codes[:, None] == levels[..., None]).astype(np.float32)
-    columns, doubt = imputed(columns, batch.length, batch.cycle)
-    labels = batch.panel.categories[batch.panel.names[index]]
-    nothing = next((code for code, label in enumerate(labels) if _NOTHING.fullmatch(str(label))), -2)
-    usual = (levels == nothing) & ~occasional[:, None]
-    return Driver(index, columns, np.ones(len(codes), bool), usual=usual, doubt=doubt.max(1))
+    return imputed(columns, batch.length, batch.cycle)
 
 
 def _relevance(drivers: Iterator[Driver], batch: FitBatch) -> np.ndarray:

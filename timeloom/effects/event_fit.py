@@ -16,19 +16,24 @@ from timeloom.effects.filters import by_slot, mean, repeated
 from timeloom.effects.prewhitening import Prewhitener, without_cycle
 
 ROUNDS = 4
-SCREENED = 48  # The candidates that are tried in a round, besides those already chosen.
+FEWEST_TRIED, MOST_TRIED = 8, 48  # Candidates in a round, besides those already chosen.
+PROMISING = 0.3  # The share of its cost that a candidate must show at a glance, to be tried in earnest.
 RIDGE = 0.01
 LOG_FAVOUR = 2.0
 
 
-def fit_events(batch: FitBatch, target: np.ndarray) -> tuple[Fit | None, np.ndarray]:
-    """The fit, if there is any effect, and (rows, steps): where an event makes the target exactly zero."""
+def fit_events(
+    batch: FitBatch, target: np.ndarray, offered: list[Candidates]
+) -> tuple[Fit | None, np.ndarray]:
+    """The fit, if there is any effect, and (rows, steps): where an event makes the target exactly zero.
+
+    `offered` holds each group's candidates.
+    """
     rows, length = target.shape
     links = np.zeros((rows, 2, length + batch.horizon))
     blends, doubt = np.zeros((3, rows, 1)), np.zeros((rows, 1))
     closed = np.zeros((rows, length + batch.horizon), bool)
-    for group, stamps in zip(batch.peers.slices(), batch.stamps, strict=True):
-        candidates = batch.panel.events.candidates(stamps, length, batch.zone)
+    for group, candidates in zip(batch.peers.slices(), offered, strict=True):
         peers = Peers(np.zeros(group.stop - group.start, int))
         days = candidates.values[None, (candidates.cost < TIED) & ~candidates.shaped] > 0.5
         closed[group] = closed_steps(batch.target[group], days, peers)
@@ -39,7 +44,7 @@ def fit_events(batch: FitBatch, target: np.ndarray) -> tuple[Fit | None, np.ndar
     if not links.any():
         return None, closed
     past, ahead = (Effect(each, *blends) for each in (links[..., :length], links[..., length:].copy()))
-    doubts, moved = np.abs(ahead.links) * doubt[..., None], links.any((1, 2))[:, None]
+    doubts, moved = np.abs(ahead.links) * doubt[..., None], np.abs(links).sum((1, 2))[:, None] > 0
     return Fit(past, ahead, ahead.links[:, :, None], doubts, moved), closed
 
 
@@ -96,7 +101,9 @@ def _shared_and_own(scores: np.ndarray, candidates: Candidates, whitener: Prewhi
         for _ in range(3):  # Rows begin at different times, so each has its level taken out.
             pooled = mean((scores - usual).T, seen.T).T
             usual = mean(scores - pooled, seen)
-        alone = Prewhitener.of(seen.any(0)[None], Peers(np.zeros(1, int)), whitener.season, whitener.cycle)
+        alone = Prewhitener.of(
+            np.atleast_2d(seen.any(0)), Peers(np.zeros(1, int)), whitener.season, whitener.cycle
+        )
         common = _select(pooled, candidates, alone, shared[:1])
         shared = np.pad(shared + common.weights, [(0, 0), (0, 1)])
         # The group's whole curve is one more candidate: a row may have more of it, less, or the opposite.
@@ -119,10 +126,16 @@ def _select(
             found = found._replace(profile=repeated(profile, found.profile.shape[-1]))
         residuals = whitener.bridged((scores - found.curves(candidates)[:, :length])[:, None])
         errors = whitener.surprises(residuals, residuals, robust=False)[:, 0]
-        promise = (errors @ values.T) ** 2 / (seen @ values.T**2 + RIDGE) - candidates.cost
-        promise = np.where(own != 0, np.inf, np.where(candidates.shaped, np.abs(promise), promise))
-        tried = np.argsort(-promise, kind="stable")[:, : SCREENED + np.count_nonzero(own, 1).max()]
-        columns = values[tried] * np.where(candidates.shaped[tried, None], found.profile[:, None, :length], 1)
+        profile = found.profile[:, :length]
+        plain, shaped = ((errors * each) @ values.T for each in (1, profile))
+        sizes = np.where(candidates.shaped, (seen * profile**2) @ values.T**2, seen @ values.T**2) + RIDGE
+        promise = np.where(own != 0, np.inf, np.where(candidates.shaped, shaped, plain) ** 2 / sizes)
+        promise /= candidates.cost
+        width = np.clip(
+            (promise > PROMISING).sum(1).max(), FEWEST_TRIED, MOST_TRIED + (own != 0).sum(1).max()
+        )
+        tried = np.argsort(-promise, kind="stable")[:, :width]
+        columns = values[tried] * np.where(candidates.shaped[tried, None], profile[:, None], 1)
         table = np.concatenate([whitener.bridged(columns), residuals], 1)
         table, before = whitener.surprises(table, residuals, robust=False), own != 0
         for row, places in enumerate(tried):

@@ -24,7 +24,7 @@ class Occurrences(NamedTuple):
     timed: np.ndarray  # Whether it has a time of day. Then an `end` equal to `start` is not known.
 
     def where(self, kept: np.ndarray) -> Self:
-        return self._make(each[kept] for each in self)
+        return type(self)(*(each[kept] for each in self))
 
 
 class Candidates(NamedTuple):

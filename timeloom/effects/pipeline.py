@@ -123,7 +123,8 @@ class _Chunk:
         return min((steps for applies, steps in needs if applies), default=None)
 
     def adjust(self, batch: FitBatch) -> None:
-        length, undo = batch.length, []
+        length = batch.length
+        undo: list[Callable] = []  # The steps that put the effects back, last first.
         covariates = read_covariates(batch) if self.scope.covariates else None
         drivers = list(covariates.drivers) if covariates else []
         if covariates:
@@ -131,10 +132,11 @@ class _Chunk:
         closed_by, holidays = closures(batch, drivers), None
         target = np.where(closed_by[:, :length] < 0, batch.target, np.nan)
         if self._has_events:
-            holidays, closed = fit_events(batch, target)
+            offered = [self.panel.events.candidates(each, length, batch.zone) for each in batch.stamps]
+            holidays, closed = fit_events(batch, target, offered)
             closed_by[closed & (closed_by < 0)] = batch.source("holidays")
             target = np.where(closed[:, :length], np.nan, target)
-        changed = (closed_by >= 0).any(-1)
+        changed = closed_by.max(-1) >= 0
         self.used.update(np.unique(closed_by[closed_by >= 0]).tolist())
         undo.append(partial(_close, closed_by[:, length:].copy()))
 
@@ -159,7 +161,7 @@ class _Chunk:
                 undo.append(partial(_stretch, squash))
             target = removed(fit, [driver.source for driver in drivers], target)
             if self._has_events:  # Again, so that a promotion on a holiday does not count twice.
-                holidays, _ = fit_events(batch, target)
+                holidays, _ = fit_events(batch, target, offered)
         if holidays:
             target = removed(holidays, [batch.source("holidays")], target)
         if self.scope.calendar and (shifts := clock.clock_shifts(batch)) is not None:

@@ -21,13 +21,15 @@ def check_plan(panel: Panel, horizon: int) -> None:
         values = np.where(np.isfinite(values[rows]), values[rows], np.nan)
         parts = values[:, :-horizon], values[:, -horizon:]
         own[:4] = [each.reduce(part, -1, initial=np.nan) for part in parts for each in (np.fmin, np.fmax)]
-        own[4] = np.isnan(values).sum(-1)
-    low, high, least, most, blanks = ranges.swapaxes(0, 1)
+        own[4] = np.isfinite(parts[0]).sum(-1)
+    low, high, least, most, counts = ranges.swapaxes(0, 1)
     lowest, highest = np.fmin.reduce(low), np.fmax.reduce(high)
-    margin = np.where(highest > lowest, MOST_RANGES * (highest - lowest), np.inf)
+    # A column that is mostly blank has shown less of its range.
+    ranges_allowed = MOST_RANGES * panel.lengths.sum() / np.maximum(counts.sum(0), 1)
+    margin = np.where(highest > lowest, ranges_allowed * (highest - lowest), np.inf)
     far = (most > highest + margin) | (least < lowest - margin)
     # A smaller unit leaves the range by little, and so may one item among items of unlike size.
-    steady = (low > 0) & (low < high) & (high < OTHER_UNIT * low) & (blanks == 0)
+    steady = (low > 0) & (low < high) & (high < OTHER_UNIT * low) & (2 * counts > panel.lengths[:, None])
     scaled = steady & ((least > OTHER_UNIT * high) | ((least > 0) & (most < low / OTHER_UNIT)))
     for item, column in np.argwhere(far | scaled)[:1].tolist():
         place = item, column

@@ -69,20 +69,22 @@ def fit_effects(batch: FitBatch, target: np.ndarray, drivers: list[Driver]) -> F
 
     share = _share_of_logs(folds, weights, links) * links.positive
     weights[..., 1] *= links.positive[..., None]
-    units = links.units[..., None, None]
-    effects = np.stack([terms.effects(weights[:, -1, :, link]) for link in (0, 1)], 1) * units
+    units = links.units[..., None]
+    effects = np.stack([terms.effects(weights[:, -1, :, link]) for link in (0, 1)], 1)
     past, ahead = effects[..., :length], effects[..., length:]
-    variance = _jackknife(terms, weights, length, lead) * units[..., 0] ** 2
+    variance = _jackknife(terms, weights, length, lead)
     for index, driver in enumerate(drivers):
         if driver.doubt is not None and driver.doubt.any():
-            spread = past[:, :, index].var(-1, keepdims=True) / units[..., 0] ** 2
-            spread = np.where(spread > 1e-12, spread, peers.mean(spread))
-            variance += spread * (units[..., 0] * driver.doubt[:, None]) ** 2
+            spread = past[:, :, index].var(-1, keepdims=True)
+            variance += np.where(spread > 1e-12, spread, peers.mean(spread)) * driver.doubt[:, None] ** 2
+    parts = np.stack(
+        [_over_baseline(effects[:, :, index], each, seen) for index, each in enumerate(drivers)], 2
+    )
     return Fit(
-        Effect(past.sum(2), share, links.offset, links.sparse_mean),
-        Effect(ahead.sum(2), share, links.offset, links.sparse_mean),
-        np.stack([_over_baseline(effects[:, :, index], each, seen) for index, each in enumerate(drivers)], 2),
-        np.sqrt(variance),
+        Effect(past.sum(2) * units, share, links.offset, links.sparse_mean),
+        Effect(ahead.sum(2) * units, share, links.offset, links.sparse_mean),
+        parts * units[..., None],
+        np.sqrt(variance) * units,
         (np.abs(weights[:, -1]).sum(-1) * (terms.prior > 0)) @ terms.owned.T > 0,
     )
 

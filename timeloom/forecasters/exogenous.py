@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from timeloom.effects import MAX_COVARIATES, SOURCES, Explained, Scope, remove_effects
+from timeloom.effects import MAX_COVARIATES, SOURCES, Explained, Scope, remove_effects, usual_value
 from timeloom.errors import TimeloomError, collect_warnings, listed, warn
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.running import run_method
@@ -92,9 +92,17 @@ def join_forecasts(
 def _added_in_turn(run: Callable[[Panel], Prediction], panel: Panel, horizon: int) -> np.ndarray:
     """For a method that reads covariates itself: how each moves its forecast, given those before it."""
     given, points = panel.each_beside(horizon), []
+    plain = [np.full(rows.shape, np.nan) for rows in given]  # With usual values for a plan, and no others.
+    for rows, usual in zip(given, plain, strict=True):
+        for row, name in enumerate(panel.names):
+            if name in panel.known and np.isfinite(past := rows[row, :-horizon]).sum() > len(past) / 2:
+                usual[row, :-horizon] = past
+                usual[row, -horizon:] = usual_value(past[None], panel.categories.get(name, ()))[0]
     for count in range(len(panel.names) + 1):
         shown = (np.arange(len(panel.names)) < count)[:, None]
-        hidden = panel.holding(panel.each_past(), [np.where(shown, rows, np.nan) for rows in given])
+        hidden = panel.holding(
+            panel.each_past(), [np.where(shown, *each) for each in zip(given, plain, strict=True)]
+        )
         with collect_warnings():  # The forecast itself has given them.
             points.append(run(hidden).point)
     return np.diff(np.stack(points, 2), axis=2)
