@@ -56,9 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
 
         plots.plot_format(arguments.plot)
 
-    series = read_series(
-        arguments.file, future=arguments.future, prediction_length=horizon, **reading_options(arguments)
-    )
+    series = read_series(arguments.file, future=arguments.future, **reading_options(arguments))
     for path in filter(None, (output, arguments.explain)):
         check_forecast_path(path, len(series.items) * len(series.variates) * horizon)
     if arguments.model == "linear":
