@@ -31,9 +31,8 @@ from timeloom.migrations import BUNDLED
 from timeloom.recipes import RecipeSource, load_recipe, plain
 from timeloom.series import SeriesSet
 from timeloom.training.checkpoint import publishing, write_model_files
-from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
-from timeloom.training.saves import holding
+from timeloom.training.saves import claim_run, holding
 from timeloom.training.windows import read_files
 
 _NEEDS = {

@@ -17,7 +17,7 @@ from modeling.fusor.baselines import LinearConfig, LinearModel, SeasonalNaiveCon
 from timeloom.errors import TimeloomError, warn
 from timeloom.evaluation.saved_forecasts import read_forecasts
 from timeloom.forecasters.checkpoint import Checkpoint
-from timeloom.forecasters.exported.bundled import Bundled
+from timeloom.forecasters.exported.runtime import Bundled
 from timeloom.forecasters.folders import BASELINES, find_folder
 from timeloom.forecasters.forecaster import Forecaster, as_forecaster, shortest
 from timeloom.forecasters.foreign import Chronos

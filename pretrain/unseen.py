@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pretrain.corpus import CorpusConfig, held_out_items
-from pretrain.corpus.sets.panels import item_ids
+from pretrain.corpus.sets.reading import item_ids
 from pretrain.synthetic import generate_with_periods
 from pretrain.synthetic.dated import STEPS
 from timeloom.commands import add_set_flag, run_script

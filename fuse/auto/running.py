@@ -28,7 +28,7 @@ from timeloom.allocator import keep_freed_memory
 from timeloom.errors import TimeloomError, warn, warn_once
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.checkpoint import Checkpoint
-from timeloom.forecasters.exported.bundled import Bundled
+from timeloom.forecasters.exported.runtime import Bundled
 from timeloom.forecasters.folders import FUSED
 from timeloom.forecasters.frames import Explanation
 from timeloom.forecasters.fusion.assembly import as_model
@@ -44,9 +44,8 @@ from timeloom.series import SeriesSet
 from timeloom.series.limits import check_horizon
 from timeloom.series.reading import as_series
 from timeloom.training.checkpoint import check_output
-from timeloom.training.outputs import claim_run
 from timeloom.training.ranks import Ranks
-from timeloom.training.saves import holding
+from timeloom.training.saves import claim_run, holding
 
 OWN_NAMES = (BUNDLED, FUSED, TUNED, FINETUNED, GRAPH, SCRATCH, PLAIN, "linear", *NAIVE)
 PREFERRED = (TUNED, FINETUNED, FUSED, BUNDLED)  # Across data sets, this order foretells more than a backtest.
