@@ -1,4 +1,4 @@
-"""Any-variate causal attention with rotary positions."""
+"""Any-variate causal attention with rotary positions (RoPE), and its KV cache."""
 
 from dataclasses import dataclass
 
@@ -6,12 +6,26 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from modeling.time_tracker.cache import LayerCache
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.graph import FRESH_GAIN, Graph
 
 ROTARY_BASE = 1000.0
 SCORES_AT_ONCE = 2**24
+
+
+@dataclass
+class KVCache:
+    """What a layer keeps of earlier tokens while it decodes."""
+
+    keys: Tensor | None = None  # (series, heads, tokens, head width)
+    values: Tensor | None = None
+    router_total: Tensor | float = 0.0  # (series, 1, experts), the router's scores summed so far
+
+    def extend(self, keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        if self.keys is not None and self.values is not None:
+            keys, values = torch.cat([self.keys, keys], 2), torch.cat([self.values, values], 2)
+        self.keys, self.values = keys, values
+        return keys, values
 
 
 @dataclass
@@ -75,7 +89,7 @@ class AnyVariateAttention(nn.Module):
         hidden: Tensor,
         positions: Positions,
         graph: Graph | None,
-        cache: LayerCache | None,
+        cache: KVCache | None,
         only_last: bool = False,
     ) -> Tensor:
         """`hidden` is (batch * variates, new tokens, width). With `only_last`, the last token alone asks."""

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from modeling.time_tracker.attention import Positions
-from modeling.time_tracker.cache import LayerCache
+from modeling.time_tracker.attention import KVCache, Positions
 from modeling.time_tracker.configuration import TimeTrackerConfig
 
 
@@ -45,7 +44,7 @@ class PrivateExperts(nn.Module):
         # Not a buffer, which DDP would overwrite with the first rank's.
         self.load: Tensor | int = 0
 
-    def forward(self, hidden: Tensor, positions: Positions, cache: LayerCache | None) -> Tensor:
+    def forward(self, hidden: Tensor, positions: Positions, cache: KVCache | None) -> Tensor:
         totals = (self.router(hidden).float() * positions.live[..., None]).cumsum(1)
         if cache is not None:
             totals = totals + cache.router_total

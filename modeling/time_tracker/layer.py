@@ -3,8 +3,7 @@
 from torch import Tensor, nn
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from modeling.time_tracker.attention import AnyVariateAttention, Positions
-from modeling.time_tracker.cache import LayerCache
+from modeling.time_tracker.attention import AnyVariateAttention, KVCache, Positions
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.experts import PrivateExperts, SharedExperts
 from modeling.time_tracker.graph import Graph
@@ -30,7 +29,7 @@ class DecoderLayer(GradientCheckpointingLayer):
         hidden: Tensor,
         positions: Positions,
         graph: Graph | None,
-        cache: LayerCache | None,
+        cache: KVCache | None,
         only_last: bool = False,
     ) -> Tensor:
         """With `only_last`, the earlier tokens may be left out of the result."""
@@ -43,6 +42,6 @@ class DecoderLayer(GradientCheckpointingLayer):
         hidden = self.attention_norm(kept + self.attention(hidden, positions, graph, cache, only_last))
         return self.experts_norm(hidden + self._experts(hidden, positions, cache))
 
-    def _experts(self, hidden: Tensor, positions: Positions, cache: LayerCache | None) -> Tensor:
+    def _experts(self, hidden: Tensor, positions: Positions, cache: KVCache | None) -> Tensor:
         shared = self.shared(hidden)
         return shared if self.private is None else shared + self.private(hidden, positions, cache)

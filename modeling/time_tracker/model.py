@@ -2,36 +2,22 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from modeling.base import Forecast, ForecastModel, Rehearsal, TrainingOutput, rehearsed_steps
-from modeling.time_tracker.attention import AnyVariateAttention, Positions
-from modeling.time_tracker.cache import LayerCache
+from modeling.time_tracker.attention import AnyVariateAttention, KVCache, Positions
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.experts import PrivateExperts
 from modeling.time_tracker.graph import FrequencyGraph, Graph
-from modeling.time_tracker.groups import Group
 from modeling.time_tracker.head import PatchHead
 from modeling.time_tracker.layer import DecoderLayer
 from modeling.time_tracker.mixing import GroupAttention, Neighborhood
 from modeling.time_tracker.neighbors import LeadAttention, NeighborPatches, ShutLinear
 from modeling.time_tracker.patches import Patches, cut_into_patches
-from modeling.time_tracker.reading import PatchEmbedding, Reading, calendar_of
+from modeling.time_tracker.reading import ALONE, Exogenous, PatchEmbedding, Reading, calendar_of
 from modeling.time_tracker.step_head import StepHead
-
-
-class Beside(NamedTuple):
-    """What a batch holds beside each series: how many targets make a group, and the groups' covariates."""
-
-    variates: int
-    covariates: Tensor | None
-
-
-ALONE = Beside(1, None)
 
 
 class TimeTrackerModel(ForecastModel):
@@ -87,8 +73,10 @@ class TimeTrackerModel(ForecastModel):
         calendar = calendar_of(past_values, periods if self.reads_periods else None)
         origins = self._origins(length) if self.config.lagged_graph else 1
         scored = origins if self.graph is not None else self.config.context_tokens
-        beside = self._beside(past_values, covariates, horizon)
-        reading = self._read(past_values.flatten(0, 1), calendar, beside, horizon, scored)
+        exogenous = Exogenous.of(past_values, covariates, horizon, self.config)
+        reading = Reading.in_group(
+            past_values.flatten(0, 1), calendar, exogenous, horizon, self.config, scored
+        )
         graph = self._link(reading.patches, variates, origins)
         hidden = self._decode(reading, graph, tokens=self.head.attended_tokens)
         if self.graph is not None:
@@ -122,10 +110,10 @@ class TimeTrackerModel(ForecastModel):
             torch.Size([8, 1, 28])
         """
         self._check_request(past_values, prediction_length)
-        beside = self._beside(past_values, covariates, prediction_length)
+        exogenous = Exogenous.of(past_values, covariates, prediction_length, self.config)
         calendar = calendar_of(past_values, periods if self.reads_periods else None)
         sides = [
-            self._roll_out(series, calendar, beside, prediction_length, use_cache)
+            self._roll_out(series, calendar, exogenous, prediction_length, use_cache)
             for series in self.sides_of(past_values)
         ]
         return self._to_forecast(self.join_sides(sides), past_values)
@@ -136,14 +124,14 @@ class TimeTrackerModel(ForecastModel):
         prediction_length: int,
         periods: Tensor | None = None,
         covariates: Tensor | None = None,
-        **_: Tensor,
+        **unread: Tensor,
     ) -> Rehearsal:
-        config, (_batch, variates, length) = self.config, past_values.shape
-        beside = self._beside(past_values, covariates, prediction_length)
+        config, (_, variates, length) = self.config, past_values.shape
+        exogenous = Exogenous.of(past_values, covariates, prediction_length, self.config)
         calendar = calendar_of(past_values, periods if self.reads_periods else None)
         origins, horizon, sides = self._origins(length), min(prediction_length, config.reach), []
         for side in self.sides_of(past_values):
-            reading = self._read(side, calendar, beside, prediction_length, origins)
+            reading = Reading.in_group(side, calendar, exogenous, prediction_length, config, origins)
             graph = self._link(reading.patches, variates, origins)
             hidden = self._decode(reading, graph, tokens=self.head.attended_tokens)[:, -origins:]
             quantiles, steps = self.head.rehearse(hidden, reading, calendar, horizon)
@@ -176,11 +164,11 @@ class TimeTrackerModel(ForecastModel):
         calendar: Tensor,
         steps: int,
         graph: Graph | None = None,
-        caches: list[LayerCache] | None = None,
-        beside: Beside = ALONE,
+        caches: list[KVCache] | None = None,
+        exogenous: Exogenous = ALONE,
     ) -> Tensor:
         """Quantiles (series, steps, levels) of up to `config.reach` steps, in the units of `series`."""
-        reading = self._read(series, calendar, beside, steps)
+        reading = Reading.in_group(series, calendar, exogenous, steps, self.config)
         hidden = self._decode(reading, graph, caches, self.head.attended_tokens, only_last=True)
         quantiles = self.head.forecast(hidden, reading, calendar, steps)
         if graph is not None:
@@ -194,14 +182,7 @@ class TimeTrackerModel(ForecastModel):
         before, patch, reach = earlier - earlier[..., middle], self.config.patch_length, self.config.reach
         floor = before[:, -patch:].mean(1, keepdim=True)
         if self.config.head_edition > 1:
-            # They go on growing by the power of the distance that they grew by last, at most a random walk's.
-            widths = (before[..., -2:-1] - before[..., :1]).clamp(min=1e-30)
-            late, early = (
-                widths[:, end - reach // 4 : end].mean(1, keepdim=True) for end in (reach, reach // 2)
-            )
-            power = ((late / early).log() / math.log(7 / 3)).clamp(0, 0.5)
-            ahead = torch.arange(1, block.shape[1] + 1, device=block.device)[:, None]
-            floor = floor * (1 + ahead / earlier.shape[1]) ** power
+            floor = floor * _growth(before[..., -2:-1] - before[..., :1], block.shape[1], reach)
         offsets = block - block[..., middle]
         return block[..., middle] + torch.where(offsets.abs() > floor.abs(), offsets, floor)
 
@@ -226,11 +207,7 @@ class TimeTrackerModel(ForecastModel):
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
         """Balance the experts, with one sum over the ranks and one read by the host for all the layers."""
-        if (
-            isinstance(self.head, StepHead)
-            and self.config.head_edition > 1
-            and self.embedding.project.weight.requires_grad
-        ):
+        if self.config.head_edition > 1 and self.embedding.project.weight.requires_grad:
             self.head.turn.add_(1).remainder_(4096)
         routed = [module for module in self.modules() if isinstance(module, PrivateExperts)]
         if not routed:
@@ -247,30 +224,6 @@ class TimeTrackerModel(ForecastModel):
         """Compile the layers, which share one graph, and the patch head. The rest would gain nothing."""
         for module in (*self.layers, *([self.head] if self.config.head == "patches" else [])):
             module.compile(dynamic=False)
-
-    def _beside(self, past_values: Tensor, covariates: Tensor | None, horizon: int) -> Beside:
-        batch, variates, length = past_values.shape
-        if covariates is None or (covariates.ndim == 3 and not covariates.shape[1]):
-            return Beside(variates, None)
-        if not self.reads_covariates:
-            raise ValueError("this model reads no covariates: it has no group_layers.")
-        if covariates.ndim != 3 or covariates.shape[::2] != (batch, length + horizon):
-            raise ValueError(
-                f"covariates must have the shape ({batch}, covariates, {length} + {horizon}), "
-                f"not {tuple(covariates.shape)}."
-            )
-        return Beside(variates, covariates)
-
-    def _read(
-        self, series: Tensor, calendar: Tensor, beside: Beside, horizon: int, origins: int = 1
-    ) -> Reading:
-        reading, (variates, covariates) = Reading.of(series, self.config), beside
-        if not self.reads_covariates or (variates == 1 and covariates is None):
-            return reading
-        with torch.autocast(series.device.type, enabled=False):
-            origins = min(origins, reading.patches.values.shape[1])
-            group = Group.of(reading.patches, covariates, variates, horizon, calendar, origins, self.config)
-        return replace(reading, group=group)
 
     def _to_forecast(self, outputs: Tensor, past_values: Tensor) -> Forecast:
         outputs = outputs.unflatten(0, past_values.shape[:2])
@@ -305,7 +258,7 @@ class TimeTrackerModel(ForecastModel):
         self,
         reading: Reading,
         graph: Graph | None,
-        caches: list[LayerCache] | None = None,
+        caches: list[KVCache] | None = None,
         tokens: int | None = None,
         only_last: bool = False,
     ) -> Tensor:
@@ -315,7 +268,6 @@ class TimeTrackerModel(ForecastModel):
         live = (patches.count[:, -tokens:] if tokens else patches.count) > 0
         # Skipping the other tokens changes the rounding, which the patch head's stored forecasts must keep.
         thinned = len(self.layers) - 1 if only_last and tokens and self.memo is None else None
-
         first_grouped, near = len(self.layers) - len(self.group_layers), self._neighborhood(reading, tokens)
 
         def through(hidden: Tensor, indices: range) -> Tensor:
@@ -351,22 +303,22 @@ class TimeTrackerModel(ForecastModel):
             return Neighborhood.of(group, patches)
 
     def _roll_out(
-        self, series: Tensor, calendar: Tensor, beside: Beside, horizon: int, use_cache: bool
+        self, series: Tensor, calendar: Tensor, exogenous: Exogenous, horizon: int, use_cache: bool
     ) -> Tensor:
         """(series, horizon, levels). Past the head's reach, the median is fed back as data."""
         config = self.config
         recomputed = self.training and self.is_activation_checkpointing
         use_cache &= horizon > config.reach and not recomputed and not self.head.attended_tokens
-        caches = [LayerCache() for _ in self.layers] if use_cache else None
-        graph, (variates, covariates) = None, beside
+        caches = [KVCache() for _ in self.layers] if use_cache else None
+        graph, (variates, covariates) = None, exogenous
         if self.graph is not None:
             graph = self._link(cut_into_patches(series, config.patch_length, config.normalization), variates)
         blocks: list[Tensor] = []
         for done in range(0, horizon, config.reach):
             steps = min(config.reach, horizon - done)
             if covariates is not None:
-                beside = Beside(variates, covariates[..., : done + steps - horizon or None])
-            block = self.next_block(series, calendar, steps, graph, caches, beside)
+                exogenous = Exogenous(variates, covariates[..., : done + steps - horizon or None])
+            block = self.next_block(series, calendar, steps, graph, caches, exogenous)
             blocks.append(self.keep_width(block, torch.cat(blocks, 1)) if blocks else block)
             series = torch.cat([series, block[..., self.median]], 1)
         return torch.cat(blocks, 1)
@@ -377,10 +329,8 @@ class TimeTrackerModel(ForecastModel):
                 nn.init.zeros_(weights)
         elif isinstance(module, nn.Linear):
             # The head starts near the seasonal templates' blend.
-            is_output = module in self.head.outputs or any(
-                module is each.output for each in self.group_layers
-            )
-            gain = 0.05 if is_output else 0.6
+            outputs = *self.head.outputs, *(layer.output for layer in self.group_layers)
+            gain = 0.05 if module in outputs else 0.6
             nn.init.normal_(module.weight, std=gain * module.in_features**-0.5)
             if module.bias is not None:
                 nn.init.zeros_(module.bias)
@@ -397,3 +347,14 @@ class TimeTrackerModel(ForecastModel):
         elif isinstance(module, AnyVariateAttention) and module.mixed:
             for weights in module.parameters(recurse=False):
                 nn.init.zeros_(weights)
+
+
+def _growth(widths: Tensor, steps: int, reach: int) -> Tensor:
+    """How much `widths` (series, steps so far, 1) grow over each of the next `steps`.
+
+    They go on by the power of the distance that they had within `reach`, and at most by a random walk's.
+    """
+    widths = widths.clamp(min=1e-30)
+    late, early = (widths[:, end - max(reach // 4, 1) : end].mean(1, True) for end in (reach, -(-reach // 2)))
+    power = ((late / early).log() / math.log(7 / 3)).clamp(0, 0.5)
+    return (1 + torch.arange(1, steps + 1, device=widths.device)[:, None] / widths.shape[1]) ** power

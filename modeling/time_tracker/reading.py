@@ -1,6 +1,7 @@
 """What the model takes from a series before any weight is used, and the tokens that it makes of it."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,32 @@ from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.groups import Group
 from modeling.time_tracker.patches import Patches, cut_into_patches, describe_locally, describe_patches
 from modeling.time_tracker.seasons import FEATURES_PER_PERIOD, Seasons, remember_seasons
+
+
+class Exogenous(NamedTuple):
+    """What a batch holds beside each series: how many targets make a group, and the groups' covariates."""
+
+    variates: int = 1
+    covariates: Tensor | None = None
+
+    @classmethod
+    def of(
+        cls, past_values: Tensor, covariates: Tensor | None, horizon: int, config: TimeTrackerConfig
+    ) -> "Exogenous":
+        batch, variates, length = past_values.shape
+        if covariates is None or (covariates.ndim == 3 and not covariates.shape[1]):
+            return cls(variates)
+        if not config.group_layers:
+            raise ValueError("this model reads no covariates: it has no group_layers.")
+        if covariates.ndim != 3 or covariates.shape[::2] != (batch, length + horizon):
+            raise ValueError(
+                f"covariates must have the shape ({batch}, covariates, {length} + {horizon}), "
+                f"not {tuple(covariates.shape)}."
+            )
+        return cls(variates, covariates)
+
+
+ALONE = Exogenous()
 
 
 @dataclass
@@ -26,6 +53,25 @@ class Reading:
             patches = replace(patches, has_prior=config.head_edition > 1)
             periods = config.seasonal_periods if config.head == "patches" else ()
             return cls(patches, remember_seasons(patches, periods))
+
+    @classmethod
+    def in_group(
+        cls,
+        series: Tensor,
+        calendar: Tensor,
+        exogenous: Exogenous,
+        horizon: int,
+        config: TimeTrackerConfig,
+        origins: int = 1,
+    ) -> "Reading":
+        """With its group, if the model reads one. The last `origins` tokens will forecast."""
+        reading, (variates, covariates) = cls.of(series, config), exogenous
+        if not config.group_layers or (variates == 1 and covariates is None):
+            return reading
+        with torch.autocast(series.device.type, enabled=False):
+            origins = min(origins, reading.patches.values.shape[1])
+            group = Group.of(reading.patches, covariates, variates, horizon, calendar, origins, config)
+        return replace(reading, group=group)
 
 
 class PatchEmbedding(nn.Module):

@@ -11,9 +11,9 @@ from transformers import AutoModel
 
 from modeling import TimeTrackerConfig, TimeTrackerModel
 from modeling.time_tracker.leads import follow_leads
-from modeling.time_tracker.model import Beside
 from modeling.time_tracker.patches import cut_into_patches
 from modeling.time_tracker.prewhitening import Whitened
+from modeling.time_tracker.reading import Exogenous, Reading
 from modeling.time_tracker.trends import FITTED_POINTS, SPANS, fit_trends
 
 LEVELS = [0.01, 0.1, 0.5, 0.9, 0.99]
@@ -34,7 +34,9 @@ def walks(*shape, seed=0):
 
 def group_of(past, covariates, horizon):
     calendar = DAILY.expand(past.shape[1], -1)
-    return network()._read(past[0], calendar, Beside(past.shape[1], covariates), horizon)
+    return Reading.in_group(
+        past[0], calendar, Exogenous(past.shape[1], covariates), horizon, network().config
+    )
 
 
 def in_units(reading, values):
@@ -57,8 +59,13 @@ def test_no_scored_token_sees_a_later_value_of_a_target_or_of_a_covariate_known_
     assert (outputs[0][:, 5] - outputs[1][:, 5]).abs().max() > 0.1
 
 
-def test_every_weight_gets_a_finite_gradient_from_a_group_with_gaps():
-    model, series, covariates = network().train(), walks(3, 2, 150), walks(3, 3, 150, seed=1)
+@pytest.mark.parametrize("experts", [0, 3])
+def test_every_weight_gets_a_finite_gradient_from_a_group_with_gaps(experts):
+    model, series, covariates = (
+        network(head_experts=experts).train(),
+        walks(3, 2, 150),
+        walks(3, 3, 150, seed=1),
+    )
     series[0, 0, :70], series[1, 1], series[2, 0] = torch.nan, torch.nan, 0
     covariates[0, 0], covariates[1, 1, :90], covariates[2, 2] = torch.nan, torch.nan, 1
     model(series[..., :128], series[..., 128:], covariates=covariates).loss.backward()
