@@ -11,8 +11,8 @@ from typing import Any
 from pretrain.corpus.config import CorpusConfig, SourceConfig
 from pretrain.corpus.formats import Shard
 from pretrain.corpus.formats.any_file import AnyFileShard, content_format
+from pretrain.corpus.formats.blast import find_blast_shards
 from pretrain.corpus.formats.columns import MissingColumnError, ParquetShard
-from pretrain.corpus.formats.raw import RawShard
 from pretrain.corpus.storage import DECODING_ERRORS, Listing, StoredFile, list_files, naming_damage
 from timeloom.errors import TimeloomError, listed, suggest, warn
 
@@ -124,7 +124,7 @@ def find_shards(
     if source.kind == "sets":
         return [ParquetShard(file, source.column) for file in _sets(listing.files, source)]
     if source.kind == "blast":
-        return _blast_shards(listing.files, location, held_out)
+        return find_blast_shards(listing.files, location, held_out)
     if Path(location).expanduser().is_file():  # Named by the user, it is read whatever its name.
         return [_any_file(file, source) for file in listing.files.values()]
     names = [name for name in listing.files if not NOT_DATA.fullmatch(name)]
@@ -225,28 +225,3 @@ def _is_in_split(name: str, split: str) -> bool:
     words = {*folders, *re.split(r"[-_. ]", file)}
     spellings = next((names for names in SPLIT_NAMES if split in names), {split.lower()})
     return bool(words & spellings) or (split == "train" and not any(words & names for names in SPLIT_NAMES))
-
-
-def _blast_shards(files: dict[str, StoredFile], location: str, held_out: bool) -> list[Shard]:
-    """Either data_{i}_{n}.dat for each i below n, or those merged into data.dat."""
-    folder = "valid" if held_out else "train"
-    pieces = [match for name in files if (match := re.fullmatch(rf"{folder}/data_\d+_(\d+)\.dat", name))]
-    names, expected = [match[0] for match in pieces], int(pieces[0][1]) if pieces else 1
-    if len(names) < expected and f"{folder}/data.dat" in files:
-        names = [f"{folder}/data.dat"]
-    elif not names and not held_out:
-        raise TimeloomError(
-            f"{location} holds neither train/data_0_99.dat nor train/data.dat. Give the folder above train/."
-        )
-    elif 0 < len(names) < expected:
-        warn(f"{location} holds only {len(names)} of BLAST's {expected} shards.")
-    shards: list[RawShard] = []
-    for name in names:
-        if (shape := name.replace("/data", "/shape").replace(".dat", ".npy")) not in files:
-            raise TimeloomError(
-                f"{location} lacks {shape}, which gives the shape of {name}. Download it too."
-            )
-        # On the Hub, a shape for each shard would double the requests.
-        borrows = bool(shards) and files[name].is_remote
-        shards.append(RawShard(files[name], shards[0].shape_file if borrows else files[shape], borrows))
-    return list(shards)

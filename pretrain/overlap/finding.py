@@ -10,8 +10,8 @@ import pandas as pd
 from tqdm import tqdm
 
 from pretrain.overlap.inputs import Data, NamedSeries, corpus_series, scored_series
+from pretrain.overlap.matches import Match, grow
 from pretrain.overlap.seeds import CHANGES, SeedIndex, Seeds
-from pretrain.overlap.stretches import Stretch, grow
 from timeloom.errors import TimeloomError, quoted
 from timeloom.evaluation.scores import align_columns
 
@@ -101,39 +101,37 @@ def _copies(
     edges = np.flatnonzero(np.diff(alignments[order], axis=0, prepend=-1, append=-1).any(axis=1))
     weights = np.where(index.seeds.are_varied(ours[order]), _PLAIN_SEEDS, 1)
     promising = np.diff(np.append(0, weights.cumsum())[edges]) >= _PLAIN_SEEDS
-    found: dict[tuple[int, int], list[tuple[Stretch, int]]] = {}
+    found: dict[tuple[int, int], list[tuple[Match, int]]] = {}
     for first, last in zip(edges[:-1][promising], edges[1:][promising], strict=True):
         group = order[first:last]
         copy, target, lag = alignments[group[0]].tolist()
-        for stretch in _stretches(
-            batch[copy].values, targets[target].values, lag, starts[group], stops[group]
-        ):
-            found.setdefault((copy, target), []).append((stretch, lag))
-    for (copy, target), stretches in found.items():
-        yield _row(batch[copy], targets[target], stretches)
+        for match in _matches(batch[copy].values, targets[target].values, lag, starts[group], stops[group]):
+            found.setdefault((copy, target), []).append((match, lag))
+    for (copy, target), matches in found.items():
+        yield _row(batch[copy], targets[target], matches)
 
 
-def _stretches(
+def _matches(
     copy: np.ndarray, scored: np.ndarray, lag: int, starts: np.ndarray, stops: np.ndarray
-) -> Iterator[Stretch]:
+) -> Iterator[Match]:
     """The copies along one alignment, in the scored series' steps. `starts` and `stops` are its seeds'."""
     low, high = max(0, -lag), min(len(scored), len(copy) - lag)
     copy, scored = copy[low + lag : high + lag], scored[low:high]
     seed = 0
     while seed < len(starts):
-        stretch = grow(copy, scored, max(starts[seed] - 1 - low, 0), stops[seed] - low)
-        stretch = stretch._replace(start=stretch.start + low, stop=stretch.stop + low)
-        if stretch.is_copy:
-            yield stretch
-        seed = max(seed + 1, int(np.searchsorted(stops, stretch.stop + CHANGES // 2)))
+        match = grow(copy, scored, max(starts[seed] - 1 - low, 0), stops[seed] - low)
+        match = match._replace(start=match.start + low, stop=match.stop + low)
+        if match.is_copy:
+            yield match
+        seed = max(seed + 1, int(np.searchsorted(stops, match.stop + CHANGES // 2)))
 
 
-def _row(copy: NamedSeries, target: NamedSeries, stretches: Sequence[tuple[Stretch, int]]) -> tuple[Any, ...]:
-    """The strongest stretch, and the share of the scored series' values that lie in any."""
+def _row(copy: NamedSeries, target: NamedSeries, matches: Sequence[tuple[Match, int]]) -> tuple[Any, ...]:
+    """The strongest match, and the share of the scored series' values that lie in any."""
     shared = np.zeros(len(target.values), bool)
-    for stretch, _ in stretches:
-        shared[stretch.start : stretch.stop] = True
+    for match, _ in matches:
+        shared[match.start : match.stop] = True
     share = shared[np.isfinite(target.values)].mean()
-    best, lag = max(stretches, key=lambda pair: pair[0].bits)
+    best, lag = max(matches, key=lambda pair: pair[0].bits)
     places = (copy.file, copy.name, copy.first_step + best.start + lag, target.file, target.name, best.start)
     return (*places, best.stop - best.start, best.points, share, best.scale, best.offset, round(best.bits))

@@ -12,11 +12,10 @@ import pyarrow as pa
 from pretrain.corpus.config import CorpusConfig
 from pretrain.corpus.formats import Shard
 from pretrain.corpus.formats.any_file import content_format
-from pretrain.corpus.formats.columns import Columns, series_columns
-from pretrain.corpus.formats.parquet import open_parquet
-from pretrain.corpus.listing import list_files
+from pretrain.corpus.formats.columns import Columns, open_parquet, series_columns
+from pretrain.corpus.sets.reading import item_ids
 from pretrain.corpus.sources import NOT_DATA, find_shards
-from pretrain.corpus.storage import CorruptShardError, StoredFile
+from pretrain.corpus.storage import CorruptShardError, StoredFile, list_files
 from timeloom.errors import TimeloomError, TimeloomWarning, collect_warnings, warn
 from timeloom.evaluation.scoring import without_notes
 from timeloom.evaluation.suites.folder import INDEX
@@ -128,7 +127,7 @@ def _from_file(file: StoredFile, with_covariates: bool) -> Iterator[NamedSeries]
 
 def _from_set(file: StoredFile, label: str, wanted: Columns, with_covariates: bool) -> Iterator[NamedSeries]:
     table = open_parquet(file).read()
-    ids = table["item_id"].to_pylist() if "item_id" in table.column_names else range(len(table))
+    ids = item_ids(table)
     beside = [name for name in COVARIATE_COLUMNS if with_covariates and name in table.column_names]
     for column in dict.fromkeys([*series_columns(table.schema, wanted, label), *beside]):
         values, offsets, rows = unpack(table, column)
@@ -136,7 +135,7 @@ def _from_set(file: StoredFile, label: str, wanted: Columns, with_covariates: bo
         names = variate_names(table, column, rows)
         for row, name, (start, stop) in zip(rows, names, pairwise(offsets), strict=True):
             if not name.endswith(CATEGORY_SUFFIX):
-                title = f"{ids[row]}: {name}" if needs_names else str(ids[row])
+                title = f"{ids[row]}: {name}" if needs_names else ids[row]
                 yield NamedSeries(label, title, values[start:stop].astype(float))
 
 

@@ -16,7 +16,7 @@ _MISS_COST = 2  # The agreeing changes that it takes to carry a stretch past a p
 _PHRASE = 6  # A run of this many changes that came before is no news.
 
 
-class Stretch(NamedTuple):
+class Match(NamedTuple):
     """From `start` to `stop`, `scored = scale × copy + offset` at `points` steps."""
 
     start: int
@@ -31,7 +31,7 @@ class Stretch(NamedTuple):
         return self.points >= FEWEST_POINTS and self.bits >= LEAST_BITS
 
 
-def grow(copy: np.ndarray, scored: np.ndarray, start: int, stop: int) -> Stretch:
+def grow(copy: np.ndarray, scored: np.ndarray, start: int, stop: int) -> Match:
     """The two series are aligned and equally long, and have one shape from `start` to `stop`."""
     middle, reach = (start + stop) // 2, 32 + stop - start
     agreed = np.arange(start, stop)
@@ -54,10 +54,10 @@ def grow(copy: np.ndarray, scored: np.ndarray, start: int, stop: int) -> Stretch
             break
         reach = max(reach, 4 * int(agreed[-1] - agreed[0]))
     if len(agreed) < FEWEST_POINTS:
-        return Stretch(start, stop, len(agreed), scale, offset, 0.0)
+        return Match(start, stop, len(agreed), scale, offset, 0.0)
     scale, offset = _fit_line(copy[agreed], scored[agreed])
     bits = _evidence(scale * copy[agreed] + offset, scored[agreed], agreed)
-    return Stretch(int(agreed[0]), int(agreed[-1]) + 1, len(agreed), scale, offset, bits)
+    return Match(int(agreed[0]), int(agreed[-1]) + 1, len(agreed), scale, offset, bits)
 
 
 def _fit_line(copy: np.ndarray, scored: np.ndarray) -> tuple[float, float]:

@@ -1,3 +1,0 @@
-from pretrain.corpus.storage import list_files
-
-__all__ = ["list_files"]
