@@ -199,3 +199,19 @@ def test_a_fixed_offset_of_dateutil_in_an_index():
 def test_integers_of_128_bits():
     frame = pl.DataFrame({"day": DAYS, "y": pl.Series([2**100 + 7] * 45, dtype=pl.Int128)})
     assert read_series(frame).items[0].values.tolist() == [[2.0**100] * 45]
+
+
+def test_dotted_months_that_were_saved_as_numbers_are_months(read):
+    months = pd.date_range("2019", periods=30, freq="MS")
+    series = read("Cal,y\n" + "".join(f"{float(f'{month:%m.%Y}')},1.5\n" for month in months))
+    assert (series.variates, list(series.items[0].timestamps)) == (("y",), list(months))
+    rates = read("rate,y\n" + "".join(f"10.20{digit},1.5\n" for digit in "3141592653"))
+    assert rates.variates == ("rate", "y")
+
+
+def test_months_with_a_short_year_are_not_passed_over(read):
+    months = pd.date_range("2019", periods=30, freq="MS")
+    text = "Cal,y\n" + "".join(f"{month:%m/%y},1.5\n" for month in months)
+    with pytest.raises(TimeloomError, match='"Cal" looks like dates'):
+        read(text)
+    assert list(read(text, timestamp_column="Cal", date_format="%m/%y").items[0].timestamps) == list(months)

@@ -193,3 +193,8 @@ def test_blank_rows_beside_measurements_are_an_outage_if_too_few_for_a_plan():
     for planned in (np.arange(100) % 2, np.arange(100) // 7):
         with pytest.raises(TimeloomError, match="none for 2024-01-05 04:00"):
             read_series(rows.assign(wind=planned), target="y", prediction_length=4).require_future(4)
+
+
+def test_a_plan_may_have_the_target_with_a_mark_for_missing():
+    series = read_series(PAST, future=FUTURE.assign(sales="NA"))
+    assert (series.variates, series.known_covariates) == (("sales",), ("price", "sky"))

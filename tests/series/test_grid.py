@@ -247,3 +247,10 @@ def test_a_reading_that_is_now_and_then_a_day_late_keeps_its_step(freq, late):
     stamps = pd.date_range("2019", periods=40, freq=freq) + pd.to_timedelta(np.isin(range(40), late) * 1, "D")
     with pytest.warns(TimeloomWarning, match="uneven"):
         assert read_series(frame(stamps)).items[0].values[0].tolist() == list(range(40))
+
+
+@pytest.mark.parametrize("weekdays", ["Mon Thu", "Tue Thu", "Mon Wed Fri"])
+def test_a_few_days_of_each_week_are_continued(weekdays):
+    days = pd.bdate_range("2024", periods=45, freq="C", weekmask=weekdays)
+    [item] = read_series(pd.DataFrame({"y": 1.5}, days[:40])).items
+    assert [*item.timestamps, *item.future_timestamps(5)] == list(days)

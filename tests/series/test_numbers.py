@@ -92,7 +92,17 @@ def test_any_float_is_read_to_the_last_bit(read):
 
 @pytest.mark.parametrize(
     "placeholder",
-    ["-9999", "-99.99", "-99.98999786", "999999", "999.9", "-32768", "9.97e36", "9.969209968386869e36"],
+    [
+        "-9999",
+        "-99.99",
+        "-99.98999786",
+        "999999",
+        "999.9",
+        "-32768",
+        "9.97e36",
+        "9.969209968386869e36",
+        "-1e34",
+    ],
 )
 def test_a_placeholder_in_a_file_is_missing_unless_it_is_kept(read, placeholder):
     text = table(["-25.5", placeholder, "30", "12", placeholder, "4"])

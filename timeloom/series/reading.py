@@ -27,6 +27,7 @@ from timeloom.series.layout.tsf import parse_tsf, tsf_series
 from timeloom.series.opening import format_of, load_bytes, to_utf8
 from timeloom.series.options import Reading, ReadOptions, counted
 from timeloom.series.table import Table, to_table
+from timeloom.series.values.numbers import is_missing
 from timeloom.series.values.placeholders import without_placeholders
 
 Source: TypeAlias = str | Path | pd.DataFrame | pd.Series
@@ -86,7 +87,8 @@ def read_with(source: Source, future: Source | None, reading: Reading) -> Series
         table = load_table(future, ahead)
         if isinstance(table, SeriesSet):
             raise ahead.error("it holds whole series, not covariates. Give a table with the past's columns.")
-        series = _read(source, {name for name, column in table.items() if column.sample}, reading)
+        known = {name for name, column in table.items() if not all(map(is_missing, column.sample))}
+        series = _read(source, known, reading)
         ahead.date_order, ahead.ends_unfinished = reading.date_order, reading.ends_unfinished
         ahead.options = replace(shared, timezone=reading.options.timezone)
         series = with_future(series, table, ahead)

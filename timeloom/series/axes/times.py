@@ -26,6 +26,7 @@ _MONTH, _DAY = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
 _PACKED_DATE = rf"(1[6-9]|2[01])\d\d{_MONTH}{_DAY}?|(19|20)\d\d{_MONTH}{_DAY}([01]\d|2[0-4])([0-5]\d){{0,2}}"
 _SERIAL_NAME = re.compile(r"order|invoice|receipt|ticket|number|#|(\b|_)(id|no|nr)\b", re.I)
 YEAR_AND_COUNT = re.compile(r"((?:19|20)\d\d)[-./_ ](\d\d?)|(\d\d?)[-./_ ]((?:19|20)\d\d)", re.ASCII)
+_TRIMMED = re.compile(r"\d\d?\.20\d")  # Saved as a number, 01.2020 is 1.202.
 _UNIX_UNITS = (("seconds", 1), ("milliseconds", 1e3), ("microseconds", 1e6), ("nanoseconds", 1e9))
 
 
@@ -258,23 +259,27 @@ def _numbered_periods(numbers: np.ndarray, name: str, reading: Reading) -> pd.Da
 
 def _punctuated_periods(column: Column, reading: Reading) -> pd.DatetimeIndex | None:
     """The date of each distinct cell, if they are periods such as 2024-15, 15/2024, 2024.3 or 01.2024."""
-    if not column.sample or not all(map(YEAR_AND_COUNT.fullmatch, column.sample)):
+
+    def match(text: str) -> re.Match[str] | None:
+        return YEAR_AND_COUNT.fullmatch(text + "0" * bool(_TRIMMED.fullmatch(text)))
+
+    if not column.sample or not all(map(match, column.sample)):
         return None
-    cells = [YEAR_AND_COUNT.fullmatch(str(label)) for label in column.coded[1]]
+    cells = [match(str(label)) for label in column.coded[1]]
     pairs = [(cell[1] or cell[4], cell[2] or cell[3]) for cell in cells if cell]
     if len(pairs) < len(cells):
         return None
-    is_decimal = column.sample[0][4] == "."
+    is_decimal, is_trimmed = column.sample[0][4] == ".", any(map(_TRIMMED.fullmatch, column.sample))
     if is_decimal and any(count[0] == "0" for _, count in pairs):
         pairs = [(year, count.ljust(2, "0")) for year, count in pairs]  # As a number, 2024.10 is 2024.1.
     year, count = np.array(pairs).astype(np.int64).T
-    for unit in ("quarter", "week"):
+    for unit in () if is_trimmed else ("quarter", "week"):
         if _are_periods(unit, year, count, column.name, could_be_amounts=is_decimal):
             return _period_starts(unit, year, count, column.name, reading)
     # Months with any other mark do not look like numbers, and are read as dates.
     if "." in column.sample[0] and 1 <= count.min() <= count.max() <= 12:
         in_turn = len(count) > 2 and np.mean(np.diff(np.unique(12 * year + count)) == 1) > 0.8
-        if in_turn or all(len(month) == 2 for _, month in pairs):
+        if in_turn or (not is_trimmed and all(len(month) == 2 for _, month in pairs)):
             return _period_starts("month", year, count, column.name, reading)
     return None
 

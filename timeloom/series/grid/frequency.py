@@ -76,6 +76,8 @@ def _dated_grid(stamps: pd.DatetimeIndex, earlier: np.ndarray, later: np.ndarray
     slot, drifts = step, step < DAY and np.ptp(stamps.asi8 % step)
     if drifts and np.mean(local % step == most_common(local % step)) < 0.75:
         slot = int(np.gcd.reduce(np.append(np.diff(local), DAY)))  # Such as 8:00, 12:00 and 17:00 of a day.
+    elif DAY < step < WEEK and (gaps % step).any():
+        slot = DAY  # Such as Mondays and Thursdays.
     if weekly := _weekly_calendar(local, slot, reading.options.duplicates != "sum"):
         return Grid(weekly, zone=stamps.tz)
     return Grid(Clock(), step, zone=stamps.tz)

@@ -23,10 +23,10 @@ from timeloom.series.values.numbers import looks_like_number
 # An id that takes exactly these values, beside years, months or days, may number their parts.
 _CALENDAR_COUNTS = (12, 24, 31, 48, 52, 53, 96, 365, 366)
 _TIME_WORD = re.compile(r"date|time|year|yr|month|week|wk|quarter|qtr|period", re.I)
-# A year among other things, three numbers, or a day, a word and a year.
+# A year among other things, three numbers, a day with a word and a year, or a month and a short year.
 _LIKE_A_DATE = re.compile(
     r"(?<![\d#])(19|20)\d\d(?!\d)|^\D{0,3}\d{1,4}([-./]\d\d?[-./]\d{1,4}(?![.\d])|年\d\d?月)"
-    r"|^\d\d?\W+[^\W\d]{3,}\W+\d\d\b"
+    r"|^\d\d?\W+[^\W\d]{3,}\W+\d\d\b|^(0[1-9]|1[0-2])[-/]\d\d$|^\d\d[-/](0[1-9]|1[0-2])$"
 )
 
 

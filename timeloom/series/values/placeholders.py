@@ -7,8 +7,8 @@ from timeloom.series.options import Reading, counted
 
 _NINES = [round(10**digits - last, 2) for digits in range(2, 11) for last in (1, 0.1, 0.01)]
 _LIMITS = [-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1]
-_FILLS = [1e20, 1e30, 1e35, 1e36, 9.969e36, 1e37, 1e38, 3.403e38]
-_NEGATIVES = [-size for size in (*_NINES, *_FILLS, 999.25, 7777, 8888)]
+_FILLS = [1e20, 1e30, 1e34, 1e35, 1e36, 9.969e36, 1e37, 1e38, 3.403e38]
+_NEGATIVES = [-size for size in (*_NINES, *_FILLS, 999.25, 7777, 8888, 9.99e8)]
 # 99.99 and 999 are prices.
 _PLACEHOLDERS = np.array(_NEGATIVES + [nines for nines in _NINES if nines > 999] + _LIMITS + _FILLS)
 _ROUNDING = 1e-3 * np.where(abs(_PLACEHOLDERS) < 1e19, 1, abs(_PLACEHOLDERS))  # As float32, or to 3 digits.
