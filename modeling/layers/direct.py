@@ -170,13 +170,14 @@ class SelfAttention(nn.Module):
 
     def forward(self, hidden: Tensor, visible: Tensor | None = None) -> Tensor:
         """Mix the tokens of (batch, tokens, width). Only those `visible` (batch, tokens) are attended to."""
-        queries, keys, values = (split_heads(part, self.heads) for part in self.project(hidden).chunk(3, -1))
+        parts = self.project(hidden).chunk(3, -1)
+        queries, keys, values = (part.unflatten(-1, (self.heads, -1)).transpose(-2, -3) for part in parts)
         if self.linear:
             mixed = linear_attention(queries, keys, values, visible)
         else:
             mask = None if visible is None else visible[:, None, None]
             mixed = functional.scaled_dot_product_attention(queries, keys, values, mask)
-        return self.output(join_heads(mixed))
+        return self.output(mixed.transpose(-2, -3).flatten(-2))
 
 
 def linear_attention(queries: Tensor, keys: Tensor, values: Tensor, visible: Tensor | None) -> Tensor:
@@ -186,15 +187,6 @@ def linear_attention(queries: Tensor, keys: Tensor, values: Tensor, visible: Ten
         keys = keys * visible[:, None, :, None]
     total_weight = queries @ keys.sum(-2)[..., None]
     return queries @ (keys.mT @ values) / total_weight.clamp(min=1e-6)
-
-
-def split_heads(tokens: Tensor, heads: int) -> Tensor:
-    """(..., tokens, width) to (..., heads, tokens, width / heads)."""
-    return tokens.unflatten(-1, (heads, -1)).transpose(-2, -3)
-
-
-def join_heads(tokens: Tensor) -> Tensor:
-    return tokens.transpose(-2, -3).flatten(-2)
 
 
 def sinusoids(tokens: Tensor) -> Tensor:

@@ -112,7 +112,7 @@ def _check_size(size: int, reading: Reading) -> None:
         )
 
 
-def check_expansion(size: int, compressed: bytes, reading: Reading) -> None:
+def check_expansion(size: float, compressed: bytes, reading: Reading) -> None:
     if size > max(limits.SMALL, limits.MAX_EXPANSION * len(compressed)):
         raise reading.error(
             f"it unpacks to over {limits.MAX_EXPANSION} times its size, which is past the limit. "

@@ -142,10 +142,11 @@ def combinations(columns: Sequence[Column], rows: int) -> tuple[np.ndarray, int]
     return codes, count
 
 
-def category_codes(column: Column, categories: tuple[str, ...]) -> np.ndarray:
-    """Each cell's index among `categories`, as float64 with NaN for an empty cell."""
-    codes, labels = column.coded
-    return np.append(pd.Index(categories).get_indexer(labels.map(str)), np.nan)[codes]
+def category_codes(column: Column, known: tuple[str, ...] = ()) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each cell's index among the categories (NaN if empty), and those: `known`, and then the new ones."""
+    codes, labels = column.coded[0], list(map(str, column.coded[1]))
+    categories = known + tuple(sorted(set(labels) - set(known)))
+    return np.append(pd.Index(categories).get_indexer(labels), np.nan)[codes], categories
 
 
 def first_rows(codes: np.ndarray, count: int) -> np.ndarray:

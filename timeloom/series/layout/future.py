@@ -178,12 +178,11 @@ def _find_times(past: SeriesSet, table: Table, reading: Reading) -> Times | None
 def _read_known(
     past: SeriesSet, table: Table, known: list[str], reading: Reading
 ) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
-    """Each known column, coded as in the past. New categories come after the old ones."""
+    """Each known column, coded as in the past."""
     categories, found = dict(past.categories), {}
     for name in known:
         if name in categories:
-            categories[name] += tuple(sorted(set(map(str, table[name].coded[1])) - set(categories[name])))
-            found[name] = category_codes(table[name], categories[name])
+            found[name], categories[name] = category_codes(table[name], categories[name])
         elif (truths := read_truths(table[name])) is not None:
             found[name] = truths
     return found | read_numbers([table[name] for name in known if name not in found], reading), categories

@@ -167,8 +167,7 @@ def _read_contents(
         elif holds_dates(column):
             left_out["more dates"].append(name)
         else:
-            categories[name] = tuple(sorted(set(map(str, column.coded[1]))))
-            others[name] = category_codes(column, categories[name])
+            others[name], categories[name] = category_codes(column)
 
     numbers = read_numbers(numeric, reading)
     empty_cells = {name: int(np.isnan(values).sum()) for name, values in numbers.items()}
@@ -249,8 +248,7 @@ def _measured(values: Values, items: RowGroups, times: Times, reading: Reading) 
     if len(values) < 2:
         return list(values)
     rows = np.arange(0, len(items.codes), max(len(items.codes) // _ROWS_EXAMINED, 1) | 1)
-    own_first = first_rows(items.codes[rows], len(items.keys))[items.codes[rows]]
-    fewest = 2 * len(set(own_first[:3]))
+    firsts = first_rows(items.codes, len(items.keys))
     ruled_out: dict[str, list[str]] = {}
     doubtful: dict[str, list[str]] = {}
     for name, column in values.items():
@@ -260,7 +258,7 @@ def _measured(values: Values, items: RowGroups, times: Times, reading: Reading) 
             kind, is_named = "part of the time", True
         elif re.fullmatch(_CODE, name, re.I) and not (np.nan_to_num(some) % 1).any():
             kind, is_named = "a code", True
-        elif (some == some[own_first]).all() and len(rows) > fewest and _is_fixed(column, items):
+        elif len(column) > 2 * len(firsts) and (column == column[firsts][items.codes]).all():
             # What differs only between series is a static covariate.
             kind, is_named = "constant", bool(re.search(_SETTING, words) or np.ptp(some))
         elif _counts_rows(column, items):
@@ -281,12 +279,6 @@ def _measured(values: Values, items: RowGroups, times: Times, reading: Reading) 
     for kind, names in doubtful.items():
         reading.note(f"forecast, although {kind}: {listed(names)}. --target chooses what is.")
     return [name for name in values if name not in unmeasured]
-
-
-def _is_fixed(column: np.ndarray, items: RowGroups) -> bool:
-    """Whether no series sees it change, and there are rows enough to tell."""
-    firsts = column[first_rows(items.codes, len(items.keys))]
-    return len(column) > 2 * len(firsts) and bool((column == firsts[items.codes]).all())
 
 
 def _counts_rows(column: np.ndarray, items: RowGroups) -> bool:

@@ -152,8 +152,8 @@ def _read_day(words: list[str], order: str) -> date:
             return date(full_year(numbers[0]), month, 1)
         first, last = numbers
         year_first = len(first) == 4 or (order == "ymd" and len(last) < 4 and words[1] in _MONTH_NUMBERS)
-        year, day_of_month = (first, last) if year_first else (last, first)
-        return date(full_year(year), month, int(day_of_month))
+        its_year, its_day = (first, last) if year_first else (last, first)
+        return date(full_year(its_year), month, int(its_day))
     parts = dict(zip("ymd" if len(words[0]) == 4 else order, words, strict=True))
     if len(parts["d"]) > 2 or len(parts["m"]) > 2:
         raise ValueError(text)
