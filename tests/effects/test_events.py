@@ -77,6 +77,15 @@ def test_a_day_that_is_tied_to_a_holiday_follows_it(dates, factor, end, code):
     assert worst_miss(frame, 21, 7, holidays=code) < 0.07 * max(factor, 1.5)
 
 
+@pytest.mark.parametrize(
+    "dates", [EASTERS, pd.date_range("2020", periods=6, freq="YS-APR") + pd.Timedelta(days=17)]
+)
+def test_a_day_seen_four_times_in_a_noisy_series_needs_no_list(dates):
+    frame = on_dates(pd.date_range("2020-06-01", "2025-04-27"), dates, 0.2)
+    frame.loc[frame.index[:-14], "target"] += np.random.default_rng(1).normal(0, 6, len(frame) - 14)
+    assert worst_miss(frame, 14, 7) < 0.12
+
+
 @pytest.mark.parametrize("shape", ["flat", "an evening peak"])
 def test_a_holiday_changes_the_shape_of_its_day(shape):
     hours = pd.date_range("2023-01-01", "2023-05-29 23:00", freq="h")

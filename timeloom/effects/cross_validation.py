@@ -119,15 +119,15 @@ class Folds:
             trust = trust + (1 - sure) * usual[peers.group] * accompanied[:, None, None]
         return _weighted(step, trust, owned)
 
-    def overruled(self, weights: np.ndarray, owned: np.ndarray, switches: np.ndarray) -> np.ndarray:
+    def overruled(self, weights: np.ndarray, owned: np.ndarray, rare: np.ndarray) -> np.ndarray:
         """Where a row's own errors leave no doubt, neither its peers nor the penalty hold it back.
 
-        It may clearly have more of a fitted effect, less, or the opposite. Or one of its `switches`
-        (rows, columns) may have an effect that is too rare for held-out blocks to prove.
+        It may clearly have more of a fitted effect, less, or the opposite. Or one of the columns that
+        are `rare` (rows, columns) may have an effect on too few steps for held-out blocks to prove.
         """
         owned = np.vstack([owned, owned.any(0)])  # Drivers that move together can only be judged together.
-        flags = np.flatnonzero(switches.any(0))
-        states = (self.columns[:, :, flags] * switches[:, None, flags, None])[:, :, None]
+        flags = np.flatnonzero(rare.any(0))
+        states = (self.columns[:, :, flags] * rare[:, None, flags, None])[:, :, None]
         states = np.broadcast_to(states, (*self.targets.shape[:3], *states.shape[3:]))
         limit = np.append(np.full(len(owned), MOST_CHANGE), np.full(len(flags), np.inf))
         for _ in range(3):

@@ -124,7 +124,9 @@ def _guides(guess: np.ndarray, oddity: np.ndarray, seen: np.ndarray, batch: FitB
     own = hits.sum(-1) / np.sqrt(np.maximum((hits**2).sum(-1), 1e-20))
     together = batch.peers.sum(hits)
     shared = together.sum(-1) / np.sqrt(np.maximum((together**2).sum(-1), 1e-20))
-    exact = (guess * oddity).sum(-1) > 0.5 * (oddity**2).sum(-1)  # A few days, but most of what is odd.
+    # Or they are few, but large, and came true in size too.
+    match, size = (guess * oddity).sum(-1), (guess**2).sum(-1)
+    exact = (match > size / 2) & (match**2 > (2 * SCREEN) ** 2 * size * mean(oddity**2, seen)[:, 0])
     return (np.maximum(own, shared[batch.peers.group]) > SCREEN) | exact
 
 

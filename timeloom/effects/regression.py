@@ -10,7 +10,7 @@ from timeloom.effects.drivers import Driver
 from timeloom.effects.effect import Effect, Fit, Links
 from timeloom.effects.filters import mean, quantiles_of
 from timeloom.effects.prewhitening import Prewhitener
-from timeloom.effects.terms import SWITCH_PRIOR, Terms, first_blocks, further_blocks
+from timeloom.effects.terms import Terms, first_blocks, further_blocks
 
 LEAD = 0.25  # Surprises are measured this far into the horizon. One step ahead hides slow effects.
 FIRST_PROOF = 3.0  # The held-out z-score from which there is any effect,
@@ -40,7 +40,7 @@ def fit_effects(batch: FitBatch, target: np.ndarray, drivers: list[Driver]) -> F
         table = whitener.surprises(np.concatenate([columns, scores], 1), residuals)
         folds = Folds.deal(table, 2, whitener.counted.sum(-1), 2 * whitener.lead, peers)
         penalties = penalty * whitener.lead / np.maximum(terms.prior, 1e-15)
-        switches = terms.instant & (terms.prior >= SWITCH_PRIOR)
+        rare = terms.instant & (terms.prior > 1)  # Switches, and the days that the calendar picked out.
         if not peers.alone:
             weights = weights + folds.common_step(weights, penalties, terms.owned, _proof(weights, peers))
             for kind in batch.kinds:
@@ -48,10 +48,10 @@ def fit_effects(batch: FitBatch, target: np.ndarray, drivers: list[Driver]) -> F
                 weights = weights + replace(folds, peers=kind).common_step(
                     weights, penalties, terms.owned, proof
                 )
-            weights = folds.overruled(weights, terms.owned, switches)
+            weights = folds.overruled(weights, terms.owned, rare)
         penalties *= np.where(peers.accompanied, OWN_PENALTY, 1)[:, None]
         weights = weights + folds.own_step(weights, penalties, terms.owned, _proof(weights, peers))
-        return folds.overruled(weights, terms.owned, switches), folds
+        return folds.overruled(weights, terms.owned, rare), folds
 
     blocks = list(first_blocks(drivers, batch, seen))
     terms = Terms.of(blocks, len(drivers), batch)
