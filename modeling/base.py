@@ -119,7 +119,20 @@ class ForecastModel(PreTrainedModel):
         return False
 
     def forward(self, past_values: Tensor, future_values: Tensor) -> TrainingOutput:
-        """The training loss of windows, as (batch, variates, time) and (batch, variates, horizon)."""
+        """The training loss of a batch of windows.
+
+        Args:
+            past_values: (batch, variates, time) in your own units, NaN where missing.
+            future_values: (batch, variates, horizon), the steps that follow.
+
+        Returns:
+            `loss`, a mean over the windows.
+
+        Example:
+            ```python
+            model(torch.randn(4, 1, 96), torch.randn(4, 1, 24)).loss.backward()
+            ```
+        """
         raise NotImplementedError
 
     def forecast(self, past_values: Tensor, prediction_length: int) -> Forecast:

@@ -70,6 +70,26 @@ def _listening(listen: Callable[[Warning], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
+_shows_notes = ContextVar("shows_notes", default=True)
+
+
+def note_logger(name: str) -> logging.Logger:
+    """A module's logger, whose notes `without_notes` hides."""
+    logger = logging.getLogger(name)
+    logger.addFilter(lambda record: record.levelno > logging.INFO or _shows_notes.get())
+    return logger
+
+
+@contextmanager
+def without_notes() -> Iterator[None]:
+    """Hide, on this thread, the notes that each of many windows or files would give."""
+    token = _shows_notes.set(False)
+    try:
+        yield
+    finally:
+        _shows_notes.reset(token)
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest of `choices` to a mistyped word, or else lists them."""
     known = [str(choice) for choice in choices]

@@ -380,7 +380,19 @@ class TimeMosaicModel(DirectModel):
 
     @torch.no_grad()
     def patch_sizes(self, past_values: Tensor) -> Tensor:
-        """The size that each region gets, (batch, variates, regions). The last region ends with the past."""
+        """The patch size that each region of the past gets.
+
+        Args:
+            past_values: (batch, variates, time), NaN where missing.
+
+        Returns:
+            (batch, variates, regions). The last region ends with the past.
+
+        Example:
+            ```python
+            TimeMosaicModel(TimeMosaicConfig()).patch_sizes(torch.randn(4, 2, 96)).shape  # (4, 2, 3)
+            ```
+        """
         values = self._inputs(self._read(past_values))
         chosen = self.embedding(values.flatten(0, 1))[1].argmax(-1)
         return chosen.new_tensor(self.config.patch_sizes)[chosen].unflatten(0, values.shape[:2])

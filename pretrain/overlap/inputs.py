@@ -16,8 +16,7 @@ from pretrain.corpus.formats.columns import Columns, open_parquet, series_column
 from pretrain.corpus.sets.reading import item_ids
 from pretrain.corpus.sources import NOT_DATA, find_shards
 from pretrain.corpus.storage import CorruptShardError, StoredFile, list_files
-from timeloom.errors import TimeloomError, TimeloomWarning, collect_warnings, warn
-from timeloom.evaluation.scoring import without_notes
+from timeloom.errors import TimeloomError, TimeloomWarning, collect_warnings, warn, without_notes
 from timeloom.evaluation.suites.folder import INDEX
 from timeloom.evaluation.suites.listed import listed_tasks
 from timeloom.series import SeriesSet, read_series

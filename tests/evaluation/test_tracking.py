@@ -11,6 +11,7 @@ from launch.cli import main
 from tests.support.forecasting import MeanModel
 from timeloom import Forecaster, TimeloomError, TimeloomWarning, evaluate, read_series
 from timeloom.evaluation.plots import forecast_panels
+from timeloom.forecasters.writing import write_forecast
 
 MONTHS = pd.date_range("2020-01-01", periods=40, freq="MS")
 SHOPS = {"007": "north", "=b": "north", "c": "south"}
@@ -189,3 +190,14 @@ def test_a_plot_gives_each_total_its_own_past():
     last = sales().query("month == @MONTHS[-1]")["units"].tolist()
     pasts = {panel.title: panel.past[-1] for panel in forecast_panels(series, forecast)}
     assert (pasts["c/south"], pasts["*/north"], pasts["*/*"]) == (last[2], sum(last[:2]), sum(last))
+
+
+@pytest.mark.parametrize("name", ["totals.csv", "totals.xlsx", "totals.parquet", None])
+def test_running_totals_are_not_scored_as_steps(tmp_path, name):
+    rows = pd.DataFrame({"timestamp": pd.date_range("2024", periods=40), "target": np.arange(40) % 7 + 1.0})
+    naive, series = Forecaster.from_pretrained("naive"), read_series(rows[:35])
+    forecast = naive.predict_series(series, 5, cumulative=True)
+    if name:
+        write_forecast(forecast, tmp_path / name)
+    with pytest.raises(TimeloomError, match=r"running totals.*without --cumulative"):
+        evaluate(rows, models=[tmp_path / name if name else forecast])

@@ -51,8 +51,9 @@ def test_a_workbook_has_totals_real_dates_and_text_as_text(tmp_path):
     flags = "--horizon 2 --model naive --id-column shop --totals state --cumulative --quantiles 0.9"
     forecast(tmp_path / "in.csv", *flags.split(), "--output", tmp_path / "out.xlsx")
     header, *rows = openpyxl.load_workbook(tmp_path / "out.xlsx").active.rows
-    assert [cell.value for cell in header] == ["shop", "state", "month", "target_name", "predictions", "0.9"]
-    assert {"".join(cell.data_type for cell in row) for row in rows} == {"ssdsnn"}
+    names = ["shop", "state", "month", "target_name", "predictions", "0.9", "cumulative"]
+    assert [cell.value for cell in header] == names
+    assert {"".join(cell.data_type for cell in row) for row in rows} == {"ssdsnns"}
     assert rows[1][2].value == datetime.datetime(2023, 2, 1) and rows[1][2].number_format == "yyyy-mm-dd"
     assert {(row[0].value, row[1].value): row[4].value for row in rows[1::2]} == {
         ("007", "=1+1"): 10,

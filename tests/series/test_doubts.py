@@ -5,12 +5,14 @@ import re
 import shlex
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from timeloom import TimeloomError, TimeloomWarning, read_series
+from timeloom.errors import without_notes
 from timeloom.series.flags import add_reading_flags, reading_options
 
 DAYS = pd.date_range("2024-01-20", periods=60)
@@ -195,3 +197,12 @@ def test_inspect_says_how_a_file_is_read_without_torch(tmp_path):
         r"b +1, 2, nan, 4 +\(next: 2024-01-05\)",
     ):
         assert re.search(line, done.stdout), done.stdout
+
+
+def test_notes_are_hidden_only_on_the_thread_that_asks(caplog):
+    frame = pd.DataFrame({"y": [1.5, 2, 3]})
+    with caplog.at_level("INFO", "timeloom"), without_notes(), ThreadPoolExecutor(1) as other:
+        read_series(frame)
+        assert not caplog.messages
+        other.submit(read_series, frame).result()
+    assert any("no time column" in message for message in caplog.messages)

@@ -1,6 +1,5 @@
 """Score several models at several horizons on a file, a data frame or arrays."""
 
-import logging
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from timeloom.errors import TimeloomError, collect_warnings, listed, suggest, warn, warn_once
+from timeloom.errors import TimeloomError, collect_warnings, listed, note_logger, suggest, warn, warn_once
 from timeloom.evaluation.saved_forecasts import is_saved_forecast, read_forecasts
 from timeloom.evaluation.scores import Score
 from timeloom.evaluation.scoring import score_task
@@ -29,7 +28,7 @@ from timeloom.series.grid.season import guess_season
 from timeloom.series.limits import check_horizon
 from timeloom.series.split import Split
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 
 @warn_once()

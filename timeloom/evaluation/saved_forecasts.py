@@ -11,12 +11,13 @@ import pandas as pd
 
 from timeloom.errors import TimeloomError, listed, quoted, warn
 from timeloom.evaluation.scores import own_column
+from timeloom.forecasters.frames import CUMULATIVE
 from timeloom.forecasters.items import grouped, with_totals
 from timeloom.forecasters.method import Prediction
 from timeloom.forecasters.quantiles import interpolate
 from timeloom.series import SeriesSet
 from timeloom.series.axes.times import read_times
-from timeloom.series.grid.calendars import Grid
+from timeloom.series.grid.calendars import Grid, localized
 from timeloom.series.options import Reading
 from timeloom.series.reading import load_table, start_reading
 from timeloom.series.table import Column, Table, keep_rows
@@ -88,6 +89,12 @@ def read_forecasts(source: Any, series: SeriesSet, totals: Totals = None) -> lis
     if isinstance(table, SeriesSet) or set(wanted) - set(table):
         missing = [name for name in wanted if isinstance(table, SeriesSet) or name not in table]
         raise reading.error(f"it lacks {listed(missing)}. Give the columns that `timeloom forecast` writes.")
+    mark = table.get(own_column(CUMULATIVE, series))
+    if getattr(source, "attrs", {}).get(CUMULATIVE) or (mark and "yes" in mark.coded[1]):
+        raise reading.error(
+            "it holds running totals, and only a forecast of each step can be scored. "
+            "Give one that was made without --cumulative."
+        )
     if (files := table.get(own_column("file", series))) is not None:
         table = keep_rows(table, _text(files) == Path(series.name).name)
     totals = _with_totals_in(table, series, totals)
@@ -189,7 +196,7 @@ def _positions(column: Column, items: pd.Series, series: SeriesSet, reading: Rea
                 f"its times, such as {stamps[0]}, are not of the kind that {series.name} has."
             )
         if stamps.tz is None and own.tz is not None:
-            stamps = stamps.tz_localize(own.tz, np.ones(len(stamps), bool), "shift_forward")
+            stamps = localized(stamps, own.tz)
     elif np.isnan(steps := read_numbers([column], reading)[column.name]).any():
         raise reading.error(f"{column.cite(np.isnan(steps))}. Fill in its step, or delete the row.")
     else:

@@ -1,9 +1,7 @@
 """The one scorer: it walks a forecaster through a task's windows, and hands it each past and no more."""
 
-import logging
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
 
@@ -173,15 +171,3 @@ def _replace_failures(forecast: Prediction, truth: Truth, pasts: Panel, rows: li
         forecast.point[steps] = forecast.quantiles[steps] = last[rows[column]]
         replaced += bool(np.isfinite(last[rows[column]]))
     return replaced
-
-
-@contextmanager
-def without_notes() -> Iterator[None]:
-    """Hide the notes that each of many windows or files would give."""
-    logger = logging.getLogger("timeloom")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

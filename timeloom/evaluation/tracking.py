@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import TimeloomError, collect_warnings
+from timeloom.errors import TimeloomError, collect_warnings, without_notes
 from timeloom.evaluation.saved_forecasts import SavedForecast, read_forecasts
 from timeloom.evaluation.scores import own_column
-from timeloom.evaluation.scoring import without_notes
 from timeloom.evaluation.tasks import Cutoffs, Task
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.frames import forecast_series

@@ -1,18 +1,17 @@
 """Find in a file, by name, the columns that a model was adapted to."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from timeloom.errors import TimeloomError, listed, suggest, warn
+from timeloom.errors import TimeloomError, listed, note_logger, suggest, warn
 
 if TYPE_CHECKING:
     from timeloom.series import SeriesSet
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """From the series of a file to what a method can take of them, and from its forecast to a table."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from timeloom.effects import SOURCES, check_plan
-from timeloom.errors import TimeloomError, listed, warn, warn_once
+from timeloom.errors import TimeloomError, listed, note_logger, warn, warn_once
 from timeloom.forecasters.cold_start import young_items
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import arrays_as_panel
@@ -26,9 +25,10 @@ if TYPE_CHECKING:
 
     from timeloom.series import SeriesSet
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 HOLIDAYS = SOURCES[0]
+CUMULATIVE = "cumulative"  # Marks running totals: in the `attrs` of a frame, and as a column of a file.
 _NOTED_ITEMS = 500  # Enough to tell what most medians are.
 
 
@@ -58,6 +58,7 @@ class Explanation:
         added = self.added[:, : len(names)]
         baseline = frame["predictions"].to_numpy() - added.sum(1)
         parts = pd.DataFrame(np.column_stack([baseline, added]) + 0.0, frame.index, ["baseline", *names])
+        parts.attrs = frame.attrs  # Joining keeps only those that both have.
         return pd.concat([frame, parts], axis=1)
 
 
@@ -161,6 +162,8 @@ def forecast_series(
         [replace(suited.items[0], key=key) for key in planning.hierarchy.keys] if planning.hierarchy else []
     )
     frame = replace(suited, items=[*suited.items, *totals], variates=prepared.targets).future_frame(horizon)
+    if planning.cumulative:
+        frame.attrs[CUMULATIVE] = True
     frame["predictions"] = result.point[:, rows].ravel()
     for index, level in enumerate(levels):
         frame[str(level)] = result.quantiles[:, rows, :, index].ravel()

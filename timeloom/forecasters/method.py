@@ -1,6 +1,5 @@
 """The small interface between `Forecaster` and each kind of model that it runs."""
 
-import logging
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from timeloom.effects import Explained
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, note_logger
 from timeloom.forecasters.columns import Columns
 from timeloom.series.panel import Panel
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 
 class Prediction(NamedTuple):

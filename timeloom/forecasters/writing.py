@@ -10,6 +10,7 @@ import pandas as pd
 
 from timeloom.errors import TimeloomError, quoted
 from timeloom.files import replacing
+from timeloom.forecasters.frames import CUMULATIVE
 
 # A spreadsheet runs a cell that opens so. It may also split a line at semicolons or tabs, quoted or not.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])(?![+-]?[\d.]+$)")
@@ -30,6 +31,8 @@ def check_forecast_path(path: str | Path, rows: int = 0, columns: int = 0) -> No
 
 def write_forecast(forecast: pd.DataFrame, path: str | Path | None = None) -> None:
     """Write to `path` in the format that its name gives, or else as CSV to standard output."""
+    if forecast.attrs.get(CUMULATIVE):
+        forecast = forecast.assign(**{CUMULATIVE + "_" * (CUMULATIVE in forecast): "yes"})
     if path is None:
         _write_csv(forecast, sys.stdout, ",")
         return

@@ -54,6 +54,7 @@ class Series:
         return self.grid.stamps(self.start + np.arange(self.length))
 
     def future_timestamps(self, horizon: int) -> pd.Index:
+        """The dates of the `horizon` steps after the last, or their numbers where the file has no dates."""
         check_horizon(horizon)
         return self.grid.stamps(self.start + self.length + np.arange(horizon))
 
@@ -77,6 +78,19 @@ class Series:
 class SeriesSet:
     """Items that share their columns and their time step, as `read_series` returns them.
 
+    Attributes:
+        items: A `Series` for each id, or one for a wide file.
+        variates: The columns to forecast.
+        season: The steps in one seasonal cycle.
+        name: What messages call the source: its file name.
+        notes: Every guess that reading made.
+        id_columns: The columns that give each item's `key`.
+        timestamp_column: The name of a forecast's time column.
+        covariates: Every other column. True and false are 1 and 0.
+        categories: The labels that each text covariate indexes.
+        known_covariates: The covariates whose future was given.
+        new_items: Those that only the future has, each of length 0.
+
     Example:
         ```python
         series = SeriesSet([Series(np.ones((2, 100)))], variates=("load", "price"), season=24)
@@ -84,16 +98,16 @@ class SeriesSet:
     """
 
     items: list[Series]
-    variates: tuple[str, ...]  # The columns to forecast.
+    variates: tuple[str, ...]
     season: int = 1
-    name: str = "series"  # What messages call the source: its file name.
-    notes: tuple[str, ...] = ()  # Every guess that reading made.
+    name: str = "series"
+    notes: tuple[str, ...] = ()
     id_columns: tuple[str, ...] = ()
     timestamp_column: str = "timestamp"
-    covariates: tuple[str, ...] = ()  # Every other column. True and false are 1 and 0.
-    categories: dict[str, tuple[str, ...]] = field(default_factory=dict)  # A text covariate indexes these.
-    known_covariates: tuple[str, ...] = ()  # The covariates whose future was given.
-    new_items: list[Series] = field(default_factory=list)  # Those that only the future has, each of length 0.
+    covariates: tuple[str, ...] = ()
+    categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    known_covariates: tuple[str, ...] = ()
+    new_items: list[Series] = field(default_factory=list)
 
     def label(self, item: int, variate: int) -> str:
         """What the user calls one variate of one item."""

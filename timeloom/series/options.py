@@ -1,7 +1,6 @@
 """What the user said about a source, and the record of what reading it had to guess."""
 
 import codecs
-import logging
 import shlex
 from argparse import BooleanOptionalAction
 from collections.abc import Iterable
@@ -9,9 +8,9 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
-from timeloom.errors import TimeloomError, suggest, warn
+from timeloom.errors import TimeloomError, note_logger, suggest, warn
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 
 def _option(meaning: str, metavar: str | None = None, **settings: Any) -> Any:

@@ -11,8 +11,7 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
-from timeloom.errors import TimeloomError, collect_warnings, listed, quoted, suggest, warn
-from timeloom.evaluation.scoring import without_notes
+from timeloom.errors import TimeloomError, collect_warnings, listed, quoted, suggest, warn, without_notes
 from timeloom.evaluation.suites.cache import (
     Result,
     ResultCache,
