@@ -6,7 +6,7 @@ SOURCE = modeling timeloom pretrain adapt fuse launch benchmarks
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: install quickstart test lint corpus bundled fused
+.PHONY: install quickstart test lint docs corpus bundled fused
 
 install: $(VENV)/.installed
 
@@ -28,6 +28,9 @@ lint: install
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/lint-imports
 	$(VENV)/bin/mypy $(SOURCE)
+
+docs: install
+	$(VENV)/bin/mkdocs build --strict
 
 corpus: install
 	$(VENV)/bin/python -m pretrain.real_series "$(or $(DATA),$(error Set DATA to the folder of docs/data.md))/corpus" data/bundled

@@ -26,6 +26,7 @@ PAGES = [
     *REPOSITORY.glob("timeloom/bundled*/README.md"),
     *REPOSITORY.glob("docs/*.md"),
 ]
+ALL_PAGES = sorted({*PAGES, *REPOSITORY.glob("*.md")})
 BLOCK = re.compile(r"(?s:```(\w+)\n(.*?)```)|((?:^    .*\n)+)", re.MULTILINE)
 # These need a cluster, the Hub or several processes, which have tests of their own. Their flags are checked.
 ONLY_PARSED = re.compile(r"--push-to-hub|--zero-stage|--config (blast|utsd)|amazon/")
@@ -46,6 +47,11 @@ def workplace(tmp_path, monkeypatch):
         pd.DataFrame(values.T, days, ["north", "south"]).to_csv(f"{name}.csv")
     shop()[:-14].to_csv("shop.csv", index=False)
     shop()[-14:][["day", "price", "weather"]].to_csv("next-weeks.csv", index=False)
+    stores = pd.DataFrame(seasonal_series(3, 64, season=7).T, days[:64], ["Leeds", "York", "Kent"])
+    stores = stores.melt(var_name="store", value_name="sold", ignore_index=False)
+    stores["region"] = stores["store"].map({"Leeds": "north", "York": "north", "Kent": "south"})
+    stores.to_csv("stores-later.csv")
+    stores[stores.index < days[60]].to_csv("stores.csv")
     hours = pd.date_range("2024-01-01", periods=200, freq="h").to_numpy()
     row = {"id": "north", "timestamp": hours, "target": seasonal_series(200)}
     pd.DataFrame([row]).to_parquet("series.parquet")
@@ -106,7 +112,7 @@ def check_recipe(text):
         _load_settings("recipe.yaml", {})
 
 
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: str(page.relative_to(REPOSITORY)))
+@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: str(page.relative_to(REPOSITORY)))
 def test_every_link_leads_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
