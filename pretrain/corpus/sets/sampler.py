@@ -84,11 +84,11 @@ class SetSampler:
         for row, (one, origin) in enumerate(
             zip(series.tolist(), (first + shape.context).tolist(), strict=True)
         ):
-            others, covariates = self._related.of(rng, one, origin, shape.members - 1)
+            others, own = self._related.of(rng, one, origin, shape.members - 1)
             targets, spare = [one, *others[: shape.variates - 1]], others[shape.variates - 1 :]
-            covariates = (covariates + spare[: rng.binomial(shape.covariates, BORROWED)])[: shape.covariates]
+            beside = (own + spare[: rng.binomial(shape.covariates, BORROWED)])[: shape.covariates]
             members[row, : len(targets)] = targets
-            members[row, shape.variates : shape.variates + len(covariates)] = covariates
+            members[row, shape.variates : shape.variates + len(beside)] = beside
         is_empty = members < 0
         members = np.where(is_empty, series[:, None], members)
         firsts = first[:, None] + self._related.shifts(series[:, None], members)

@@ -1,3 +1,0 @@
-from timeloom.forecasters.exported.runtime import Bundled
-
-__all__ = ["Bundled"]
