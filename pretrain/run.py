@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from timeloom.commands import (
-    Shorthands,
     add_accept_changes_flag,
     add_set_flag,
     add_shorthands,
@@ -15,7 +14,7 @@ from timeloom.commands import (
 from timeloom.errors import TimeloomError
 
 SCRIPT = Path(__file__)
-SHORTHANDS: Shorthands = {
+SHORTHANDS = {
     "training.steps": ("--steps", int, "N", "optimizer steps in all"),
     "training.time_limit": ("--time-limit", float, "SECONDS", "finish after this long, if steps are left"),
     "training.save_every": ("--save-every", int, "N", "steps between the saves that a run resumes from"),

@@ -1,14 +1,14 @@
 """What the stages' scripts share: their main function, and the flags of a recipe."""
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from timeloom.errors import reported_to_user
 from timeloom.recipes import parse_overrides
 
 # For each key of a recipe: its flag, its type or its choices, its placeholder and its help.
-Shorthands = dict[str, tuple[str, Any, str | None, str]]
+Shorthands = Mapping[str, tuple[str, Any, str | None, str]]
 SPLIT_HELP = "the training, validation and test parts, in rows or fractions (default 0.7,0.1,0.2)"
 
 

@@ -5,16 +5,7 @@ from numpy.random import Generator
 from scipy import signal
 
 from pretrain.synthetic import processes
-from pretrain.synthetic.processes import (
-    coin,
-    log_uniform,
-    normal,
-    remember,
-    some_rows,
-    standardize,
-    uniform,
-    wander,
-)
+from pretrain.synthetic.processes import coin, log_uniform, normal, remember, some_rows, uniform, wander
 
 FURTHEST_LOG = 12.0
 
@@ -188,6 +179,6 @@ def resonant(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarra
         radius = np.exp(-1 / (period * np.exp(rng.uniform(-1.5, 2))))
         roots = [1, -2 * radius * np.cos(2 * np.pi / period), radius**2]
         values[rows] = signal.lfilter([1, rng.uniform(-0.8, 0.8)], roots, values[rows], axis=1)
-    values = standardize(values) + coin(rng, count, 0.4) * log_uniform(rng, count, 0.2, 3) * season
+    values = processes.standardize(values) + coin(rng, count, 0.4) * log_uniform(rng, count, 0.2, 3) * season
     values += coin(rng, count, 0.5) * log_uniform(rng, count, 0.2, 3) * wander(rng, count, length, 20, 2000)
     return values + coin(rng, count, 0.6) * log_uniform(rng, count, 0.03, 0.7) * normal(rng, count, length)
