@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from timeloom.series.grid.calendars import localized
 from timeloom.series.options import Reading
 from timeloom.series.table import UNNAMED, Column
 from timeloom.series.values import spellings
@@ -263,7 +262,7 @@ def join_parts(
     elapsed = np.round(seconds * 1e6).astype("m8[us]")
     zone = start.tz or (reading.options.timezone if counted else None)
     if zone and (start.tz or _follows_changes(days, seconds, zone)):
-        return localized(days, zone) + elapsed
+        return days.tz_localize(zone, ambiguous=True, nonexistent="shift_forward") + elapsed
     if counted and (overflow := seconds >= 86_400).any():
         raise reading.error(
             f"{days[overflow][0]:%Y-%m-%d} has more periods than other days, as when clocks go back. "
@@ -295,9 +294,8 @@ def slots_in_day(slots: np.ndarray) -> int:
 
 def _follows_changes(days: pd.DatetimeIndex, seconds: np.ndarray, zone: str) -> bool:
     """Whether counted periods fill the long day of autumn, or stop early on the short day of spring."""
-    lengths = (
-        (localized(days + pd.Timedelta(days=1), zone) - localized(days, zone)).total_seconds().to_numpy()
-    )
+    midnights = [(days + pd.Timedelta(days=n)).tz_localize(zone, True, "shift_forward") for n in (0, 1)]
+    lengths = (midnights[1] - midnights[0]).total_seconds().to_numpy()
     return bool((seconds >= 86_400).any() or ((lengths < 86_400).any() and not (seconds >= lengths).any()))
 
 

@@ -10,19 +10,9 @@ import numpy as np
 import pandas as pd
 
 from timeloom.errors import quoted
+from timeloom.series.axes import parts as date_parts
 from timeloom.series.axes.candidates import dated_columns, filled_if_merged, find_times, refining
-from timeloom.series.axes.parts import (
-    FINER,
-    DatePart,
-    find_parts,
-    finer_parts,
-    finest_role,
-    join_parts,
-    period_months,
-    slots_in_day,
-    spelled_part,
-    year_starts,
-)
+from timeloom.series.axes.parts import DatePart, find_parts, finest_role, join_parts, spelled_part
 from timeloom.series.axes.times import YEAR_AND_COUNT, Times, holds_dates, read_times
 from timeloom.series.options import Reading
 from timeloom.series.table import UNNAMED, Column, Table, combinations
@@ -180,7 +170,7 @@ def _with_row_parts(table: Table, found: _Names, chain: list[DatePart], reading:
     stamps = join_parts(header.distinct[header.codes].repeat(rows), parts, reading, run=rows)
     by_row = np.arange(rows * width).reshape(width, rows).T.ravel()
     names = tuple(column.name for column in columns)
-    times = Times.of(by_row, stamps, names, period_months(parts))
+    times = Times.of(by_row, stamps, names, date_parts.period_months(parts))
     codes, count = combinations(columns, rows)
     description = f"each row is one {chain[-1].role.replace('clock', 'time of day')} of each column's period"
     return _across(table, found, times, description, row_times=Times(codes, pd.RangeIndex(count), names))
@@ -217,13 +207,13 @@ def _parts_across(table: Table, reading: Reading) -> Across | None:
             return None
         likely = role != "quarter" and not UNNAMED.fullmatch(next(iter(found)))
         sure = _runs_on([table[name] for name in found], likely, reading)
-    elif within and role not in FINER.get(within, ()):
+    elif within and role not in date_parts.FINER.get(within, ()):
         return None
     if role == "weekday" and starts[0].weekday() + 1 == values[-1]:
         starts -= pd.Timedelta(days=6)  # Each row is dated by the end of its week.
     cells = {role: np.tile(values, len(starts))}
     unused = [column for name, column in side.items() if name not in rows.columns]
-    later = finer_parts(role, [part for part in find_parts(unused) if part.sure])
+    later = date_parts.finer_parts(role, [part for part in find_parts(unused) if part.sure])
     if later and _completes(later, [*side.values()], reading):  # Such as a year and a day beside each month.
         cells |= {part.role: part.values[part.column.coded[0]].repeat(len(values)) for part in later}
         columns = [filled_if_merged(side[name]) for name in (*rows.columns, *(p.column.name for p in later))]
@@ -233,10 +223,11 @@ def _parts_across(table: Table, reading: Reading) -> Across | None:
     if role in ("hour", "slot", "week") and len(steps) == len(values):
         # Hour 25 and week 53 exist only where they have a value.
         filled = ~np.isnan(np.stack(list(read_numbers(steps, reading.trial()).values()), axis=1)).ravel()
-        spare = np.tile(values > {"hour": 24, "week": 52}.get(role, slots_in_day(values)), len(starts))
+        usual = {"hour": 24, "week": 52}.get(role, date_parts.slots_in_day(values))
+        spare = np.tile(values > usual, len(starts))
         cells[role] = np.where(filled | ~spare, cells[role], values[0])
     stamps = join_parts(starts.repeat(len(values)), cells, reading, run=len(values))
-    times = Times.of(np.arange(len(stamps)), stamps, rows.columns, period_months(cells))
+    times = Times.of(np.arange(len(stamps)), stamps, rows.columns, date_parts.period_months(cells))
     unit = role.replace("clock", "time of day").replace("slot", "period")
     return _across(table, found, times, f"each column is one {unit} of its row", row_times=rows, sure=sure)
 
@@ -280,11 +271,11 @@ def _row_times(side: Table, role: str | None, reading: Reading) -> Times | None:
             years = [part for part in unnamed if part.role == "year" and len(part.column.sample[0]) > 3]
         if not years:
             return None
-        if role in ("month", "quarter", "week", "day of year") or not finer_parts("year", parts):
+        if role in ("month", "quarter", "week", "day of year") or not date_parts.finer_parts("year", parts):
             year, codes = years[0], filled_if_merged(years[0].column).coded[0]
             if codes.min() < 0:
                 raise reading.error(f"{year.column.cite(codes < 0)}. Fill in its year, or delete the row.")
-            return Times.of(codes, year_starts(year.values), (year.column.name,))
+            return Times.of(codes, date_parts.year_starts(year.values), (year.column.name,))
     times = find_times({column.name: column for column in columns}, reading)
     return times if times and isinstance(times.distinct, pd.DatetimeIndex) else None
 

@@ -9,7 +9,6 @@ import pandas as pd
 import pyarrow as pa
 
 from timeloom.errors import quoted
-from timeloom.series.grid.calendars import DAY
 from timeloom.series.options import Reading
 from timeloom.series.table import Column
 from timeloom.series.values.spellings import ORDERS, day_readings, interval_starts, month_number, split_clock
@@ -192,7 +191,7 @@ def with_offsets(
     zone = timezone(timedelta(minutes=minutes[np.argmax(local)]))
     instants = pd.DatetimeIndex(local - minutes.astype("timedelta64[m]")).tz_localize("UTC")
     if np.ptp(minutes) and not reading.options.timezone:
-        on_the_wall, in_utc = (len(pd.unique(t.view(np.int64) % DAY)) for t in (local, instants.values))
+        on_the_wall, in_utc = (len(pd.unique(t - t.astype("M8[D]"))) for t in (local, instants.values))
         keeps_hours = on_the_wall < min(in_utc, len(local) / 3)
         fitting = (name for name in ZONES if (instants.tz_convert(name).tz_localize(None) == local).all())
         if keeps_hours and on_the_wall > 1 and (named := next(fitting, None)):
