@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -19,7 +18,7 @@ from adapt.search import BestRun, RateSearch, digest_weights, halfway
 from adapt.selection import ModelSelection
 from adapt.validation import Fold, rolling_folds
 from modeling.adapted.model import AdaptedModel
-from timeloom.errors import TimeloomError, listed
+from timeloom.errors import TimeloomError, listed, note_logger
 from timeloom.evaluation.plots import save_figure
 from timeloom.migrations import as_begun
 from timeloom.recipes import RecipeSource
@@ -31,7 +30,7 @@ from timeloom.training.checkpoint import check_output, write_checkpoint
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import claim_run, holding
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 TRIALS = "trials"
 WHOLE = Split(1, 0, 0)

@@ -1,6 +1,5 @@
 """Settle what a run starts from: the model, the columns' roles, and the sizes that suit the file."""
 
-import logging
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,14 +13,14 @@ from modeling.base import ForecastModel
 from modeling.foreign.model import FAMILIES, ForeignModel
 from modeling.fusor.model import EnsembleModel
 from modeling.time_tracker.model import TimeTrackerModel
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, note_logger
 from timeloom.forecasters.columns import Columns, with_known
 from timeloom.forecasters.loading import load_model
 from timeloom.series import SeriesSet, Split
 from timeloom.series.split import mean_and_deviation
 from timeloom.training.windows import Timeline, WindowConfig
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 DEFAULT_CONTEXT = 512
 LEAST_STEP_HEAD_CONTEXT = 672  # That a window must have, if the file is long.

@@ -1,6 +1,5 @@
 """Train a new model on the user's files."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 from modeling.base import DECILES, ForecastModel
 from modeling.time_mosaic.model import CYCLES
 from modeling.time_tracker.model import TimeTrackerModel
-from timeloom.errors import TimeloomError, listed, suggest
+from timeloom.errors import TimeloomError, listed, note_logger, suggest
 from timeloom.forecasters.loading import load_model
 from timeloom.migrations import as_begun
 from timeloom.recipes import BUILT_IN, RecipeSource, built_in_names, dotted_keys, load_recipe, read_recipe
@@ -27,7 +26,7 @@ from timeloom.training.ranks import Ranks
 from timeloom.training.saves import claim_run
 from timeloom.training.windows import WindowConfig, cut_windows, one_for_each, read_files
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 LEAST_CYCLES = 6
 LEAST_EXPLAINED = 0.03

@@ -3,7 +3,6 @@
 import copy
 import hashlib
 import itertools
-import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,7 +20,7 @@ from adapt.recipe import AdaptRecipe, training_keys
 from adapt.report import Trial
 from modeling.adapted.model import AdaptedModel
 from modeling.base import ForecastModel
-from timeloom.errors import collect_warnings
+from timeloom.errors import collect_warnings, note_logger
 from timeloom.series import SeriesSet, Split
 from timeloom.training.fitting import fit, forecast_errors
 from timeloom.training.layouts import launched_with_deepspeed
@@ -30,7 +29,7 @@ from timeloom.training.ranks import Ranks
 from timeloom.training.schedule import learning_rate_at
 from timeloom.training.windows import FileWindows, Timeline, WindowConfig, cut_windows
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 HALFWAY_ALLOWANCE = 1.01  # The best step flatters its own score, and later rows drift from these.
 MOST_GROWTH = 3  # Of a repeat's steps. A short training part may have had only a few windows.

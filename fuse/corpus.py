@@ -1,6 +1,5 @@
 """Train a per-step gate across a folder of data sets, on windows of many horizons and contexts."""
 
-import logging
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,7 +15,7 @@ from fuse.examples import Examples, ScoredWindows, collect_examples
 from fuse.recipe import CorpusRecipe, CorpusSettings
 from fuse.step_gate import StepComparison, fit_gate, losses, mean_shares, new_gate, with_added
 from fuse.store import Store
-from timeloom.errors import TimeloomError, listed, warn
+from timeloom.errors import TimeloomError, listed, note_logger, warn
 from timeloom.forecasters.fusion.assembly import as_model
 from timeloom.forecasters.fusion.gate import StepGate
 from timeloom.forecasters.fusion.members import Member
@@ -28,7 +27,7 @@ from timeloom.series.panel import Panel
 from timeloom.series.reading import read_with
 from timeloom.training.ranks import Ranks
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 SYNTHETIC = "synthetic"  # Starts the name of a set that is not real.
 FEWEST_VALUES = 8

@@ -1,6 +1,5 @@
 """From what a user names or hands over to the members of a fusion. Those of the zoo are trained here."""
 
-import logging
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from importlib.metadata import version
@@ -14,7 +13,7 @@ from fuse.recipe import ZooEntry
 from fuse.tasks import FusionTask
 from modeling.base import DECILES
 from modeling.fusor.baselines import LinearConfig, LinearModel, SeasonalNaiveConfig, SeasonalNaiveModel
-from timeloom.errors import TimeloomError, warn
+from timeloom.errors import TimeloomError, note_logger, warn
 from timeloom.evaluation.saved_forecasts import read_forecasts
 from timeloom.forecasters.checkpoint import Checkpoint
 from timeloom.forecasters.exported.runtime import Bundled
@@ -32,7 +31,7 @@ from timeloom.series.digests import digest_series
 from timeloom.series.reading import load_table, start_reading
 from timeloom.training.ranks import Ranks
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 LONGEST_NAIVE_PAST = 8192  # Or four seasons. A network must name its context.
 

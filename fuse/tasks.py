@@ -1,6 +1,5 @@
 """A file with its horizon and split, and the windows of its validation and test parts."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,13 +10,13 @@ import torch
 from torch import Tensor
 
 from fuse.recipe import FileSettings
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, note_logger
 from timeloom.forecasters.fusion.members import digest
 from timeloom.series import SeriesSet, Split
 from timeloom.series.limits import check_horizon
 from timeloom.training.windows import Timeline, WindowSet, one_for_each, scored_rows
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 LONGEST_DEFAULT_CONTEXT = 512
 

@@ -1,6 +1,5 @@
 """Train the paper's gate on the validation windows of one file, or jointly on those of several."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,7 +14,7 @@ from fuse.store import Store
 from fuse.tasks import FusionTask
 from modeling.fusor.features import FEATURE_GROUPS, FEATURE_NAMES
 from modeling.fusor.model import FusorModel, WindowGate, compress
-from timeloom.errors import TimeloomError, listed, warn
+from timeloom.errors import TimeloomError, listed, note_logger, warn
 from timeloom.forecasters.fusion.assembly import assemble
 from timeloom.forecasters.fusion.members import Member
 from timeloom.training.config import TrainingConfig
@@ -23,7 +22,7 @@ from timeloom.training.fitting import WindowStream
 from timeloom.training.loop import train
 from timeloom.training.windows import WindowConfig
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 
 def fit_window_gate(

@@ -18,7 +18,7 @@ from modeling.portable import export_code
 FORMAT_VERSION = 3
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 TARGET_LIMIT = 30.0  # In deviations. A series that wakes after a flat start must not swamp a batch.
-MOST_REHEARSED_STEPS = 512
+MOST_ROLLING_STEPS = 512
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Forecast(ModelOutput):
     mean: Tensor | None = None
 
 
-class Rehearsal(NamedTuple):
+class RollingForecast(NamedTuple):
     """Forecasts from several origins of one window. Their last axis of time holds them all, end to end."""
 
     forecast: Forecast
@@ -153,13 +153,13 @@ class ForecastModel(PreTrainedModel):
         """
         raise NotImplementedError
 
-    def rehearse(self, past_values: Tensor, prediction_length: int, **inputs: Any) -> Rehearsal:
-        """Forecast for training, also from the tokens of the last `rehearsed_steps` if the model is causal.
+    def forecast_rolling(self, past_values: Tensor, prediction_length: int, **inputs: Any) -> RollingForecast:
+        """Forecast for training, also from the tokens of the last `rolling_steps` if the model is causal.
 
         No forecast may depend on what comes after its origin. One that is not worth scoring is NaN.
         """
         times = past_values.shape[-1] + torch.arange(prediction_length, device=past_values.device)
-        return Rehearsal(self.forecast(past_values, prediction_length, **inputs), times)
+        return RollingForecast(self.forecast(past_values, prediction_length, **inputs), times)
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
         """Update what gradients do not, once after each optimizer step, and return figures to log."""
@@ -182,9 +182,9 @@ class ForecastModel(PreTrainedModel):
             )
 
 
-def rehearsed_steps(length: int) -> int:
-    """How far before the end of a past a rehearsal's first origin may lie."""
-    return min(length // 2, MOST_REHEARSED_STEPS)
+def rolling_steps(length: int) -> int:
+    """How far before the end of a past the first origin of a rolling forecast may lie."""
+    return min(length // 2, MOST_ROLLING_STEPS)
 
 
 def with_inputs(model: Any, **offered: Tensor | None) -> dict[str, Tensor]:

@@ -1,6 +1,5 @@
 """Model selection against a time limit: make each candidate, score it on the backtest, and choose one."""
 
-import logging
 import signal
 import threading
 import time
@@ -11,14 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from fuse.auto.plan import BacktestPlan
-from timeloom.errors import TimeloomError, collect_warnings, warn
+from timeloom.errors import TimeloomError, collect_warnings, note_logger, warn, without_notes
 from timeloom.evaluation import evaluate
 from timeloom.evaluation.scores import Score, format_figure
 from timeloom.evaluation.uncertainty import mase_gap_interval
 from timeloom.forecasters import Forecaster
 from timeloom.migrations import BUNDLED
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 # A backtest is one stretch of time that all the series share, so a lead in it is less sure than it looks.
 # These are the least that count: of a pretrained model or the user's own, and of any other.
@@ -150,16 +149,8 @@ def at_most(seconds: float) -> Iterator[None]:
 @contextmanager
 def quietly(*but: type[Warning]) -> Iterator[None]:
     """The stages' notes and warnings speak of flags that `auto` sets itself."""
-    loggers = map(logging.getLogger, ("timeloom", "adapt", "fuse"))
-    levels = {each: each.level for each in loggers if each.isEnabledFor(logging.INFO)}
-    try:
-        for each in levels:
-            each.setLevel(logging.ERROR)
-        with collect_warnings() as said:
-            yield
-    finally:
-        for each, level in levels.items():
-            each.setLevel(level)
+    with without_notes(), collect_warnings() as said:
+        yield
     for warning in said:
         if isinstance(warning, but):
             warn(str(warning), type(warning))

@@ -110,12 +110,12 @@ class AdaptedModel(ForecastModel):
         return bool(self.config.covariates) or self.config.any_covariates
 
     def forward(self, past_values: Tensor, future_values: Tensor, **inputs: Tensor) -> TrainingOutput:
-        """The network's own loss, or else that of the forecasts that it rehearses, in standardised units."""
+        """The network's own loss, or else that of its rolling forecasts, in standardised units."""
         horizon = future_values.shape[-1]
         inputs = self._for_network(past_values, horizon, **inputs)
         if self.config.own_loss:
             return self.network(past_values, future_values, **inputs)
-        forecast, times = self.network.rehearse(past_values, horizon, **inputs)
+        forecast, times = self.network.forecast_rolling(past_values, horizon, **inputs)
         truth = torch.cat([past_values, future_values], -1)[..., times]
         truth = truth.where(future_values.isfinite().any(-1, keepdim=True), torch.nan)
         quantiles = forecast.point[..., None] if forecast.quantiles is None else forecast.quantiles

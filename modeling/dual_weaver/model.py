@@ -8,7 +8,14 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from modeling.backbones import build_described, describe
-from modeling.base import Forecast, ForecastConfig, ForecastModel, Rehearsal, TrainingOutput, with_inputs
+from modeling.base import (
+    Forecast,
+    ForecastConfig,
+    ForecastModel,
+    RollingForecast,
+    TrainingOutput,
+    with_inputs,
+)
 from modeling.layers.scaling import Units
 
 KERNEL_SIZE = 5
@@ -195,20 +202,24 @@ class DualWeaverModel(ForecastModel):
             centre = point + (1 - pull[:, None]) * (units.mean + units.scale * frozen - point)
         return Forecast(point=point.to(dtype), quantiles=(centre[..., None] + spread).to(dtype))
 
-    def rehearse(self, past_values: Tensor, prediction_length: int, **inputs: Tensor) -> Rehearsal:
+    def forecast_rolling(
+        self, past_values: Tensor, prediction_length: int, **inputs: Tensor
+    ) -> RollingForecast:
         """The recovered point forecast, from every token that the backbone can unless that would leak."""
         config, (past, units) = self.config, self._read(past_values)
         series = self.weave(past).flatten(0, 1)
         series = torch.cat([series, past]) if config.surrogates == 1 else series
         # A window's own statistics, and a convolution about a step, would tell early tokens of later ones.
         is_causal = config.mean and (config.fusion == "mlp" or (config.causal and config.surrogates == 2))
-        rehearse = type(self.backbone).rehearse if is_causal else ForecastModel.rehearse
-        every, times = rehearse(
+        forecast_rolling = (
+            type(self.backbone).forecast_rolling if is_causal else ForecastModel.forecast_rolling
+        )
+        every, times = forecast_rolling(
             self.backbone, series, prediction_length, **self._repeated(inputs, len(series))
         )
         unscored = every.point.isnan().unflatten(0, (2, -1)).any(0)
         point = self._recover(every.point.nan_to_num(), units, len(past)).masked_fill(unscored, torch.nan)
-        return Rehearsal(Forecast(point=point), times + past_values.shape[-1] - past.shape[-1])
+        return RollingForecast(Forecast(point=point), times + past_values.shape[-1] - past.shape[-1])
 
     def weave(self, values: Tensor) -> Tensor:
         """Eq. 1 and 2: standardised values to (surrogates, batch, variates, time), with the same gaps."""

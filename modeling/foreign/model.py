@@ -8,7 +8,7 @@ import transformers
 from torch import Tensor, nn
 from torch.nn import functional
 
-from modeling.base import Forecast, ForecastConfig, ForecastModel, Rehearsal, rehearsed_steps
+from modeling.base import Forecast, ForecastConfig, ForecastModel, RollingForecast, rolling_steps
 from modeling.layers.scaling import Scaled, scale_windows
 
 FAMILIES = {
@@ -95,19 +95,21 @@ class ForeignModel(ForecastModel):
             past = torch.cat([past, blocks[-1][:, :, self._median]], -1)
         return self._as_forecast(torch.cat(blocks, -1)[..., :prediction_length], past_values)
 
-    def rehearse(self, past_values: Tensor, prediction_length: int, **inputs: Tensor) -> Rehearsal:
+    def forecast_rolling(
+        self, past_values: Tensor, prediction_length: int, **inputs: Tensor
+    ) -> RollingForecast:
         """Only TimesFM is causal, and so forecasts from earlier patches too."""
         if self.config.family != "timesfm":
-            return super().rehearse(past_values, prediction_length, **inputs)
+            return super().forecast_rolling(past_values, prediction_length, **inputs)
         past, patch = past_values[..., -self.config.context_length :], self.inner.config.patch_length
-        origins = rehearsed_steps(past.shape[2]) // patch + 1
+        origins = rolling_steps(past.shape[2]) // patch + 1
         scaled, values = self._read(past)
         quantiles = forecast_from_tokens(self.inner, values, _classes(past, inputs.get("periods")), origins)
         quantiles = quantiles[..., :prediction_length]
         starts = past_values.shape[2] + patch * torch.arange(1 - origins, 1, device=past.device)
         times = starts[:, None] + torch.arange(quantiles.shape[-1], device=past.device)
         quantiles = _restored(quantiles.transpose(1, 2).flatten(2), scaled)
-        return Rehearsal(self._as_forecast(quantiles, past), times.flatten())
+        return RollingForecast(self._as_forecast(quantiles, past), times.flatten())
 
     @property
     def _median(self) -> int:

@@ -8,8 +8,8 @@ from torch.nn import functional
 
 from modeling.layers.quantiles import offsets_from_median, pinball_loss
 from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.inputs import Inputs
 from modeling.time_tracker.patches import Patches
-from modeling.time_tracker.reading import Reading
 from modeling.time_tracker.seasons import CYCLES, Seasons
 from modeling.time_tracker.targets import choose_scored_patches, gather_targets
 
@@ -17,7 +17,7 @@ LEAST_DIFFICULTY = 0.05  # Caps the weight of a series that is forecast almost e
 
 
 @dataclass
-class Prediction:
+class PatchPrediction:
     """In each token's units."""
 
     quantiles: Tensor  # (series, tokens, patches, levels, patch); one level for a point forecast
@@ -47,27 +47,27 @@ class PatchHead(nn.Module):
     def prepare(self, series: Tensor) -> Tensor:
         return series
 
-    def forecast(self, hidden: Tensor, reading: Reading, calendar: Tensor, steps: int) -> Tensor:
+    def forecast(self, hidden: Tensor, inputs: Inputs, calendar: Tensor, steps: int) -> Tensor:
         """(series, steps, levels) in the units of the last token, whose state is `hidden`."""
         ahead = torch.arange((steps - 1) // self.patch_length + 1, device=hidden.device)[None]
-        quantiles = self(hidden, ahead, reading.patches, reading.seasons).quantiles
+        quantiles = self(hidden, ahead, inputs.patches, inputs.seasons).quantiles
         return quantiles.transpose(3, 4).flatten(1, 3)[:, :steps]
 
-    def rehearse(
-        self, hidden: Tensor, reading: Reading, calendar: Tensor, horizon: int
+    def forecast_rolling(
+        self, hidden: Tensor, inputs: Inputs, calendar: Tensor, horizon: int
     ) -> tuple[Tensor, Tensor]:
         """Quantiles (series, origins, steps, levels) from each token of `hidden`, and their steps."""
         steps = torch.arange(1, horizon + 1, device=hidden.device).expand(hidden.shape[1], -1)
         ahead = (steps[:, :: self.patch_length] - 1) // self.patch_length
-        quantiles = self(hidden, ahead, reading.patches, reading.seasons).quantiles
+        quantiles = self(hidden, ahead, inputs.patches, inputs.seasons).quantiles
         return quantiles.transpose(3, 4).flatten(2, 3)[:, :, :horizon], steps
 
-    def loss(self, hidden: Tensor, reading: Reading, calendar: Tensor, future: Tensor) -> Tensor:
+    def loss(self, hidden: Tensor, inputs: Inputs, calendar: Tensor, future: Tensor) -> Tensor:
         """Pinball loss (squared error with no levels), averaged within each series and then over series."""
         reach = -(-min(self.config.reach, future.shape[1]) // self.patch_length)
         ahead = choose_scored_patches(hidden.shape[1], reach, self.config.scored_patches, hidden.device)
-        prediction = self(hidden, ahead, reading.patches, reading.seasons)
-        targets = gather_targets(reading.patches, future, ahead)
+        prediction = self(hidden, ahead, inputs.patches, inputs.seasons)
+        targets = gather_targets(inputs.patches, future, ahead)
         present = (~targets.isnan()).float()
         shortfall = targets.nan_to_num()[..., None, :] - prediction.quantiles
         errors = pinball_loss(shortfall, self.levels, -2) if self.levels else shortfall.squeeze(-2).square()
@@ -78,7 +78,9 @@ class PatchHead(nn.Module):
             errors = errors / difficulty + counts * (difficulty / LEAST_DIFFICULTY).log()
         return (errors.sum((1, 2)) / counts.sum((1, 2)).clamp(min=1)).mean()
 
-    def forward(self, hidden: Tensor, ahead: Tensor, patches: Patches, seasons: Seasons | None) -> Prediction:
+    def forward(
+        self, hidden: Tensor, ahead: Tensor, patches: Patches, seasons: Seasons | None
+    ) -> PatchPrediction:
         """`hidden` (series, tokens, width) holds the last tokens; `ahead` (tokens, patches) counts from 0."""
         stretch, shift = self.distance(ahead).chunk(2, -1)
         state = functional.silu(torch.addcmul(shift, self.expand(hidden)[:, :, None], 1 + stretch))
@@ -110,4 +112,4 @@ class PatchHead(nn.Module):
             spread = (log_spread - 1).clamp(-12, 6).exp()
             offsets = offsets_from_median(gaps, self.levels)
             quantiles = torch.addcmul(quantiles, offsets[..., None], spread[..., None, :])
-        return Prediction(quantiles, LEAST_DIFFICULTY + difficulty[..., 0].clamp(-12, 6).exp() / 2)
+        return PatchPrediction(quantiles, LEAST_DIFFICULTY + difficulty[..., 0].clamp(-12, 6).exp() / 2)

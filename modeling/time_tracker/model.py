@@ -6,17 +6,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from modeling.base import Forecast, ForecastModel, Rehearsal, TrainingOutput, rehearsed_steps
+from modeling.base import Forecast, ForecastModel, RollingForecast, TrainingOutput, rolling_steps
 from modeling.time_tracker.attention import AnyVariateAttention, KVCache, Positions
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.experts import PrivateExperts
 from modeling.time_tracker.graph import FrequencyGraph, Graph
 from modeling.time_tracker.head import PatchHead
+from modeling.time_tracker.inputs import ALONE, Exogenous, Inputs, PatchEmbedding, calendar_of
 from modeling.time_tracker.layer import DecoderLayer
 from modeling.time_tracker.mixing import GroupAttention, Neighborhood
 from modeling.time_tracker.neighbors import LeadAttention, NeighborPatches, ShutLinear
 from modeling.time_tracker.patches import Patches, cut_into_patches
-from modeling.time_tracker.reading import ALONE, Exogenous, PatchEmbedding, Reading, calendar_of
 from modeling.time_tracker.step_head import StepHead
 
 
@@ -74,14 +74,12 @@ class TimeTrackerModel(ForecastModel):
         origins = self._origins(length) if self.config.lagged_graph else 1
         scored = origins if self.graph is not None else self.config.context_tokens
         exogenous = Exogenous.of(past_values, covariates, horizon, self.config)
-        reading = Reading.in_group(
-            past_values.flatten(0, 1), calendar, exogenous, horizon, self.config, scored
-        )
-        graph = self._link(reading.patches, variates, origins)
-        hidden = self._decode(reading, graph, tokens=self.head.attended_tokens)
+        inputs = Inputs.in_group(past_values.flatten(0, 1), calendar, exogenous, horizon, self.config, scored)
+        graph = self._link(inputs.patches, variates, origins)
+        hidden = self._decode(inputs, graph, tokens=self.head.attended_tokens)
         if self.graph is not None:
             hidden = hidden[:, -origins:]
-        return TrainingOutput(self.head.loss(hidden, reading, calendar, future_values.flatten(0, 1)))
+        return TrainingOutput(self.head.loss(hidden, inputs, calendar, future_values.flatten(0, 1)))
 
     def forecast(
         self,
@@ -118,31 +116,31 @@ class TimeTrackerModel(ForecastModel):
         ]
         return self._to_forecast(self.join_sides(sides), past_values)
 
-    def rehearse(
+    def forecast_rolling(
         self,
         past_values: Tensor,
         prediction_length: int,
         periods: Tensor | None = None,
         covariates: Tensor | None = None,
         **unread: Tensor,
-    ) -> Rehearsal:
+    ) -> RollingForecast:
         config, (_, variates, length) = self.config, past_values.shape
         exogenous = Exogenous.of(past_values, covariates, prediction_length, self.config)
         calendar = calendar_of(past_values, periods if self.reads_periods else None)
         origins, horizon, sides = self._origins(length), min(prediction_length, config.reach), []
         for side in self.sides_of(past_values):
-            reading = Reading.in_group(side, calendar, exogenous, prediction_length, config, origins)
-            graph = self._link(reading.patches, variates, origins)
-            hidden = self._decode(reading, graph, tokens=self.head.attended_tokens)[:, -origins:]
-            quantiles, steps = self.head.rehearse(hidden, reading, calendar, horizon)
-            quantiles = self._follow_leads(quantiles, steps, hidden, reading.patches, graph)
-            sides.append(reading.patches.restore_each(quantiles).flatten(1, 2))
+            inputs = Inputs.in_group(side, calendar, exogenous, prediction_length, config, origins)
+            graph = self._link(inputs.patches, variates, origins)
+            hidden = self._decode(inputs, graph, tokens=self.head.attended_tokens)[:, -origins:]
+            quantiles, steps = self.head.forecast_rolling(hidden, inputs, calendar, horizon)
+            quantiles = self._follow_leads(quantiles, steps, hidden, inputs.patches, graph)
+            sides.append(inputs.patches.restore_each(quantiles).flatten(1, 2))
         # A token that has seen far less than the last is no example of the forecasts that will be asked for.
-        counts = reading.patches.count[:, -origins:, None]
+        counts = inputs.patches.count[:, -origins:, None]
         is_scored = (4 * counts > counts[:, -1:]).expand(-1, -1, steps.shape[1]).flatten(1)
         quantiles = self.join_sides(sides).where(is_scored[..., None], torch.nan)
         ends = length - 1 + config.patch_length * torch.arange(1 - origins, 1, device=steps.device)
-        return Rehearsal(self._to_forecast(quantiles, past_values), (ends[:, None] + steps).flatten())
+        return RollingForecast(self._to_forecast(quantiles, past_values), (ends[:, None] + steps).flatten())
 
     def sides_of(self, past_values: Tensor) -> list[Tensor]:
         """The (series, time) to forecast from: the past, and with `flip_average` the past upside down."""
@@ -168,13 +166,13 @@ class TimeTrackerModel(ForecastModel):
         exogenous: Exogenous = ALONE,
     ) -> Tensor:
         """Quantiles (series, steps, levels) of up to `config.reach` steps, in the units of `series`."""
-        reading = Reading.in_group(series, calendar, exogenous, steps, self.config)
-        hidden = self._decode(reading, graph, caches, self.head.attended_tokens, only_last=True)
-        quantiles = self.head.forecast(hidden, reading, calendar, steps)
+        inputs = Inputs.in_group(series, calendar, exogenous, steps, self.config)
+        hidden = self._decode(inputs, graph, caches, self.head.attended_tokens, only_last=True)
+        quantiles = self.head.forecast(hidden, inputs, calendar, steps)
         if graph is not None:
             ahead = torch.arange(1, steps + 1, device=series.device)[None]
-            quantiles = self._follow_leads(quantiles[:, None], ahead, hidden, reading.patches, graph)[:, 0]
-        return reading.patches.restore(quantiles)
+            quantiles = self._follow_leads(quantiles[:, None], ahead, hidden, inputs.patches, graph)[:, 0]
+        return inputs.patches.restore(quantiles)
 
     def keep_width(self, block: Tensor, earlier: Tensor) -> Tensor:
         """A median looks easy to forecast, so intervals are kept at least as wide as in the patch before."""
@@ -188,21 +186,21 @@ class TimeTrackerModel(ForecastModel):
 
     def embed(self, past_values: Tensor) -> Tensor:
         """(batch, variates, width): each variate's mean state, over the tokens since its first value."""
-        reading, tokens = Reading.of(self.sides_of(past_values)[0], self.config), self.config.context_tokens
-        hidden = self._decode(reading, graph=None, tokens=self.head.attended_tokens)
-        live = (reading.patches.count[:, -tokens:, None] > 0).float()
+        inputs, tokens = Inputs.of(self.sides_of(past_values)[0], self.config), self.config.context_tokens
+        hidden = self._decode(inputs, graph=None, tokens=self.head.attended_tokens)
+        live = (inputs.patches.count[:, -tokens:, None] > 0).float()
         return ((hidden * live).sum(1) / live.sum(1)).unflatten(0, past_values.shape[:2])
 
     def hidden_states(self, series: Tensor) -> Tensor:
         """A state for every patch of (series, time), with no variate seeing another."""
-        return self._decode(Reading.of(series, self.config), graph=None)
+        return self._decode(Inputs.of(series, self.config), graph=None)
 
     def adjacency(self, past_values: Tensor) -> Tensor:
         """(batch, variates, variates): 1 where the row's variate attends to the column's."""
         batch, variates, _ = past_values.shape
-        reading = Reading.of(past_values[..., -self.config.context_length :].flatten(0, 1), self.config)
+        inputs = Inputs.of(past_values[..., -self.config.context_length :].flatten(0, 1), self.config)
         alone = torch.eye(variates, device=past_values.device).repeat(batch, 1, 1)
-        graph = self._link(reading.patches, variates)
+        graph = self._link(inputs.patches, variates)
         return alone if graph is None else alone.scatter(2, graph.neighbors, graph.edges)
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
@@ -236,7 +234,7 @@ class TimeTrackerModel(ForecastModel):
     def _origins(self, length: int) -> int:
         """How many of the last tokens are scored."""
         attended = self.config.context_tokens * self.config.patch_length
-        return rehearsed_steps(min(length, attended)) // self.config.patch_length + 1
+        return rolling_steps(min(length, attended)) // self.config.patch_length + 1
 
     def _link(self, patches: Patches, variates: int, origins: int = 1) -> Graph | None:
         """The graph as the first of the last `origins` tokens would draw it."""
@@ -256,7 +254,7 @@ class TimeTrackerModel(ForecastModel):
 
     def _decode(
         self,
-        reading: Reading,
+        inputs: Inputs,
         graph: Graph | None,
         caches: list[KVCache] | None = None,
         tokens: int | None = None,
@@ -264,11 +262,11 @@ class TimeTrackerModel(ForecastModel):
     ) -> Tensor:
         """States (series, tokens, width) of the last `tokens`, or of all that `caches` have not seen."""
         start = caches[0].keys.shape[2] if caches and caches[0].keys is not None else 0
-        patches, first_mixed = reading.patches, len(self.layers) - self.config.mixed_layers
+        patches, first_mixed = inputs.patches, len(self.layers) - self.config.mixed_layers
         live = (patches.count[:, -tokens:] if tokens else patches.count) > 0
         # Skipping the other tokens changes the rounding, which the patch head's stored forecasts must keep.
         thinned = len(self.layers) - 1 if only_last and tokens and self.memo is None else None
-        first_grouped, near = len(self.layers) - len(self.group_layers), self._neighborhood(reading, tokens)
+        first_grouped, near = len(self.layers) - len(self.group_layers), self._neighborhood(inputs, tokens)
 
         def through(hidden: Tensor, indices: range) -> Tensor:
             if indices:
@@ -281,7 +279,7 @@ class TimeTrackerModel(ForecastModel):
             return hidden
 
         def univariate() -> Tensor:
-            return through(self.embedding(reading, -tokens if tokens else start), range(first_mixed))
+            return through(self.embedding(inputs, -tokens if tokens else start), range(first_mixed))
 
         if self.memo is None or caches or near is not None:
             hidden = univariate()
@@ -294,11 +292,11 @@ class TimeTrackerModel(ForecastModel):
         hidden = self.norm(through(hidden, range(first_mixed, len(self.layers))))
         return hidden[:, -1:] if only_last else hidden
 
-    def _neighborhood(self, reading: Reading, tokens: int | None) -> Neighborhood | None:
-        if (group := reading.group) is None or tokens is None:
+    def _neighborhood(self, inputs: Inputs, tokens: int | None) -> Neighborhood | None:
+        if (group := inputs.group) is None or tokens is None:
             return None
         members = [group.target] if group.covariates is None else [group.target, group.covariates]
-        patches = torch.cat([self.embedding(Reading(each, None), -tokens) for each in members])
+        patches = torch.cat([self.embedding(Inputs(each, None), -tokens) for each in members])
         with torch.autocast(patches.device.type, enabled=False):
             return Neighborhood.of(group, patches)
 

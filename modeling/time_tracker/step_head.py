@@ -13,10 +13,10 @@ from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.evidence import Evidence, EvidenceGate, squash
 from modeling.time_tracker.experts import PrivateExperts
 from modeling.time_tracker.extremes import without_extremes
+from modeling.time_tracker.inputs import Inputs
 from modeling.time_tracker.leads import LEAD_WIDTHS, follow_leads
 from modeling.time_tracker.levels import LONG_SPANS, History, fit_lines, summarize_history
 from modeling.time_tracker.periods import FACTS_PER_SLOT, SLOTS
-from modeling.time_tracker.reading import Reading
 from modeling.time_tracker.regression import REGRESSION_WIDTHS, CovariateRegression
 from modeling.time_tracker.targets import choose_scored_steps, gather_steps, share_out_steps
 from modeling.time_tracker.templates import (
@@ -140,25 +140,25 @@ class StepHead(nn.Module):
     def prepare(self, series: Tensor) -> Tensor:
         return without_extremes(series, self.config.patch_length)
 
-    def forecast(self, hidden: Tensor, reading: Reading, calendar: Tensor, steps: int) -> Tensor:
+    def forecast(self, hidden: Tensor, inputs: Inputs, calendar: Tensor, steps: int) -> Tensor:
         """(series, steps, levels) in the units of the last token, whose state is `hidden`."""
         ahead = torch.arange(1, steps + 1, device=hidden.device)[None]
-        return self(hidden, ahead, reading, calendar).quantiles.squeeze(1)
+        return self(hidden, ahead, inputs, calendar).quantiles.squeeze(1)
 
-    def rehearse(
-        self, hidden: Tensor, reading: Reading, calendar: Tensor, horizon: int
+    def forecast_rolling(
+        self, hidden: Tensor, inputs: Inputs, calendar: Tensor, horizon: int
     ) -> tuple[Tensor, Tensor]:
         """Quantiles (series, origins, steps, levels) from each token of `hidden`, and their steps."""
         steps = share_out_steps(hidden.shape[1], horizon, self.config.scored_steps, hidden.device)
-        return self(hidden, steps, reading, calendar).quantiles, steps
+        return self(hidden, steps, inputs, calendar).quantiles, steps
 
-    def loss(self, hidden: Tensor, reading: Reading, calendar: Tensor, future: Tensor) -> Tensor:
+    def loss(self, hidden: Tensor, inputs: Inputs, calendar: Tensor, future: Tensor) -> Tensor:
         """Pinball loss (squared error with no levels), averaged within each series and then over series."""
         reach = min(self.config.reach, future.shape[1])
         shift = None if self.skew is None else self.turn * 0.7549 % 1
         steps = choose_scored_steps(hidden.shape[1], reach, self.config.scored_steps, hidden.device, shift)
-        prediction = self(hidden, steps, reading, calendar)
-        targets = gather_steps(reading.patches, future, steps)
+        prediction = self(hidden, steps, inputs, calendar)
+        targets = gather_steps(inputs.patches, future, steps)
         present = (~targets.isnan() & (prediction.extent < FURTHEST_PAST)).float()
         shortfall = targets.nan_to_num()[..., None] - prediction.quantiles
         if self.skew is not None:
@@ -176,9 +176,9 @@ class StepHead(nn.Module):
             errors = errors + MEAN_WEIGHT * functional.huber_loss(off_the_mean, 0 * width, "none", delta=2.0)
         return ((errors * present).sum((1, 2)) / present.sum((1, 2)).clamp(min=1)).mean()
 
-    def forward(self, hidden: Tensor, steps: Tensor, reading: Reading, calendar: Tensor) -> StepPrediction:
+    def forward(self, hidden: Tensor, steps: Tensor, inputs: Inputs, calendar: Tensor) -> StepPrediction:
         """`hidden` (series, origins, width) holds the last tokens; `steps` (origins, steps) count from 1."""
-        patches, group, evidence = reading.patches, reading.group, {}
+        patches, group, evidence = inputs.patches, inputs.group, {}
         with torch.autocast(hidden.device.type, enabled=False):
             history = summarize_history(patches, len(steps))
             periods = look_for_periods(patches, len(steps), calendar)

@@ -122,11 +122,11 @@ def test_prompts_are_tuned_on_a_frozen_encoder(mosaic, tmp_path):
         adapt_small(frame, "prompts")
 
 
-def test_a_rehearsal_of_timesfm_is_its_forecast_from_each_patch():
+def test_a_rolling_forecast_of_timesfm_is_its_forecast_from_each_patch():
     from tests.adapt.test_adapting import timesfm
 
     torch.manual_seed(0)
     network, past = load_network(timesfm()[0]), tensor_of(waves(32))[:, :1].float()
-    forecast, times = network.rehearse(past, 4)
+    forecast, times = network.forecast_rolling(past, 4)
     assert times.tolist() == [16, 17, 18, 19, 24, 25, 26, 27, 32, 33, 34, 35]
     assert_close(forecast.point[..., :4], network.forecast(past[..., :16], 4).point, atol=1e-3, rtol=1e-3)

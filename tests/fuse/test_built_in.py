@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from tests.support.forecasting import seasonal_series
 from timeloom import Forecaster, read_series
 from timeloom.forecasters.fusion import built_in, classical
-from timeloom.forecasters.fusion.features import TRAITS, Rows, describe, feature_names, typical_change
+from timeloom.forecasters.fusion.features import TRAITS, MemberInputs, describe, feature_names, typical_change
 from timeloom.forecasters.fusion.gate import StepGate, blend
 from timeloom.forecasters.fusion.method import forecast_built_in
 from timeloom.forecasters.method import Request
@@ -27,7 +27,7 @@ def repeating(past, lengths, periods, horizon, season):
 
 def rows_of(past, season=12, horizon=12):
     plain = repeating(past, np.full(len(past), past.shape[-1]), None, horizon, season)
-    return Rows(repeating, past, plain, np.zeros((len(past), 4), "f4"), season)
+    return MemberInputs(repeating, past, plain, np.zeros((len(past), 4), "f4"), season)
 
 
 @given(st.integers(0, 1000), st.integers(1, 40))

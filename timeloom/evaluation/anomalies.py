@@ -1,6 +1,5 @@
 """Hold each point against the forecast from the points before it."""
 
-import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from timeloom.errors import TimeloomError, collect_warnings, listed
+from timeloom.errors import TimeloomError, collect_warnings, listed, note_logger
 from timeloom.evaluation.usual_errors import usual_errors
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.columns import Columns
@@ -19,7 +18,7 @@ from timeloom.progress import progress_bar
 from timeloom.series import SeriesSet
 from timeloom.series.panel import Panel
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 THRESHOLD = 2.9
 MOST_FORECASTS = 8192  # Past this, each forecast serves several points.

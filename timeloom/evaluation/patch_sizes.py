@@ -1,6 +1,5 @@
 """A picture of the patch size that TimeMosaic gives each region of a series."""
 
-import logging
 from itertools import islice, product
 from typing import Any
 
@@ -11,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, note_logger
 from timeloom.evaluation.plots import COLORS, INK, MOST_PANELS, STYLE, shorten
 from timeloom.series import SeriesSet
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 _OPACITY = 0.25
 

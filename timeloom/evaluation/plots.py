@@ -1,6 +1,5 @@
 """Pictures of forecasts: the recent past, the forecast with its intervals, and what happened if known."""
 
-import logging
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -17,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.text import Text
 
-from timeloom.errors import TimeloomError, listed
+from timeloom.errors import TimeloomError, listed, note_logger
 from timeloom.evaluation.scores import Example
 from timeloom.files import replacing
 from timeloom.forecasters.frames import Explanation
@@ -26,7 +25,7 @@ from timeloom.forecasters.quantiles import DECILES
 from timeloom.series import SeriesSet
 from timeloom.totals.hierarchy import ALL
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 warnings.filterwarnings("ignore", "Glyph .* missing from")  # One for each letter. `render` says it once.
 
 MOST_PANELS = 8

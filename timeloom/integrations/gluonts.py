@@ -60,7 +60,7 @@ class GluonTSPredictor(Predictor):
         if not isinstance(options.get("holidays"), str | None):
             raise TimeloomError("To serialize a predictor, give its holidays as a code or a file.")
         settings = json.loads(json.dumps(settings, default=lambda array: array.tolist()))
-        if hasattr(network := getattr(forecaster.method, "model", None), "rehearse"):
+        if hasattr(network := getattr(forecaster.method, "model", None), "forecast_rolling"):
             from timeloom.training.checkpoint import write_checkpoint
 
             write_checkpoint(network, path / _MODEL)

@@ -1,7 +1,6 @@
 """What a run reports: a progress bar, JSON lines, and accelerate's trackers."""
 
 import json
-import logging
 import math
 import time
 from collections.abc import Mapping
@@ -11,12 +10,12 @@ from typing import Any
 from accelerate.tracking import LOGGER_TYPE_TO_CLASS, get_available_trackers
 from tqdm import tqdm
 
-from timeloom.errors import TimeloomError, suggest
+from timeloom.errors import TimeloomError, note_logger, suggest
 from timeloom.files import write_text
 from timeloom.training.checkpoint import explaining_write_errors
 from timeloom.training.config import TrainingConfig
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 _SECONDS_BETWEEN_LINES = 30
 _SHOWN = {"loss": ".4f", "validation_loss": ".4f", "points_per_second": ",.0f"}

@@ -1,6 +1,5 @@
 """The training loop that every model and stage uses, in one process, under DDP or under DeepSpeed ZeRO."""
 
-import logging
 import math
 import os
 import time
@@ -16,7 +15,7 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, note_logger
 from timeloom.recipes import plain
 from timeloom.training.checkpoint import WEIGHTS, write_checkpoint
 from timeloom.training.config import TrainingConfig
@@ -26,7 +25,7 @@ from timeloom.training.ranks import Ranks
 from timeloom.training.saves import Save, check_same_recipe, holding, latest_save, write_save
 from timeloom.training.schedule import Progress, StopRequest, learning_rate_at
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 
 class BatchStream(Protocol):

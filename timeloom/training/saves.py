@@ -5,7 +5,6 @@ ZeRO stage can read.
 """
 
 import json
-import logging
 import re
 import shutil
 import sys
@@ -17,7 +16,7 @@ from typing import Any
 
 from safetensors import SafetensorError
 
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, note_logger
 from timeloom.files import write_json
 from timeloom.migrations import (
     FORMAT_VERSION,
@@ -41,7 +40,7 @@ from timeloom.training.ranks import Ranks
 from timeloom.training.schedule import Progress
 from timeloom.training.slices import NamedTensors, Slices, read_shards, stored_shapes, write_shard
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 # These change how long a run is, what it costs or what it reports, and not what it is.
 _FREE_TO_CHANGE = re.compile(

@@ -10,10 +10,10 @@ from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoModel
 
 from modeling import TimeTrackerConfig, TimeTrackerModel
+from modeling.time_tracker.inputs import Exogenous, Inputs
 from modeling.time_tracker.leads import follow_leads
 from modeling.time_tracker.patches import cut_into_patches
 from modeling.time_tracker.prewhitening import Whitened
-from modeling.time_tracker.reading import Exogenous, Reading
 from modeling.time_tracker.trends import FITTED_POINTS, SPANS, fit_trends
 
 LEVELS = [0.01, 0.1, 0.5, 0.9, 0.99]
@@ -34,13 +34,11 @@ def walks(*shape, seed=0):
 
 def group_of(past, covariates, horizon):
     calendar = DAILY.expand(past.shape[1], -1)
-    return Reading.in_group(
-        past[0], calendar, Exogenous(past.shape[1], covariates), horizon, network().config
-    )
+    return Inputs.in_group(past[0], calendar, Exogenous(past.shape[1], covariates), horizon, network().config)
 
 
-def in_units(reading, values):
-    return reading.patches.restore(values[:, -1]).double()
+def in_units(inputs, values):
+    return inputs.patches.restore(values[:, -1]).double()
 
 
 @pytest.mark.parametrize("dated", [True, False])
@@ -110,8 +108,8 @@ def test_a_trend_runs_on_through_missing_rows():
 def test_a_leader_is_found_and_followed_among_any_number_of_others(others):
     series = walks(1, others + 2, 600)
     series[0, 0, 40:] = 5 - 3 * series[0, -1, :-40]
-    reading = group_of(series[..., 60:560], None, 40)
-    forecasts = in_units(reading, follow_leads(reading.group, torch.arange(1, 41)[None]).forecasts)[0]
+    inputs = group_of(series[..., 60:560], None, 40)
+    forecasts = in_units(inputs, follow_leads(inputs.group, torch.arange(1, 41)[None]).forecasts)[0]
     truth = series[0, 0, 560:]
     assert (forecasts[:, 0] - truth).square().mean() < 0.01 * (series[0, 0, 559] - truth).square().mean()
 
@@ -122,9 +120,9 @@ def test_the_regression_recovers_a_planned_effect_beside_columns_of_noise(count)
     covariates = torch.tensor(rng.normal(size=(1, count, 528)))
     covariates[0, -1] = torch.tensor(rng.random(528) < 0.15)
     truth = 100 + 10 * torch.arange(528).remainder(7) + 40 * covariates[0, -1]
-    reading = group_of((truth[:500] + torch.tensor(rng.normal(size=500)))[None, None], covariates, 28)
-    evidence = network().head.regression(reading.group, reading.group.known, torch.arange(1, 29)[None])
-    assert (in_units(reading, evidence.forecasts)[0, :, -1] - truth[500:]).abs().max() < 3
+    inputs = group_of((truth[:500] + torch.tensor(rng.normal(size=500)))[None, None], covariates, 28)
+    evidence = network().head.regression(inputs.group, inputs.group.known, torch.arange(1, 29)[None])
+    assert (in_units(inputs, evidence.forecasts)[0, :, -1] - truth[500:]).abs().max() < 3
 
 
 @settings(max_examples=5)

@@ -7,7 +7,6 @@ and has the digest of the checkpoint that the graph was traced from.
 
 import hashlib
 import json
-import logging
 import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -18,14 +17,14 @@ from typing import Any, Literal
 import numpy as np
 from safetensors.numpy import load
 
-from timeloom.errors import TimeloomError
+from timeloom.errors import TimeloomError, note_logger
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.quantiles import interpolate
 from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS, check_version, migrate_config
 from timeloom.namesakes import require_own
 from timeloom.series.panel import Panel
 
-logger = logging.getLogger(__name__)
+logger = note_logger(__name__)
 
 GRAPH, INDEX = "graph.onnx", "graph.json"
 GRAPH_VERSION = 1  # Of its inputs and outputs.

@@ -23,8 +23,8 @@ from torch import Tensor, nn
 
 from modeling.backbones import describe
 from modeling.time_tracker.experts import PrivateExperts
+from modeling.time_tracker.inputs import calendar_of
 from modeling.time_tracker.model import TimeTrackerModel
-from modeling.time_tracker.reading import calendar_of
 from timeloom.errors import TimeloomError
 from timeloom.files import replacing, write_text
 from timeloom.forecasters.exported.operators import OPSET, translating

@@ -1,6 +1,6 @@
 """The built-in members of a per-step fusor: test-time augmentations of one model, and classical methods.
 
-Each takes `Rows` and gives deciles (rows, horizon, 9), with NaN where it abstains.
+Each takes `MemberInputs` and gives deciles (rows, horizon, 9), with NaN where it abstains.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from timeloom.forecasters.fusion.classical import (
     seasonal_quantiles,
     theta,
 )
-from timeloom.forecasters.fusion.features import TRAITS, Ask, Rows, describe, typical_change
+from timeloom.forecasters.fusion.features import TRAITS, Ask, MemberInputs, describe, typical_change
 from timeloom.series.grid.season import guess_season
 
 PLAIN, WITHOUT_EFFECTS, PEERS = "plain", "without-effects", "peers"
@@ -42,7 +42,7 @@ def forecast_members(
     seasons[np.isnan(past).all(-1)] = 0
     for steps in np.unique(seasons[seasons > 0]).tolist():
         alike = seasons == steps
-        rows = Rows(model, past[alike], plain[alike], periods[alike], steps)
+        rows = MemberInputs(model, past[alike], plain[alike], periods[alike], steps)
         scale[alike, 0] = typical_change(rows.past, steps)
         traits[alike], deciles[alike, :, 0] = describe(rows, scale[alike, 0]), rows.plain
         for place, name in enumerate(names, 1):
@@ -51,21 +51,21 @@ def forecast_members(
     return np.where(np.isfinite(deciles), deciles, np.nan), traits, scale
 
 
-def negated(rows: Rows) -> np.ndarray:
+def negated(rows: MemberInputs) -> np.ndarray:
     return -rows.ask(-rows.past, rows.lengths)[..., ::-1]
 
 
-def recent(rows: Rows) -> np.ndarray:
+def recent(rows: MemberInputs) -> np.ndarray:
     """From the last quarter of the past, or its last three seasons."""
     return _shortened(rows, np.maximum(rows.lengths // 4, 3 * rows.season))
 
 
-def latest(rows: Rows) -> np.ndarray:
+def latest(rows: MemberInputs) -> np.ndarray:
     """From so little that a long season is lost, and what the series has just done is all."""
     return _shortened(rows, np.maximum(rows.lengths // 16, min(3 * rows.season // 2, 96)))
 
 
-def logarithm(rows: Rows) -> np.ndarray:
+def logarithm(rows: MemberInputs) -> np.ndarray:
     """For a past that is never negative. The offset keeps zeros in reach, in any unit."""
     offset = 0.05 * np.nanmean(rows.past, -1, keepdims=True)
     suits = (np.nanmin(rows.past, -1) >= 0) & (offset[:, 0] > 0)
@@ -73,18 +73,18 @@ def logarithm(rows: Rows) -> np.ndarray:
     return np.exp(logs) - offset[..., None]
 
 
-def coarse(rows: Rows) -> np.ndarray:
+def coarse(rows: MemberInputs) -> np.ndarray:
     """At a step of about four, which divides the season if any does."""
     return _coarsened(rows, next((steps for steps in (4, 3, 5, 6, 7) if rows.season % steps == 0), 3))
 
 
-def coarser(rows: Rows) -> np.ndarray:
+def coarser(rows: MemberInputs) -> np.ndarray:
     """At a step of one season, which hides it. If that is short, of four."""
     return _coarsened(rows, rows.season if rows.season > 7 else 4 * max(rows.season, 2))
 
 
 @np.errstate(all="ignore")
-def peers(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+def peers(rows: MemberInputs) -> tuple[np.ndarray, np.ndarray]:
     """The plain forecast, moved to the sum of those of the rows' common path and of what each adds to it.
 
     That path is less noisy than any row, so its season is easier to see. Also returns the `PEER_TRAITS`.
@@ -117,12 +117,12 @@ def peers(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return deciles.transpose(1, 2, 0), np.stack(np.broadcast_arrays(np.log(len(scores)), likeness), -1)
 
 
-def _shortened(rows: Rows, lengths: np.ndarray) -> np.ndarray:
+def _shortened(rows: MemberInputs, lengths: np.ndarray) -> np.ndarray:
     lengths = np.maximum(lengths, LEAST_STEPS)
     return rows.ask(rows.past, np.where(lengths < 0.8 * rows.lengths, lengths, 0))
 
 
-def _coarsened(rows: Rows, steps: int) -> np.ndarray:
+def _coarsened(rows: MemberInputs, steps: int) -> np.ndarray:
     """The plain forecast, moved to where a forecast of the means of so many `steps` puts them."""
     blocks, count = rows.lengths // steps, len(rows.past)
     blocks = np.where((blocks >= LEAST_STEPS) & (2 * rows.horizon >= steps), blocks, 0)
@@ -146,7 +146,7 @@ def _coarsened(rows: Rows, steps: int) -> np.ndarray:
 
 
 # A stored gate has learned each one's errors, so a member that changes takes a new name.
-BUILT_IN: dict[str, Callable[[Rows], np.ndarray] | None] = {
+BUILT_IN: dict[str, Callable[[MemberInputs], np.ndarray] | None] = {
     "negated": negated,
     "recent": recent,
     "latest": latest,

@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from timeloom.forecasters.fusion.features import Rows
+from timeloom.forecasters.fusion.features import MemberInputs
 
 DECILES = np.arange(1, 10) / 10
 SMOOTHED_STEPS = 160
@@ -15,7 +15,7 @@ _LEVEL_GAINS = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0])
 _NO_TREND, _TRENDS = ((0.0, 0.0),), ((0.0, 0.0), (0.05, 0.98), (0.2, 0.92), (0.5, 0.8))
 
 
-def seasonal_naive(rows: Rows) -> np.ndarray:
+def seasonal_naive(rows: MemberInputs) -> np.ndarray:
     """The latest value at each point of the season, or the last value where no season was seen whole."""
 
     def repeated(season: int) -> np.ndarray:
@@ -30,7 +30,7 @@ def seasonal_naive(rows: Rows) -> np.ndarray:
     return np.where((rows.lengths >= rows.season)[:, None, None], repeated(rows.season), repeated(1))
 
 
-def seasonal_quantiles(rows: Rows) -> np.ndarray:
+def seasonal_quantiles(rows: MemberInputs) -> np.ndarray:
     """The deciles of what was seen at the same point of the latest seasons."""
     cycles = np.sort(_by_cycle(rows.past[:, -REMEMBERED_CYCLES * rows.season :], rows.season).swapaxes(1, 2))
     seen = (~np.isnan(cycles)).sum(-1, keepdims=True)
@@ -40,7 +40,7 @@ def seasonal_quantiles(rows: Rows) -> np.ndarray:
     return deciles[:, np.arange(rows.horizon) % rows.season]
 
 
-def ets(rows: Rows) -> np.ndarray:
+def ets(rows: MemberInputs) -> np.ndarray:
     """Exponential smoothing with a damped trend or none, around an additive season."""
     values = rows.filled[:, -_span(rows) :]
     past_season, next_season = _season(values, rows)
@@ -48,7 +48,7 @@ def ets(rows: Rows) -> np.ndarray:
     return _normal(point + next_season, deviation)
 
 
-def theta(rows: Rows) -> np.ndarray:
+def theta(rows: MemberInputs) -> np.ndarray:
     """Simple smoothing with half the slope of a fitted line. The season multiplies, if all is positive."""
     values = rows.filled[:, -_span(rows) :]
     multiplies = np.nanmin(values, -1, keepdims=True) > 0
@@ -65,7 +65,7 @@ def theta(rows: Rows) -> np.ndarray:
     return np.where(multiplies[..., None], deciles * np.exp(next_season), deciles + next_season)
 
 
-def autoregression(rows: Rows) -> np.ndarray:
+def autoregression(rows: MemberInputs) -> np.ndarray:
     """Ridge regression of each step on the last few, and on those a season, two and seven before."""
     season = rows.season
     seasonal = (season - 1, season, season + 1, 2 * season, 7 * season, 7 * season + 1) if season > 3 else ()
@@ -132,16 +132,16 @@ def smooth(
     return point, np.sqrt(variance), weights @ gain[:, None]
 
 
-def _root_mean_change(rows: Rows, lag: int) -> np.ndarray:
+def _root_mean_change(rows: MemberInputs, lag: int) -> np.ndarray:
     squares = np.square(rows.past[:, lag:] - rows.past[:, :-lag])
     return np.sqrt(np.nansum(squares, -1, keepdims=True) / np.isfinite(squares).sum(-1, keepdims=True))
 
 
-def _span(rows: Rows) -> int:
+def _span(rows: MemberInputs) -> int:
     return max(SMOOTHED_STEPS, 14 * rows.season)
 
 
-def _season(values: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+def _season(values: np.ndarray, rows: MemberInputs) -> tuple[np.ndarray, np.ndarray]:
     """What the season adds to each step of `values` and of the horizon, less what may be chance."""
     season, (count, length) = rows.season, values.shape
     if not 1 < season <= length // 2:

@@ -22,7 +22,7 @@ Ask = Callable[[np.ndarray, np.ndarray, np.ndarray, int, int], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class MemberInputs:
     """Series of one season, as a built-in member gets them."""
 
     model: Ask
@@ -62,7 +62,7 @@ def typical_change(past: np.ndarray, season: int) -> np.ndarray:
     return np.where(np.isnan(seasonal), _mean(np.abs(np.diff(past))), seasonal)[:, 0]
 
 
-def describe(rows: Rows, scale: np.ndarray) -> np.ndarray:
+def describe(rows: MemberInputs, scale: np.ndarray) -> np.ndarray:
     """The `TRAITS` of each series and of its plain forecast, (rows, horizon, traits)."""
     past, season, lengths = rows.filled[:, -DESCRIBED_STEPS:], rows.season, rows.lengths[:, None]
     mean, daily = _mean(past), rows.periods[:, 1:2]

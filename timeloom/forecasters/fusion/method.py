@@ -14,7 +14,7 @@ from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import batches
 from timeloom.forecasters.exogenous import forecast_panel, join_forecasts, readable
 from timeloom.forecasters.fusion.built_in import PEERS, WITHOUT_EFFECTS, forecast_members, peers
-from timeloom.forecasters.fusion.features import PEER_TRAITS, TRAITS, Rows
+from timeloom.forecasters.fusion.features import PEER_TRAITS, TRAITS, MemberInputs
 from timeloom.forecasters.fusion.gate import StepGate, apply_gates, keep_zeros
 from timeloom.forecasters.fusion.members import Member
 from timeloom.forecasters.method import Method, Prediction, Request
@@ -163,7 +163,7 @@ def _on_remainder(
         given = batch.reshape(variates.size, -1), plain[place], panel.periods[place[0]], request.season
         deciles[place], traits[place], scale[place] = forecast_members(names, ask, *given)
     for items, variate, past in _cohorts(panel, limit) if PEERS in names else ():
-        rows = Rows(ask, past, plain[items, variate], panel.periods[items], request.season or 1)
+        rows = MemberInputs(ask, past, plain[items, variate], panel.periods[items], request.season or 1)
         shared, likeness = peers(rows)
         deciles[items, variate, :, 1 + names.index(PEERS)] = np.where(np.isfinite(shared), shared, np.nan)
         traits[items, variate, :, -len(PEER_TRAITS) :] = likeness[:, None]

@@ -1,4 +1,4 @@
-"""A rehearsal's forecasts must each come from before their origin."""
+"""Rolling forecasts must each come from before their origin."""
 
 import numpy as np
 import pytest
@@ -43,7 +43,7 @@ def shaken(model):
 def test_later_values_change_no_earlier_forecast(name, head):
     model = shaken(MODELS[name](small_model(head=head)))
     other = torch.cat([PAST[..., :48], wavy(2, 3, 16).flip(-1) * 3], -1)
-    (usual, times), (changed, _) = (model.rehearse(each, 4) for each in (PAST, other))
+    (usual, times), (changed, _) = (model.forecast_rolling(each, 4) for each in (PAST, other))
     is_early = times < 52
     assert is_early.sum() >= 8 and usual.point[..., is_early].isfinite().all()
     torch.testing.assert_close(usual.point[..., is_early], changed.point[..., is_early], atol=2e-3, rtol=0)
@@ -51,9 +51,9 @@ def test_later_values_change_no_earlier_forecast(name, head):
 
 
 @pytest.mark.parametrize("settings", [{"variates": 3}, UNITS | {"fusion": "cnn"}])
-def test_a_weaver_that_could_leak_rehearses_only_the_last_origin(settings):
+def test_a_weaver_that_could_leak_forecasts_only_from_the_last_origin(settings):
     model = shaken(DualWeaverModel.around(small_model(), **settings))
-    forecast, times = model.rehearse(PAST, 4)
+    forecast, times = model.forecast_rolling(PAST, 4)
     assert times.tolist() == [64, 65, 66, 67]
     torch.testing.assert_close(
         forecast.point.float(), model.forecast(PAST, 4).point.float(), atol=1e-4, rtol=1e-4

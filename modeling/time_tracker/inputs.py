@@ -40,13 +40,13 @@ ALONE = Exogenous()
 
 
 @dataclass
-class Reading:
+class Inputs:
     patches: Patches
     seasons: Seasons | None  # Only the patch head has them.
     group: Group | None = None  # None for a lone series.
 
     @classmethod
-    def of(cls, series: Tensor, config: TimeTrackerConfig) -> "Reading":
+    def of(cls, series: Tensor, config: TimeTrackerConfig) -> "Inputs":
         """`series` is (series, time)."""
         with torch.autocast(series.device.type, enabled=False):
             patches = cut_into_patches(series, config.patch_length, config.normalization)
@@ -63,15 +63,15 @@ class Reading:
         horizon: int,
         config: TimeTrackerConfig,
         origins: int = 1,
-    ) -> "Reading":
+    ) -> "Inputs":
         """With its group, if the model reads one. The last `origins` tokens will forecast."""
-        reading, (variates, covariates) = cls.of(series, config), exogenous
+        inputs, (variates, covariates) = cls.of(series, config), exogenous
         if not config.group_layers or (variates == 1 and covariates is None):
-            return reading
+            return inputs
         with torch.autocast(series.device.type, enabled=False):
-            origins = min(origins, reading.patches.values.shape[1])
-            group = Group.of(reading.patches, covariates, variates, horizon, calendar, origins, config)
-        return replace(reading, group=group)
+            origins = min(origins, inputs.patches.values.shape[1])
+            group = Group.of(inputs.patches, covariates, variates, horizon, calendar, origins, config)
+        return replace(inputs, group=group)
 
 
 class PatchEmbedding(nn.Module):
@@ -81,21 +81,21 @@ class PatchEmbedding(nn.Module):
         more = (
             config.patch_length + 1 if self.is_local else FEATURES_PER_PERIOD * len(config.seasonal_periods)
         )
-        self.inputs = 2 * config.patch_length + 3 + more
-        self.project = nn.Linear(self.inputs, config.hidden_size)
+        self.features = 2 * config.patch_length + 3 + more
+        self.project = nn.Linear(self.features, config.hidden_size)
 
-    def forward(self, reading: Reading, start: int) -> Tensor:
+    def forward(self, inputs: Inputs, start: int) -> Tensor:
         """The tokens from `start` on, which may count from the end: (series, tokens, width)."""
         # One token more tells the first how its units moved.
-        patches = reading.patches.last(1 - start) if start < 0 else reading.patches
+        patches = inputs.patches.last(1 - start) if start < 0 else inputs.patches
         parts = describe_patches(patches)
         if self.is_local:
             parts += describe_locally(patches)
-        elif reading.seasons is not None:
-            parts.append(reading.seasons.features)
+        elif inputs.seasons is not None:
+            parts.append(inputs.seasons.features)
         features = torch.cat(parts, -1)[:, start:]
         if not self.is_local:  # Periods longer than the series have no features.
-            features = functional.pad(features, (0, self.inputs - features.shape[-1]))
+            features = functional.pad(features, (0, self.features - features.shape[-1]))
         # Autocast would else leave the whole residual stream in half precision.
         return self.project(features.to(self.project.bias.dtype)).to(self.project.bias.dtype)
 
