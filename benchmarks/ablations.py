@@ -26,7 +26,7 @@ def variants() -> dict[str, dict[str, Any]]:
     # Few quarterly and yearly sets are left, and they would be learned by heart.
     lone["data"]["sources"][1]["balance"]["frequencies"] |= {"quarterly": 0.06, "yearly": 0.06}
     return {
-        "lone": {"model": lone["model"], "data": lone["data"]},
+        "lone": {"model": lone["model"], "data": lone["data"], "training.learning_rate": 3e-3},
         "groups": {},
         "wide": {f"model.{key}": value for key, value in WIDE.items()},
         "experts": {"model.head_experts": 6},

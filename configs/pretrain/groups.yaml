@@ -7,7 +7,7 @@ data:
   windows:
     - {context: 2560, horizon: 3072, batch_size: 48}
     - {context: 128, horizon: 24, batch_size: 96, variates: 4}
-    - {context: 1280, horizon: 192, batch_size: 36, covariates: 5}
+    - {context: 1280, horizon: 720, batch_size: 36, covariates: 5}
     - {context: 128, horizon: 36, batch_size: 384}
     - {context: 1024, horizon: 720, batch_size: 12, variates: 4}
     - {context: 256, horizon: 32, batch_size: 128, covariates: 4}
@@ -54,7 +54,7 @@ training:
   steps: 2400
   precision: bf16
   optimizer: muon
-  learning_rate: 3e-3
+  learning_rate: 1.5e-3
   weight_decay: 0.05
   schedule: trapezoid
   warmup_steps: 40

@@ -1,4 +1,4 @@
-"""Time Tracker's settings. docs/time-tracker.md explains each."""
+"""Time Tracker's settings."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +12,12 @@ NO_GRAPH |= dict.fromkeys(("gated_mixing", "known_graph", "lagged_graph"), False
 
 
 class TimeTrackerConfig(ForecastConfig):
+    """docs/time-tracker.md explains each setting.
+
+    Example:
+        >>> TimeTrackerConfig(head="steps", head_edition=2, group_layers=1, hidden_size=64)
+    """
+
     model_type = "time_tracker"
 
     def __init__(

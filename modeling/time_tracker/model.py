@@ -21,6 +21,17 @@ from modeling.time_tracker.step_head import StepHead
 
 
 class TimeTrackerModel(ForecastModel):
+    """A causal decoder over patches, with a mixture of experts and attention across variates.
+
+    Args:
+        config: Its sizes and parts.
+
+    Example:
+        >>> model = TimeTrackerModel(TimeTrackerConfig(context_length=256, hidden_size=64)).eval()
+        >>> model.forecast(torch.randn(8, 3, 256), 96).quantiles.shape
+        torch.Size([8, 3, 96, 9])
+    """
+
     config_class = TimeTrackerConfig
     supports_gradient_checkpointing = True
 
@@ -54,6 +65,13 @@ class TimeTrackerModel(ForecastModel):
         return self.config.head == "steps"
 
     @property
+    def more_hidden_prefixes(self) -> tuple[str, ...]:
+        """Matrices outside the layers that Muon steps too. Runs of the first edition keep AdamW for them."""
+        head = ("enter", "inform", "condition", "step_", "gates.trends.inform", "gates.regression.inform")
+        more = ("embedding.", "group_layers.", *(f"head.{name}" for name in head))
+        return more if self.config.head_edition > 1 else ()
+
+    @property
     def median(self) -> int:
         """Its place among the levels."""
         return self.config.quantile_levels.index(0.5) if self.config.quantile_levels else 0
@@ -68,6 +86,18 @@ class TimeTrackerModel(ForecastModel):
         """Score each token of the past on what comes after it.
 
         With mixed layers, only the tokens that come after all that the graph has seen are scored.
+
+        Args:
+            past_values: (batch, variates, time), NaN where missing.
+            future_values: (batch, variates, horizon).
+            periods: As for `forecast`.
+            covariates: (batch, covariates, time + horizon), as for `forecast`.
+
+        Returns:
+            The `loss`, a mean over series.
+
+        Example:
+            >>> model(*torch.randn(8, 3, 352).split([256, 96], -1)).loss.backward()
         """
         (_, variates, length), horizon = past_values.shape, future_values.shape[2]
         calendar = calendar_of(past_values, periods if self.reads_periods else None)
@@ -104,7 +134,7 @@ class TimeTrackerModel(ForecastModel):
             edition of the head the `mean`.
 
         Example:
-            >>> model.forecast(torch.randn(8, 1, 512), 28, covariates=torch.randn(8, 3, 540)).point.shape
+            >>> model.forecast(torch.randn(8, 1, 512), 28).point.shape
             torch.Size([8, 1, 28])
         """
         self._check_request(past_values, prediction_length)

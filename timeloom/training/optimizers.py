@@ -42,7 +42,8 @@ class Optimizer(torch.optim.AdamW):
         self._config, self._ranks = config, ranks
         self._matrices = {weights for name, weights in named.items() if _is_matrix(name, weights)}
         self._takes_muon: dict[Tensor, bool] = {
-            weights: takes_muon(name, weights, config) for name, weights in named.items()
+            weights: config.optimizer == "muon" and _is_hidden(name, weights, model)
+            for name, weights in named.items()
         }
         self._orthogonalisers: dict[Tensor, Orthogonaliser] = {}
         groups: dict[bool, dict[str, Any]] = {}
@@ -121,10 +122,10 @@ class Optimizer(torch.optim.AdamW):
         torch._foreach_add_(owned, gradients, alpha=-learning_rate)
 
 
-def takes_muon(name: str, weights: Tensor, config: TrainingConfig) -> bool:
+def _is_hidden(name: str, weights: Tensor, model: nn.Module) -> bool:
+    prefixes = ("layers.", "head.layers.", *getattr(model, "more_hidden_prefixes", ()))
     # An adapted model wraps its network.
-    is_hidden = name.removeprefix("network.").startswith(("layers.", "head.layers."))
-    return config.optimizer == "muon" and is_hidden and _is_matrix(name, weights)
+    return name.removeprefix("network.").startswith(prefixes) and _is_matrix(name, weights)
 
 
 def _is_matrix(name: str, weights: Tensor) -> bool:
