@@ -1,5 +1,7 @@
 """Rolling periods, training up to the latest row, and what no choice may depend on."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -192,7 +194,7 @@ def test_a_finished_model_is_not_replaced(second, tmp_path, capsys):
     command, *flags = second.split()
     with pytest.raises(SystemExit):
         main([command, str(file), "--horizon=8", f"--output={tmp_path}/out", *flags])
-    assert "Choose another --output" in capsys.readouterr().err
+    assert re.search("Choose another --output|--output .* a part of the checkpoint", capsys.readouterr().err)
     assert (tmp_path / "out/model.safetensors").read_bytes() == weights
 
 

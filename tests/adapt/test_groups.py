@@ -10,6 +10,7 @@ from adapt import train_from_scratch
 from adapt.finetuning import add_lora, merge_lora
 from adapt.graph import add_graph
 from adapt.recipe import GraphSettings, LoraSettings
+from modeling.time_tracker.inputs import Exogenous
 from tests.support.adapting import HORIZON, adapt_small, shop, tensor_of, waves
 from tests.support.training import group_recipe
 from timeloom import Forecaster, read_series
@@ -37,13 +38,13 @@ def test_if_nothing_is_kept_it_forecasts_as_before(network):
 
 @pytest.mark.parametrize("method", ["lora", "dualweaver", "graph"])
 def test_it_trains_on_covariates_and_is_still_handed_any(network, method, tmp_path, monkeypatch):
-    shown, beside = [], type(network)._beside
+    shown, exogenous = [], Exogenous.of
 
-    def watched(self, past, covariates, horizon):
+    def watched(past, covariates, *others):
         shown.append(covariates)
-        return beside(self, past, covariates, horizon)
+        return exogenous(past, covariates, *others)
 
-    monkeypatch.setattr(type(network), "_beside", watched)
+    monkeypatch.setattr(Exogenous, "of", watched)
     monkeypatch.setattr("adapt.selection.ModelSelection._ratio", lambda *_: 0.5)  # So that it is kept.
     adapt_small(SERIES, method, SHORT, network, output=tmp_path)
     # The price, three kinds of weather, and the visits, whose future is never shown.

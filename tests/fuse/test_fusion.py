@@ -81,6 +81,8 @@ def test_the_reported_figures_are_those_of_evaluating_the_checkpoint(tmp_path):
     models = {"tracker": small_model(), "linear": "linear", "seasonal-naive": "seasonal-naive"}
     [comparison] = quick_fuse(data, models, {"data.scored": "a"}, output=tmp_path).comparisons
     models["linear"] = Forecaster.fit_linear([values[:1, :200], values[:1, 400:550]], 6, context_length=24)
+    models["tracker"] = Forecaster(models["tracker"])
+    models["tracker"].method.sees_final_gap = True  # As inside a fusor, which hands each member its own past.
     scores = evaluate(data, [*models.values(), tmp_path], 6, split=SPLIT, context_length=24, scored="a")
     reported = [*comparison.test.members.values(), comparison.test.ensembles["fusor"]]
     np.testing.assert_allclose([each[:2] for each in reported], [(s.mse, s.mae) for s in scores], rtol=1e-4)

@@ -25,8 +25,10 @@ for number, model in enumerate(sys.argv[1:]):
 """
 # A None in sys.modules makes an import fail, as it does where the package is not installed.
 BY_THE_CARD = """
-import json, pathlib, sys
-sys.modules.update(modeling=None, timeloom=None, kernels=None)
+import json, os, pathlib, sys
+sys.modules.update(modeling=None, timeloom=None)
+if os.getenv("OLD_TRANSFORMERS"):  # It came without the kernels that today's release brings along.
+    sys.modules.update(kernels=None)
 import torch
 results = {}
 for folder in sys.argv[1:]:

@@ -16,6 +16,8 @@ logger = note_logger(__name__)
 
 
 class Prediction(NamedTuple):
+    """A forecast as arrays, in the units of the past."""
+
     point: np.ndarray  # (batch, variates, horizon)
     quantiles: np.ndarray  # (batch, variates, horizon, levels)
 

@@ -55,9 +55,8 @@ def _forecast_over_gaps(method: Method, batch: Panel, request: Request) -> Predi
     if method.sees_final_gap or not np.isnan(batch.past[..., -1]).all(1).any():
         return method.forecast(batch, request)
     gaps = np.isnan(batch.past).all(1)[:, ::-1].argmin(1)
-    extras = np.where(gaps, 2 ** np.ceil(np.log2(gaps.clip(1))), 0).astype(
-        int
-    )  # So that few calls serve all.
+    # Powers of two, so that few calls serve all.
+    extras = np.where(gaps, 2 ** np.ceil(np.log2(gaps.clip(1))), 0).astype(int)
     point = np.empty((len(batch), batch.variates, request.horizon))
     quantiles = np.empty((*point.shape, len(request.levels)))
     for extra in np.unique(extras).tolist():
