@@ -138,10 +138,10 @@ def fuse(
         zoo = getattr(job.recipe, "zoo", {})
         members = make_members(job.wanted, zoo, job.tasks, folder / "zoo", job.context)
         forecasts = stack.enter_context(closing(Store(Path(store or folder / "store"))))
-        result = job.fit(members, forecasts)
+        model, comparisons, metrics = job.fit(members, forecasts)
         if output:
-            ranks.on_main(lambda: write_fused(folder, *result, job.recipe))
-    return FusionResult(*result[:2])
+            ranks.on_main(lambda: write_fused(folder, model, comparisons, metrics, job.recipe))
+    return FusionResult(model, comparisons)
 
 
 def load_fused(name_or_path: str | Path, members: Mapping[str, Any] | None = None) -> Forecaster:

@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 from pathlib import Path
+from typing import Any
 
 from launch.effect_flags import add_effect_flags, add_planning_flags, effect_options, levels, planning_options
 from launch.outputs import check_outputs
@@ -81,7 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
     for path in filter(None, (arguments.forecasts, arguments.items)):
         check_forecast_path(path)
     options = effect_options(arguments) | planning_options(arguments)
-    as_in_papers = {"placeholders": "keep"} if arguments.split else {}
+    as_in_papers: dict[str, Any] = {"placeholders": "keep"} if arguments.split else {}
     series = read_series(arguments.file, future=arguments.future, **as_in_papers | reading_options(arguments))
     series = with_known(series, arguments.known)
     scores = evaluate(

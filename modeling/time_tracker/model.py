@@ -236,7 +236,7 @@ class TimeTrackerModel(ForecastModel):
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
         """Balance the experts, with one sum over the ranks and one read by the host for all the layers."""
         if self.config.head_edition > 1 and self.embedding.project.weight.requires_grad:
-            self.head.turn.add_(1).remainder_(4096)
+            self.head.get_buffer("turn").add_(1).remainder_(4096)
         routed = [module for module in self.modules() if isinstance(module, PrivateExperts)]
         if not routed:
             return {}

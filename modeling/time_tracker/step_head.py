@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -124,7 +125,9 @@ class StepHead(nn.Module):
         self.readout = nn.Linear(narrow, sum(self.widths))
         kinds = {"trends": TREND_WIDTHS} if config.head_edition > 1 else {}
         kinds |= {"leads": LEAD_WIDTHS, "regression": REGRESSION_WIDTHS} if config.group_layers else {}
-        self.gates = nn.ModuleDict({kind: EvidenceGate(config, widths) for kind, widths in kinds.items()})
+        self.gates: Any = nn.ModuleDict(
+            {kind: EvidenceGate(config, widths) for kind, widths in kinds.items()}
+        )
         self.regression = CovariateRegression() if config.group_layers else None
         self.skew = nn.Linear(narrow, 1) if config.head_edition > 1 else None
         if config.head_edition > 1:  # It moves with each update, and with it the steps that are scored.

@@ -43,7 +43,7 @@ class FrameCall:
         """Part the `keywords` of forecasting from those of reading, and check what needs no data."""
         require_steps(prediction_length=horizon)
         check_horizon(horizon)
-        options = {"keep_ended": True} | {
+        options: dict[str, Any] = {"keep_ended": True} | {
             name: value for name, value in keywords.items() if name in _FOR_FORECASTING
         }
         options["holidays"] = ForecastOptions.of(**options).events

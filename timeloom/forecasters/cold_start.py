@@ -51,7 +51,7 @@ def forecast_from_peers(panel: Panel, forecast: Distribution, young: np.ndarray)
                 continue
             levels, theirs = _fit_levels(past[:, variate], static, peers), past[peers, variate]
             noise = _relative_noise(theirs)
-            for row in np.flatnonzero(wanted):
+            for row in np.flatnonzero(wanted).tolist():
                 scale, shift = _to_level(levels, row, peers, past[row, variate], theirs, noise)
                 apart = np.abs(shift) / (np.abs(shift).mean() or 1) + np.abs(np.log(scale.clip(1e-9)))
                 likeness = np.log(_MATCH) * (static[peers] == static[row]).sum(-1) - apart

@@ -159,7 +159,7 @@ def _panel_of_totals(
     beside[:, texts] = np.where(agree, beside[:, texts].round(), np.nan)
     beside = beside.astype(np.float32)  # Rounding must not make a flag that all members share seem to vary.
     totals = panel[np.full(count, panel.lengths.argmax())].holding(sums, beside if covariates else None)
-    seen = np.isfinite(sums).any(1)
+    seen = np.asarray(np.isfinite(sums).any(1))
     seen[:-1][hierarchy.members.sum(1)[:-1] == 1] = False  # The total of one item is that item's forecast.
     return replace(
         totals,
@@ -212,5 +212,7 @@ def _reconciled(
     totals = Distribution(total, total, variance, quantiles, items.levels).moved(
         summed, sum_members(members, low)
     )
-    joined = (np.vstack(each) for each in zip(items.moved(means, low)[:4], totals[:4], strict=True))
-    return Distribution(*joined, items.levels)
+    point, mean, variance, quantiles = map(
+        np.vstack, zip(items.moved(means, low)[:4], totals[:4], strict=True)
+    )
+    return Distribution(point, mean, variance, quantiles, items.levels)

@@ -34,7 +34,7 @@ class SuiteEntry:
     read: dict[str, Any] = field(default_factory=dict)
 
     def read_from(self, data: Path) -> SeriesSet:
-        options = {"season": self.season, "placeholders": "keep"} | self.read
+        options: dict[str, Any] = {"season": self.season, "placeholders": "keep"} | self.read
         series = read_series(data / self.file, **options)
         if self.continued_in is None:
             return series
