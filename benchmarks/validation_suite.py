@@ -14,7 +14,7 @@ import pandas as pd
 
 from timeloom.errors import reported_to_user
 from timeloom.evaluation.suites.folder import INDEX, read_csv
-from timeloom.evaluation.tasks import FEWEST_VALUES, SuiteRolling
+from timeloom.evaluation.tasks import SuiteRolling, can_be_scored
 from timeloom.files import write_text
 from timeloom.series.packed import Item, read_items, write_items
 
@@ -89,19 +89,15 @@ def _sample(items: Sequence[Item], horizon: int) -> tuple[list[Item], int]:
     )
     windows = np.clip(round(budget / len(items)), FEWEST_WINDOWS, MOST_WINDOWS)
     windows = max(1, int(min(windows, SCORED_SHARE * length // horizon)))
-    usable = [item for item in items if _can_be_scored(item, horizon, windows)]
+    usable = [item for item in items if _has_a_window(item, horizon, windows)]
     chosen = np.linspace(0, len(usable), min(len(usable), round(budget / windows)), endpoint=False)
     return [usable[int(position)] for position in chosen], windows
 
 
-def _can_be_scored(item: Item, horizon: int, windows: int) -> bool:
-    origins = item.length - horizon * np.arange(1, min(windows, item.length // horizon) + 1)
-    return any(
-        np.isfinite(item.target[:, :origin][:, -SuiteRolling.longest_past :]).sum(1).min() >= FEWEST_VALUES
-        and np.isfinite(item.target[:, origin : origin + horizon]).any()
-        and np.isfinite(item.known[:, origin : origin + horizon]).all()
-        for origin in origins
-    )
+def _has_a_window(item: Item, horizon: int, windows: int) -> bool:
+    origins = [item.length - horizon * back for back in range(1, min(windows, item.length // horizon) + 1)]
+    context = SuiteRolling.longest_past
+    return any(can_be_scored(item.target, item.known, origin, horizon, context) for origin in origins)
 
 
 def main() -> None:

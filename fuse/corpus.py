@@ -16,6 +16,7 @@ from fuse.recipe import CorpusRecipe, CorpusSettings
 from fuse.step_gate import StepComparison, fit_gate, losses, mean_shares, new_gate, with_added
 from fuse.store import Store
 from timeloom.errors import TimeloomError, listed, note_logger, warn
+from timeloom.evaluation.tasks import FEWEST_VALUES, can_be_scored
 from timeloom.forecasters.fusion.assembly import as_model
 from timeloom.forecasters.fusion.gate import StepGate
 from timeloom.forecasters.fusion.members import Member
@@ -30,7 +31,6 @@ from timeloom.training.ranks import Ranks
 logger = note_logger(__name__)
 
 SYNTHETIC = "synthetic"  # Starts the name of a set that is not real.
-FEWEST_VALUES = 8
 FIRST_UNSEEN = "first_unseen"
 # A usual horizon, by the steps in a year: from years to minutes.
 _HORIZONS = {1: 5, 4: 8, 12: 12, 52: 12, 365: 24, 8766: 36, 35_064: 64, 525_960: 96}
@@ -154,9 +154,7 @@ def _draw_origins(
         order = np.roll(order, most)
         for place in order[counts[order] > back][:most]:
             item, origin = items[place][0], latest[place] - back * horizon
-            past, ahead = np.s_[:, max(origin - context, 0) : origin], np.s_[:, origin : origin + horizon]
-            has_past = np.isfinite(item.target[past]).sum(-1).min() >= FEWEST_VALUES
-            if has_past and np.isfinite(item.target[ahead]).any() and np.isfinite(item.known[ahead]).all():
+            if can_be_scored(item.target, item.known, origin, horizon, context):
                 yield item, origin
                 if (forecasts := forecasts - len(item.target)) <= 0:
                     return

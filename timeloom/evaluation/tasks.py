@@ -58,17 +58,22 @@ class SuiteRolling(Rolling):
 
     def cut(self, series: SeriesSet, item: Series, horizon: int) -> Cuts:
         known = [series.covariates.index(name) for name in series.known_covariates]
-
-        def usable(origin: int) -> bool:
-            past, ahead = slice(max(origin - self.longest_past, 0), origin), slice(origin, origin + horizon)
-            return bool(
-                np.isfinite(item.values[:, past]).sum(axis=-1).min() >= FEWEST_VALUES
-                and np.isfinite(item.values[:, ahead]).any()
-                and (item.covariates is None or np.isfinite(item.covariates[known, ahead]).all())
-            )
-
+        planned = item.values[:0] if item.covariates is None else item.covariates[known]
         training, origins = super().cut(series, item, horizon)
-        return Cuts(training, np.fromiter(filter(usable, origins), int))
+        usable = (
+            each for each in origins if can_be_scored(item.values, planned, each, horizon, self.longest_past)
+        )
+        return Cuts(training, np.fromiter(usable, int))
+
+
+def can_be_scored(target: np.ndarray, known: np.ndarray, origin: int, horizon: int, context: int) -> bool:
+    """Whether a window of (variates, time) has some past, a true value and all its known covariates."""
+    past, ahead = slice(max(origin - context, 0), origin), slice(origin, origin + horizon)
+    return bool(
+        np.isfinite(target[:, past]).sum(axis=-1).min() >= FEWEST_VALUES
+        and np.isfinite(target[:, ahead]).any()
+        and np.isfinite(known[:, ahead]).all()
+    )
 
 
 @dataclass(frozen=True)
