@@ -22,11 +22,7 @@ MARKER = ".timeloom-run"
 
 # "bundled-vN" is what "bundled" meant in format N. When new weights ship, the old get their own folder.
 BUNDLED = "bundled"
-BUNDLED_FOLDERS = {
-    BUNDLED: Path(__file__).parent / "bundled",
-    "bundled-v1": Path(__file__).parent / "bundled-v1",
-    "bundled-v2": Path(__file__).parent / "bundled",
-}
+BUNDLED_FOLDERS = {name: Path(__file__).parent / name for name in (BUNDLED, "bundled-v1", "bundled-v2")}
 _NAMING_A_MODEL = ("model", "checkpoint", "frozen_encoder", "members", "base")
 
 # The defaults that runs were begun with, where they have changed since.
@@ -66,7 +62,7 @@ def migrate_config(stored: Any, source: str | Path = "the checkpoint") -> Any:
         settings["calendar_effects"] = False
         if kind == "adapted_forecaster":
             settings["spread_around"] = "point"
-    if kind == "fusor" and _bundled_of(version) != BUNDLED:
+    if kind == "fusor" and version < FORMAT_VERSION:
         settings["bundled"] = _bundled_of(version)  # Its gate learned the errors of those weights.
     return settings | {"format_version": FORMAT_VERSION}
 
@@ -187,8 +183,7 @@ def _as_step_fusor(stored: dict[str, Any], source: str | Path) -> dict[str, Any]
 
 def _bundled_of(version: int) -> str:
     """Today's name for the weights that shipped with a format."""
-    name, today = f"{BUNDLED}-v{version}", BUNDLED_FOLDERS[BUNDLED]
-    return BUNDLED if BUNDLED_FOLDERS.get(name, today) == today else name
+    return BUNDLED if version == FORMAT_VERSION else f"{BUNDLED}-v{version}"
 
 
 def _first_adapt_defaults(folder: Path, method: Any) -> dict[str, Any]:

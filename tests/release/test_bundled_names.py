@@ -46,15 +46,13 @@ def test_the_released_weights_still_ship(name, digest):
     assert hashlib.sha256(weights).hexdigest()[:16] == digest
     method = Forecaster.from_pretrained(name, device="cpu").method
     assert method.takes_calendar
-    assert isinstance(method, Bundled) == (BUNDLED_FOLDERS[name] == BUNDLED_FOLDERS["bundled"])
+    assert isinstance(method, Bundled) == (name == "bundled-v2")
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_an_older_recipe_names_its_own_weights_and_says_so(version, ship_new_weights):
+def test_an_older_recipe_names_its_own_weights_and_says_so(version):
     recipe = {"model": {"checkpoint": "bundled"}, "members": ["bundled", "naive"], "name": "bundled"}
-    with warnings.catch_warnings(action="error"):  # The name still means the same weights.
-        assert read_recipe(recipe | {"format_version": version}, "") == recipe
-        ship_new_weights()
+    with warnings.catch_warnings(action="error"):
         assert (
             read_recipe(recipe | {"format_version": FORMAT_VERSION}, "") == read_recipe(recipe, "") == recipe
         )

@@ -164,9 +164,9 @@ def thread_count() -> int:
 
 
 class Bundled(Exported):
-    def __init__(self, digest: str | None = None) -> None:
-        """`digest` is that of another process's bundled model, which this one's must match."""
-        self.folder = BUNDLED_FOLDERS[BUNDLED]
+    def __init__(self, source: str = BUNDLED, digest: str | None = None) -> None:
+        """`digest` is that of another process's model of this name, which this one's must match."""
+        self.source, self.folder = source, BUNDLED_FOLDERS[source]
         self.path, index = self.folder / GRAPH, json.loads((self.folder / INDEX).read_bytes())
         content = (self.folder / "model.safetensors").read_bytes()
         self.digest = digest_checkpoint(self.folder, content)
@@ -183,7 +183,7 @@ class Bundled(Exported):
         self._read_settings()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.digest,)
+        return type(self), (self.source, self.digest)
 
     @cached_property
     def model(self) -> Any:
@@ -195,11 +195,11 @@ class Bundled(Exported):
 
 
 def load_bundled(folder: Path) -> Bundled | None:
-    """None leaves the work to torch: for an earlier release's weights, or where the graph cannot run."""
-    if folder != BUNDLED_FOLDERS[BUNDLED]:
+    """None leaves the work to torch: for weights that ship without a graph, or where it cannot run."""
+    if not (folder / GRAPH).is_file():
         return None
     try:
-        return Bundled()
+        return Bundled(next(name for name, each in BUNDLED_FOLDERS.items() if each == folder))
     except Exception as error:  # ONNX Runtime does not load everywhere, and its errors share no base class.
         logger.info("The bundled model runs in torch, which starts more slowly. %s", error)
         return None
