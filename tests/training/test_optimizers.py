@@ -93,6 +93,11 @@ def test_training_equals_a_plain_loop(optimizer):
             {"steps": None, "time_limit": 40, "schedule": "trapezoid", "decay_fraction": 1},
             [1, 0.75, 0.5, 0.25],
         ),
+        # A step takes ten seconds, so the time limit comes first: in the warm-up, or after it.
+        ({"steps": 999, "time_limit": 50, "schedule": "trapezoid", "decay_fraction": 0.8}, [1, 1, 0.75, 0.5]),
+        ({"steps": 10**6, "time_limit": 40, "decay_fraction": 0.5, "final_fraction": 0.2}, [1, 1, 1, 0.6]),
+        ({"steps": 99, "time_limit": 40, "warmup_steps": 5, "decay_fraction": 1}, [0.2, 0.4, 0.5, 0.25]),
+        ({"steps": 4, "time_limit": 40}, [1, 0.85355, 0.5, 0.14645]),
     ],
 )
 def test_schedules(settings, expected):

@@ -3,7 +3,7 @@
 import math
 import signal
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import FrameType
 from typing import Any, NoReturn
 
@@ -13,7 +13,19 @@ _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
 def learning_rate_at(config: TrainingConfig, step: int, seconds: float) -> float:
-    """The rate of the update that follows `step` finished steps and `seconds` of training."""
+    """The rate of the update that follows `step` finished steps and `seconds` of training.
+
+    Over the last `decay_fraction` of a time limit, a falling line caps it. Before that the clock has no say,
+    so a run whose steps end in good time repeats exactly.
+    """
+    rate = _scheduled_rate(config, step, seconds)
+    if not (config.time_limit and config.decay_fraction):
+        return rate
+    time_left = max(1 - seconds / config.time_limit, 0.0)
+    return min(rate, _rate_at_height(config, time_left / config.decay_fraction))
+
+
+def _scheduled_rate(config: TrainingConfig, step: int, seconds: float) -> float:
     if step < config.warmup_steps:
         return config.learning_rate * (step + 1) / config.warmup_steps
     done = step / config.steps if config.steps else seconds / (config.time_limit or math.inf)
@@ -24,6 +36,10 @@ def learning_rate_at(config: TrainingConfig, step: int, seconds: float) -> float
         height = min(1.0, (1 - done) / config.decay_fraction) if config.decay_fraction else 1.0
     else:
         height = 0.5 ** (step // (config.halve_every or math.inf))
+    return _rate_at_height(config, height)
+
+
+def _rate_at_height(config: TrainingConfig, height: float) -> float:
     return config.learning_rate * (config.final_fraction + (1 - config.final_fraction) * height)
 
 
@@ -38,6 +54,9 @@ class Progress:
     best_validation_loss: float | None = None
     best_step: int | None = None
     validations_since_best: int = 0
+    zero_shot_step: int | None = None
+    zero_shot: dict[str, float] = field(default_factory=dict)  # The latest scores.
+    best_zero_shot: float | None = None
 
     def record_validation(self, loss: float) -> bool:
         """Returns whether this is the best so far. A loss that is not finite never is."""
