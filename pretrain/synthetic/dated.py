@@ -53,6 +53,7 @@ FAMILY_SHARES: dict[Family, tuple[int, int, int]] = {
 THIRD_EDITION_SHARES = FAMILY_SHARES | {
     domains.compounding: (15, 5, 1),
     domains.drifting: (12, 8, 5),
+    domains.walking: (3, 7, 7),
     domains.resonant: (4, 3, 5),
 }
 

@@ -170,6 +170,13 @@ def drifting(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarra
     return (values - values.min(1, keepdims=True) * (lift > 0) + lift).astype(np.float32)
 
 
+def walking(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """Prices: plain random walks. Without enough of them, all that wanders is expected to come back."""
+    count, length = season.shape
+    steps = np.where(coin(rng, count, 0.6), normal(rng, count, length), processes.shocks(rng, count, length))
+    return steps.cumsum(1) + coin(rng, count, 0.5) * log_uniform(rng, count, 1, 30) * np.float32(length**0.5)
+
+
 def resonant(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
     """Business cycles, control loops, swell: autoregressions with complex roots, whose phase drifts."""
     count, length = season.shape
