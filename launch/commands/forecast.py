@@ -61,7 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
         check_forecast_path(path, len(series.items) * len(series.variates) * horizon)
     if arguments.model == "linear":
         history = [item.values for item in series.items]
-        forecaster = Forecaster.fit_linear(history, horizon, context_length=arguments.context)
+        forecaster = Forecaster.fit_linear(history, series.span(horizon), context_length=arguments.context)
     else:
         forecaster = Forecaster.from_pretrained(arguments.model, context_length=arguments.context)
     # A model that reads covariates itself needs a pass for each to explain them, which a plot is not worth.

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from timeloom import TimeloomError, read_series
+from timeloom import Forecaster, TimeloomError, read_series
 
 DAYS = pd.date_range("2024-01-13", periods=23)
 ROWS = pd.MultiIndex.from_product([[1, 2], DAYS], names=["store", "day"]).to_frame(index=False)
@@ -198,3 +198,30 @@ def test_blank_rows_beside_measurements_are_an_outage_if_too_few_for_a_plan():
 def test_a_plan_may_have_the_target_with_a_mark_for_missing():
     series = read_series(PAST, future=FUTURE.assign(sales="NA"))
     assert (series.variates, series.known_covariates) == (("sales",), ("price", "sky"))
+
+
+def with_last_rows_planned(**columns):
+    """Sales are 100, and 150 on every fifth day. The last seven days have none."""
+    on = np.arange(140) % 5 == 0
+    frame = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=140), "sales": 100.0 + 50 * on})
+    frame.loc[133:, "sales"] = np.nan
+    return frame.assign(**{name: make(on) for name, make in columns.items()})
+
+
+@pytest.mark.parametrize(
+    "columns", [{"x": lambda on: 1 * on}, {"promo": lambda on: 20 * on, "unit price": lambda on: 5.5 - on}]
+)
+def test_last_rows_with_a_numeric_promotion_are_a_plan_with_no_target_named(columns):
+    frame = with_last_rows_planned(**columns)
+    series = read_series(frame, prediction_length=7)
+    assert (series.variates, series.known_covariates) == (("sales",), tuple(columns))
+    forecast = Forecaster.from_pretrained().predict_series(series, 7)
+    assert list(forecast.day) == list(frame.day[133:])
+    assert_allclose(forecast.predictions, [100, 100, 150, 100, 100, 100, 100], atol=5)
+
+
+def test_last_rows_that_may_be_a_plan_or_an_outage_are_refused():
+    frame = with_last_rows_planned(heat=lambda on: np.sin(np.arange(140)))
+    with pytest.raises(TimeloomError, match=r'last 7 steps have "heat" but no "sales".*--target sales'):
+        read_series(frame, prediction_length=7)
+    assert read_series(frame, prediction_length=28).variates == ("sales", "heat")

@@ -123,9 +123,12 @@ class FitBatch:
         return DAY / self.step
 
     @property
+    def grid(self) -> Any:
+        return self.panel.grids[self.panel.grid[0]]
+
+    @property
     def zone(self) -> Any:
-        grid = self.panel.grids[self.panel.grid[0]]
-        return None if grid is None else grid.zone
+        return self.grid and self.grid.zone
 
     @cached_property
     def stamps(self) -> np.ndarray:

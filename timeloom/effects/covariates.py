@@ -105,6 +105,8 @@ def read_covariates(batch: FitBatch) -> Covariates:
         for driver in drivers_of(index)
     ]
     likeness = _correlations(changes - pace, np.diff(filled(batch.target)), paired)
+    skips_steps = bool(batch.grid and batch.grid.closed)  # A plan has no rows for those.
+    has_gaps = (seen != observed).any(-1) | ~(given[..., length:].all(-1) | skips_steps)
     remarks = {
         Remark.SPARSE: sparse & ~occasional,
         Remark.CONSTANT: constant & ~occasional,
@@ -115,10 +117,7 @@ def read_covariates(batch: FitBatch) -> Covariates:
         Remark.OUTSIDE: usable & known & ~categorical & outside,
         Remark.COPY: usable & known & ~categorical & ~switch & (likeness > 0.99),
         Remark.STRAY: usable & stray.any(-1),
-        Remark.GAPS: usable
-        & known
-        & ~occasional
-        & ((seen != observed).any(-1) | ~given[..., length:].all(-1)),
+        Remark.GAPS: usable & known & ~occasional & has_gaps,
     }
     return Covariates(drivers, numbers, known, remarks)
 

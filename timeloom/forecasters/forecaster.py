@@ -216,10 +216,9 @@ class Forecaster:
             ```
         """
         options = ForecastOptions.of(holidays, bounds, use_covariates, point, cumulative)
-        panel, rows = as_panel(context, covariates, prediction_length, season, self.method, options)
-        result = self.forecast_panel(
-            panel, prediction_length, quantile_levels, False, Planning(point, cumulative)
-        )
+        panel, rows, steps = as_panel(context, covariates, prediction_length, season, self.method, options)
+        planning = Planning(point, cumulative, steps=steps)
+        result = self.forecast_panel(panel, prediction_length, quantile_levels, False, planning)
         return Prediction(result.point[:, rows], result.quantiles[:, rows])
 
     @warn_once()
@@ -262,9 +261,10 @@ class Forecaster:
         """
         require_steps(samples=samples)
         options = ForecastOptions.of(holidays, bounds, use_covariates)
-        panel, rows = as_panel(context, covariates, prediction_length, season, self.method, options)
-        request = Request(prediction_length, season=self.season or panel.season)
-        return draw_paths(self._run, panel, request, samples, seed)[:, rows]
+        panel, rows, steps = as_panel(context, covariates, prediction_length, season, self.method, options)
+        span = prediction_length if steps is None else int(steps.max()) + 1
+        paths = draw_paths(self._run, panel, Request(span, season=self.season or panel.season), samples, seed)
+        return (paths if steps is None else np.take_along_axis(paths, steps[:, None, :, None], 2))[:, rows]
 
     def embed(self, context: Any) -> np.ndarray:
         """A vector for each series, which tells its shape and not its units.

@@ -79,22 +79,23 @@ class Prepared(NamedTuple):
 
 def as_panel(
     context: Any, covariates: Any, horizon: int, season: int | None, method: Method, options: ForecastOptions
-) -> tuple[Panel, slice | list[int]]:
-    """From arrays, a `SeriesSet` or a `Panel`. With it come the variates that the caller asked for."""
+) -> tuple[Panel, slice | list[int], np.ndarray | None]:
+    """From arrays, a `SeriesSet` or a `Panel`. With it come the variates asked for, and `Planning.steps`."""
     require_steps(prediction_length=horizon, season=season)
     rows: slice | list[int] = slice(None)
-    is_backtest = isinstance(context, Panel)
+    is_backtest, steps = isinstance(context, Panel), None
     if hasattr(context, "panel"):
         if covariates is not None:
             raise TimeloomError("These series hold their own covariates. Give read_series their future.")
         prepared = prepare_series(context, method, horizon, options)
-        context, rows = prepared.panel, prepared.rows
+        context, rows, steps = prepared.panel, prepared.rows, prepared.series.steps_ahead(horizon)
+        horizon = prepared.series.span(horizon)
     elif not is_backtest:
         context = arrays_as_panel(context, covariates, horizon, method, options.effects)
     panel = options.apply(replace(context, season=season or context.season))
     if method.takes_effects and not is_backtest:
         check_plan(panel, horizon)
-    return panel, rows
+    return panel, rows, steps
 
 
 def prepare_series(series: "SeriesSet", method: Method, horizon: int, options: ForecastOptions) -> Prepared:
@@ -110,9 +111,11 @@ def prepare_series(series: "SeriesSet", method: Method, horizon: int, options: F
     unread = [] if is_plain or method.reads_covariates else _warn_of_unread(suited, method, options)
     if is_plain or not method.takes_effects:
         suited = suited.without_covariates()
-    with_past = replace(suited, items=[item for item in suited.items if item.length])
-    with_past.require_future(horizon, allow_blanks=not is_tied)
-    return Prepared(options.apply(replace(suited.panel(horizon), static=attributes)), suited, targets, unread)
+    if suited.known_covariates:
+        with_past = replace(suited, items=[item for item in suited.items if item.length])
+        with_past.require_future(horizon, allow_blanks=not is_tied)
+    panel = replace(suited.panel(suited.span(horizon)), static=attributes)
+    return Prepared(options.apply(panel), suited, targets, unread)
 
 
 def _warn_of_unread(series: "SeriesSet", method: Method, options: ForecastOptions) -> list[str]:
@@ -152,8 +155,8 @@ def forecast_series(
     series, planning = _items_to_forecast(series, horizon, options)
     prepared = prepare_series(series, forecaster.method, horizon, options)
     panel, suited, rows = prepared.panel, prepared.series, prepared.rows
-    check_plan(panel[panel.lengths > 0], horizon)
-    planning = _with_young(planning, prepared, forecaster.method)
+    check_plan(panel[panel.lengths > 0], suited.span(horizon))
+    planning = _with_young(replace(planning, steps=suited.steps_ahead(horizon)), prepared, forecaster.method)
     result = forecaster.forecast_panel(panel, horizon, levels, explain, planning)
     if forecaster.method.takes_effects and not (options.point or planning.cumulative or planning.hierarchy):
         _note_zero_medians(panel, result.point)
@@ -162,11 +165,11 @@ def forecast_series(
         [replace(suited.items[0], key=key) for key in planning.hierarchy.keys] if planning.hierarchy else []
     )
     frame = replace(suited, items=[*suited.items, *totals], variates=prepared.targets).future_frame(horizon)
+    frame["predictions"] = result.point[:, rows].ravel()
+    quantiles = result.quantiles[:, rows].reshape(len(frame), len(levels))  # The bulk, so it is not copied.
+    frame = type(frame)({**frame, **dict(zip(map(str, levels), quantiles.T, strict=True))}, copy=False)
     if planning.cumulative:
         frame.attrs[CUMULATIVE] = True
-    frame["predictions"] = result.point[:, rows].ravel()
-    for index, level in enumerate(levels):
-        frame[str(level)] = result.quantiles[:, rows, :, index].ravel()
     position = {
         name: place for place, name in enumerate(dict.fromkeys(series.covariates + suited.covariates))
     }

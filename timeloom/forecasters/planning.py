@@ -34,14 +34,18 @@ class Planning:
     hierarchy: Hierarchy | None = None
     young: np.ndarray | None = None  # Whether each item is forecast from its peers.
     launches: np.ndarray | None = None  # The steps of the horizon before each item is on offer.
+    steps: np.ndarray | None = None  # (items, horizon): how far ahead each lies, if some steps are skipped.
 
     def __bool__(self) -> bool:
-        return bool(self.point or self.cumulative or self.hierarchy or self.young is not None)
+        has_arrays = self.young is not None or self.steps is not None
+        return bool(self.point or self.cumulative or self.hierarchy or has_arrays)
 
     def forecast(self, run: Run, method: Method, panel: Panel, request: Request, explain: bool) -> Explained:
         """The items, and then the totals. `request` has no levels, or at least those of sample paths."""
         request = replace(request, mean=bool(self.point == "mean" or self.cumulative or self.hierarchy))
-        panel = replace(panel, season=request.season)
+        panel, wanted = replace(panel, season=request.season), request
+        if self.steps is not None:
+            request = replace(request, horizon=int(self.steps.max()) + 1)
         low, high = limits(panel)
         forecast, result = _distribution(run, method, panel, request, explain, low, high)
         added, panels = result.contributions, [panel]
@@ -63,10 +67,16 @@ class Planning:
             forecast = _reconciled(self.hierarchy.members, forecast, totals, counted, low, high)
             low, high = np.vstack([low, summed(low)]), np.vstack([high, summed(high)])
             added = None if added is None else np.vstack([added, summed(added)])
+        if self.steps is not None:
+            ahead = np.pad(self.steps, [(0, len(low) - len(panel)), (0, 0)], "edge")[:, None]
+            point, mean, variance = (np.take_along_axis(part, ahead, 2) for part in forecast[:3])
+            quantiles = np.take_along_axis(forecast.quantiles, ahead[..., None], 2)
+            forecast = Distribution(point, mean, variance, quantiles, forecast.levels)
+            added = None if added is None else np.take_along_axis(added, ahead[:, None], 3)
         if self.cumulative:
-            steps = np.arange(1, request.horizon + 1)
+            steps = np.arange(1, wanted.horizon + 1)
             low, high = low * steps, high * steps
-            forecast = self._cumulated(run, panels, request, forecast, low)
+            forecast = self._cumulated(run, panels, wanted, forecast, low)
             added = None if added is None else added.cumsum(-1)
         point, mean, _, quantiles, levels = forecast.clipped(low, high)
         if self.point == "median" and levels:

@@ -14,7 +14,7 @@ from timeloom.series.limits import check_horizon
 from timeloom.series.panel import Panel
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Series:
     """One item: a whole wide file, or one id of a long file. Arrays are float64, with NaN for missing.
 
@@ -56,7 +56,11 @@ class Series:
     def future_timestamps(self, horizon: int) -> pd.Index:
         """The dates of the `horizon` steps after the last, or their numbers where the file has no dates."""
         check_horizon(horizon)
-        return self.grid.stamps(self.start + self.length + np.arange(horizon))
+        return self.grid.stamps(self.start + self.length + self.steps_ahead(horizon))
+
+    def steps_ahead(self, horizon: int) -> np.ndarray:
+        """How far past the end each forecast step lies, from 0. Those that every year lacks are skipped."""
+        return self.grid.open_steps(self.start + self.length, horizon)
 
     def until(self, stop: int) -> Self:
         """The item as it stood after `stop` steps (counted from the end if negative), with no future."""
@@ -138,6 +142,18 @@ class SeriesSet:
             label=lambda item, variate: f'"{self.label(item, variate)}"',
         )
 
+    def steps_ahead(self, horizon: int) -> np.ndarray | None:
+        """Those of each item, (items, horizon), if any skips a step."""
+        if not horizon or not self.items[0].grid.closed:
+            return None
+        check_horizon(horizon, len(self.items))
+        steps = np.array([item.steps_ahead(horizon) for item in self.items])
+        return steps if steps.max() >= horizon else None
+
+    def span(self, horizon: int) -> int:
+        """How far a model has to forecast, with the steps that are skipped."""
+        return horizon if (steps := self.steps_ahead(horizon)) is None else int(steps.max()) + 1
+
     def without_covariates(self) -> Self:
         if not self.covariates:
             return self
@@ -150,8 +166,11 @@ class SeriesSet:
         """Refuse a plan that has no row for one of the next steps, or a blank cell if none is allowed."""
         rows = [self.covariates.index(name) for name in self.known_covariates]
         for item in self.items if rows else ():
-            plan = item.future_covariates
-            blank = np.isnan(np.empty((len(rows), 0)) if plan is None else plan[rows, :horizon])
+            plan = (
+                np.empty((len(rows), 0)) if item.future_covariates is None else item.future_covariates[rows]
+            )
+            steps = item.steps_ahead(horizon)
+            blank = np.isnan(plan[:, steps[steps < plan.shape[1]]])
             step, names = blank.shape[1], self.known_covariates
             if blank.any() and not allow_blanks:
                 step = int(blank.any(axis=0).argmax())
@@ -173,9 +192,9 @@ class SeriesSet:
         frame = keys.take(np.broadcast_to(item, shape).ravel()).reset_index(drop=True)
 
         # Items mostly end together, so each distinct future is worked out once.
-        ends: dict[tuple[Grid, int], int] = {}
-        which = np.array([ends.setdefault((s.grid, s.start + s.length), len(ends)) for s in self.items])
-        futures = [grid.stamps(end + np.arange(horizon)) for grid, end in ends]
+        ends: dict[tuple[int, int], int] = {}
+        which = np.array([ends.setdefault((id(s.grid), s.start + s.length), len(ends)) for s in self.items])
+        futures = [self.items[at].future_timestamps(horizon) for at in np.unique(which, return_index=True)[1]]
         if len({future.dtype for future in futures}) > 1:  # Some lie outside the years of nanoseconds.
             futures = [f.as_unit("us") if isinstance(f, pd.DatetimeIndex) else f for f in futures]
         rows = np.broadcast_to(which[item] * horizon + step, shape).ravel()

@@ -63,6 +63,7 @@ class Column:
             codes, cells = pd.factorize(self.cells)
         except (TypeError, NotImplementedError):  # Lists and mappings, which only count as text.
             codes, cells = pd.factorize(self.cells.map(str, na_action="ignore"))
+        codes = codes.astype(np.int32)
         if not self.is_text:
             return codes, cells
         if _are_tidy(cells):
@@ -152,7 +153,8 @@ def category_codes(column: Column, known: tuple[str, ...] = ()) -> tuple[np.ndar
 def first_rows(codes: np.ndarray, count: int) -> np.ndarray:
     """Where each of `count` codes first comes."""
     rows = np.zeros(count, int)
-    rows[codes[::-1]] = np.arange(len(codes))[::-1]
+    starts = np.flatnonzero(np.diff(codes, prepend=codes[:1] - 1))[::-1]  # Few, where rows come in runs.
+    rows[codes[starts]] = starts
     return rows
 
 

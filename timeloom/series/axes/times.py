@@ -55,7 +55,9 @@ class Times(NamedTuple):
     ) -> "Times":
         """`codes` gives each row its place in `stamps`, and in `months`. NaT gets the code -1."""
         rank, distinct = pd.factorize(stamps, sort=True)
-        return cls(rank.astype(np.int32)[codes], distinct, columns, None if months is None else months[codes])
+        is_ranked = (rank == np.arange(len(rank))).all()  # A large table then keeps one copy.
+        ranks = codes.astype(np.int32, copy=False) if is_ranked else rank.astype(np.int32)[codes]
+        return cls(ranks, distinct, columns, None if months is None else months[codes])
 
 
 def holds_dates(column: Column) -> bool:

@@ -3,6 +3,7 @@
 from calendar import day_abbr
 from dataclasses import dataclass, field
 from datetime import tzinfo
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -100,6 +101,12 @@ def month_and_day(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return months.astype(np.int64), day, (dates + 1).astype("datetime64[M]") != months
 
 
+def day_of_year(days: np.ndarray) -> np.ndarray:
+    """From 0 to 364, for days since 1970. A leap day counts as the day before it."""
+    dates = pd.DatetimeIndex(days.astype("datetime64[D]"))
+    return (dates.dayofyear - 1 - (dates.is_leap_year & (dates.dayofyear > 59))).to_numpy()
+
+
 @dataclass(frozen=True)
 class Grid:
     """Position n is tick `phase + n * step` of the calendar. The default numbers the steps from 0."""
@@ -109,6 +116,8 @@ class Grid:
     phase: int = 0
     zone: tzinfo | None = field(default=None, hash=False)  # dateutil's zones have no hash.
     wall_zone: str | None = None  # Whose clocks the calendar follows, where stamps are given in UTC instead.
+    # Days of the year with no rows. Their steps stay, so that cycles keep their length, but are not forecast.
+    closed: frozenset[int] = frozenset()
 
     @property
     def follows_local_time(self) -> bool:
@@ -144,6 +153,17 @@ class Grid:
             return localized(stamps, self.wall_zone or self.zone).tz_convert(self.zone)
         return stamps.tz_localize("UTC").tz_convert(self.zone)
 
+    def days(self, positions: np.ndarray) -> np.ndarray:
+        """Their local dates, in days since 1970."""
+        return self.stamps(positions).tz_localize(None).as_unit("us").asi8 // DAY
+
+    def is_closed(self, positions: np.ndarray) -> np.ndarray:
+        return np.isin(day_of_year(self.days(positions)), list(self.closed))
+
+    def open_steps(self, start: int, count: int) -> np.ndarray:
+        """How far after position `start` each of the first `count` steps that are not closed lies."""
+        return _open_steps(self, start, count) if self.closed else np.arange(count)
+
     def __str__(self) -> str:
         match self.calendar:
             case Numbers(unit=unit):
@@ -159,6 +179,14 @@ class Grid:
         units = {"week": WEEK, "day": DAY, "hour": HOUR, "minute": 60 * SECOND}
         name, size = next((unit for unit in units.items() if self.step % unit[1] == 0), ("second", SECOND))
         return f"{self.step / size:g} {name}{'' if self.step == size else 's'}"
+
+
+@lru_cache(maxsize=64)  # Items mostly end together.
+def _open_steps(grid: Grid, start: int, count: int) -> np.ndarray:
+    span = count
+    while len(steps := np.flatnonzero(~grid.is_closed(start + np.arange(span)))) < count:
+        span += max(count - len(steps), span // 4)
+    return steps[:count]
 
 
 def calendar_season(grid: Grid) -> int | None:

@@ -168,7 +168,11 @@ def _weekly_calendar(local: np.ndarray, step: int, may_stray: bool) -> Weekly | 
     if span < 3 * DAY or len(days) * len(times) == WEEK // step:
         return None
     calendar = Weekly(tuple((days[:, None] * DAY + times).ravel().tolist()))
-    return calendar if len(local) >= 0.7 * (np.ptp(calendar.ticks(local)) + 1) else None
+    gaps = np.diff(calendar.ticks(local))
+    closures = gaps > 4 * len(calendar.slots)
+    if 30 * np.count_nonzero(closures) < len(local):  # Such as each summer, and not the gaps of sparse rows.
+        gaps = gaps[~closures]
+    return calendar if len(local) >= 0.7 * (gaps.sum() + 1) else None
 
 
 def _are_rare(slot: np.ndarray, cycle: np.ndarray) -> np.ndarray:

@@ -62,6 +62,7 @@ def locate(rows: Rows, times: Times, reading: Reading) -> Located:
         pairs = np.flatnonzero(follows)
         if len(pairs) > _GAPS_EXAMINED:
             pairs = np.random.default_rng(0).choice(pairs, _GAPS_EXAMINED)
+        del follows
         grid = infer_grid(times.distinct, time[pairs], time[pairs + 1], reading)
         _refuse_stray_date(grid, times, rows, reading)
 

@@ -1,5 +1,7 @@
 """The plan: covariates known in advance, from a table of the future or from a table's last rows."""
 
+import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,12 +15,54 @@ from timeloom.series.containers import Series, SeriesSet
 from timeloom.series.grid.calendars import Grid, Monthly, Numbers, Weekly
 from timeloom.series.grid.positions import periods_holding, unfinished_ends
 from timeloom.series.layout.placement import covariate_rule, fill_steps
-from timeloom.series.options import Reading, counted
+from timeloom.series.limits import MAX_HORIZON
+from timeloom.series.options import Reading, counted, repeated_flag
 from timeloom.series.table import Table, category_codes, find_column, first_rows
 from timeloom.series.values.numbers import plain_numbers, read_numbers, read_truths
 from timeloom.series.values.placeholders import without_placeholders
 
 _NO_STEP = np.iinfo(np.int64).min // 2  # The position of a row that gives no step.
+_PLANNED = re.compile(
+    r"promo|discount|markdown|rebate|coupon|deal|offer|campaign|advert|marketing|spend|budget|price|holiday"
+    r"|event|planned|scheduled|rabatt|aktion|preis|prix|precio",
+    re.I,
+)
+_MOST_DOUBTFUL = 3  # Beside more columns that go on, one that stops is a sensor that failed.
+
+
+def planned_columns(
+    items: RowGroups, times: Times, values: dict[str, np.ndarray], reading: Reading
+) -> list[str]:
+    """Where no target is named, the columns that go on after all others as a plan does: promotions, prices.
+
+    A column that is not clearly one may be a target whose neighbour failed, so the user is asked.
+    """
+    at_end = times.codes == (end := len(times.distinct) - 1)
+    going = [name for name, line in values.items() if not np.isnan(line[at_end]).all()]
+    if len(going) in (0, len(values)) or times.months is not None:
+        return []
+    clear = [name for name, line in values.items() if _PLANNED.search(name) or _is_flag(line)]
+    if not (stopped := [name for name in values if name not in {*going, *clear}]):
+        return []
+    steps = end - max(times.codes[~np.isnan(values[name])].max(initial=0) for name in stopped)
+    if not 1 < steps <= end / 2 and steps != reading.horizon:
+        return []
+    if not (doubtful := [name for name in going if name not in clear]):
+        return [] if planned_rows(items, times, values, stopped, reading.horizon) is None else clear
+    if 1 < steps >= (reading.horizon or 0) and len(doubtful) <= _MOST_DOUBTFUL:
+        are_series = _are_measurements([values[name] for name in doubtful], items, times)
+        are_alike = are_series == _are_measurements([values[name] for name in stopped], items, times)
+        if len(doubtful) < len(going) or not (are_series or are_alike) or steps == reading.horizon:
+            raise reading.error(
+                f"the last {steps:,} steps have {listed(going)} but no {listed(stopped)}. If they are the "
+                f"future, pass {repeated_flag('--target', stopped)}. If not, name each column to forecast "
+                "with --target."
+            )
+    return []
+
+
+def _is_flag(line: np.ndarray) -> bool:
+    return bool(((line == 0) | (line == 1) | np.isnan(line)).all())
 
 
 def planned_rows(
@@ -76,16 +120,16 @@ def with_plan(
     """Give each item its rows of `values`, up to the first step that has no row. A blank cell stays NaN."""
     times = times and in_zone(times, items.codes, reading)
     owners, steps = _owners_and_steps(past, items, times, reading)
-    given = np.unique(np.column_stack([items.codes, steps])[steps >= 0], axis=0)
+    rows = np.column_stack([items.codes, steps])[steps >= 0]
+    given = np.unique(np.vstack([rows, *_closed_steps(owners, int(steps.max()))]), axis=0)
     in_turn = steps_in_order(items._replace(codes=given[:, 0])).codes == given[:, 1]
     lengths = np.bincount(given[in_turn, 0], minlength=len(owners))
-    if not lengths.any():
+    if not (kept := (steps >= 0) & (steps < lengths[items.codes])).any():
         span = f" Its rows run from {times.distinct[0]} to {times.distinct[-1]}." if times else ""
         raise _lacking(f"the first step after the end of {past.name} has no row.{span}", owners[0], reading)
-    kept = (steps >= 0) & (steps < lengths[items.codes])
     bounds = np.append(0, lengths.cumsum())
     slots = bounds[items.codes[kept]] + steps[kept]
-    if (merges := len(slots) > bounds[-1]) and not reading.options.duplicates:
+    if (merges := pd.Index(slots).has_duplicates) and not reading.options.duplicates:
         assert times is not None
         stamp = times.distinct[times.codes[kept][pd.Index(slots).duplicated()][0]]
         raise reading.error(f"{stamp} falls on the same step as another row. Keep one of them.")
@@ -106,6 +150,14 @@ def with_plan(
         new_items=[item for item in planned.values() if not item.length],
         known_covariates=tuple(name for name in past.covariates if name in values),
     )
+
+
+def _closed_steps(owners: list[Series], reach: int) -> Iterator[np.ndarray]:
+    """Pairs of an item and a step ahead that needs no row, since every year lacks it."""
+    for number, item in enumerate(owners if owners[0].grid.closed and reach > 0 else ()):
+        ahead = np.arange(min(reach, MAX_HORIZON))
+        closed = np.setdiff1d(ahead, item.steps_ahead(len(ahead)))
+        yield np.column_stack([np.full_like(closed, number), closed])
 
 
 def _owners_and_steps(

@@ -13,6 +13,7 @@ from timeloom.series.axes.parts import find_parts
 from timeloom.series.axes.times import Times, in_zone, skipped_by_clocks
 from timeloom.series.containers import Series
 from timeloom.series.grid.calendars import Grid
+from timeloom.series.grid.closures import with_closures
 from timeloom.series.grid.frequency import most_common
 from timeloom.series.grid.positions import (
     Located,
@@ -70,32 +71,45 @@ def place_rows(
     lengths = ends - starts + 1
     _check_size(lengths, len(positions), len(lines), grid, times, reading)
     bounds = np.append(0, np.cumsum(lengths))
-    positions += np.repeat(bounds[:-1] - starts, rows.sizes)
-    merged = int(np.count_nonzero(positions[1:] == positions[:-1]))
+    merged = int(np.count_nonzero((positions[1:] == positions[:-1]) & (rows.item[1:] == rows.item[:-1])))
     if merged:
         if options.frequency and not options.duplicates:
             raise reading.error(f"several rows fall in one step of {grid}. {MERGE.format('')}")
         rule = options.duplicates or "mean"
         reading.note(f"merged {counted(merged, 'row')} with others on the same step, taking the {rule}.")
-    if absent := int(bounds[-1]) - len(positions) + merged:
+    absent, grids = int(bounds[-1]) - len(positions) + merged, located.grids
+    if absent or merged:
+        positions += np.repeat(bounds[:-1] - starts, rows.sizes)
+    if absent:
+        if not (options.gaps or gaps_are_zero or options.frequency) and len(grids) == 1:
+            grids = [with_closures(grid, times.distinct, reading)]
         if not options.gaps and not gaps_are_zero and located.is_punctual:
-            given = np.add.reduceat(np.diff(positions, prepend=-1) > 0, rows.firsts)
-            _refuse_unwritten_zeros(targets, given, lengths, items._replace(codes=present), reading)
+            given = np.add.reduceat(np.append(True, positions[1:] != positions[:-1]), rows.firsts)
+            expected = np.rint(lengths * (1 - len(grids[0].closed) / 365)).astype(int)
+            _refuse_unwritten_zeros(targets, given, expected, items._replace(codes=present), reading)
         meaning = "zero, up to the file's end" if gaps_are_zero else "missing, not as zero"
         reading.note(
             f"no row for {counted(absent, 'step')} of {bounds[-1]:,}: read as {meaning}. "
             f"--gaps {'missing' if gaps_are_zero else 'zero'} changes that."
         )
 
+    each = np.transpose([present, located.which, starts, bounds[:-1], bounds[1:]])
+    steps = positions if absent or merged else slice(None)
+    del positions, located  # Where each row is a step, their memory is free for the values.
     axis = np.full((len(lines), bounds[-1]), np.nan)  # Every item, end to end.
     axis[: variates * gaps_are_zero] = 0  # Covariates stay missing: a day with no sale has no price.
     for placed, (line, rule) in zip(axis, lines, strict=True):
-        fill_steps(placed, positions, line[rows.order], rule if merged else None)
-    blocks = np.split(axis, bounds[1:-1], axis=1)
-    grids = [located.grids[at] for at in located.which.tolist()]
+        fill_steps(placed, steps, line[rows.order], rule if merged else None)
+    values, beside = axis[:variates], axis[variates:]
     return [
-        Series(block[:variates], items.keys[item], grid, start, block[variates:] if covariates else None)
-        for block, item, grid, start in zip(blocks, present, grids, starts.tolist(), strict=True)
+        Series(
+            values[:, low:high],
+            items.keys[item],
+            grids[at],
+            start,
+            beside[:, low:high] if covariates else None,
+        )
+        for item, at, start, low, high in map(np.ndarray.tolist, each)
     ]
 
 
@@ -122,7 +136,7 @@ def covariate_rule(is_category: bool, reading: Reading) -> str:
     return rule if rule in ("first", "last") else "last" if is_category else "mean"
 
 
-def fill_steps(line: np.ndarray, steps: np.ndarray, values: np.ndarray, rule: str | None) -> None:
+def fill_steps(line: np.ndarray, steps: np.ndarray | slice, values: np.ndarray, rule: str | None) -> None:
     """Write `values` into `line`, merging those on one step by `rule`, which is None if no two are."""
     if rule is None:
         line[steps] = values
@@ -164,16 +178,15 @@ def _sorted_rows(
 
 
 def _sort(item: np.ndarray, times: Times, reading: Reading) -> np.ndarray | slice:
-    def in_order(keys: np.ndarray) -> bool:
-        return bool((keys[1:] >= keys[:-1]).all())
+    def in_order(item: np.ndarray, time: np.ndarray) -> bool:
+        return not ((item[1:] < item[:-1]).any() or ((item[1:] == item[:-1]) & (time[1:] < time[:-1])).any())
 
-    keys = item.astype(np.int64) * len(times.distinct) + times.codes
-    if in_order(keys):
+    if in_order(item, times.codes):
         return slice(None)
     # Small integers sort in linear time, which two stable passes make use of.
     small_item = item.astype(np.min_scalar_type(item.max()))
     order = np.argsort(small_item, kind="stable")
-    if in_order(keys[order]):
+    if in_order(small_item[order], times.codes[order]):
         return order
     reading.note("rows are not oldest first, and were sorted by time.")
     order = np.argsort(times.codes.astype(np.min_scalar_type(len(times.distinct))), kind="stable")

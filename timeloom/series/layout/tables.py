@@ -22,7 +22,7 @@ from timeloom.series.axes.times import Times, holds_dates, is_row_counter
 from timeloom.series.containers import Series, SeriesSet
 from timeloom.series.grid.positions import coarser_lines
 from timeloom.series.layout.across import Across
-from timeloom.series.layout.future import planned_rows, with_plan
+from timeloom.series.layout.future import planned_columns, planned_rows, with_plan
 from timeloom.series.layout.placement import covariate_rule, place_rows
 from timeloom.series.options import Reading, counted, repeated_flag
 from timeloom.series.table import UNNAMED, Column, Table, category_codes, find_column, first_rows, keep_rows
@@ -87,6 +87,9 @@ def series_from_columns(
             f"no column of numbers is left to forecast among {listed(list(table))}. Name one with --target, "
             "or check --delimiter and --skip-rows."
         )
+    if known is None and not targets and len(variates) > 1:
+        planned = planned_columns(items, times, {name: written[name] for name in variates}, reading)
+        variates = [name for name in variates if name not in planned]
     chosen = set(variates)
     covariates = [name for name in written if name not in chosen]
     if covariates and not targets:
@@ -114,7 +117,7 @@ def series_from_columns(
             f"{listed([variates[at] for at in coarser])} has values less often than the other columns, "
             "and is forecast at their step. To keep its own, put it in a file of its own."
         )
-    if unfinished := sum(np.isnan(item.values[:, -1]).all() for item in series):
+    if unfinished := int(np.isnan([item.values[:, -1] for item in series]).all(1).sum()):
         reading.warn(f"{unfinished:,} series end in rows with no values. Forecasts begin after those rows.")
     late = list(compress(variates, np.isnan(series[0].values[:, -2:]).all(axis=1)))
     if not targets and 0 < len(late) < len(variates):
