@@ -1,4 +1,4 @@
-"""Chronos-2, Chronos-Bolt and TimesFM behind the interface of timeloom's models, gradients included."""
+"""Chronos-2, Chronos-Bolt, TimesFM and TTM behind the interface of timeloom's models, gradients included."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -7,14 +7,19 @@ import torch
 import transformers
 from torch import Tensor, nn
 from torch.nn import functional
+from transformers.initialization import no_init_weights
 
 from modeling.base import Forecast, ForecastConfig, ForecastModel, RollingForecast, rolling_steps
+from modeling.foreign.timesfm import forecast_2_5, forecast_from_tokens, frequency_classes
+from modeling.foreign.tiny_mixer import TinyTimeMixerConfig, TinyTimeMixerForPrediction
 from modeling.layers.scaling import Scaled, scale_windows
 
 FAMILIES = {
     "Chronos2Model": "chronos-2",
     "ChronosBoltModelForForecasting": "chronos-bolt",
     "TimesFmModelForPrediction": "timesfm",
+    "TimesFm2_5ModelForPrediction": "timesfm-2.5",
+    "TinyTimeMixerForPrediction": "ttm",
 }
 
 
@@ -45,24 +50,24 @@ class ForeignConfig(ForecastConfig):
 
 
 class ForeignModel(ForecastModel):
-    """The point forecast is the median. Past the model's own horizon, it is fed back as data."""
+    """The point forecast is the median, and TTM gives no other. Past its horizon, it is fed back as data."""
 
     config_class = ForeignConfig
 
     def __init__(self, config: ForeignConfig) -> None:
         super().__init__(config)
-        if config.family == "timesfm":
-            self.inner = transformers.TimesFmModelForPrediction(transformers.TimesFmConfig(**config.settings))
-        else:
-            self.inner = build_chronos(config)
+        self.inner = _build_inner(config)
         self.post_init()
 
     @classmethod
     def around(cls, inner: Any) -> Self:
         family, settings = FAMILIES[type(inner).__name__], inner.config.to_diff_dict()
-        own = inner.config if family == "timesfm" else inner.chronos_config
-        shape = {"context_length": own.context_length, "quantile_levels": own.quantiles}
-        model = cls(ForeignConfig(family, settings, reads_frequency=family == "timesfm", **shape))
+        own = getattr(inner, "chronos_config", inner.config)
+        shape = {"context_length": own.context_length, "quantile_levels": getattr(own, "quantiles", ())}
+        if family in ("timesfm-2.5", "ttm"):  # NaN before the first value changes nothing for these.
+            shape["patch_length"] = own.patch_length
+        with no_init_weights():
+            model = cls(ForeignConfig(family, settings, reads_frequency=family == "timesfm", **shape))
         model.inner.load_state_dict(inner.state_dict())
         return model.eval()
 
@@ -99,25 +104,28 @@ class ForeignModel(ForecastModel):
         self, past_values: Tensor, prediction_length: int, **inputs: Tensor
     ) -> RollingForecast:
         """Only TimesFM is causal, and so forecasts from earlier patches too."""
-        if self.config.family != "timesfm":
+        if not self.config.family.startswith("timesfm"):
             return super().forecast_rolling(past_values, prediction_length, **inputs)
         past, patch = past_values[..., -self.config.context_length :], self.inner.config.patch_length
         origins = rolling_steps(past.shape[2]) // patch + 1
         scaled, values = self._read(past)
-        quantiles = forecast_from_tokens(self.inner, values, _classes(past, inputs.get("periods")), origins)
-        quantiles = quantiles[..., :prediction_length]
+        steps = min(prediction_length, self.inner.config.horizon_length)
+        quantiles = self._run_timesfm(past, values, steps, inputs.get("periods"), origins)
         starts = past_values.shape[2] + patch * torch.arange(1 - origins, 1, device=past.device)
         times = starts[:, None] + torch.arange(quantiles.shape[-1], device=past.device)
         quantiles = _restored(quantiles.transpose(1, 2).flatten(2), scaled)
+        # What fills a gap depends on the values after it.
+        in_gap = ~past_values[..., starts - 1].isfinite() & (starts < past_values.shape[2])
+        quantiles = quantiles.masked_fill(in_gap.repeat_interleave(steps, -1)[:, :, None], torch.nan)
         return RollingForecast(self._as_forecast(quantiles, past), times.flatten())
 
     @property
     def _median(self) -> int:
-        return self.config.quantile_levels.index(0.5)
+        return self.config.quantile_levels.index(0.5) if self.config.quantile_levels else 0
 
     def _as_forecast(self, quantiles: Tensor, past: Tensor) -> Forecast:
         quantiles = quantiles.mT.to(torch.promote_types(past.dtype, torch.float32))
-        return Forecast(point=quantiles[..., self._median], quantiles=quantiles)
+        return Forecast(quantiles[..., self._median], quantiles if self.config.quantile_levels else None)
 
     def _read(self, past: Tensor) -> tuple[Scaled, Tensor]:
         """The windows' units, and their z-scores (series, time)."""
@@ -133,8 +141,10 @@ class ForeignModel(ForecastModel):
     ) -> Tensor:
         """(batch, variates, levels, up to the model's horizon)."""
         scaled, values = self._read(past)
-        if self.config.family == "timesfm":
-            quantiles = forecast_from_tokens(self.inner, values, _classes(past, periods), 1)[:, 0]
+        if self.config.family.startswith("timesfm"):
+            quantiles = self._run_timesfm(past, values, wanted, periods)[:, 0]
+        elif self.config.family == "ttm":
+            quantiles = self.inner(values)[:, None]
         elif self.config.family == "chronos-bolt":
             quantiles = self.inner(context=values, mask=past.flatten(0, 1).isfinite()).quantile_preds
         else:
@@ -147,6 +157,15 @@ class ForeignModel(ForecastModel):
                 beside = standardize_covariates(covariates, targets, self.config.categories)
             quantiles = forecast_together(self.inner, targets, beside, steps).flatten(0, 1)
         return _restored(quantiles, scaled)
+
+    def _run_timesfm(
+        self, past: Tensor, values: Tensor, steps: int, periods: Tensor | None, origins: int = 1
+    ) -> Tensor:
+        """(series, origins, levels, up to `steps`)."""
+        if self.config.family == "timesfm":
+            return forecast_from_tokens(self.inner, values, _classes(past, periods), origins)[..., :steps]
+        steps = min(steps, self.inner.config.output_quantile_len)
+        return forecast_2_5(self.inner, values, past.flatten(0, 1).isfinite(), steps, origins)
 
     def _init_weights(self, module: nn.Module) -> None:
         """The inner model sets its own."""
@@ -164,7 +183,13 @@ def _classes(past: Tensor, periods: Tensor | None) -> Tensor:
     return frequency_classes(periods).repeat_interleave(past.shape[1])
 
 
-def build_chronos(config: ForeignConfig) -> Any:
+def _build_inner(config: ForeignConfig) -> Any:
+    if config.family == "timesfm":
+        return transformers.TimesFmModelForPrediction(transformers.TimesFmConfig(**config.settings))
+    if config.family == "timesfm-2.5":
+        return transformers.TimesFm2_5ModelForPrediction(transformers.TimesFm2_5Config(**config.settings))
+    if config.family == "ttm":
+        return TinyTimeMixerForPrediction(TinyTimeMixerConfig(**config.settings))
     try:
         from chronos.chronos2 import Chronos2CoreConfig, Chronos2Model
         from chronos.chronos_bolt import ChronosBoltModelForForecasting
@@ -225,21 +250,3 @@ def _as_standardized(_: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, 
     """Keep Chronos from scaling a window again, which would count the filled gaps as values."""
     values = inputs[0]
     return values, (values.new_zeros(len(values), 1), values.new_ones(len(values), 1))
-
-
-def frequency_classes(periods: Tensor) -> Tensor:
-    """TimesFM's three: 0 up to daily data or with no dates, 1 for weeks and months, 2 for anything slower."""
-    week, year = periods[:, 2], periods[:, 3]
-    return ((week > 0) & (week < 1.5)).long() + ((year > 0) & (year < 5)).long()
-
-
-def forecast_from_tokens(inner: Any, series: Tensor, classes: Tensor, origins: int) -> Tensor:
-    """Quantiles (series, origins, levels, the model's horizon) from each of the last patches."""
-    missing = -series.shape[1] % inner.config.patch_length
-    padding = functional.pad(torch.zeros_like(series), (missing, 0), value=1)
-    states = inner.decoder(
-        past_values=functional.pad(series, (missing, 0)), past_values_padding=padding, freq=classes[:, None]
-    )
-    outputs = inner.horizon_ff_layer(states.last_hidden_state[:, -origins:])
-    quantiles = outputs.unflatten(-1, (inner.config.horizon_length, -1))[..., 1:].mT  # The first is the mean.
-    return quantiles * states.scale[:, None, None, None] + states.loc[:, None, None, None]

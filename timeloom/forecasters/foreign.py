@@ -1,5 +1,6 @@
-"""Other people's models: Chronos pipelines, and any object with a `predict` method."""
+"""Other people's models: TimesFM's and TTM's folders, Chronos pipelines, and any object with `predict`."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,32 @@ from timeloom.errors import TimeloomError
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.quantiles import DECILES, interpolate
 from timeloom.series.panel import Panel
+
+
+def published_class(settings: dict[str, Any], folder: Path) -> Any:
+    """The class that reads the TimesFM or TTM whose config.json holds `settings`. None for other models."""
+    import transformers
+
+    from modeling.foreign.tiny_mixer import PLAIN_SETTINGS, TinyTimeMixerForPrediction
+
+    match settings["model_type"]:
+        case "timesfm" if "quantile_horizon_length" in settings:
+            raise TimeloomError(
+                f"{folder} holds TimesFM 2.5 as the timesfm package stores it. "
+                "Give google/timesfm-2.5-200m-transformers, which has the same weights."
+            )
+        case "timesfm":
+            return transformers.TimesFmModelForPrediction
+        case "timesfm2_5":
+            return transformers.TimesFm2_5ModelForPrediction
+        case "tinytimemixer":
+            if odd := [key for key, value in PLAIN_SETTINGS.items() if settings.get(key, value) != value]:
+                raise TimeloomError(
+                    f'{folder} holds a TTM with another "{odd[0]}" than timeloom can run. '
+                    "Give the main revision of ibm-granite/granite-timeseries-ttm-r2."
+                )
+            return TinyTimeMixerForPrediction
+    return None
 
 
 class Predictor(Method):
