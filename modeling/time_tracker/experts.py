@@ -69,6 +69,8 @@ class PrivateExperts(nn.Module):
             self.load = torch.zeros_like(self.balance).index_add_(0, chosen, counted) + self.load
         numbers = torch.arange(self.count, device=chosen.device)
         ends = torch.searchsorted(experts, numbers, right=True, out_int32=True)
+        if not _has_kernel(tokens := _autocast(tokens), self.up):
+            ends = ends.cpu()  # One wait for the device serves all six products of both passes.
         inner = grouped_linear(tokens.index_select(0, order // self.per_token), self.up, ends).relu_()
         return grouped_linear(inner, self.down, ends).index_select(0, order.argsort())
 
@@ -90,13 +92,25 @@ def grouped_linear(tokens: Tensor, weights: Tensor, ends: Tensor) -> Tensor:
 
     Group `n` is the rows from `ends[n - 1]` up to `ends[n]`.
     """
-    if torch.is_autocast_enabled(device := tokens.device.type):  # It passes over grouped products.
-        tokens = tokens.to(torch.get_autocast_dtype(device))
-    rows_are_aligned = all(width * tokens.itemsize % 16 == 0 for width in weights.shape[1:])
-    if rows_are_aligned and weights.is_contiguous() and tokens.dtype != torch.float64:
-        return _GroupedLinear.apply(tokens, weights, ends)
-    groups = tokens.tensor_split(ends[:-1].tolist())
-    return torch.cat([functional.linear(*pair) for pair in zip(groups, weights.unbind(), strict=True)])
+    return _GroupedLinear.apply(_autocast(tokens), weights, ends)
+
+
+def _autocast(tokens: Tensor) -> Tensor:
+    """Autocast itself passes over grouped products."""
+    device = tokens.device.type
+    return tokens.to(torch.get_autocast_dtype(device)) if torch.is_autocast_enabled(device) else tokens
+
+
+def _has_kernel(tokens: Tensor, weights: Tensor) -> bool:
+    """Whether `grouped_mm` takes these with no wait. On other GPUs, each call reads `ends` on the host."""
+    if any(width * tokens.itemsize % 16 for width in weights.shape[1:]) or not weights.is_contiguous():
+        return False
+    if tokens.is_cuda and torch.version.cuda:  # Hopper, and the Blackwell of data centres.
+        return tokens.dtype == torch.bfloat16 and torch.cuda.get_device_capability(tokens.device)[0] in (
+            9,
+            10,
+        )
+    return tokens.is_cpu and tokens.dtype != torch.float64
 
 
 class _GroupedLinear(torch.autograd.Function):
@@ -105,17 +119,37 @@ class _GroupedLinear(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, tokens: Tensor, weights: Tensor, ends: Tensor) -> Tensor:
         context.save_for_backward(tokens, weights, ends)
-        return functional.grouped_mm(tokens, _as_operand(weights, tokens.dtype).mT, offs=ends)
+        context.has_kernel = _has_kernel(tokens, weights)
+        return _times_each(tokens, _as_operand(weights, tokens.dtype).mT, ends, context.has_kernel)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
         tokens, weights, ends = context.saved_tensors
         gradient, for_tokens, for_weights = gradient.contiguous(), None, None
         if context.needs_input_grad[0]:
-            for_tokens = functional.grouped_mm(gradient, _as_operand(weights, tokens.dtype), offs=ends)
+            for_tokens = _times_each(gradient, _as_operand(weights, tokens.dtype), ends, context.has_kernel)
         if context.needs_input_grad[1]:
-            for_weights = functional.grouped_mm(gradient.mT, tokens, offs=ends)
+            for_weights = _outer_sums(gradient, tokens, ends, context.has_kernel)
         return for_tokens, for_weights, None
+
+
+def _times_each(rows: Tensor, matrices: Tensor, ends: Tensor, has_kernel: bool) -> Tensor:
+    """Each group of (all, inputs) times its matrix of (groups, inputs, outputs)."""
+    if has_kernel:
+        return functional.grouped_mm(rows, matrices, offs=ends)
+    return torch.cat([group @ matrix for group, matrix in zip(_split(rows, ends), matrices, strict=True)])
+
+
+def _outer_sums(left: Tensor, right: Tensor, ends: Tensor, has_kernel: bool) -> Tensor:
+    """(groups, m, n), from (all, m) and (all, n). It is zero for an empty group."""
+    if has_kernel:  # CUDA's need not write to an empty group's matrix, which is then whatever was there.
+        is_empty = ends.diff(prepend=ends.new_zeros(1)) == 0
+        return functional.grouped_mm(left.mT, right, offs=ends).masked_fill_(is_empty[:, None, None], 0)
+    return torch.stack([a.mT @ b for a, b in zip(_split(left, ends), _split(right, ends), strict=True)])
+
+
+def _split(rows: Tensor, ends: Tensor) -> tuple[Tensor, ...]:
+    return rows.tensor_split(ends[:-1].tolist())
 
 
 def _as_operand(weights: Tensor, dtype: torch.dtype) -> Tensor:
