@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from modeling.layers.constants import constant
 from modeling.time_tracker.patches import Patches, widest_float
 
 LONG_SPANS = (1.0, 4.0, 1e6)  # In tokens, over which weights fall by e.
@@ -36,7 +37,7 @@ def summarize_history(patches: Patches, origins: int) -> History:
     device, wide = patches.values.device, widest_float(patches.values.device)
     token = torch.arange(tokens, device=device)
     age = token[-origins:, None] - token
-    spans = torch.tensor(LONG_SPANS, device=device)[:, None, None]
+    spans = constant(LONG_SPANS, patches.values)[:, None, None]
     fades = torch.where(age >= 0, (-(age / spans).clamp(0, 30)).exp(), 0)
 
     time = (patch * (token[:, None] - tokens) + torch.arange(patch, device=device)).to(wide)

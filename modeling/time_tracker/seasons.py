@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from modeling.layers.constants import constant
 from modeling.time_tracker.patches import RECENT_TOKENS, Patches, fading_sum, widest_float
 
 CYCLES = (1, 4, 16)  # How many cycles each of a period's templates averages.
@@ -141,7 +142,7 @@ def remember_seasons(patches: Patches, periods: Sequence[int]) -> Seasons | None
         return each.expand(-1, -1, len(CYCLES), -1).flatten(1, 2).mT.contiguous()
 
     return Seasons(
-        periods=torch.tensor([each for each in periods for _ in CYCLES], device=values.device).int(),
+        periods=constant([each for each in periods for _ in CYCLES], values).int(),
         profiles=torch.cat(profiles),
         levels=by_token(levels),
         misses=by_token(misses / divisor),

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from modeling.layers.constants import constant
 from modeling.layers.quantiles import pinball_loss
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.evidence import Evidence, EvidenceGate, squash
@@ -263,7 +264,7 @@ class StepHead(nn.Module):
             -1, keepdim=True
         ) - level
         anchor = (outlook.anchors[:, :, None] * (2 * anchoring).softmax(-1)).sum(-1, keepdim=True)
-        doubt = 1 + 1.5 * (ahead / ahead.new_tensor(SLOPE_REACHES)).log1p()
+        doubt = 1 + 1.5 * (ahead / constant(SLOPE_REACHES, ahead)).log1p()
         trust = (2 * sloping - functional.pad(doubt, (0, 1))).softmax(-1)[..., :-1]
         trend = (outlook.slopes[:, :, None] * trust).sum(-1, keepdim=True) * ahead
         surprise = shapes[..., -2:-1] - of_kind(shapes, "recent")[..., 1:2]
@@ -291,7 +292,7 @@ class StepHead(nn.Module):
     def _mean(self, quantiles: Tensor, skew: Tensor) -> Tensor:
         """The quantiles' own mean by the trapezoid rule, moved by a learned share of their range."""
         edges = [0.0, *((low + high) / 2 for low, high in pairwise(self.levels)), 1.0]
-        masses = quantiles.new_tensor([high - low for low, high in pairwise(edges)])
+        masses = constant([high - low for low, high in pairwise(edges)], quantiles)
         width = quantiles[..., -1:] - quantiles[..., :1]
         return (quantiles * masses).sum(-1, keepdim=True) + skew * width / 8
 
@@ -350,7 +351,7 @@ def _look_past_the_season(templates: Templates, history: History, shares: Tensor
     late, overall, change = _error_sizes(errors[..., None], plain[..., None], observed)
     unit = (late * overall * change.square()).pow(0.25).detach()
 
-    spans = time.new_tensor(SHORT_SPANS)[:, None]
+    spans = constant(SHORT_SPANS, time)[:, None]
     weights = (time[:, :, None] / spans).clamp(min=-25).exp() * observed[:, :, None]
     moments = (torch.ones_like(time), time, time.square(), plain - level, time * (plain - level))
     means, slopes = fit_lines(*((weights * each[:, :, None]).sum(-1) for each in moments))
@@ -363,7 +364,7 @@ def _look_past_the_season(templates: Templates, history: History, shares: Tensor
         (plain - now)[..., :RECENT_POINTS] * observed[..., :RECENT_POINTS],
         (errors * observed)[..., RECENT_POINTS:],
         anchors - now,
-        slopes * time.new_tensor(SLOPE_REACHES),
+        slopes * constant(SLOPE_REACHES, time),
         (history.bounds - now) / 2,
     ]
     features = [

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from modeling.layers.constants import constant
 from modeling.time_tracker.patches import Patches, widest_float
 from modeling.time_tracker.periods import SLOTS, Periods, find_periods
 
@@ -69,7 +70,7 @@ def recall_templates(patches: Patches, steps: Tensor, periods: Periods, floor: T
 
     at = past.same_phase(offsets, CYCLES)
     present, raw, shape = _pick(past.observed, at), _pick(past.values, at), past.deviation(at)
-    fades = (level.new_tensor(FADES)[:, None] ** torch.arange(CYCLES, device=at.device)).clamp(min=1e-12)
+    fades = (constant(FADES, level)[:, None] ** torch.arange(CYCLES, device=at.device)).clamp(min=1e-12)
     weights, scale = _weigh(fades, present) + 1e-20, past.scale[:, None]
     last, recent, lasting = (_weigh(fades, shape) / (weights * scale)).unbind(1)
     raw_means = (_weigh(fades[1:], raw) / weights[:, 1:] - past.mean[:, None]) / scale

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from modeling.layers.constants import constant
 from modeling.time_tracker.evidence import Evidence, Widths
 from modeling.time_tracker.levels import fit_lines
 from modeling.time_tracker.patches import Patches
@@ -31,7 +32,7 @@ def fit_trends(patches: Patches, steps: Tensor) -> Evidence:
     logs = height * (values / height).clamp(min=-0.9999).log1p()
 
     time = torch.arange(1 - FITTED_POINTS, 1, device=values.device).float()[:, None]
-    weights = (time / time.new_tensor(SPANS)).clamp(min=-25).exp()
+    weights = (time / constant(SPANS, time)).clamp(min=-25).exp()
     powers = torch.cat([weights, weights * time, weights * time.square()], -1)
     count, times, squares = (observed @ powers)[:, :, None].chunk(3, -1)
     # From here on, tensors are (series, origins, straight or exponential, spans).
@@ -51,7 +52,7 @@ def fit_trends(patches: Patches, steps: Tensor) -> Evidence:
     gain = torch.stack([torch.ones_like(middle[:, :, 1]), (start[:, :, 1] / height).clamp(-10, 5).exp()], 2)
     now = torch.stack([start[:, :, 0], height * (gain[:, :, 1] - 1)], 2).flatten(2)
     error = ((variance.clamp(min=0) + 1e-6).sqrt() * gain).flatten(2)
-    reach = (slope * gain * time.new_tensor(SPANS)).flatten(2)
+    reach = (slope * gain * constant(SPANS, time)).flatten(2)
 
     age = ((1 - time[:, 0]) * observed + 1e3 * (1 - observed)).amin(-1, keepdim=True)
     facts = [
@@ -62,7 +63,7 @@ def fit_trends(patches: Patches, steps: Tensor) -> Evidence:
         (patches.scale[:, -origins:, None] == 0).float(),
         patches.count[:, -origins:, None].clamp(1, 4096).log() / 2 - 2,
     ]
-    doubt = 3 + 1.5 * (ahead / ahead.new_tensor(SPANS * 2)).log1p()
+    doubt = 3 + 1.5 * (ahead / constant(SPANS * 2, ahead)).log1p()
     forecasts = torch.cat([straight, curved], -1)
     return Evidence(
         facts=torch.cat(facts, -1),
