@@ -6,6 +6,7 @@ import signal
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
+from datetime import timedelta
 from typing import TypeVar
 
 import torch
@@ -17,6 +18,8 @@ from timeloom.errors import TimeloomError
 Value = TypeVar("Value")
 
 _SET_PARENT_DEATH_SIGNAL = 1
+# A rank may wait an hour for the Hub, more than once. NCCL's and DeepSpeed's own limit is ten minutes.
+LONGEST_WAIT = timedelta(hours=4)
 
 
 class Ranks:
@@ -25,7 +28,7 @@ class Ranks:
     def __init__(self) -> None:
         device = torch.accelerator.current_accelerator(check_available=True)
         # Without `cpu=True`, each CPU process believes that it is alone. Apple's GPUs have no float64.
-        state = PartialState(cpu=device is None or device.type == "mps")
+        state = PartialState(cpu=device is None or device.type == "mps", timeout=LONGEST_WAIT)
         self.rank: int = state.process_index
         self.count: int = state.num_processes
         self.device: torch.device = state.device
@@ -52,7 +55,8 @@ class Ranks:
 
     def sum_numbers(self, *numbers: float | Tensor) -> list[float]:
         """The host waits for the device once, however many of the numbers are on it."""
-        values = [torch.as_tensor(each, dtype=torch.float64, device=self.device) for each in numbers]
+        given = (torch.as_tensor(each, dtype=torch.float64) for each in numbers)
+        values = [each.to(self.device, non_blocking=each.is_cpu) for each in given]
         return self.sum_in_place(torch.stack(values)).tolist()
 
     def exchange(self, outgoing: Sequence[Sequence[Tensor]], incoming: Sequence[Sequence[Tensor]]) -> None:
@@ -92,6 +96,22 @@ class Ranks:
         if isinstance(outcome[0], Exception):
             raise outcome[0]
         return outcome[0]
+
+    def on_each(self, action: Callable[[], Value]) -> Value:
+        """Run `action`, which may take long, on every rank. If it fails on one, all raise its error.
+
+        The quick ranks wait here, for up to `LONGEST_WAIT`. DeepSpeed's own groups do not inherit that limit.
+        """
+        if self.count == 1:
+            return action()
+        failure = None
+        try:
+            result = action()
+        except TimeloomError as error:
+            failure = error
+        if self.sum_numbers(failure is not None)[0]:
+            raise next(error for error in self.gather(failure) if error)
+        return result
 
     def leave(self) -> None:
         """Wait for the others and part from them, for the rest of the process's life."""
