@@ -148,6 +148,7 @@ class CorpusConfig:
     windows: list[WindowShape]
     sources: list[SourceConfig]
     lanes: PositiveInt = 2
+    workers: NonNegativeInt = 0  # For each rank. The batches do not depend on it.
     buffer_megabytes: Annotated[float, Field(ge=0.1)] = 128.0
     validation_batches: NonNegativeInt = 4
     retries: NonNegativeInt = 8

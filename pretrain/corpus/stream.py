@@ -1,6 +1,7 @@
 """Batches for training and for validation."""
 
 import logging
+import sys
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,7 @@ from pretrain.corpus.sets.sampler import SetSampler
 from pretrain.corpus.shares import choose_part_bytes, deal_shares
 from pretrain.corpus.sources import USER_FILE, SourceFiles, survey_sources
 from pretrain.corpus.windows import Windows
+from pretrain.corpus.workers import LaneWorkers
 from timeloom.errors import TimeloomError, warn
 from timeloom.migrations import check_version
 from timeloom.series.options import counted
@@ -73,23 +75,23 @@ class CorpusStream:
                 logger.info("%s: %s MB in %s", source.name, f"{megabytes:,.1f}", counted(len(shards), "file"))
             for lane, sampler in self._open_samplers(index).items():
                 self.lanes[lane].samplers.append((source, sampler))
+        has_workers = config.workers and sys.platform == "linux"  # Elsewhere forking is unsafe or missing.
+        self._workers = LaneWorkers(self.lanes, self._draw, config.workers) if has_workers else None
 
     def __iter__(self) -> "CorpusStream":
         return self
 
     def __next__(self) -> dict[str, Tensor]:
-        shape = self.config.windows[self.step % len(self.config.windows)]
-        mine = _rows(shape, self.rank, self.world_size)
-        parts = []
-        for index, lane in self.lanes.items():
-            rows = _rows(shape, index, self.config.lanes)
-            windows = lane.draw(self.step, shape, len(rows))
-            parts.append(windows.take(slice(max(mine.start - rows.start, 0), max(mine.stop - rows.start, 0))))
+        step = self.step
+        parts = self._workers.take(step) if self._workers else [self._draw(lane, step) for lane in self.lanes]
         self.step += 1
-        return _to_batch(Windows.join(parts), shape, self.periods)
+        return _to_batch(Windows.join(parts), self._shape_at(step), self.periods)
 
     def state_dict(self) -> dict[str, Any]:
-        lanes = {f"lane {index}": lane.state_dict() for index, lane in self.lanes.items()}
+        lanes = {
+            f"lane {index}": self._workers.states[index] if self._workers else lane.state_dict()
+            for index, lane in self.lanes.items()
+        }
         common = {"format_version": FORMAT_VERSION, "step": self.step, "lanes": self.config.lanes}
         return {**common, "files": self.files, "part_bytes": self.part_bytes, **lanes}
 
@@ -105,13 +107,29 @@ class CorpusStream:
         for index, files in enumerate(state["files"]):
             self._read_as_saved(index, files, part_bytes[index])
         self.step = state["step"]
+        if self._workers:
+            self._workers.close()
+            self._workers.states = {index: state[f"lane {index}"] for index in self.lanes}
+            return
         for index, lane in self.lanes.items():
             lane.load_state_dict(state[f"lane {index}"])
 
     def close(self) -> None:
+        if self._workers:
+            self._workers.close()
         for lane in self.lanes.values():
             for _, sampler in lane.samplers:
                 sampler.close()
+
+    def _shape_at(self, step: int) -> WindowShape:
+        return self.config.windows[step % len(self.config.windows)]
+
+    def _draw(self, lane: int, step: int) -> Windows:
+        """This rank's rows of a lane's part of a batch."""
+        shape = self._shape_at(step)
+        rows, mine = _rows(shape, lane, self.config.lanes), _rows(shape, self.rank, self.world_size)
+        windows = self.lanes[lane].draw(step, shape, len(rows))
+        return windows.take(slice(max(mine.start - rows.start, 0), max(mine.stop - rows.start, 0)))
 
     def _overlaps(self, lane: int, shape: WindowShape) -> bool:
         rows, mine = _rows(shape, lane, self.config.lanes), _rows(shape, self.rank, self.world_size)

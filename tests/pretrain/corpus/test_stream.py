@@ -1,9 +1,13 @@
 """Ranks, saving and resuming."""
 
 import json
+import multiprocessing
 import shutil
+import sys
 import threading
-from itertools import combinations
+from contextlib import closing
+from dataclasses import replace
+from itertools import combinations, islice
 
 import numpy as np
 import pytest
@@ -67,6 +71,40 @@ def test_batches_are_the_same_on_any_ranks_across_any_resumes(utsd):
         state = save(ranks)
     assert state == save(unbroken)
     assert state["lane 0"][0]["start"][0] >= 2  # The run went through several passes.
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked")
+class TestWorkers:
+    def test_they_change_no_batch_and_no_state_also_across_resumes(self, utsd):
+        sources = [SourceConfig(**utsd, mixup=0.3), SourceConfig("synthetic", weight=0.2, edition=3)]
+        shapes = [WindowShape(300, 50, 30), WindowShape(40, 8, 12, variates=2)]
+        config = CorpusConfig(shapes, sources, lanes=3, buffer_megabytes=0.1)
+        unbroken, state = open_ranks(config, 1), None
+        for world_size, workers, steps in [(1, 2, 0), (1, 2, 5), (1, 0, 2), (2, 5, 6)]:
+            ranks = open_ranks(replace(config, workers=workers), world_size, state)
+            for _ in range(steps):
+                np.testing.assert_array_equal(step(ranks), step(unbroken))
+            state = save(ranks)
+            assert state == save(unbroken)
+            for rank in ranks:
+                rank.close()
+        assert not multiprocessing.active_children()
+
+    def test_one_outlasts_a_request_to_stop_and_is_missed_if_killed(self, utsd):
+        with closing(CorpusStream(corpus(utsd, batch_size=400, workers=1))) as stream:
+            next(stream)
+            (worker,) = multiprocessing.active_children()
+            worker.terminate()
+            assert [len(next(stream)["past_values"]) for _ in range(4)] == [400] * 4
+            worker.kill()
+            with pytest.raises(TimeloomError, match="loads data ended with status -9"):
+                list(islice(stream, 4))
+
+    def test_their_errors_reach_the_user(self, tmp_path):
+        write_utsd(tmp_path, [np.ones(500)] * 4, shards=1)
+        config = corpus({"kind": "utsd", "subset": "UTSD-1G", "path": str(tmp_path)}, workers=2)
+        with closing(CorpusStream(config)) as stream, pytest.raises(TimeloomError, match="no usable window"):
+            next(stream)
 
 
 def test_the_seed_changes_the_batches(utsd):
