@@ -135,7 +135,8 @@ def _kept_bytes(model: ForecastModel, shape: WindowShape, rows: int) -> int:
         return tensor.detach()
 
     past, future = torch.randn(rows, shape.variates, shape.span).split([shape.context, shape.horizon], -1)
-    beside = {"covariates": torch.randn(rows, shape.covariates, shape.span)} if shape.covariates else {}
+    has_covariates = shape.covariates and model.reads_covariates
+    beside = {"covariates": torch.randn(rows, shape.covariates, shape.span)} if has_covariates else {}
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda kept: kept):
         model(past_values=past, future_values=future, **beside)
     return sum(storage.nbytes() for storage in storages.values())

@@ -6,6 +6,7 @@ Checkpoints, recipes, saves and run folders share one version. Nothing here writ
 | --- | --- |
 | 1 | Saves are sharded, run folders say whose they are, and models get the calendar's effects unasked. |
 | 2 | A config spells out its version's rules, adapting goes by pinball loss, and fusors hold members. |
+| 2 | The built-in sizes of Time Tracker, and the recipes that train them, have a new design. |
 """
 
 import json
@@ -24,6 +25,9 @@ MARKER = ".timeloom-run"
 BUNDLED = "bundled"
 BUNDLED_FOLDERS = {name: Path(__file__).parent / name for name in (BUNDLED, "bundled-v1", "bundled-v2")}
 _NAMING_A_MODEL = ("model", "checkpoint", "frozen_encoder", "members", "base")
+
+# The built-in recipes of formats 1 and 2 whose names now stand for another design.
+_RELEASED = Path(__file__).parents[1] / "configs" / "released"
 
 # The defaults that runs were begun with, where they have changed since.
 _ADAPT_2 = {"model": BUNDLED, "criterion": "mse"}
@@ -67,7 +71,7 @@ def migrate_config(stored: Any, source: str | Path = "the checkpoint") -> Any:
     return settings | {"format_version": FORMAT_VERSION}
 
 
-def migrate_recipe(stored: Mapping[str, Any], source: str | Path) -> dict[str, Any]:
+def migrate_recipe(stored: Mapping[str, Any], source: str | Path, kind: str = "") -> dict[str, Any]:
     """A recipe without its `format_version`. Warns of each change to what it means."""
     values = dict(stored)
     version = check_version(values.pop("format_version", FORMAT_VERSION), source)
@@ -83,7 +87,30 @@ def migrate_recipe(stored: Mapping[str, Any], source: str | Path) -> dict[str, A
             f'{source} has format_version {version}, in which "{BUNDLED}" means "{_bundled_of(version)}". '
             f"For today's model, write format_version: {FORMAT_VERSION}."
         )
-    return renamed
+    kept = renamed
+    if kind == "models":
+        kept = _released_model(renamed)
+    elif kind in ("pretrain", "train") and "model" in renamed:
+        kept = renamed | {"model": _released_model(renamed["model"])}
+    if kept != renamed and not Path(source).is_relative_to(_RELEASED):
+        warn(
+            f"{source} has format_version {version}, so the model that it names has that release's design. "
+            f"For today's, write format_version: {FORMAT_VERSION}."
+        )
+    return kept
+
+
+def recipe_as_begun(output: str | Path | None, recipe: Any) -> Any:
+    """A built-in pretraining recipe's name, as the release that began the run in `output` meant it."""
+    if output is None or (version := begun_in_format(Path(output))) == FORMAT_VERSION:
+        return recipe
+    return _released("bundled-v1" if (recipe, version) == (BUNDLED, 1) else recipe, "pretrain")
+
+
+def model_as_begun(output: str | Path | None, model: Any) -> Any:
+    """The same for a recipe's `model`, which a flag or a file without a version may have named."""
+    is_old = output is not None and begun_in_format(Path(output)) < FORMAT_VERSION
+    return _released_model(model) if is_old else model
 
 
 def migrate_save(folder: Path, version: int, recorded: Any, wanted: Any) -> tuple[Any, Any]:
@@ -142,6 +169,8 @@ def as_begun(output: str | Path | None, changes: Mapping[str, Any]) -> dict[str,
     elif version == 1 and changes.get("model.architecture") == "time-mosaic":
         defaults = _MOSAIC_1
     values = {**defaults, **changes}
+    if "method" not in changes:
+        values |= {key: _released_model(values[key]) for key in ("model", "model.base") if key in values}
     if (renamed := with_bundled(values, _bundled_of(version))) != values:
         warn(
             f'An earlier release began {output}, so it goes on with "{_bundled_of(version)}" as "{BUNDLED}".'
@@ -156,6 +185,19 @@ def with_bundled(value: Any, name: str, key: Any = None) -> Any:
     if isinstance(value, list):
         return [with_bundled(item, name, key) for item in value]
     return name if key in _NAMING_A_MODEL and isinstance(value, str) and value == BUNDLED else value
+
+
+def _released_model(model: Any) -> Any:
+    """`model` is a model recipe's name, or keys that may hold one as `base`."""
+    if isinstance(model, Mapping) and "base" in model:
+        return {**model, "base": _released(model["base"], "models")}
+    return _released(model, "models")
+
+
+def _released(name: Any, kind: str) -> Any:
+    """The path of the released recipe of that name, if there is one. A user's own file comes first."""
+    files = {file.stem: str(file) for file in (_RELEASED / kind).glob("*.yaml")}
+    return files[str(name)] if str(name) in files and not Path(name).is_file() else name
 
 
 def _as_step_fusor(stored: dict[str, Any], source: str | Path) -> dict[str, Any]:

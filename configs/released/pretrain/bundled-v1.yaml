@@ -1,5 +1,5 @@
 # The model that ships as bundled-v1. `make corpus DATA=...` writes data/bundled for it.
-format_version: 3
+format_version: 1
 model:
   base: time-tracker-mini
   interval_scale: 1.1  # Chosen on the validation suite: real series surprise more than synthetic ones.
