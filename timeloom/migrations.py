@@ -24,7 +24,7 @@ MARKER = ".timeloom-run"
 # "bundled-vN" is what "bundled" meant in format N. When new weights ship, the old get their own folder.
 BUNDLED = "bundled"
 BUNDLED_FOLDERS = {name: Path(__file__).parent / name for name in (BUNDLED, "bundled-v1", "bundled-v2")}
-_NAMING_A_MODEL = ("model", "checkpoint", "frozen_encoder", "members", "base")
+_NAMING_A_MODEL = ("model", "checkpoint", "encoder", "frozen_encoder", "members", "base")
 
 # The built-in recipes of formats 1 and 2 whose names now stand for another design.
 _RELEASED = Path(__file__).parents[1] / "configs" / "released"

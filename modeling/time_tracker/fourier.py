@@ -1,6 +1,7 @@
 """From signals to their spectra, and from a product of spectra to a sum for each lag."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -60,6 +61,24 @@ class MatrixTransform:
 
 def transform_for(length: int, lags: int, device: torch.device) -> FastTransform | MatrixTransform:
     return (MatrixTransform if torch.jit.is_tracing() else FastTransform)(length, lags, device)
+
+
+def amplitudes(signals: Tensor, block: int) -> Tensor:
+    """The size of each frequency of (signals, length), unpadded. The length is a multiple of `block`."""
+    if not torch.jit.is_tracing():
+        return torch.fft.rfft(signals).abs()
+    blocks, length = signals.unflatten(1, (-1, block)), signals.shape[1]
+    coarse, within = (torch.arange(size, device=signals.device) for size in blocks.shape[1:])
+    across = [each @ blocks for each in _turns(coarse[:, None] * coarse, blocks.shape[1])]
+    parts = _times(across, _turns(coarse[:, None] * within, length), torch.mul)
+    real, imaginary = _times(parts, _turns(within[:, None] * within[: block // 2 + 1], block), torch.matmul)
+    return (real.square() + imaginary.square()).sqrt().mT.flatten(1)[:, : length // 2 + 1]
+
+
+def _times(one: Sequence[Tensor], other: Sequence[Tensor], product: Callable) -> tuple[Tensor, Tensor]:
+    """Of complex numbers, each given by its real and its imaginary part."""
+    real = product(one[0], other[0]) - product(one[1], other[1])
+    return real, product(one[0], other[1]) + product(one[1], other[0])
 
 
 def _turns(steps: Tensor, circle: int) -> tuple[Tensor, Tensor]:

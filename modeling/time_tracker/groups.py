@@ -1,6 +1,7 @@
 """What each target reads beside its own past: other targets, and covariates known up to now or ahead."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.fourier import amplitudes
 from modeling.time_tracker.patches import Patches, cut_into_patches, widest_float
 from modeling.time_tracker.periods import find_periods
 from modeling.time_tracker.prewhitening import Whitened
@@ -18,8 +20,11 @@ LONGEST_LEAD = 224
 
 
 class CrossCorrelations(NamedTuple):
-    correlations: Tensor  # (series, tokens, neighbors, lags from 0)
-    ratios: Tensor  # (series, tokens, neighbors), the target's deviation over the neighbour's
+    """Of the attended tokens. Each is (series, tokens, neighbors)."""
+
+    same_step: Tensor
+    lagged: Tensor  # With one more axis, of the lags from 1.
+    ratios: Tensor  # The target's deviation over the neighbour's.
     pairs: Tensor
 
 
@@ -56,7 +61,7 @@ class Group:
         Neighbours and periods are chosen from what the first of the last `origins` tokens has seen.
         """
         target = patches.last(2 * config.context_tokens)
-        series, tokens, patch = target.values.shape
+        (series, tokens, _), patch = target.values.shape, target.length
         length, seen = tokens * patch, (tokens - origins + 1) * patch
         values, observed = target.values.flatten(1), target.observed.flatten(1)
         periods = _choose_periods(values[:, :seen], observed[:, :seen], calendar)
@@ -64,13 +69,14 @@ class Group:
         members = torch.arange(series, device=values.device).view(batch, variates)
         beside = known = None
         if covariates is not None:
-            covariates = functional.pad(covariates, (length, 0), value=torch.nan)[..., -length - horizon :]
-            is_known = covariates[..., length:].isfinite().any(-1)
+            covariates = covariates[..., -length - horizon :]
+            covariates = functional.pad(
+                covariates, (length + horizon - covariates.shape[2], 0), value=torch.nan
+            )
             beside = cut_into_patches(covariates[..., :length].flatten(0, 1), patch, config.normalization)
-            rows = series + torch.arange(is_known.numel(), device=values.device).view_as(is_known)
+            rows = series + torch.arange(beside.values.shape[0], device=values.device).view(batch, -1)
             members = torch.cat([members, rows], 1)
-            known = _standardized(covariates, length).where(is_known[..., None], torch.nan)
-            known = _most_correlated(known, values[:, :seen], observed[:, :seen])
+            known = _most_correlated(_standardized(covariates, length), values[:, :seen], observed[:, :seen])
             values = torch.cat([values, beside.values.flatten(1)])
             observed = torch.cat([observed, beside.observed.flatten(1)])
 
@@ -78,7 +84,7 @@ class Group:
         rows = torch.cat([members[:, :variates].reshape(-1, 1), neighbors], 1)
         values, observed = values[rows].mT.contiguous(), observed[rows].mT.contiguous()
         whitened = Whitened.of(values, observed, periods[:, :1], doublings=0)
-        correlated = _cross_correlate(whitened, patch)
+        correlated = _cross_correlate(whitened, patch, config.context_tokens)
         return cls(target, beside, neighbors, values, observed, whitened, correlated, periods, known)
 
     def ends(self, origins: int) -> Tensor:
@@ -92,21 +98,39 @@ class Group:
 
 
 @torch.no_grad()
-def _cross_correlate(whitened: Whitened, patch: int) -> CrossCorrelations:
-    """Of the target's errors with each neighbour's earlier ones, over all that came up to each token."""
-    errors, is_scored = whitened.errors()
-    lags = min(LONGEST_LEAD, errors.shape[1] // (2 * patch) * patch + patch)
-    own = errors[..., 0].unflatten(1, (-1, 1, patch))
-    theirs = functional.pad(errors[..., 1:], (0, 0, lags, 0)).unfold(1, lags + patch, patch)
-    spectra = torch.fft.rfft(theirs) * torch.fft.rfft(own, lags + patch).conj()
-    products = torch.fft.irfft(spectra, lags + patch)[..., : lags + 1].flip(-1).cumsum(1)
-    squares, counts = (each.unflatten(1, (-1, patch)).sum(2).cumsum(1) for each in (errors**2, is_scored))
+def _cross_correlate(whitened: Whitened, patch: int, tokens: int) -> CrossCorrelations:
+    """Of the target's errors with each neighbour's, over all that came up to each of the last `tokens`."""
+    errors, is_scored = (each.mT.unflatten(2, (-1, patch)) for each in whitened.errors())
+    sums = (errors.square(), is_scored, errors[:, 1:] * errors[:, :1])
+    squares, counts, products = (each.sum(-1).mT.cumsum(1)[:, -tokens:] for each in sums)
+    lagged = _lagged_products(errors[:, 0], errors[:, 1:], patch).cumsum(1)[:, -tokens:]
     # Rounding leaves errors this small in a series that repeats exactly.
     deviations = (squares + 1e-10 * (1 + counts)).sqrt()
-    correlations = (products / (deviations[..., :1] * deviations[..., 1:])[..., None]).clamp(-1, 1)
-    sizes = deviations / counts.clamp(min=1).sqrt()
-    pairs = torch.minimum(counts[..., :1], counts[..., 1:])
-    return CrossCorrelations(correlations, sizes[..., :1] / sizes[..., 1:], pairs)
+    norms, sizes = deviations[..., :1] * deviations[..., 1:], deviations / counts.clamp(min=1).sqrt()
+    return CrossCorrelations(
+        same_step=(products / norms).clamp(-1, 1),
+        lagged=(lagged / norms[..., None]).clamp(-1, 1),
+        ratios=sizes[..., :1] / sizes[..., 1:],
+        pairs=torch.minimum(counts[..., :1], counts[..., 1:]),
+    )
+
+
+def _lagged_products(own: Tensor, theirs: Tensor, patch: int) -> Tensor:
+    """(series, tokens, neighbors, lags from 1): each patch of `own` times what stood earlier in `theirs`.
+
+    `own` is (series, tokens, patch), and `theirs` (series, neighbors, tokens, patch). A patch of lags reads
+    two of their patches, so it is one product with a matrix of the own patch's shifts.
+    """
+    (_, neighbors, tokens, _), count = theirs.shape, partial(torch.arange, device=own.device)
+    most = -(-LONGEST_LEAD // patch)
+    starts = most + count(tokens)[:, None, None] + (most + tokens) * count(neighbors)[:, None]
+    rows = (starts - count(1, tokens // 2 + 2)[:most])[..., None] + count(2)
+    earlier = functional.pad(theirs, (0, 0, most, 0)).flatten(1, 2).index_select(1, rows.flatten())
+    # Read in rows that are one longer, a repeated vector moves on by a step in each.
+    repeated = functional.pad(own, (patch, 0)).repeat(1, 1, 2 * patch + 1)
+    shifts = repeated.unflatten(2, (2 * patch, -1))[..., 1 : patch + 1]
+    products = earlier.view(own.shape[0], tokens, -1, 2 * patch) @ shifts
+    return products.view(own.shape[0], tokens, neighbors, -1)[..., :LONGEST_LEAD]
 
 
 def _choose_periods(values: Tensor, observed: Tensor, calendar: Tensor) -> Tensor:
@@ -122,46 +146,47 @@ def _choose_periods(values: Tensor, observed: Tensor, calendar: Tensor) -> Tenso
 
 
 def _standardized(covariates: Tensor, length: int) -> Tensor:
-    """By the first `length` steps. One that never changed in them can tell nothing, and is NaN."""
+    """By the first `length` steps. One that never changed in them, or has no later value, is NaN."""
     covariates = covariates.to(widest_float(covariates.device))
-    covariates = covariates.where(covariates.isfinite(), torch.nan)
-    past = covariates[..., :length]
-    varies = past.nan_to_num(-torch.inf).amax(-1, keepdim=True) > past.nan_to_num(torch.inf).amin(-1, True)
-    centered = covariates - past.nanmean(-1, keepdim=True)
-    deviation = centered[..., :length].square().nanmean(-1, keepdim=True).sqrt()
-    return (centered / deviation).clamp(-50, 50).where(varies, torch.nan).float()
+    is_given = covariates.isfinite()
+    past, is_seen = covariates[..., :length], is_given[..., :length]
+    varies = past.where(is_seen, -torch.inf).amax(-1, True) > past.where(is_seen, torch.inf).amin(-1, True)
+    count = is_seen.to(past.dtype).sum(-1, keepdim=True)
+    centered = covariates - past.where(is_seen, 0).sum(-1, keepdim=True) / count
+    deviation = (centered[..., :length].where(is_seen, 0).square().sum(-1, keepdim=True) / count).sqrt()
+    is_read = is_given & varies & is_given[..., length:].any(-1, keepdim=True)
+    return (centered / deviation).float().clamp(-50, 50).where(is_read, torch.nan)
 
 
 def _changes(values: Tensor, observed: Tensor) -> Tensor:
     """Differences along the last axis, scaled to unit length."""
-    return functional.normalize(values.diff() * observed[..., 1:] * observed[..., :-1], dim=-1, eps=1e-20)
+    changes = (values[..., 1:] - values[..., :-1]) * observed[..., 1:] * observed[..., :-1]
+    return functional.normalize(changes, dim=-1, eps=1e-20)
 
 
 def _most_correlated(known: Tensor, values: Tensor, observed: Tensor) -> Tensor:
     """(series, time, regressors): of (batch, covariates, time), those whose changes go with the target's."""
     batch, count, _ = known.shape
-    variates = len(values) // batch
-    if count <= MOST_REGRESSORS:
-        return known.mT.repeat_interleave(variates, 0)
-    past = known[..., : values.shape[1]]
-    theirs = _changes(past.nan_to_num(), past.isfinite())
-    likeness = (_changes(values, observed).unflatten(0, (batch, variates)) @ theirs.mT).abs()
-    owners = torch.arange(batch, device=known.device)[:, None, None]
-    return known[owners, likeness.topk(MOST_REGRESSORS).indices].flatten(0, 1).mT
+    past, is_given = known[..., : values.shape[1]], known.isfinite()
+    is_seen, is_read = is_given[..., : values.shape[1]], is_given.any(-1)
+    theirs = _changes(past.where(is_seen, 0), is_seen.float())
+    likeness = (_changes(values, observed).unflatten(0, (batch, -1)) @ theirs.mT).abs()
+    ranked = likeness.where(is_read[:, None], -1).argsort(-1, descending=True)[..., :MOST_REGRESSORS]
+    if known.is_cpu:  # Leave out the places that no group fills. Counting them would stall a GPU.
+        ranked = ranked[..., : is_read.sum(-1).amax(0).clamp(min=1)]
+    rows = ranked + count * torch.arange(batch, device=known.device)[:, None, None]
+    return known.flatten(0, 1)[rows.flatten(0, 1)].mT
 
 
 @torch.no_grad()
 def _choose_neighbors(
     values: Tensor, observed: Tensor, members: Tensor, variates: int, config: TimeTrackerConfig
 ) -> Tensor:
-    """All others in a small group. In a large one, those of the likest spectrum, which no lag changes."""
-    count = members.shape[1]
-    is_self = torch.eye(variates, count, dtype=torch.bool, device=members.device)
-    if count - 1 <= config.max_neighbors:
-        likeness = torch.zeros(len(members), variates, count, device=members.device)
-    else:
-        amplitudes = torch.fft.rfft(functional.pad(_changes(values, observed), (1, 0))).abs()
-        spectra = functional.normalize(amplitudes - amplitudes.mean(-1, keepdim=True), dim=-1)[members]
-        likeness = spectra[:, :variates] @ spectra.mT
-    chosen = likeness.masked_fill(is_self, -torch.inf).topk(min(count - 1, config.max_neighbors)).indices
+    """The others of the likest spectrum, which no lag changes. Those with no value come last."""
+    sizes = amplitudes(functional.pad(_changes(values, observed), (1, 0)), config.patch_length)
+    spectra = functional.normalize(sizes - sizes.mean(-1, keepdim=True), dim=-1)[members]
+    likeness = (spectra[:, :variates] @ spectra.mT).where(observed.amax(-1)[members][:, None] > 0, -2)
+    place = torch.arange(members.shape[1], device=members.device)
+    likeness = likeness.where(place != place[:variates, None], -torch.inf)
+    chosen = likeness.topk(place[1:][: config.max_neighbors].shape[0]).indices
     return members.gather(1, chosen.flatten(1)).view(-1, chosen.shape[-1])

@@ -26,23 +26,22 @@ class Neighborhood:
 
     @classmethod
     def of(cls, group: Group, patches: Tensor) -> "Neighborhood":
-        tokens, (correlations, _, counts) = patches.shape[1], group.correlated
+        tokens, (same_step, lagged, _, counts) = patches.shape[1], group.correlated
         values, observed = (
             each.unflatten(1, (-1, group.target.length)) for each in (group.values, group.observed)
         )
         count = observed.sum(2, keepdim=True)
         shapes = (values - values.sum(2, keepdim=True) / count.clamp(min=1)) * observed
         sums = torch.stack([(shapes * shapes[..., :1]).sum(2), shapes.square().sum(2)])
-        products, squares = fading_sum(sums.mT, SHAPE_TOKENS).mT
+        products, squares = fading_sum(sums.mT, SHAPE_TOKENS).mT[:, :, -tokens:].unbind()
         norms = (squares + 1e-20).sqrt()
-        both = torch.stack([correlations[..., 0], products[..., 1:] / (norms[..., :1] * norms[..., 1:])], -1)
+        both = torch.stack([same_step, products[..., 1:] / (norms[..., :1] * norms[..., 1:])], -1)
         both = both.detach().clamp(-1, 1)
-        is_covariate = (group.neighbors >= len(values))[:, None].expand_as(counts)
-        lead = correlations[..., 1:].abs().amax(-1)
+        is_covariate = (group.neighbors >= values.shape[0])[:, None].expand_as(counts).float()
+        lead = lagged.abs().amax(-1)
         others = [(both[..., 0].abs() * counts.sqrt()).log1p() / 2, lead, counts.log1p() / 4, is_covariate]
         relations = torch.cat([both.abs(), torch.stack(others, -1)], -1)
-        is_live = count[:, :, 0, 1:] > 0
-        return cls(group.neighbors, patches, *(each[:, -tokens:] for each in (both, relations, is_live)))
+        return cls(group.neighbors, patches, both, relations, count[:, -tokens:, 0, 1:] > 0)
 
 
 class GroupAttention(nn.Module):
@@ -63,12 +62,14 @@ class GroupAttention(nn.Module):
     def forward(self, hidden: Tensor, near: Neighborhood) -> Tensor:
         """`hidden` is (series, tokens, width), of the targets."""
         hidden = functional.rms_norm(hidden, hidden.shape[-1:], eps=1e-6)
-        spoken = functional.pad(hidden, (0, 0, 0, 0, 0, len(near.patches) - len(hidden))) + near.patches
+        spoken = (
+            functional.pad(hidden, (0, 0, 0, 0, 0, near.patches.shape[0] - hidden.shape[0])) + near.patches
+        )
         theirs = self.key_value(spoken).index_select(0, near.rows.flatten()).unflatten(0, near.rows.shape)
         # These are (series, neighbors, tokens, heads, head width).
         keys, values = theirs.unflatten(-1, (2, self.heads, -1)).unbind(-3)
         queries = self.query(hidden).unflatten(-1, (self.heads, -1))[:, None]
-        scores = (queries * keys).sum(-1).float() * keys.shape[-1] ** -0.5
+        scores = (queries * keys).sum(-1).float() * (self.query.out_features // self.heads) ** -0.5
         scores = scores + 4 * self.relation_bias(near.relations.transpose(1, 2).to(hidden.dtype)).float()
         scores = scores.masked_fill(~near.is_live.mT[..., None], -1e4)
         # The last choice is to read nobody.

@@ -56,13 +56,15 @@ class CovariateRegression(nn.Module):
             is_there.append(has_forecast.expand(-1, -1, steps.shape[1], -1))
         patch = group.target.length
         by_token = torch.stack(errors, 1).unflatten(2, (-1, patch))
-        gram = _faded(by_token.mT @ by_token, origins)
-        count = _faded(torch.stack(counts, 1).unflatten(2, (-1, patch)).sum(-1), origins)
+        gram = _faded((by_token.mT @ by_token).flatten(3), origins).unflatten(3, (past.shape[2], -1))
+        count = _faded(torch.stack(counts, 1).unflatten(2, (-1, patch)).sum(-1, keepdim=True), origins)[
+            ..., 0
+        ]
         weights, deviations, unexplained = self._solve(gram, count, is_read.sum(-1, keepdim=True))
 
         # From here on, tensors are (series, origins, steps, FITS). What is not planned is as expected.
         usual = torch.stack(expected, 3)
-        is_planned = is_given[:, times].repeat_interleave(TERMS, -1)
+        is_planned = is_given[:, times, :, None].expand(-1, -1, -1, -1, TERMS).flatten(-2)
         surprises = (ahead[:, :, :, None] - usual[..., 1:]) * is_planned[:, :, :, None]
         has_any = is_read.any(-1)[..., None]
         usable = torch.cat(is_there, -1) * ((count > 4) & has_any)[:, :, None]
@@ -101,8 +103,9 @@ class CovariateRegression(nn.Module):
         """From (series, origins, FITS, 1 + terms, 1 + terms): weights, deviations and the share left over."""
         count = count[..., None].clamp(min=1)
         # A term that never changes shrinks to nothing. The target has no unit here, so its floor is rounding.
-        floor = functional.pad(gram.new_full((gram.shape[-1] - 1,), 1e-5), (1, 0), value=1e-14)
-        norms = (gram.diagonal(dim1=-2, dim2=-1) + floor * count).sqrt()
+        term = torch.arange(gram.shape[-1], device=gram.device)
+        identity = (term == term[:, None]).float()
+        norms = ((gram * identity).sum(-1) + torch.where(term > 0, 1e-5, 1e-14) * count).sqrt()
         correlations = gram / (norms[..., None] * norms[..., None, :])
         with_target, among = correlations[..., 1:, 0], correlations[..., 1:, 1:]
 
@@ -115,25 +118,25 @@ class CovariateRegression(nn.Module):
         learned = self.penalty(functional.silu(self.judge(clues_of_terms) + 5 * kinds))[..., 0].float()
         # Untrained, a term is shrunk hard unless its t statistic is large.
         penalty = (3 * learned + 1.5 - evidence).clamp(-9, 7).exp().flatten(-2) + 1e-3
-        weights = torch.linalg.solve_ex(among + penalty.diag_embed(), with_target).result
+        weights = torch.linalg.solve_ex(among + penalty[..., None] * identity[1:, 1:], with_target).result
         explained = (weights * (with_target + penalty * weights)).sum(-1)
         deviations = (norms / count.sqrt()).detach()
         return weights * norms[..., :1] / norms[..., 1:], deviations, (1 - explained).clamp(1e-3, 1)
 
 
 def _faded(by_token: Tensor, origins: int) -> Tensor:
-    """From (series, FITS, tokens, ...) to fading sums up to the last tokens, (series, origins, FITS, ...)."""
-    growth = (torch.arange(by_token.shape[2], device=by_token.device) / FADE_TOKENS).exp()
-    growth = growth.view(-1, *[1] * (by_token.ndim - 3))
-    return ((by_token * growth).cumsum(2)[:, :, -origins:] / growth[-origins:]).transpose(1, 2)
+    """From (series, FITS, tokens, n) to fading sums up to the last tokens, (series, origins, FITS, n)."""
+    token = torch.arange(by_token.shape[2], device=by_token.device)
+    age = token[-origins:, None] - token
+    return (torch.where(age >= 0, (-age.clamp(min=0) / FADE_TOKENS).exp(), 0) @ by_token).transpose(1, 2)
 
 
 def _filled(values: Tensor) -> Tensor:
     """(series, time, n) with each gap held at the value before it, and a late start at the first."""
     is_given = values.isfinite()
-    time = torch.arange(values.shape[1], device=values.device)[:, None]
-    first = is_given.byte().argmax(1, keepdim=True)
-    return values.gather(1, torch.where(is_given, time, first).cummax(1).values).nan_to_num()
+    rank, given = is_given.cumsum(1), functional.pad(values.where(is_given, 0), (0, 0, 1, 0))
+    packed = torch.zeros_like(given).scatter(1, rank * is_given, given[:, 1:])
+    return packed.gather(1, rank.clamp(min=1))
 
 
 def _season_of(

@@ -7,12 +7,11 @@ import torch
 
 from timeloom.errors import TimeloomError
 from timeloom.forecasters.columns import Columns
+from timeloom.forecasters.contexts import numeric_covariates
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.phases import calendar_inputs
 from timeloom.forecasters.quantiles import interpolate
 from timeloom.series.panel import Panel
-
-MOST_CATEGORIES = 8  # Of a text covariate, that a network is shown.
 
 
 class Checkpoint(Method):
@@ -69,28 +68,6 @@ class Checkpoint(Method):
             if type(network).__name__ == "TimeTrackerModel":  # Also if the checkpoint's own code built it.
                 return network.embed(_tensor(batch.past, network.device)).float().cpu().numpy()
         raise TimeloomError(f"{self.name} has no embeddings: only a model that holds a Time Tracker has.")
-
-
-def numeric_covariates(batch: Panel) -> np.ndarray:
-    """(items, covariates, time + horizon), with text as indicators of each item's commonest categories.
-
-    Of two that are as common, the later one comes first. A place that an item has no category for is NaN.
-    """
-    values, length, parts = np.asarray(batch.covariates), batch.past.shape[-1], []
-    for name, rows in zip(
-        batch.names, np.where(np.isfinite(values), values, np.nan).swapaxes(0, 1), strict=True
-    ):
-        if name not in batch.categories:
-            parts.append(rows[:, None])
-            continue
-        chosen = np.full((len(rows), min(len(batch.categories[name]), MOST_CATEGORIES), 1), np.nan)
-        for own, past in zip(chosen, rows[:, :length], strict=True):
-            codes, ages, counts = np.unique(
-                past[~np.isnan(past)][::-1], return_index=True, return_counts=True
-            )
-            own[: len(codes), 0] = codes[np.lexsort((ages, -counts))][: len(own)]
-        parts.append(np.where(np.isnan(rows[:, None] + chosen), np.nan, rows[:, None] == chosen))
-    return np.concatenate(parts, 1)
 
 
 def _tensor(values: np.ndarray, device: torch.device) -> torch.Tensor:

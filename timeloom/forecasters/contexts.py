@@ -11,6 +11,7 @@ from timeloom.forecasters.method import Method
 from timeloom.series.panel import Arrays, Effects, Panel, lengths_of
 
 BATCH_POINTS = 2**17  # Steps of past and future in one batch.
+MOST_CATEGORIES = 8  # Of a text covariate, that a network is shown.
 
 _FORM = "Give an array (batch, variates, time), or a list of (variates, time) arrays."
 
@@ -87,6 +88,28 @@ def batches(
             owner, first = owners[start : start + size], firsts[start : start + size]
             past = panel[owner].recent(length, None if method.mixes_variates else first)
             yield past, (owner[:, None], first[:, None] + np.arange(together))
+
+
+def numeric_covariates(batch: Panel) -> np.ndarray:
+    """(items, covariates, time + horizon), with text as indicators of each item's commonest categories.
+
+    Of two that are as common, the later one comes first. A place that an item has no category for is NaN.
+    """
+    values, length, parts = np.asarray(batch.covariates), batch.past.shape[-1], []
+    for name, rows in zip(
+        batch.names, np.where(np.isfinite(values), values, np.nan).swapaxes(0, 1), strict=True
+    ):
+        if name not in batch.categories:
+            parts.append(rows[:, None])
+            continue
+        chosen = np.full((len(rows), min(len(batch.categories[name]), MOST_CATEGORIES), 1), np.nan)
+        for own, past in zip(chosen, rows[:, :length], strict=True):
+            codes, ages, counts = np.unique(
+                past[~np.isnan(past)][::-1], return_index=True, return_counts=True
+            )
+            own[: len(codes), 0] = codes[np.lexsort((ages, -counts))][: len(own)]
+        parts.append(np.where(np.isnan(rows[:, None] + chosen), np.nan, rows[:, None] == chosen))
+    return np.concatenate(parts, 1)
 
 
 def _as_numbers(values: Any, name: str) -> np.ndarray:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from timeloom.errors import TimeloomError, suggest, warn
-from timeloom.forecasters.checkpoint import numeric_covariates
+from timeloom.forecasters.contexts import numeric_covariates
 from timeloom.forecasters.phases import calendar_inputs
 from timeloom.series import SeriesSet, Split
 from timeloom.series.panel import Panel

@@ -33,10 +33,11 @@ def forecaster():
 
 def test_the_graph_is_that_of_the_weights_and_holds_no_copy_of_them():
     """If not, run: python -m timeloom.forecasters.exported.writing"""
-    folder = runtime.Bundled().folder
-    graph = onnx.load(folder / runtime.GRAPH, load_external_data=False).graph
-    assert max(len(tensor.raw_data) for tensor in graph.initializer) < 1000
-    assert graph.ByteSize() < (folder / "model.safetensors").stat().st_size / 10
+    method = runtime.Bundled()
+    for name in (runtime.GRAPH, *[runtime.GROUP_GRAPH] * method.reads_covariates):
+        graph = onnx.load(method.folder / name, load_external_data=False).graph
+        assert max(len(tensor.raw_data) for tensor in graph.initializer) < 1000
+        assert graph.ByteSize() < (method.folder / "model.safetensors").stat().st_size / 10
 
 
 def test_it_forecasts_as_the_weights_do_in_torch(forecaster):

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import onnx
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -18,10 +19,13 @@ from tests.release.write_formats import FIXTURES
 from tests.support.time_tracker import small_model, wavy
 from timeloom import Forecaster
 from timeloom.errors import TimeloomError
+from timeloom.forecasters.method import Request
+from timeloom.forecasters.quantiles import DECILES
 from timeloom.series.panel import Panel
 
+STEPS = {"head": "steps", "normalization": "recent", "attended_length": 40, "private_experts": 0}
 MODELS = {
-    "steps": {"head": "steps", "normalization": "recent", "attended_length": 40, "private_experts": 0},
+    "groups": STEPS | {"head_edition": 2, "group_layers": 1, "flip_average": True},
     "patches": {"flip_average": True, "interval_scale": 1.2, "experts_per_token": 2},
 }
 ALONE = """
@@ -45,6 +49,9 @@ def file(request, tmp_path_factory):
 @pytest.fixture(scope="module")
 def both(file):
     return Forecaster.from_pretrained(file), Forecaster.from_pretrained(file.parent)
+
+
+only_groups = pytest.mark.parametrize("file", ["groups"], indirect=True)
 
 
 def written_by_hand(path, version="1", **changes):
@@ -93,6 +100,22 @@ def test_it_forecasts_as_the_checkpoint_for_any_size(both, batch, length, horizo
     panel = replace(Panel.of(past), periods=np.tile(periods, (batch, 1)))
     exported, expected = (each.forecast(panel, horizon).quantiles / scale for each in both)
     np.testing.assert_allclose(exported, expected, rtol=1e-3, atol=1e-3)
+
+
+@only_groups
+@pytest.mark.parametrize(
+    ("variates", "known", "unknown", "length", "horizon"),
+    [(1, 0, 0, 70, 40), (1, 2, 1, 130, 40), (11, 0, 0, 50, 9), (2, 18, 2, 75, 5), (1, 0, 1, 3, 1)],
+)
+def test_it_gives_a_groups_quantiles_and_mean_as_the_network(both, variates, known, unknown, length, horizon):
+    past, covariates = wavy(2, variates, length), wavy(2, known + unknown, length + horizon, seed=1)
+    covariates[:, known:, length:] = covariates[0, :1, :9] = covariates[1, :1, 20:24] = torch.nan
+    expected = both[1].method.model.forecast(past, horizon, covariates=covariates)
+    names, beside = tuple(map(str, range(known + unknown))), covariates.numpy() if known + unknown else None
+    panel = Panel.of(past.numpy(), covariates=beside, names=names)
+    mean, quantiles = both[0].method.forecast(panel, Request(horizon, DECILES, mean=True))
+    np.testing.assert_allclose(quantiles, expected.quantiles.detach(), rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(mean, expected.mean.detach(), rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("length", [3, 50, 120])

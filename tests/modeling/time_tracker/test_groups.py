@@ -83,6 +83,16 @@ def test_whitening_is_the_value_less_its_phases_mean_and_the_latest_level():
     np.testing.assert_allclose(forecast.flatten(), ahead, atol=1e-5)
 
 
+@pytest.mark.parametrize("length", [32, 160, 512])
+def test_cross_correlations_are_those_of_a_plain_loop(length):
+    group = group_of(walks(1, 2, length), None, 1).group
+    own, theirs = group.whitened.errors()[0][0].T.double().numpy()
+    found = torch.cat([group.correlated.same_step[0, -1], group.correlated.lagged[0, -1, 0]])
+    expected = [own[lag:] @ theirs[: length - lag] for lag in range(len(found))]
+    assert len(found) == 1 + min(224, length // 64 * 32 + 32)
+    np.testing.assert_allclose(found, expected / np.sqrt((own @ own) * (theirs @ theirs)), atol=1e-5)
+
+
 def test_trends_are_weighted_least_squares_in_values_and_in_logarithms():
     time = np.arange(200)
     values = 50 * np.exp(0.01 * time + 0.05 * np.random.default_rng(0).normal(size=200))

@@ -4,10 +4,46 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
+import onnx
 import torch
 from onnx.helper import np_dtype_to_tensor_dtype
 
 OPSET = 17
+
+# Gauss-Jordan elimination, for matrices that are positive definite and so need no pivoting. Each round uses
+# up the first column, and moves the first row to the end.
+SOLVE = onnx.parser.parse_function(f"""
+    <domain: "timeloom", opset_import: ["": {OPSET}]>
+    Solve (matrices, sides) => (solutions) {{
+        last = Constant<value_ints = [-1]>()
+        rows = Shape<start = -1>(sides)
+        rounds = Squeeze(rows)
+        columns = Unsqueeze(sides, last)
+        whole = Concat<axis = -1>(matrices, columns)
+        always = Constant<value = bool {{1}}>()
+        solved = Loop(rounds, always, whole) <
+            body = eliminate (int64 index, bool is_on, system) => (bool stays_on, smaller) {{
+                one = Constant<value_ints = [1]>()
+                zero = Constant<value_ints = [0]>()
+                end = Constant<value_ints = [1000000]>()
+                across = Constant<value_ints = [-1]>()
+                down = Constant<value_ints = [-2]>()
+                column = Slice(system, zero, one, across)
+                others = Slice(system, one, end, across)
+                pivot = Slice(column, zero, one, down)
+                factors = Slice(column, one, end, down)
+                top = Slice(others, zero, one, down)
+                below = Slice(others, one, end, down)
+                row = Div(top, pivot)
+                removed = MatMul(factors, row)
+                rest = Sub(below, removed)
+                smaller = Concat<axis = -2>(rest, row)
+                stays_on = Identity(is_on)
+            }}
+        >
+        solutions = Squeeze(solved, last)
+    }}
+""")
 
 Graph: TypeAlias = Any
 Value: TypeAlias = Any
@@ -35,7 +71,7 @@ def _translates(*names: str) -> Callable[[Callable[..., Value]], Callable[..., V
 
 def _traced(g: Graph) -> Any:
     """The type and the shape that the result had when it was traced."""
-    return g.original_node.output().type()
+    return g.original_node.outputsAt(0).type()
 
 
 def _of_traced_rank(g: Graph, result: Value) -> Value:
@@ -79,6 +115,11 @@ def _rms_norm(g: Graph, values: Value, shape: Value, gain: Value, epsilon: Value
     size = g.op("Sqrt", g.op("Add", power, _constant(g, _known(epsilon), values)))
     normalized = g.op("Div", values, size)
     return normalized if gain.node().mustBeNone() else g.op("Mul", normalized, gain)
+
+
+@_translates("linalg_solve_ex")
+def _solve(g: Graph, matrices: Value, sides: Value, left: Value, check: Value) -> tuple[Value, Value]:
+    return _of_traced_rank(g, g.op("timeloom::Solve", matrices, sides)), _constant(g, 0)
 
 
 @_translates("asinh")

@@ -1,8 +1,8 @@
 """Forecast in ONNX Runtime: with a file that `timeloom export` wrote, or with the bundled model.
 
-The bundled graph.onnx holds no weights. graph.json says which tensor of model.safetensors each of them is,
-and has the digest of the checkpoint that the graph was traced from.
-`python -m timeloom.forecasters.exported.writing` writes both.
+The bundled graph.onnx forecasts lone series, and groups.onnx those with covariates or other targets. They
+hold no weights. graph.json says which tensor of model.safetensors each is, and has the checkpoint's digest.
+`python -m timeloom.forecasters.exported.writing` writes all three.
 """
 
 import hashlib
@@ -18,6 +18,7 @@ import numpy as np
 from safetensors.numpy import load
 
 from timeloom.errors import TimeloomError, note_logger
+from timeloom.forecasters.contexts import numeric_covariates
 from timeloom.forecasters.method import Method, Prediction, Request
 from timeloom.forecasters.quantiles import interpolate
 from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS, check_version, migrate_config
@@ -26,7 +27,8 @@ from timeloom.series.panel import Panel
 
 logger = note_logger(__name__)
 
-GRAPH, INDEX = "graph.onnx", "graph.json"
+GRAPH, GROUP_GRAPH, INDEX = "graph.onnx", "groups.onnx", "graph.json"
+WEIGHTS_OF = {GRAPH: "weights", GROUP_GRAPH: "group_weights"}  # Keys of the index.
 GRAPH_VERSION = 1  # Of its inputs and outputs.
 VERSION_KEY, SETTINGS_KEY = "timeloom.format_version", "timeloom.settings"
 
@@ -39,6 +41,8 @@ Optimization = Literal["none", "standard", "fused"]
 
 
 class Exported(Method):
+    fits_covariates = True
+
     def __init__(self, path: Path, graph: bytes | None = None) -> None:
         """`graph` is the file's content, for a process that cannot see the file."""
         self.path, self.graph = path, graph or path.read_bytes()
@@ -59,40 +63,54 @@ class Exported(Method):
         """A session cannot be pickled, so a copy opens its own."""
         return type(self), (self.path, self.graph)
 
+    @property
+    def group_session(self) -> Any:
+        return self.session
+
     def forecast(self, batch: Panel, request: Request) -> Prediction:
-        quantiles = self._run("quantiles", batch, request.horizon)
+        outputs = self._run(
+            ["quantiles", *["mean"] * (request.mean and self.has_mean)], batch, request.horizon
+        )
+        quantiles = outputs["quantiles"]
         if quantiles.shape != (*batch.past.shape[:2], request.horizon, len(self.levels)):
             raise TimeloomError(f"{self.path} does not give what its settings say. {_AGAIN}")
-        point = quantiles[..., self.median]
+        point = outputs.get("mean", quantiles[..., self.median])
         if not request.levels:
             return Prediction.point_only(point)
         return Prediction(point, interpolate(quantiles, self.levels, request.levels))
 
     def embed(self, batch: Panel) -> np.ndarray:
-        return self._run("embedding", batch, 0)
+        return self._run(["embedding"], batch, 0)["embedding"]
 
-    def _run(self, output: str, batch: Panel, horizon: int) -> np.ndarray:
-        def call(past: np.ndarray, periods: np.ndarray) -> np.ndarray:
-            inputs = {
-                "past_values": past,
-                "periods": periods,
-                "prediction_length": np.array(horizon, np.int64),
-            }
+    def _run(self, outputs: list[str], batch: Panel, horizon: int) -> dict[str, np.ndarray]:
+        items, variates, length = batch.past.shape
+        inputs = {
+            "past_values": np.asarray(batch.past, np.float64),
+            "periods": np.asarray(batch.periods, np.float32),
+        }
+        session, rows = self.session, variates
+        if self.reads_covariates and horizon and (variates > 1 or batch.covariates is not None):
+            if batch.covariates is not None:
+                inputs["covariates"] = numeric_covariates(batch)
+            session, rows = self.group_session, variates * (2 + len(batch.names))
+
+        def call(part: np.ndarray) -> list[np.ndarray]:
+            own = {name: each[part] for name, each in inputs.items()}
             try:
-                return self.session.run([output], inputs)[0]
+                return session.run(outputs, own | {"prediction_length": np.array(horizon, np.int64)})
             except Exception as error:
                 raise TimeloomError(f"{self.path} failed to run ({_gist(error)}). {_AGAIN}") from error
 
-        past, periods = np.asarray(batch.past, np.float64), np.asarray(batch.periods, np.float32)
         # A step ahead costs about as much as four of the past, and the head judges itself on 32 more.
-        work = len(past) * (past.shape[-1] + 4 * (horizon + 32))
+        work = items * rows * (length + 4 * (horizon + 32))
         threads = max(min(thread_count(), work // LEAST_WORK), 1)
-        calls = min(threads * -(-work // (threads * MOST_WORK)), len(past))
-        pieces = np.array_split(past, calls), np.array_split(periods, calls)
+        parts = np.array_split(np.arange(items), min(threads * -(-work // (threads * MOST_WORK)), items))
         if threads == 1:
-            return np.concatenate(list(map(call, *pieces)))
-        with ThreadPoolExecutor(threads) as pool:
-            return np.concatenate(list(pool.map(call, *pieces)))
+            results = list(map(call, parts))
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                results = list(pool.map(call, parts))
+        return dict(zip(outputs, map(np.concatenate, zip(*results, strict=True)), strict=True))
 
     def _read_settings(self) -> None:
         metadata = self.session.get_modelmeta().custom_metadata_map
@@ -106,6 +124,8 @@ class Exported(Method):
             self.levels = [float(level) for level in settings["quantile_levels"]] or [0.5]
             self.median, self.has_quantiles = self.levels.index(0.5), len(self.levels) > 1
             self.takes_calendar = settings.get("calendar_effects", True)
+            self.has_mean = settings.get("head_edition", 1) > 1
+            self.mixes_variates = self.reads_covariates = settings.get("group_layers", 0) > 0
             if not all(type(each) is int and each > 0 for each in (self.context_length, self.patch_length)):
                 raise ValueError("a length must be a whole number of 1 or more")
         except (KeyError, TypeError, ValueError) as error:
@@ -167,23 +187,30 @@ class Bundled(Exported):
     def __init__(self, source: str = BUNDLED, digest: str | None = None) -> None:
         """`digest` is that of another process's model of this name, which this one's must match."""
         self.source, self.folder = source, BUNDLED_FOLDERS[source]
-        self.path, index = self.folder / GRAPH, json.loads((self.folder / INDEX).read_bytes())
+        self.path, self.index = self.folder / GRAPH, json.loads((self.folder / INDEX).read_bytes())
         content = (self.folder / "model.safetensors").read_bytes()
         self.digest = digest_checkpoint(self.folder, content)
         if digest not in (None, self.digest):
             raise TimeloomError("This timeloom has another bundled model. Install one release everywhere.")
-        if index["sha256"] != self.digest:
+        if self.index["sha256"] != self.digest:
             raise TimeloomError(f"{self.path} was traced from other weights.")
-        stored = load(content)
-        weights = {
-            name: np.ascontiguousarray(stored[key].T if is_transposed else stored[key])
-            for name, (key, is_transposed) in index["weights"].items()
-        }
-        self.session = open_session(self.path, "none", weights=weights)
+        self.stored = load(content)
+        self.session = self._open(GRAPH)
         self._read_settings()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.source, self.digest)
+
+    @cached_property
+    def group_session(self) -> Any:
+        return self._open(GROUP_GRAPH)
+
+    def _open(self, graph: str) -> Any:
+        weights = {
+            name: np.ascontiguousarray(self.stored[key].T if is_transposed else self.stored[key])
+            for name, (key, is_transposed) in self.index[WEIGHTS_OF[graph]].items()
+        }
+        return open_session(self.folder / graph, "none", weights=weights)
 
     @cached_property
     def model(self) -> Any:
