@@ -2,16 +2,20 @@
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 
 from adapt.methods import METHODS
 from timeloom.commands import (
     Shorthands,
     add_accept_changes_flag,
+    add_push_flag,
     add_set_flag,
     add_shorthands,
     recipe_overrides,
     run_script,
+    run_stage,
 )
+from timeloom.errors import TimeloomError
 from timeloom.recipes import built_in_names
 from timeloom.series.flags import add_reading_flags, reading_options
 
@@ -50,33 +54,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_set_flag(parser, "lora.rank=4")
     add_accept_changes_flag(parser)
+    add_push_flag(parser)
     add_reading_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     from adapt.correlation import describe_correlation
+    from adapt.recipe import gather_changes
     from timeloom.series import Split, read_series
 
     overrides = recipe_overrides(arguments, _SHORTHANDS)
-    series = read_series(arguments.file, future=arguments.future, **reading_options(arguments))
+    if arguments.correlation and arguments.push_to_hub:
+        raise TimeloomError("--correlation trains nothing to upload. Give --output, or drop --push-to-hub.")
+    horizon = gather_changes(arguments.config, overrides).get("data.horizon")
+    options = reading_options(arguments) | {"prediction_length": horizon}
+    series = read_series(arguments.file, future=arguments.future, **options)
     if arguments.correlation:
         print(describe_correlation(series, Split.parse(overrides.get("data.split", Split()))))
         return
 
     from adapt.adapting import adapt
-    from timeloom.training.ranks import Ranks
 
-    result = adapt(
-        series,
-        output=arguments.output,
-        recipe=arguments.config,
-        overrides=overrides,
-        accept_changes=arguments.accept_changes,
-    )
-    ranks = Ranks()
-    ranks.leave()
-    if ranks.is_main:
-        print(result.summary(arguments.output))
+    settings = {
+        "recipe": arguments.config,
+        "overrides": overrides,
+        "accept_changes": arguments.accept_changes,
+    }
+    work = partial(adapt, series, output=arguments.output, **settings)
+    run_stage(arguments, work, lambda result: result.summary(arguments.output))
 
 
 def main(argv: Sequence[str] | None = None) -> None:

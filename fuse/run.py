@@ -2,9 +2,10 @@
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
-from timeloom.commands import add_files_flags, add_set_flag, run_script
+from timeloom.commands import add_files_flags, add_set_flag, run_script, run_stage
 from timeloom.recipes import built_in_names, parse_overrides
 from timeloom.series.flags import add_reading_flags, reading_options
 
@@ -39,22 +40,21 @@ def run(arguments: argparse.Namespace) -> None:
     from fuse.fusion import fuse
     from fuse.members import named_by_flags
     from timeloom.series import read_series
-    from timeloom.training.ranks import Ranks
 
     files, options = arguments.files, reading_options(arguments)
     is_corpus = len(files) == 1 and Path(files[0]).is_dir()
     passed = ("horizon", "context", "split", "known", "output", "with_zoo", "fusor", "ablation", "store")
     shorthands = {"data.stride": arguments.stride, "data.scored": arguments.score}
-    result = fuse(
+    work = partial(
+        fuse,
         files[0] if is_corpus else [read_series(file, **options) for file in files],
         named_by_flags(arguments.model),
         recipe=arguments.config,
         overrides=parse_overrides(arguments.set) | {k: v for k, v in shorthands.items() if v is not None},
         **{name: getattr(arguments, name) for name in passed},
     )
-    (ranks := Ranks()).leave()
-    if ranks.is_main:
-        print(*result.comparisons, f"{arguments.output} holds the checkpoint and its scores.", sep="\n\n")
+    ending = f"{arguments.output} holds the checkpoint and its scores."
+    run_stage(arguments, work, lambda result: "\n\n".join([*map(str, result.comparisons), ending]))
 
 
 def main(argv: Sequence[str] | None = None) -> None:

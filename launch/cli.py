@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from launch import commands
-from timeloom.errors import reported_to_user
+from timeloom.commands import add_trust_flag, run_command
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -19,11 +19,11 @@ def build_parser() -> argparse.ArgumentParser:
             found.name, help=command.__doc__, description=command.__doc__, allow_abbrev=False
         )
         command.add_arguments(subparser)
+        add_trust_flag(subparser)
         subparser.set_defaults(run=command.run)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = build_parser().parse_args(argv)
-    with reported_to_user():
-        arguments.run(arguments)
+    run_command(arguments.run, arguments)

@@ -48,6 +48,7 @@ _OTHERS: tuple[type[ForecastModel], ...] = (
     SeasonalNaiveModel,
 )
 
-for _model in (*ARCHITECTURES.values(), *_OTHERS):
-    AutoConfig.register(_model.config_class.model_type, _model.config_class)
-    AutoModel.register(_model.config_class, _model)
+if __name__ == "modeling":  # A checkpoint's copy of this file must not take the installed classes' place.
+    for _model in (*ARCHITECTURES.values(), *_OTHERS):
+        AutoConfig.register(_model.config_class.model_type, _model.config_class)
+        AutoModel.register(_model.config_class, _model)

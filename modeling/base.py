@@ -1,5 +1,7 @@
 """What every timeloom model offers: a loss to train on, a forecast, and a folder that loads anywhere."""
 
+import copy
+import inspect
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,7 +15,8 @@ from torch import Tensor
 from transformers import PretrainedConfig, PreTrainedModel
 from transformers.utils import ModelOutput
 
-from modeling.portable import export_code
+from modeling.own_code import MAIN, PACKAGES, OwnClass
+from modeling.portable import IS_INSTALLED, export_code, registered_class
 
 FORMAT_VERSION = 3
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -48,7 +51,7 @@ class TrainingOutput(ModelOutput):
 
 
 class ForecastConfig(PretrainedConfig):
-    """Settings that every model has.
+    """Settings that every model has. A subclass adds its own in `__init__`, or as annotated attributes.
 
     Args:
         context_length: The most steps of past that the model reads.
@@ -79,6 +82,21 @@ class ForecastConfig(PretrainedConfig):
         super().__init__(**kwargs)
         self.require_at_least(1, "context_length")
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        # transformers would write an `__init__` that skips those of the parents.
+        if "__init__" not in vars(cls):
+            defaults = {name: vars(cls)[name] for name in inspect.get_annotations(cls) if name in vars(cls)}
+
+            def initialize(self: Any, **settings: Any) -> None:
+                super(cls, self).__init__(**defaults | settings)
+
+            cls.__init__ = initialize  # type: ignore[method-assign, assignment]
+        super().__init_subclass__(**kwargs)
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {"model_type": self.model_type} if hasattr(self, "model_class") else {}
+        return super().to_dict() | own
+
     @classmethod
     def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
         # Only installed code meets an older format: a checkpoint's copy is as old as its config.
@@ -94,9 +112,27 @@ class ForecastConfig(PretrainedConfig):
 
 
 class ForecastModel(PreTrainedModel):
-    """Values are (batch, variates, time) in the user's units, NaN where missing."""
+    """Values are (batch, variates, time) in the user's units, NaN where missing.
 
+    A subclass of your own is saved with its code, and a recipe names it by its import path.
+    """
+
+    config_class: Any = ForecastConfig
     main_input_name = "past_values"
+    _own_class: OwnClass | None = None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # Its files are read now, since they may be edited while it trains. A script has yet to run on.
+        cls._own_class = OwnClass.of(cls) if _is_own(cls) and cls.__module__ != MAIN else None
+
+    def __init__(self, config: ForecastConfig) -> None:
+        if _is_own(type(self)):
+            config = _naming_its_class(config, self._own_class or OwnClass.of(type(self)))
+        elif IS_INSTALLED and hasattr(config, "model_class"):
+            raise ValueError(f"this config is of {config.model_class}, not of a {type(self).__name__}.")
+        super().__init__(config)
+        self.all_tied_weights_keys: dict[str, str] = {}  # Loading needs it, even without `post_init`.
 
     @property
     def mixes_variates(self) -> bool:
@@ -165,11 +201,25 @@ class ForecastModel(PreTrainedModel):
         """Update what gradients do not, once after each optimizer step, and return figures to log."""
         return {}
 
+    @classmethod
+    def from_pretrained(cls, *args: Any, **kwargs: Any) -> Any:
+        loaded = super().from_pretrained(*args, **kwargs)
+        model, *report = loaded if isinstance(loaded, tuple) else (loaded,)
+        if not any(hasattr(getattr(each, "config", None), "model_class") for each in model.modules()):
+            return loaded
+        # transformers leaves empty each tensor that `__init__` computes and that is not saved.
+        with torch.random.fork_rng(devices=[]):
+            whole = cls(model.config).eval()
+        if (weights := next(model.parameters(), None)) is not None:
+            whole.to(weights.device, None if weights.dtype == torch.float32 else weights.dtype)
+        whole.load_state_dict(model.state_dict())
+        return (whole, *report) if report else whole
+
     def save_pretrained(self, save_directory: str | Path, *args: Any, **kwargs: Any) -> None:
         """Save the weights and the config, and beside them the code that runs them without timeloom."""
         # Code that was itself loaded from a checkpoint is already flat, and transformers copies it.
         if not self.is_remote_code():
-            self.config.auto_map = export_code(type(self), Path(save_directory))
+            export_code(self, Path(save_directory))
         with _without_loading_deepspeed():
             super().save_pretrained(save_directory, *args, **kwargs)
 
@@ -191,6 +241,18 @@ def with_inputs(model: Any, **offered: Tensor | None) -> dict[str, Tensor]:
     """Those of `periods`, `phases` and `covariates` that `model` reads, as its keywords."""
     given = {name: values for name, values in offered.items() if values is not None}
     return {name: values for name, values in given.items() if getattr(model, f"reads_{name}", False)}
+
+
+def _is_own(kind: type) -> bool:
+    return IS_INSTALLED and kind.__module__.partition(".")[0] not in PACKAGES
+
+
+def _naming_its_class(config: ForecastConfig, own: OwnClass) -> ForecastConfig:
+    """A copy that no loader can take for another class's."""
+    config, model_type = copy.copy(config), type(config).model_type
+    is_free = model_type and registered_class(model_type) in (None, own.kind)
+    config.model_class, config.model_type = own, model_type if is_free else str(own)
+    return config
 
 
 @contextmanager

@@ -1,23 +1,24 @@
 """Pretrain on from a checkpoint: its general network, without what an earlier stage fitted to one file."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from safetensors import SafetensorError
-from transformers import AutoModel
 
 import modeling
+from modeling.backbones import described_class
 from modeling.base import ForecastModel
 from modeling.layers.direct import DirectConfig
 from modeling.time_tracker.configuration import NO_GRAPH
 from modeling.time_tracker.experts import PrivateExperts
 from timeloom.errors import TimeloomError, listed
-from timeloom.forecasters.folders import find_folder
-from timeloom.forecasters.networks import build_config
-from timeloom.training.architectures import typed_settings
+from timeloom.forecasters.folders import find_folder, read_config
+from timeloom.forecasters.networks import class_and_config, refuse_unsafe
+from timeloom.training.architectures import find_architecture, typed_settings
 from timeloom.training.slices import read_weights, stored_shapes
 
 # The key of the config, and the attribute of the model, under which each wrapper keeps its network.
@@ -58,14 +59,19 @@ class Continuation:
 
 
 def continuation_of(checkpoint: str, changes: Mapping[str, Any]) -> Continuation:
-    """`changes` are keys of the network's config. Raises whatever stands in the way, and reads no weights."""
-    folder = find_folder(checkpoint)
-    settings, prefix, notes = build_config(folder, trust_remote_code=False).to_dict(), "", []
+    """Raises whatever stands in the way, and reads no weights.
+
+    `changes` are keys of the network's config, and perhaps the `architecture` of a user's class to put the
+    weights in.
+    """
+    folder, changes = find_folder(checkpoint), dict(changes)
+    architecture = changes.pop("architecture", None)
+    settings, prefix, notes = _settings_in(folder, architecture), "", []
     while part := _WRAPPED.get(settings["model_type"]):
         settings, prefix = dict(settings[part]), f"{prefix}{part}."
     if prefix:
         notes.append(f"{checkpoint} was adapted to one file. Only its network is pretrained further.")
-    model_class = _architecture_of(settings, checkpoint)
+    model_class = _class_for(settings, architecture, checkpoint)
     general = _general_settings(model_class.config_class, settings, checkpoint)
     if reset := [f"{key}: {value}" for key, value in general.items() if key not in changes]:
         notes.append(f"{checkpoint} has settings that suit only its own data. Now: {', '.join(reset)}.")
@@ -80,9 +86,15 @@ def continuation_of(checkpoint: str, changes: Mapping[str, Any]) -> Continuation
         raise TimeloomError(f"The checkpoint in {folder} is damaged ({error}). Copy it again.") from error
     files = {key.removeprefix(prefix): (path, key) for path, key in shapes if key.startswith(prefix)}
 
-    before, after = (
-        _shapes(model_class, each) for each in (model_class.config_class.from_dict(settings), config)
-    )
+    after = _shapes(model_class, config)
+    if architecture:
+        kept = {name: place for name, place in files.items() if shapes[place] == after.get(name)}
+        if not kept:
+            raise TimeloomError(f"{architecture} has no weights of the names and shapes in {checkpoint}.")
+        notes.append(f"{architecture} takes {len(kept)} of the {len(files)} tensors in {checkpoint}.")
+        notes += [f"These start anew: {listed(new)}."] if (new := sorted(after.keys() - kept.keys())) else []
+        return Continuation(model_class, config, kept, notes)
+    before = _shapes(model_class, model_class.config_class.from_dict(settings))
     if faults := before.items() ^ {name: shapes[place] for name, place in files.items()}.items():
         raise TimeloomError(
             f"The checkpoint in {folder} is damaged: its weights do not fit its config, such as "
@@ -94,16 +106,30 @@ def continuation_of(checkpoint: str, changes: Mapping[str, Any]) -> Continuation
     return Continuation(model_class, config, {name: files[name] for name in files if name in after}, notes)
 
 
-def model_of_save(folder: Path, changes: Mapping[str, Any]) -> ForecastModel:
-    """The model that a save describes, with random weights. The run's checkpoint may be gone by now."""
-    config = build_config(folder, trust_remote_code=False)
-    return AutoModel.from_config(_changed(type(config), config.to_dict(), changes), trust_remote_code=False)
+def builder_of_save(folder: Path, changes: Mapping[str, Any]) -> Callable[[], ForecastModel]:
+    """Of the model that a save describes, with random weights. The run's checkpoint may be gone by now."""
+    changes = dict(changes)
+    settings = _settings_in(folder, architecture := changes.pop("architecture", None))
+    model_class = _class_for(settings, architecture, str(folder))
+    return partial(model_class, _changed(model_class.config_class, settings, changes))
 
 
-def _architecture_of(settings: Mapping[str, Any], checkpoint: str) -> Any:
-    for model_class in modeling.ARCHITECTURES.values():
-        if model_class.config_class.model_type == settings["model_type"]:
-            return model_class
+def _settings_in(folder: Path, architecture: str | None) -> dict[str, Any]:
+    """With an `architecture` to take its place, the stored class is not needed, and its code is not run."""
+    if architecture:
+        refuse_unsafe(settings := read_config(folder), folder)
+        return settings
+    model_class, config = class_and_config(folder)
+    if model_class.is_remote_code():
+        raise TimeloomError(f"{folder} is of another release. Name its class as model.architecture.")
+    return config.to_dict()
+
+
+def _class_for(settings: Mapping[str, Any], architecture: str | None, checkpoint: str) -> Any:
+    if architecture:
+        return find_architecture(architecture)
+    if (stored := described_class(settings)) in modeling.ARCHITECTURES.values() or "model_class" in settings:
+        return stored
     raise TimeloomError(
         f'{checkpoint} holds a "{settings["model_type"]}" model, which cannot be pretrained. Set '
         f"model.checkpoint to a single model of one of these kinds: {', '.join(modeling.ARCHITECTURES)}."

@@ -1,16 +1,19 @@
-"""A pretraining recipe: the model, the data and the training settings."""
+"""A pretraining recipe: the model, the data, the training settings and what to score."""
 
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from modeling.base import ForecastModel
 from pretrain.continuation import continuation_of
 from pretrain.corpus.config import CorpusConfig
+from pretrain.zero_shot import EvaluationConfig
 from timeloom.errors import TimeloomError
+from timeloom.migrations import model_as_begun, recipe_as_begun
 from timeloom.recipes import RecipeSource, load_recipe, read_recipe
-from timeloom.training.architectures import build_model, resolve_model
+from timeloom.training.architectures import build_model, resolve_model, stock_architecture
 from timeloom.training.config import TrainingConfig
 
 logger = logging.getLogger(__name__)
@@ -23,6 +26,7 @@ class PretrainRecipe:
     model: str | dict[str, Any]
     data: CorpusConfig
     training: TrainingConfig = field(default_factory=TrainingConfig)
+    evaluation: EvaluationConfig | None = None
 
     @property
     def checkpoint(self) -> str | None:
@@ -44,21 +48,30 @@ class PretrainRecipe:
 
 
 def load_pretrain_recipe(
-    source: RecipeSource, overrides: Mapping[str, Any] | None = None, *, quiet: bool = False
+    source: RecipeSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    output: str | Path | None = None,
+    quiet: bool = False,
 ) -> PretrainRecipe:
-    """The recipe, checked, with every key of a new model spelled out. Unless `quiet`, logs its changes."""
+    """The recipe, checked, with every key of a new model spelled out. Unless `quiet`, logs its changes.
+
+    Built-in names mean what they did when the run in `output` began.
+    """
+    source = recipe_as_begun(output, source)
     recipe = load_recipe(PretrainRecipe, source, "pretrain", _with_model_replaced(source, overrides or {}))
     try:
         if recipe.checkpoint:
-            if other := recipe.changes.keys() & {"base", "architecture"}:
+            is_own = "." in str(recipe.changes.get("architecture"))  # A user's class may take the weights.
+            if other := recipe.changes.keys() & ({"base"} if is_own else {"base", "architecture"}):
                 raise TimeloomError(
                     f"model.checkpoint and model.{min(other)} both name the model. Remove one."
                 )
             return recipe
-        model = resolve_model(recipe.model)
+        model = resolve_model(model_as_begun(output, recipe.model))
     except TimeloomError as error:
         raise TimeloomError(f"{'the recipe' if isinstance(source, Mapping) else source}: {error}") from None
-    if "output_patches" in model:
+    if stock_architecture(model["architecture"]) == "time-tracker":
         # Patches beyond the longest horizon would never be trained, and yet be forecast with.
         horizon = max(shape.horizon for shape in recipe.data.windows)
         if (trained := -(-horizon // model["patch_length"])) < model["output_patches"]:
@@ -69,6 +82,10 @@ def load_pretrain_recipe(
                     trained,
                     horizon,
                 )
+    if model.get("group_layers") and all(shape.members == 1 for shape in recipe.data.windows):
+        model["group_layers"] = 0  # They too would be forecast with, untrained.
+        if not quiet:
+            logger.info("model.group_layers is lowered to 0, since no window has variates or covariates.")
     return replace(recipe, model=model)
 
 

@@ -2,14 +2,18 @@
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from timeloom.commands import (
     add_accept_changes_flag,
+    add_push_flag,
     add_set_flag,
     add_shorthands,
     recipe_overrides,
     run_script,
+    run_stage,
 )
 from timeloom.errors import TimeloomError
 
@@ -29,7 +33,7 @@ def add_pretraining_flags(parser: argparse.ArgumentParser) -> None:
     add_shorthands(parser, SHORTHANDS)
     add_set_flag(parser, "training.learning_rate=3e-4")
     add_accept_changes_flag(parser)
-    parser.add_argument("--push-to-hub", metavar="ORG/NAME", help="upload the checkpoint, as private if new")
+    add_push_flag(parser)
 
 
 def output_folder(arguments: argparse.Namespace) -> str:
@@ -45,26 +49,27 @@ def as_command_line(arguments: argparse.Namespace) -> list[str]:
     words += [f"--set={assignment}" for assignment in arguments.set]
     flags = {key: flag for key, (flag, *_) in SHORTHANDS.items()} | {"push_to_hub": "--push-to-hub"}
     words += [f"{flags[key]}={value}" for key in flags if (value := getattr(arguments, key)) is not None]
-    return [*words, "--accept-changes"] if arguments.accept_changes else words
+    switches = {
+        "--accept-changes": arguments.accept_changes,
+        "--trust-remote-code": arguments.trust_remote_code,
+    }
+    return words + [flag for flag, is_given in switches.items() if is_given]
 
 
 def run(arguments: argparse.Namespace) -> None:
     output, overrides = output_folder(arguments), recipe_overrides(arguments, SHORTHANDS)
     from pretrain.pretraining import pretrain
-    from pretrain.publishing import check_hub_access, push_checkpoint
-    from timeloom.training.ranks import Ranks
 
-    ranks = Ranks()
-    if arguments.push_to_hub:
-        ranks.on_main(lambda: check_hub_access(arguments.push_to_hub))
-    result = pretrain(arguments.config, output, overrides, accept_changes=arguments.accept_changes)
-    ranks.leave()
-    if ranks.is_main:
-        progress = result.progress
-        loss = "" if progress.validation_loss is None else f", validation loss {progress.validation_loss:.4f}"
-        print(f"{output}: {progress.step:,} steps in {progress.seconds:,.0f} s{loss}")
-        if arguments.push_to_hub:
-            print(push_checkpoint(output, arguments.push_to_hub))
+    work = partial(pretrain, arguments.config, output, overrides, accept_changes=arguments.accept_changes)
+    run_stage(arguments, work, lambda result: f"{output}: {_summary(result.progress)}")
+
+
+def _summary(progress: Any) -> str:
+    figures = {"validation loss": progress.validation_loss, **progress.zero_shot}
+    last = "".join(f", {name} {value:.4f}" for name, value in figures.items() if value is not None)
+    best = progress.best_zero_shot
+    kept = "" if best is None else f"; kept step {progress.best_step:,}, which scored {best:.4f}"
+    return f"{progress.step:,} steps in {progress.seconds:,.0f} s{last}{kept}"
 
 
 def main(argv: Sequence[str] | None = None) -> None:

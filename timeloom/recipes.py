@@ -49,9 +49,9 @@ def find_recipe(source: str | Path, kind: str) -> Path:
 def read_recipe(source: RecipeSource, kind: str) -> dict[str, Any]:
     """The keys of a recipe given as a path, a built-in's name or a mapping, without its `format_version`."""
     if isinstance(source, Mapping):
-        return migrate_recipe(plain(source), "the recipe")
+        return migrate_recipe(plain(source), "the recipe", kind)
     file = find_recipe(source, kind)
-    return migrate_recipe(read_yaml(file), file)
+    return migrate_recipe(read_yaml(file), file, kind)
 
 
 def load_recipe(
@@ -122,7 +122,9 @@ def check_keys(given: Iterable[Any], known: Iterable[str], section: str = "") ->
 
 
 def plain(value: Any) -> Any:
-    """Dataclasses, tuples and paths as the mappings, lists and text that YAML and JSON hold."""
+    """Dataclasses, tuples, paths and classes as the mappings, lists and text that YAML and JSON hold."""
+    if isinstance(value, type):
+        return f"{value.__module__}.{value.__qualname__}"
     if dataclasses.is_dataclass(value):
         return {
             field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value) if field.init

@@ -13,6 +13,7 @@ from pretrain.run import SCRIPT, SHORTHANDS, add_pretraining_flags, as_command_l
 from pretrain.run import run as run_here
 from timeloom.commands import recipe_overrides
 from timeloom.errors import warn
+from timeloom.migrations import recipe_as_begun
 from timeloom.recipes import read_recipe
 
 
@@ -28,13 +29,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    read_recipe(arguments.config, "pretrain")  # A broken file is refused before torch is imported.
+    # A broken file is refused before torch is imported.
+    read_recipe(recipe_as_begun(arguments.output, arguments.config), "pretrain")
     from pretrain.plan import plan_run
     from pretrain.recipe import load_pretrain_recipe
     from timeloom.training.checkpoint import check_output
 
     overrides = recipe_overrides(arguments, SHORTHANDS)
-    recipe = load_pretrain_recipe(arguments.config, overrides, quiet=not arguments.dry_run)
+    recipe = load_pretrain_recipe(
+        arguments.config, overrides, output=arguments.output, quiet=not arguments.dry_run
+    )
     stage, processes = arguments.zero_stage, arguments.processes
     config = launch_config(stage, arguments.offload)
     if processes is None:

@@ -105,7 +105,8 @@ def run(arguments: argparse.Namespace) -> None:
     name = Path(output_folder(arguments)).name
     allocation = Allocation(name, gpus=not arguments.cpu, requeue=not arguments.no_requeue, **given)
     # A mistake costs seconds here, and a place in the queue there.
-    recipe = load_pretrain_recipe(arguments.config, recipe_overrides(arguments, SHORTHANDS))
+    overrides = recipe_overrides(arguments, SHORTHANDS)
+    recipe = load_pretrain_recipe(arguments.config, overrides, output=arguments.output)
     recipe.data.check_processes(allocation.processes)
     check_output(arguments.output)
     if allocation.processes == 1 and not arguments.zero_stage:

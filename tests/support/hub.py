@@ -39,6 +39,7 @@ class LocalHub:
         self.downloads = []
         self.faults = []
         self.private = set()
+        self.can_write = True  # Else the token can only read.
         self.serves_ranges = True
         self.page_size = 1000  # Of a tree, and where a repository's `siblings` are cut short.
         self.content_url = None  # Another site to serve datasets' content, such as this one as "localhost".
@@ -153,6 +154,10 @@ class _Handler(BaseHTTPRequestHandler):
         self.fault = self.hub.next_fault(path)
         if isinstance(self.fault, int):
             return self.answer(self.fault, {"error": "a planned failure"})
+        if not self.hub.can_write and (self.command == "POST" or path.endswith("/auth-check/write")):
+            return self.answer(403, {"error": "the token has no write access"})
+        if path.endswith("/auth-check/write"):
+            return self.answer(200, {})
         if path == "/api/repos/create":
             return self.create()
         if path == "/api/validate-yaml":

@@ -15,6 +15,12 @@ def item(name, target, freq="D", known=None, past=None):
     return Item(name, pd.Timestamp("2020-01-01"), freq, *parts)
 
 
+def wave_suite(folder, tasks=3):
+    folder.mkdir(exist_ok=True)
+    values = np.sin(np.arange(80) * 2 * np.pi / 7) + np.random.default_rng(0).normal(0, 0.3, (tasks, 2, 80))
+    return write_suite(folder, {f"set{n}": [item("a", a), item("b", b)] for n, (a, b) in enumerate(values)})
+
+
 def write_suite(folder, sets, horizon=4, windows=2, season=7):
     for name, items in sets.items():
         write_items(folder / f"{name}.parquet", items)

@@ -10,6 +10,8 @@ import torch
 from safetensors.torch import load_file
 
 from pretrain import pretrain
+from tests.support.own_models import working_in
+from tests.support.suites import wave_suite
 from tests.support.training import (
     SMALL_MODEL,
     SMALL_OF_EACH_KIND,
@@ -51,6 +53,9 @@ def runs(tmp_path_factory):
         shutil.copytree(root / "one-stopped", root / f"{layout}-from-one")
     shutil.copytree(FIRST_FORMAT / "run", root / "first-format")
     write_checkpoint(build_model(SMALL_MODEL | {"private_experts": 0, "expert_size": 8}), root / "dense")
+    wave_suite(root / "suite")
+    with working_in(root / "work"):
+        pretrain(two_rank_cases.scored_recipe(root), root / "one-own")
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", f"--master-port={free_port()}"]
     finish(start(*launcher, two_rank_cases.__file__, root))
     return root
@@ -58,6 +63,15 @@ def runs(tmp_path_factory):
 
 def assert_same_within_rounding(weights, expected):
     torch.testing.assert_close(weights, expected, rtol=0, atol=2e-5)
+
+
+@pytest.mark.parametrize("layout", PLAIN_LAYOUTS)
+def test_a_users_class_is_trained_and_scored_as_in_one_process_and_loads_as_itself(runs, layout):
+    model = load_model(runs / f"{layout}-own", trust_remote_code=True)
+    assert type(model).__name__ == "MyTracker"
+    assert_same_within_rounding(model.state_dict(), weights_in(runs / "one-own"))
+    scores, alone = (logged(runs / f"{name}-own", "zero_shot/sql") for name in (layout, "one"))
+    assert len(scores) == 2 and scores == pytest.approx(alone, rel=1e-4)
 
 
 def test_the_reference_run_moves_every_weight_and_starves_an_expert(runs):

@@ -15,6 +15,7 @@ import torch
 from accelerate.state import AcceleratorState
 
 from pretrain import pretrain
+from tests.support.own_models import own_recipe, working_in
 from tests.support.training import (
     SMALL_MODEL,
     SMALL_OF_EACH_KIND,
@@ -97,6 +98,11 @@ def grown_recipe(root):
     }
 
 
+def scored_recipe(root):
+    recipe = own_recipe("MyTracker", keep_best="zero_shot/sql", average_decay=0.5)
+    return recipe | {"evaluation": {"suite": str(root / "suite"), "every": 1}}
+
+
 def main(root):
     ranks = Ranks()
     import_module("deepspeed")
@@ -126,6 +132,8 @@ def main(root):
         train_small(root / f"{layout}-resumed", **SETTINGS["muon"])
         train_small(root / f"{layout}-from-one", **SETTINGS["muon"])
         pretrain(group_recipe(), root / f"{layout}-groups")
+        with working_in(root / f"work-rank{ranks.rank}"):
+            pretrain(scored_recipe(root), root / f"{layout}-own")
         train_small(root / f"{layout}-bf16", precision="bf16", steps=1)
         torch.save(train_head_only(), root / f"{layout}-frozen-rank{ranks.rank}.pt")
         record_error(f"{layout}-diverged", lambda: train_small(learning_rate=1e30))

@@ -8,6 +8,7 @@ from typing import Any
 from timeloom.errors import TimeloomError, suggest
 from timeloom.forecasters.statistical import STATISTICAL
 from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS, migrate_config
+from timeloom.trust import is_code_trusted
 
 BASELINES = ("seasonal-naive", "naive", *STATISTICAL, "linear")
 FUSED, FUSED_LARGE = "fused", "fused-large"
@@ -15,9 +16,7 @@ FUSORS = {name: Path(__file__).parents[1] / "fusors" / name for name in (FUSED, 
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
 
-def find_folder(
-    name_or_path: str | Path | None, revision: str | None = None, with_code: bool = False
-) -> Path:
+def find_folder(name_or_path: str | Path | None, revision: str | None = None) -> Path:
     """The bundled model's folder, a local one, or the cached copy of a Hub repository."""
     if name_or_path is None or name_or_path in BUNDLED_FOLDERS:
         return BUNDLED_FOLDERS[str(name_or_path or BUNDLED)]
@@ -31,7 +30,7 @@ def find_folder(
         raise TimeloomError(f"{name} is a file. Give the checkpoint's folder, which holds config.json.")
     # runs/tniy is a slip of the finger, and no reason to go online, when runs/ is here.
     if isinstance(name_or_path, str) and _HUB_ID.fullmatch(name) and not path.parent.is_dir():
-        return _download(name, revision, with_code)
+        return _download(name, revision)
     if path.name == name:
         hint = suggest(name, [*BUNDLED_FOLDERS, *FUSORS, *BASELINES])
         raise TimeloomError(f'"{name}" is neither a folder nor a built-in model. {hint}')
@@ -59,12 +58,23 @@ def read_config(folder: Path) -> dict[str, Any]:
     return migrate_config(settings, folder)
 
 
+def own_files(folder: Path) -> list[Path]:
+    """The user's own source files that a checkpoint names. Those of the Hub are there only if trusted."""
+    try:
+        names = json.loads((folder / "config.json").read_bytes())["own_code"]
+        return [
+            folder / name for name in names if re.fullmatch(r"\w+\.py", name) and (folder / name).is_file()
+        ]
+    except (OSError, ValueError, LookupError, TypeError, RecursionError):  # `read_config` tells of damage.
+        return []
+
+
 def is_chronos(settings: dict[str, Any]) -> bool:
     marks = {"chronos_config", "chronos_pipeline_class"}
     return "format_version" not in settings and not marks.isdisjoint(settings)
 
 
-def _download(repository: str, revision: str | None, with_code: bool) -> Path:
+def _download(repository: str, revision: str | None) -> Path:
     from huggingface_hub import snapshot_download
     from huggingface_hub.utils.tqdm import tqdm
 
@@ -72,7 +82,7 @@ def _download(repository: str, revision: str | None, with_code: bool) -> Path:
         def __init__(self, *args: Any, **kwargs: Any) -> None:
             super().__init__(*args, **kwargs | {"delay": 1})
 
-    patterns = ["config.json", "model*.safetensors*", *(["*.py"] if with_code else [])]
+    patterns = ["config.json", "model*.safetensors*", *(["*.py"] if is_code_trusted() else [])]
     patterns += ["members/*/config.json", "members/*/model*.safetensors*"]  # Of a fused checkpoint.
     try:
         return Path(

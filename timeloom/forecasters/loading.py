@@ -22,6 +22,7 @@ from timeloom.forecasters.naive import Naive, SeasonalNaive
 from timeloom.forecasters.statistical import STATISTICAL, Statistical
 from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS
 from timeloom.namesakes import require_own
+from timeloom.trust import trusting_code
 
 if TYPE_CHECKING:
     from modeling.base import ForecastModel
@@ -34,9 +35,9 @@ def load_model(
 
     Args:
         name_or_path: A built-in model's name, a checkpoint's folder or a Hub id. By default, "bundled".
-            Chronos-2, Chronos-Bolt and TimesFM come behind the same interface.
+            Chronos-2, Chronos-Bolt, TimesFM and TTM come behind the same interface.
         revision: A branch, tag or commit on the Hub.
-        trust_remote_code: Run the checkpoint's own code, if timeloom lacks its architecture.
+        trust_remote_code: Run the checkpoint's own code, if it holds a class that timeloom lacks.
 
     Returns:
         A model whose `forecast` takes (batch, variates, time), and gives `point` (batch, variates, horizon)
@@ -47,10 +48,11 @@ def load_model(
         >>> load_model("bundled").forecast(torch.randn(4, 1, 300), prediction_length=24).point.shape
         torch.Size([4, 1, 24])
     """
-    folder = find_folder(name_or_path, revision, with_code=trust_remote_code)
-    if read_config(folder)["model_type"] not in FUSOR_TYPES:
-        return _read_network(folder, "cpu", trust_remote_code)
-    fusor: Any = load_method(folder, "cpu", trust_remote_code=trust_remote_code)
+    with trusting_code(trust_remote_code):
+        folder = find_folder(name_or_path, revision)
+        if read_config(folder)["model_type"] not in FUSOR_TYPES:
+            return _read_network(folder, "cpu")
+        fusor: Any = load_method(folder, "cpu")
     require_own("modeling")
     from timeloom.forecasters.fusion.assembly import as_model
 
@@ -81,14 +83,17 @@ def load_method(
             )
     if (file := Path(name_or_path or "").expanduser()).suffix.lower() == ".onnx" and not file.is_dir():
         return _load_exported(file, device)
-    folder = find_folder(name_or_path, revision, with_code=trust_remote_code)
-    settings = read_config(folder)
-    device = device or _best_device()
-    read_network = partial(_read_network, folder, device, trust_remote_code)
-    if settings["model_type"] in FUSOR_TYPES:
-        load = partial(load_method, device=device, trust_remote_code=trust_remote_code)
-        return load_fusor(folder, settings, load, read_network, members)
     is_bundled = (name_or_path or BUNDLED) in BUNDLED_FOLDERS
+    with trusting_code(trust_remote_code):
+        return _load_folder(
+            find_folder(name_or_path, revision), device or _best_device(), is_bundled, members
+        )
+
+
+def _load_folder(folder: Path, device: str, is_bundled: bool, members: Mapping[str, Member] | None) -> Method:
+    settings, read_network = read_config(folder), partial(_read_network, folder, device)
+    if settings["model_type"] in FUSOR_TYPES:
+        return load_fusor(folder, settings, partial(load_method, device=device), read_network, members)
     if is_bundled and str(device) == "cpu" and (method := load_bundled(folder)):
         return method
     if is_chronos(settings):
@@ -100,11 +105,11 @@ def load_method(
     return as_method(read_network())
 
 
-def _read_network(folder: Path, device: str, trust_remote_code: bool) -> "ForecastModel":
+def _read_network(folder: Path, device: str) -> "ForecastModel":
     require_own("modeling")
     from timeloom.forecasters.networks import read_network
 
-    return read_network(folder, trust_remote_code).to(device)
+    return read_network(folder).to(device)
 
 
 def _best_device() -> str:

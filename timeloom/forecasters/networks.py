@@ -1,24 +1,36 @@
 """The half of the loader that needs torch: read a network whole, or say what is wrong with it."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import ModuleType
 from typing import Any
 
 import torch
 from safetensors import SafetensorError
-from transformers import CONFIG_MAPPING, AutoConfig, AutoModel
+from transformers import AutoConfig, AutoModel
+from transformers.dynamic_module_utils import get_class_from_dynamic_module
 from transformers.utils import logging as transformers_logging
 
-from modeling.base import ForecastConfig, ForecastModel
+from modeling.backbones import described_class
+from modeling.base import ForecastModel
 from modeling.foreign.model import FAMILIES, ForeignModel
-from timeloom.errors import TimeloomError
-from timeloom.forecasters.folders import is_chronos, read_config
+from modeling.own_code import OwnClass
+from modeling.portable import library
+from timeloom.errors import TimeloomError, quoted
+from timeloom.forecasters.folders import is_chronos, own_files, read_config
+from timeloom.forecasters.foreign import published_class
+from timeloom.forecasters.fusion.members import digest
 from timeloom.forecasters.fusion.model import StepFusorConfig, StepFusorModel
+from timeloom.trust import is_code_trusted
 
 AutoConfig.register(StepFusorConfig.model_type, StepFusorConfig)
 AutoModel.register(StepFusorConfig, StepFusorModel)
 
+_SAVED_CODE = "timeloom_checkpoint_"
 # Through these, a config can have transformers fetch a kernel, import a package or open a pickle.
 _UNSAFE_SETTINGS = (
     "_implementation",
@@ -28,23 +40,18 @@ _UNSAFE_SETTINGS = (
 )
 
 
-def read_network(folder: Path, trust_remote_code: bool = False) -> ForecastModel:
-    """One of timeloom's networks, or Chronos or TimesFM behind the same interface."""
+def read_network(folder: Path) -> ForecastModel:
+    """One of timeloom's networks, or Chronos, TimesFM or TTM behind the same interface."""
     settings = read_config(folder)
     if is_chronos(settings):
         if type(inner := read_chronos(folder).model).__name__ not in FAMILIES:
             raise TimeloomError(f"{folder} holds a Chronos that can only forecast. Use Chronos-2 or Bolt.")
         return ForeignModel.around(inner)
-    if settings["model_type"] == "timesfm":
-        from transformers import TimesFmModelForPrediction
-
-        _refuse_unsafe(settings, folder)
-        return ForeignModel.around(_read_whole(TimesFmModelForPrediction, folder))
-    config = build_config(folder, trust_remote_code)
-    model = _read_whole(
-        AutoModel, folder, config=config, trust_remote_code=not isinstance(config, ForecastConfig)
-    )
-    return model.eval()
+    if kind := published_class(settings, folder):
+        refuse_unsafe(settings, folder)
+        return ForeignModel.around(_read_whole(kind, folder))
+    model_class, config = class_and_config(folder)
+    return _read_whole(model_class, folder, config=config).eval()
 
 
 def read_chronos(folder: Path) -> Any:
@@ -53,35 +60,88 @@ def read_chronos(folder: Path) -> Any:
         from chronos import BaseChronosPipeline
     except ImportError:
         raise TimeloomError(f"{folder} holds a Chronos model. Run: pip install chronos-forecasting") from None
-    _refuse_unsafe(read_config(folder), folder)
+    refuse_unsafe(read_config(folder), folder)
     with _reading(folder):
         return BaseChronosPipeline.from_pretrained(str(folder), trust_remote_code=False)
 
 
-def build_config(folder: Path, trust_remote_code: bool) -> Any:
+def class_and_config(folder: Path) -> tuple[Any, Any]:
+    """The very class that a checkpoint was saved from, and its config. Reads no weights."""
     settings = read_config(folder)
-    kind, version = settings["model_type"], settings.get("format_version")
-    if not trust_remote_code:
-        _refuse_unsafe(settings, folder)
+    if not is_code_trusted():
+        refuse_unsafe(settings, folder)
+    if settings.get("format_version") is None:
+        raise TimeloomError(
+            f"{folder} holds a {quoted(settings['model_type'])} model, which is not a timeloom checkpoint."
+        )
     try:
-        if kind in CONFIG_MAPPING and issubclass(CONFIG_MAPPING[kind], ForecastConfig):
-            return CONFIG_MAPPING[kind].from_dict(settings)
-        if trust_remote_code and version is not None:
-            return AutoConfig.from_pretrained(folder, trust_remote_code=True)
-    except (ValueError, TypeError) as error:
+        _attach_own_classes(settings, folder)
+        model_class = described_class(settings)
+        name = (settings.get("architectures") or [getattr(model_class, "__name__", None)])[0]
+        if model_class and model_class.__name__ == name:
+            return model_class, model_class.config_class.from_dict(settings)
+        # A newer timeloom's architecture, or a subclass that an older one saved.
+        _require_trust(name if model_class else settings["model_type"], folder)
+        model_class = get_class_from_dynamic_module(settings["auto_map"]["AutoModel"], folder)
+        model_class.register_for_auto_class()
+        return model_class, model_class.config_class.from_pretrained(folder)
+    except TimeloomError:
+        raise
+    except ImportError as error:
+        raise TimeloomError(
+            f"The code in {folder} could not be imported ({error}). Install what it needs, and check that "
+            "every .py file of the checkpoint was copied."
+        ) from error
+    except (ValueError, TypeError, LookupError) as error:
         raise TimeloomError(f"{folder / 'config.json'} is not valid: {error}") from error
-    if version is None:
-        raise TimeloomError(f'{folder} holds a "{kind}" model, which is not a timeloom checkpoint.')
-    raise TimeloomError(
-        f'{folder} holds a "{kind}" model, which this timeloom does not have. Upgrade timeloom or, if you '
-        "trust the code in that folder, run it with Forecaster.from_pretrained(..., trust_remote_code=True)."
-    )
 
 
-def _refuse_unsafe(settings: dict[str, Any], folder: Path) -> None:
+def _attach_own_classes(settings: dict[str, Any], folder: Path) -> None:
+    """Put the class in the place of each `model_class` that is named, at any depth."""
+    for inner in settings.values():
+        if isinstance(inner, dict):
+            _attach_own_classes(inner, folder)
+    if not isinstance(reference := settings.get("model_class"), str):
+        return
+    registered = described_class(settings)
+    is_registered = registered and not registered.__module__.startswith(_SAVED_CODE)
+    if is_registered and not (is_code_trusted() and own_files(folder)):
+        return
+    _require_trust(reference, folder)
+    module, _, name = reference.partition(".")
+    if (model_class := getattr(import_module(f"{_package_of(folder)}.{module}"), name, None)) is None:
+        raise ImportError(f"{module}.py has no class {name}")
+    settings["model_class"] = OwnClass.of(model_class)
+
+
+def _package_of(folder: Path) -> str:
+    """The name of a package that holds the user's files of a checkpoint, and the installed `modeling`.
+
+    It has its own copy of them, so that a save may be pruned, and two versions of a file used side by side.
+    """
+    sources = {file.name: file.read_text(encoding="utf-8") for file in own_files(folder)}
+    if (name := _SAVED_CODE + digest(sources)[:16]) not in sys.modules:
+        package, copy = ModuleType(name), TemporaryDirectory()
+        vars(package).update(__path__=[copy.name], own_sources=sources, own_folder=copy)
+        for file, text in sources.items():
+            Path(copy.name, file).write_text(text, encoding="utf-8")
+        sys.modules.update({f"{name}.{flat}": import_module(module) for flat, module in library().items()})
+        sys.modules[name] = package
+    return name
+
+
+def _require_trust(name: str, folder: Path) -> None:
+    if not is_code_trusted():
+        raise TimeloomError(
+            f"{folder} holds a {quoted(name)} model, which is not one of this timeloom's. If you trust the "
+            "code in that folder, pass --trust-remote-code, or trust_remote_code=True in Python."
+        )
+
+
+def refuse_unsafe(settings: dict[str, Any], folder: Path) -> None:
     for key, value in settings.items():
         if isinstance(value, dict):
-            _refuse_unsafe(value, folder)
+            refuse_unsafe(value, folder)
         if key.endswith(_UNSAFE_SETTINGS) and value not in (None, "eager", "sdpa"):
             raise TimeloomError(
                 f'{folder / "config.json"} sets "{key}", which can load code from elsewhere. Remove it.'

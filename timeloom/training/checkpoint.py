@@ -58,6 +58,11 @@ With timeloom, which runs none of this folder's code:
 
     timeloom forecast data.csv --model folder_or_hub_id --horizon 24
 """
+_OWN_COMMAND = """\
+With timeloom, which then runs {files} of this folder:
+
+    timeloom forecast data.csv --model folder_or_hub_id --horizon 24 --trust-remote-code
+"""
 _SUPPLY = "It cannot hold all of its members. Supply them to `fuse.load_fused(folder_or_hub_id, members)`.\n"
 _COVARIATES = (
     "covariates = torch.zeros(1, {count}, {context} + 24)  # In the order of `covariates` in config.json\n"
@@ -198,8 +203,10 @@ def _examples(config: Any) -> str:
     kinds = [config.members[name]["kind"] for name in getattr(config, "member_names", ())] or ["network"]
     if "object" in kinds:
         return _SUPPLY
+    own = ", ".join(f"`{name}`" for name in getattr(config, "own_code", ()))
+    command = _OWN_COMMAND.format(files=own) if own else _COMMAND
     if kinds[0] != "network":
-        return _COMMAND
+        return command
     count, context = len(getattr(config, "covariates", None) or ()), config.context_length
     alone = _ALONE.format(
         variates=_variates_needed(config.to_dict()),
@@ -207,7 +214,7 @@ def _examples(config: Any) -> str:
         covariates=_COVARIATES.format(count=count, context=context) if count else "",
         keywords=", covariates=covariates" if count else "",
     )
-    return alone + _COMMAND
+    return alone + command
 
 
 def _variates_needed(settings: Mapping[str, Any]) -> int:

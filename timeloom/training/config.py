@@ -5,6 +5,8 @@ from typing import Literal
 
 from timeloom.errors import TimeloomError
 
+_SCORES = tuple(f"zero_shot/{name}" for name in ("sql", "mase", "crps", "loss"))
+
 
 @dataclass(frozen=True)
 class TrainingConfig:
@@ -29,7 +31,7 @@ class TrainingConfig:
 
     validate_every: int | None = None  # The last step is always validated.
     validate_at_start: bool = False
-    keep_best: bool = False
+    keep_best: bool | str = False  # By the validation loss, or by a score such as "zero_shot/sql".
     patience: int | None = None  # Validations without a new best before stopping. Implies `keep_best`.
 
     accumulation: int = 1
@@ -42,6 +44,8 @@ class TrainingConfig:
     log_every: int = 10
     trackers: tuple[str, ...] = ("tensorboard",)
     progress: bool = True
+    project: str | None = None  # For W&B, which otherwise gets $WANDB_PROJECT or "timeloom".
+    run_name: str | None = None  # Likewise $WANDB_NAME, or the output folder's name.
 
     def __post_init__(self) -> None:
         counts = ("steps", "halve_every", "validate_every", "patience", "accumulation", "save_every")
@@ -56,11 +60,21 @@ class TrainingConfig:
         _require(0 <= (self.average_decay or 0) < 1, "average_decay must be under 1, such as 0.999")
         _require(bool(self.steps or self.time_limit), "steps or training.time_limit must be set")
         _require(self.schedule != "halving" or bool(self.halve_every), "halve_every must be set for halving")
-        _require(not self.patience or bool(self.validate_every), "validate_every must be set for patience")
+        is_watched = self.validate_every or self.best_by
+        _require(not self.patience or bool(is_watched), "validate_every must be set for patience")
+        _require(
+            self.best_by in (None, *_SCORES),
+            f"keep_best must be true, false or one of {', '.join(_SCORES)}, not {self.keep_best!r}",
+        )
+
+    @property
+    def best_by(self) -> str | None:
+        """The zero-shot score that chooses the best step, unless the validation loss does."""
+        return self.keep_best if isinstance(self.keep_best, str) else None
 
     @property
     def restores_best(self) -> bool:
-        return self.keep_best or self.patience is not None
+        return bool(self.keep_best) or self.patience is not None
 
 
 def _require(holds: bool, rule: str) -> None:

@@ -37,8 +37,9 @@ class Learner:
         self._layout = ZeroSharded(config) if launched_with_deepspeed() else Replicated(config)
         self._model: Any = model if isinstance(model, nn.Module) else self._layout.build(model)
         self._model.to(ranks.device)
-        # Taken before DeepSpeed hooks into the model, to hold gathered or averaged weights.
-        self._shell = _without_weights(self._model) if self.zero_stage or config.average_decay else None
+        # Taken before DeepSpeed or the compiler hooks into the model, to hold gathered or averaged weights.
+        needs_shell = self.zero_stage or config.average_decay or config.compile
+        self._shell = _without_weights(self._model) if needs_shell else None
         _set_up_for_training(self._model, config)
         self._optimizer = Optimizer(self._model, config, ranks)
         places = self._layout.prepare(self._model, self._optimizer)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,13 +13,17 @@ from tqdm import tqdm
 
 from timeloom.errors import TimeloomError, note_logger, suggest
 from timeloom.files import write_text
+from timeloom.migrations import MARKER
 from timeloom.training.checkpoint import explaining_write_errors
 from timeloom.training.config import TrainingConfig
+from timeloom.training.hub import without_paths
 
 logger = note_logger(__name__)
 
 _SECONDS_BETWEEN_LINES = 30
-_SHOWN = {"loss": ".4f", "validation_loss": ".4f", "points_per_second": ",.0f"}
+_SCORES = {f"zero_shot/{name}": ".3f" for name in ("sql", "crps", "loss", "mase", "covered")}
+_SCORES |= {"validation_loss": ".4f"}
+_SHOWN = {"loss": ".4f", **_SCORES, "points_per_second": ",.0f"}
 
 
 def check_trackers(config: TrainingConfig) -> None:
@@ -34,20 +39,29 @@ def check_trackers(config: TrainingConfig) -> None:
 class RunLog:
     """Keeps every record in `history`. Only the first rank's log shows or writes anything."""
 
-    def __init__(self, config: TrainingConfig, output: Path | None, resumed_step: int, is_main: bool) -> None:
+    def __init__(self, config: TrainingConfig, resumed_step: int, is_main: bool) -> None:
         self.history: list[dict[str, float]] = []
-        self._output = output if is_main else None
+        self._config, self._resumed_step = config, resumed_step
+        self._output: Path | None = None
         self._trackers: list[Any] = []
         self._shown: dict[str, str] = {}
         self._is_shown = config.progress and is_main
         self._last_line = time.monotonic()
-        if self._output:
-            path = self._output / "log.jsonl"
-            self.history = _records_up_to(path, resumed_step) if resumed_step else []
-            write_text(path, "".join(map(_json_line, self.history)))
-            self._trackers = [_start_tracker(name, self._output, resumed_step) for name in config.trackers]
         hidden = None if self._is_shown else True  # None leaves it to tqdm, which draws only on a terminal.
         self._bar = tqdm(total=config.steps, initial=resumed_step, unit="step", disable=hidden, leave=False)
+
+    def open(self, output: Path, recipe: Mapping[str, Any]) -> None:
+        """From now on, write to `output` and to the trackers. Call it on the first rank."""
+        self._output, path, step = output, output / "log.jsonl", self._resumed_step
+        self.history = _records_up_to(path, step) if step else []
+        write_text(path, "".join(map(_json_line, self.history)))
+        for name in self._config.trackers:
+            is_wandb = name == "wandb"
+            self._trackers.append(
+                _start_wandb(self._config, output, recipe, step)
+                if is_wandb
+                else _start_tracker(name, output, step)
+            )
 
     def advance(self) -> None:
         self._bar.update()
@@ -73,10 +87,11 @@ class RunLog:
         text = ", ".join(f"{name.replace('_', ' ')} {value}" for name, value in self._shown.items())
         if not self._bar.disable:
             self._bar.set_postfix_str(text, refresh=False)
-        elif "validation_loss" in figures or time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
+        elif _SCORES.keys() & figures or time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
             logger.info("step %d: %s", step, text)
             self._last_line = time.monotonic()
-            self._shown.pop("validation_loss", None)  # A later line would give it as that step's.
+            for name in _SCORES:  # A later line would give it as that step's.
+                self._shown.pop(name, None)
 
 
 def _json_line(record: Mapping[str, float]) -> str:
@@ -102,4 +117,32 @@ def _start_tracker(name: str, output: Path, resumed_step: int) -> Any:
     else:
         tracker = kind(output.name, output) if kind.requires_logging_directory else kind(output.name)
     tracker.start()
+    return tracker
+
+
+def _start_wandb(config: TrainingConfig, output: Path, recipe: Mapping[str, Any], resumed_step: int) -> Any:
+    """A run that resumes goes on under its id. One that starts again from nothing is a new run."""
+    import wandb
+
+    folder, id_file = output.resolve(), output / f"{MARKER}.wandb"
+    # The trials of `adapt`, and the members that `fuse` trains, are runs inside the user's own.
+    outermost = [folder, *(each for each in folder.parents if (each / MARKER).exists())][-1]
+    name = config.run_name or os.environ.get("WANDB_NAME") or outermost.name
+    tracker = LOGGER_TYPE_TO_CLASS["wandb"](
+        config.project or os.environ.get("WANDB_PROJECT") or "timeloom",
+        name="/".join([name, *folder.relative_to(outermost).parts]),
+        id=id_file.read_text(encoding="utf-8") if resumed_step and id_file.is_file() else None,
+        resume="allow" if resumed_step else None,
+        config=without_paths(recipe),
+        dir=output,
+        reinit="create_new",  # The caller's program may have a run of its own.
+    )
+    try:
+        tracker.start()
+    except wandb.Error as error:
+        raise TimeloomError(
+            f"W&B could not start ({error}). Check training.project, and run `wandb login` or set "
+            "WANDB_MODE=offline."
+        ) from error
+    write_text(id_file, tracker.run.id)
     return tracker

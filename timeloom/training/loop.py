@@ -22,7 +22,7 @@ from timeloom.training.config import TrainingConfig
 from timeloom.training.learner import Learner, Validation
 from timeloom.training.logs import RunLog, check_trackers
 from timeloom.training.ranks import Ranks
-from timeloom.training.saves import Save, check_same_recipe, holding, latest_save, write_save
+from timeloom.training.saves import Save, check_code, check_same_recipe, holding, latest_save, write_save
 from timeloom.training.schedule import Progress, StopRequest, learning_rate_at
 
 logger = note_logger(__name__)
@@ -39,6 +39,16 @@ class BatchStream(Protocol):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Takes the union over the ranks of the run that saved, which may have been more or fewer."""
+
+
+class Scorer(Protocol):
+    """Scores the model as it trains. Every rank calls it, with a whole model."""
+
+    every: int | None
+    names: tuple[str, ...]
+
+    def __call__(self, model: Any) -> Mapping[str, float]:
+        """A figure for each of `names`."""
 
 
 class TrainingDiverged(TimeloomError):
@@ -67,6 +77,7 @@ def train(
     *,
     output: str | Path | None = None,
     validation: Validation | None = None,
+    zero_shot: Scorer | None = None,
     recipe: Any = None,
     accept_changes: bool = False,
 ) -> TrainingResult:
@@ -79,6 +90,7 @@ def train(
         config: The optimizer, the schedule, and when to validate, save and stop.
         output: A folder that ends as a checkpoint. The same call resumes it. With None, no file is touched.
         validation: Fixed batches, or a function of the model that gives a loss, or figures with a "loss".
+        zero_shot: Gives the figures that are logged as `zero_shot/NAME`.
         recipe: All that defines the run, a dataclass or a mapping. It is saved, and compared on resuming.
         accept_changes: Resume although the recipe has changed.
 
@@ -91,8 +103,7 @@ def train(
         print(result.progress.loss)
         ```
     """
-    if validation is None and config.restores_best:
-        raise TimeloomError("training.patience and training.keep_best need validation data.")
+    _check_best(config, validation, zero_shot)
     ranks, config = Ranks(), _with_launcher_precision(config)
     output = None if output is None else Path(output)
     recipe = {**plain(recipe or {}), "training": plain(config)}
@@ -105,8 +116,11 @@ def train(
                 ranks.on_main(lambda: check_same_recipe(save, recipe, accept_changes))
         stream = open_stream(ranks.rank, ranks.count)
         stack.callback(getattr(stream, "close", lambda: None))
-        run = _Run(model, stream, config, ranks, output, validation, recipe, save)
+        run = _Run(model, stream, config, ranks, output, validation, zero_shot, recipe, save)
         with closing(run.log), StopRequest(enabled=output is not None) as stop:
+            if output:
+                ranks.on_main(lambda: check_code(run.learner.outline, save, accept_changes))
+                ranks.on_main(lambda: run.log.open(output, recipe))
             return run.finish(stop)
 
 
@@ -119,11 +133,12 @@ class _Run:
         ranks: Ranks,
         output: Path | None,
         validation: Validation | None,
+        zero_shot: Scorer | None,
         recipe: dict[str, Any],
         save: Save | None,
     ) -> None:
         self.stream, self.config, self.ranks = stream, config, ranks
-        self.output, self.validation, self.recipe = output, validation, recipe
+        self.output, self.validation, self.zero_shot, self.recipe = output, validation, zero_shot, recipe
         self.progress = save.progress if save else Progress()
         self.saved_step = self.progress.step
         self.unlogged: list[dict[str, float]] = []
@@ -131,21 +146,28 @@ class _Run:
         self.is_never_whole = self.learner.zero_stage == 3 and not isinstance(model, nn.Module)
         if save:
             stream.load_state_dict(save.stream)
+            if _chooser(save.recipe) != _chooser(recipe):  # The best so far is not comparable.
+                self.progress.best_validation_loss = self.progress.best_zero_shot = None
+                self.progress.validation_step = self.progress.zero_shot_step = None
+                self.progress.validations_since_best = 0
             is_over = self.progress.limit_reached(config)
             self._say("Already finished, at %s." if is_over else "Resuming from %s.", save.folder)
-        self.log = RunLog(config, output, self.progress.step, ranks.is_main)
+        self.log = RunLog(config, self.progress.step, ranks.is_main)
         self.started = time.monotonic() - self.progress.seconds
 
     def finish(self, stop: StopRequest) -> TrainingResult:
         config, progress = self.config, self.progress
         if config.validate_at_start and progress.step == 0:
             self._validate()
+            self._score()
         while not (limit := progress.limit_reached(config)):
             must_stop = self._step(stop)
             if self._is_due(config.log_every):
                 self._log_steps()
             if self._is_due(config.validate_every):
                 self._validate()
+            if self.zero_shot and self._is_due(self.zero_shot.every):
+                self._score()
             if self._is_due(config.save_every) or must_stop:
                 self._save()
             if must_stop:
@@ -153,6 +175,7 @@ class _Run:
                 stop.leave()
         self._log_steps()
         self._validate()  # For a run that was resumed with a limit that it had already passed.
+        self._score()
         if self.output:
             self._write_checkpoint(self.output, limit)
         if self.output and self.is_never_whole:  # Mapped from the file, it takes no memory until it is used.
@@ -166,7 +189,7 @@ class _Run:
     def _step(self, stop: StopRequest) -> bool:
         """Take a step. Returns whether any rank has been asked to stop."""
         progress, ranks, began = self.progress, self.ranks, time.monotonic()
-        batch = next(self.stream)
+        batch = self._next_batch()
         waited = time.monotonic() - began
         _seed_step(self.config.seed, progress.step, ranks)
         rate = learning_rate_at(self.config, progress.step, progress.seconds)
@@ -191,6 +214,15 @@ class _Run:
         self.log.advance()
         return signalled > 0
 
+    def _next_batch(self) -> dict[str, Tensor]:
+        """If any rank's data fails, as when the Hub stays away, all save the steps that were taken."""
+        place = self.stream.state_dict()
+        try:
+            return self.ranks.on_each(lambda: next(self.stream))
+        except TimeloomError:
+            self._save(place)
+            raise
+
     def _log_steps(self) -> None:
         """Record the means over the steps since the last record."""
         if steps := self.unlogged:
@@ -205,11 +237,31 @@ class _Run:
         if self.validation is None or self.progress.validation_step == self.progress.step:
             return
         figures = self.learner.validate(self.validation)
-        if self.progress.record_validation(figures["loss"]) and self.config.restores_best:
+        if self.config.best_by:
+            self.progress.validation_step = self.progress.step
+            self.progress.validation_loss = figures["loss"] if math.isfinite(figures["loss"]) else None
+        elif self.progress.record_validation(figures["loss"]) and self.config.restores_best:
             self.learner.keep_as_best()
         self.log.record(self.progress.step, {f"validation_{name}": value for name, value in figures.items()})
 
-    def _save(self) -> None:
+    def _score(self) -> None:
+        progress = self.progress
+        if self.zero_shot is None or progress.zero_shot_step == progress.step:
+            return
+        figures = {
+            f"zero_shot/{name}": value for name, value in self.learner.validate(self.zero_shot).items()
+        }
+        progress.zero_shot_step = progress.step
+        progress.zero_shot = {name: value for name, value in figures.items() if math.isfinite(value)}
+        if (score := progress.zero_shot.get(self.config.best_by or "")) is not None:
+            progress.validations_since_best += 1
+            if progress.best_zero_shot is None or score < progress.best_zero_shot:
+                progress.best_zero_shot, progress.best_step = score, progress.step
+                progress.validations_since_best = 0
+                self.learner.keep_as_best()
+        self.log.record(progress.step, figures)
+
+    def _save(self, place: dict[str, Any] | None = None) -> None:
         if self.output and self.saved_step != self.progress.step:
             write_save(
                 self.output,
@@ -218,7 +270,7 @@ class _Run:
                 weights=self.learner.gather(self.learner.averaged()),
                 state=self.learner.state(),
                 progress=self.progress,
-                stream=self.stream.state_dict(),
+                stream=self.stream.state_dict() if place is None else place,
                 recipe=self.recipe,
                 keep=self.config.keep_saves,
             )
@@ -228,6 +280,7 @@ class _Run:
         learner, weights = self.learner, self.learner.gather(self.learner.published())
         layout = {"processes": self.ranks.count, "zero_stage": learner.zero_stage}
         metrics = {**asdict(self.progress), "stopped_by": stopped_by, **layout}
+        metrics |= metrics.pop("zero_shot")
         self.ranks.on_main(
             lambda: write_checkpoint(
                 learner.outline, output, recipe=self.recipe, metrics=metrics, weights=weights
@@ -251,6 +304,22 @@ class _Run:
     def _say(self, message: str, *values: object) -> None:
         if self.ranks.is_main:
             logger.info(message, *values)
+
+
+def _check_best(config: TrainingConfig, validation: Validation | None, zero_shot: Scorer | None) -> None:
+    scores = [f"zero_shot/{name}" for name in zero_shot.names] if zero_shot else []
+    if config.best_by and config.best_by not in scores:
+        fix = f"This suite gives {scores[0]}." if scores else "Add `evaluation:` to a pretraining recipe."
+        raise TimeloomError(f"training.keep_best goes by {config.best_by}, which is not scored. {fix}")
+    if config.restores_best and not config.best_by and validation is None:
+        other = f" Or set training.keep_best to {scores[0]}." if scores else ""
+        raise TimeloomError(f"training.patience and training.keep_best need validation data.{other}")
+
+
+def _chooser(recipe: Mapping[str, Any]) -> Any:
+    """What the best step goes by, unless that is the validation loss."""
+    score = recipe.get("training", {}).get("keep_best")
+    return (score, {**(recipe.get("evaluation") or {}), "every": None}) if isinstance(score, str) else None
 
 
 def _seed_step(seed: int, step: int, ranks: Ranks) -> None:

@@ -4,6 +4,7 @@ A folder belongs to the run that first wrote to it. A save is safetensors and JS
 ZeRO stage can read.
 """
 
+import ast
 import json
 import re
 import shutil
@@ -16,6 +17,7 @@ from typing import Any
 
 from safetensors import SafetensorError
 
+from modeling.portable import own_sources
 from timeloom.errors import TimeloomError, note_logger
 from timeloom.files import write_json
 from timeloom.migrations import (
@@ -44,8 +46,9 @@ logger = note_logger(__name__)
 
 # These change how long a run is, what it costs or what it reports, and not what it is.
 _FREE_TO_CHANGE = re.compile(
-    r"training\.(steps|time_limit|patience|validate_every|accumulation|compile|activation_checkpointing"
-    r"|save_every|keep_saves|log_every|trackers|progress)\b"
+    r"data\.workers$|training\.(steps|time_limit|patience|validate_every|accumulation|compile|activation_checkpointing"
+    r"|save_every|keep_saves|log_every|trackers|progress|project|run_name)\b"
+    r"|evaluation(\.every)?$"
 )
 # The saved tensors do not fit after a change to these.
 _FIXED = re.compile(r"model\b|training\.optimizer\b")
@@ -142,6 +145,24 @@ def check_same_recipe(save: Save, recipe: Mapping[str, Any], accept_changes: boo
         logger.info("The recipe has changed since the save:%s", _listed(changes))
 
 
+def check_code(model: Any, save: Save | None, accept_changes: bool) -> None:
+    """Refuse a user's class whose code cannot be saved, or is no longer what the save was trained with."""
+    try:
+        sources = own_sources(model)
+    except ValueError as error:
+        raise TimeloomError(str(error)) from None
+    if save is None or accept_changes:
+        return
+    with _explaining_damage(save.folder):
+        for name, text in sources.items():
+            file = save.folder / name
+            if file.is_file() and ast.dump(ast.parse(file.read_text("utf-8"))) != ast.dump(ast.parse(text)):
+                raise TimeloomError(
+                    f"the model's code has changed since {file} was saved. Choose another output folder, or "
+                    f"pass --accept-changes to go on from step {save.progress.step} with the new code."
+                )
+
+
 def write_save(
     output: Path,
     ranks: Ranks,
@@ -210,7 +231,7 @@ def _explaining_damage(folder: Path) -> Iterator[None]:
         yield
     except TimeloomError:
         raise
-    except (OSError, SafetensorError, ValueError, KeyError, TypeError) as error:
+    except (OSError, SafetensorError, ValueError, KeyError, TypeError, SyntaxError) as error:
         raise TimeloomError(
             f"{folder} is damaged ({error}). Restore it, or delete it to resume from the save before."
         ) from error

@@ -13,7 +13,7 @@ from typing import Any
 from timeloom.errors import TimeloomError
 from timeloom.evaluation.scores import for_json
 from timeloom.files import write_json
-from timeloom.forecasters.folders import BASELINES, find_folder, read_config
+from timeloom.forecasters.folders import BASELINES, find_folder, own_files, read_config
 
 FORMAT_VERSION = 1
 _LIBRARIES = "chronos-forecasting holidays numpy pandas scipy statsforecast torch transformers"
@@ -83,7 +83,9 @@ def model_fingerprint(model: Any) -> str | None:
     if (path := Path(model).expanduser()).is_file():
         return fingerprint_files([path])
     read_config(folder := find_folder(model))
-    return fingerprint_files([folder / "config.json", *sorted(folder.glob("*.safetensors"))])
+    return fingerprint_files(
+        [folder / "config.json", *sorted(folder.glob("*.safetensors")), *own_files(folder)]
+    )
 
 
 @cache

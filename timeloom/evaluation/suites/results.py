@@ -38,14 +38,7 @@ class Benchmark:
     def summary(self) -> pd.DataFrame:
         """For each group of tasks and each model: the geometric means, the mean shares and the time."""
         rows = [
-            {
-                "group": group,
-                "model": model,
-                "tasks": len(own),
-                **{name: _geometric_mean(own[name].to_numpy()) for name in (self.loss, "mase")},
-                **{name: own[name].mean() for name in ("covered", "negative")},
-                **{name: own[name].sum(min_count=1) for name in ("seconds", "cpu_seconds")},
-            }
+            {"group": group, "model": model, "tasks": len(own), **overall(own, self.loss)}
             for group, scores in self._groups()
             for model, own in scores.groupby("model", sort=False)
         ]
@@ -78,6 +71,15 @@ class Benchmark:
         if known.any() and not known.all():
             yield "known covariates", self.scores[known]
             yield "the rest", self.scores[~known]
+
+
+def overall(scores: pd.DataFrame, loss: str) -> dict[str, float]:
+    """One model's figures over all its tasks."""
+    return {
+        **{name: _geometric_mean(scores[name].to_numpy()) for name in (loss, "mase")},
+        **{name: scores[name].mean() for name in ("covered", "negative")},
+        **{name: scores[name].sum(min_count=1) for name in ("seconds", "cpu_seconds")},
+    }
 
 
 def ratio_interval(ratios: np.ndarray, confidence: float = 0.95) -> tuple[float, float]:

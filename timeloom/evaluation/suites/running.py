@@ -69,7 +69,7 @@ def benchmark(
         >>> result = benchmark("suite", ["bundled", "ets"])
         >>> result.summary()[["group", "model", "sql", "covered"]]
     """
-    chosen = _choose(find_tasks(suite, data, earlier), _several(tasks), suite)
+    chosen = choose_tasks(suite, _several(tasks), data, earlier)
     models = [each if isinstance(each, str | Path) else as_forecaster(each) for each in _several(models)]
     models, references = list(dict.fromkeys(models)), list(dict.fromkeys(_several(reference)))
     names = [str(model) if isinstance(model, str | Path) else model.name for model in models]
@@ -79,22 +79,14 @@ def benchmark(
     weights = dict(zip(names, map(model_fingerprint, models), strict=True))  # A typo fails before the work.
     saved = ResultCache(Path(results) if results else None)
     baselines = score_baselines(chosen, saved)
-    scorable = [task for task in chosen if all(map(baselines[task.name].get, ("mase", task.loss)))]
-    if left_out := [task.name for task in chosen if task not in scorable]:
-        message = (
-            f"{suite}: seasonal naive has no error, or there is no window to score, in {listed(left_out)}"
-        )
-        if not scorable:
-            raise TimeloomError(f"{message}. Check the horizon and the number of windows.")
-        warn(f"{message}. Left out.")
-
+    scorable = scorable_tasks(chosen, baselines, suite)
     rows = [
-        _relative(task, name, result, baselines[task.name])
+        {"task": task.name, "model": name, **relative_scores(task, result, baselines[task.name])}
         for name, model in zip(names, models, strict=True)
         for task, result in zip(scorable, score_model(model, scorable, saved, **options), strict=True)
     ]
     scores = pd.concat([pd.DataFrame(rows), *others], ignore_index=True)
-    scores = scores[~scores["task"].isin(left_out)].reset_index(drop=True)
+    scores = scores[scores["task"].isin([task.name for task in scorable])].reset_index(drop=True)
     loss, by_name = chosen[0].loss, {task.name: task for task in scorable}
     naive = scores["task"].map(lambda name: baselines[name][loss])
     scores[loss] = scores[loss].fillna(scores["absolute"] / naive)
@@ -148,7 +140,21 @@ def _other_scores(
 
 
 def score_baselines(tasks: Sequence[SuiteTask], saved: ResultCache) -> dict[str, Result]:
-    return {task.name: saved.get([task.fingerprint], partial(_score, task, task.baseline)) for task in tasks}
+    return {
+        task.name: saved.get([task.fingerprint], partial(score_alone, task, task.baseline)) for task in tasks
+    }
+
+
+def scorable_tasks(tasks: Sequence[SuiteTask], baselines: dict[str, Result], suite: str | Path) -> list[Any]:
+    scorable = [task for task in tasks if all(map(baselines[task.name].get, ("mase", task.loss)))]
+    if left_out := [task.name for task in tasks if task not in scorable]:
+        message = (
+            f"{suite}: seasonal naive has no error, or there is no window to score, in {listed(left_out)}"
+        )
+        if not scorable:
+            raise TimeloomError(f"{message}. Check the horizon and the number of windows.")
+        warn(f"{message}. Left out.")
+    return scorable
 
 
 def score_model(
@@ -158,11 +164,11 @@ def score_model(
     load = cache(lambda: model if model == "linear" else as_forecaster(model))
     weights, settings = model_fingerprint(model), {name: _plain(value) for name, value in options.items()}
     for task in tqdm(tasks, desc=getattr(model, "name", model), unit="task", leave=False, disable=None):
-        compute = partial(lambda task: _score(task, load(), **options), task)
+        compute = partial(lambda task: score_alone(task, load(), **options), task)
         yield saved.get([task.fingerprint, weights, settings], compute) if weights else compute()
 
 
-def _score(task: SuiteTask, model: Any, **options: Any) -> Result:
+def score_alone(task: SuiteTask, model: Any, **options: Any) -> Result:
     """Errors and warnings name the task."""
     began, began_cpu = time.perf_counter(), time.process_time()
     try:
@@ -180,16 +186,20 @@ def _plain(option: Any) -> Any:
     return option.to_csv() if isinstance(option, pd.DataFrame) else repr(option)
 
 
-def _relative(task: SuiteTask, model: str, result: Result, baseline: Result) -> dict[str, Any]:
+def relative_scores(task: SuiteTask, result: Result, baseline: Result) -> dict[str, Any]:
     def figure(name: str) -> float:
         return math.nan if result.get(name) is None else result[name]
 
     ratios = {name: figure(name) / baseline[name] for name in ("mase", task.loss)}
     plain = {name: figure(name) for name in ("covered", "negative", "seconds", "cpu_seconds")}
-    return {"task": task.name, "model": model, **ratios, **plain, "absolute": figure(task.loss)}
+    return {**ratios, **plain, "absolute": figure(task.loss)}
 
 
-def _choose(tasks: Sequence[SuiteTask], patterns: Sequence[str], suite: str | Path) -> list[Any]:
+def choose_tasks(
+    suite: str | Path, patterns: Sequence[str], data: str | Path | None, earlier: int
+) -> list[Any]:
+    tasks = find_tasks(suite, data, earlier)
+
     def matches(task: SuiteTask, pattern: str) -> bool:
         return task.name == pattern or any(fnmatchcase(task.name, pattern + end) for end in ("", " / *"))
 
