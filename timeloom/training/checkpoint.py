@@ -10,6 +10,7 @@ from typing import Any
 from safetensors import SafetensorError
 from transformers.utils import logging as transformers_logging
 
+from modeling.portable import own_sources
 from timeloom.errors import TimeloomError
 from timeloom.files import check_replaceable, replace_file, write_json, write_text
 from timeloom.migrations import MARKER
@@ -127,6 +128,7 @@ def publishing(folder: Path) -> Iterator[Path]:
 def write_model_files(
     model: Any, folder: Path, recipe: Any, metrics: Mapping[str, Any], weights: NamedTensors
 ) -> None:
+    saved_sources(model)
     had_bars = transformers_logging.is_progress_bar_enabled()
     transformers_logging.disable_progress_bar()
     try:
@@ -139,6 +141,14 @@ def write_model_files(
     write_json(folder / "metrics.json", dict(metrics))
     if recipe is not None:
         write_text(folder / "recipe.yaml", dump_recipe(recipe))
+
+
+def saved_sources(model: Any) -> dict[str, str]:
+    """The files of the user's classes in `model`, by name. Refuses a class that cannot be saved."""
+    try:
+        return own_sources(model)
+    except ValueError as error:
+        raise TimeloomError(str(error)) from None
 
 
 @contextmanager

@@ -17,7 +17,6 @@ from typing import Any
 
 from safetensors import SafetensorError
 
-from modeling.portable import own_sources
 from timeloom.errors import TimeloomError, note_logger
 from timeloom.files import write_json
 from timeloom.migrations import (
@@ -34,6 +33,7 @@ from timeloom.training.checkpoint import (
     WEIGHTS,
     claim_output,
     explaining_write_errors,
+    saved_sources,
     settle,
     staging,
     write_model_files,
@@ -147,10 +147,7 @@ def check_same_recipe(save: Save, recipe: Mapping[str, Any], accept_changes: boo
 
 def check_code(model: Any, save: Save | None, accept_changes: bool) -> None:
     """Refuse a user's class whose code cannot be saved, or is no longer what the save was trained with."""
-    try:
-        sources = own_sources(model)
-    except ValueError as error:
-        raise TimeloomError(str(error)) from None
+    sources = saved_sources(model)
     if save is None or accept_changes:
         return
     with _explaining_damage(save.folder):
