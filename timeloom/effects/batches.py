@@ -69,6 +69,8 @@ class Peers:
 
     def extremes(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the least of its group's `low` and the greatest of its `high`."""
+        if self.alone:
+            return low, high
         pairs = (np.minimum, low), (np.maximum, high)
         low, high = (each.reduceat(values[self.order], self.starts)[self.group] for each, values in pairs)
         return low, high
@@ -77,6 +79,8 @@ class Peers:
         self, values: np.ndarray, needy: np.ndarray, lenders: np.ndarray | None = None
     ) -> np.ndarray:
         """`values`, in which the `needy` have the mean of their group's `lenders`: by default, the others."""
+        if not needy.any() or (self.alone and lenders is None):
+            return values
         lenders = ~needy if lenders is None else lenders
         count = self.total(lenders.astype(values.dtype))
         return np.where(needy & (count > 0), self.total(values * lenders) / np.maximum(count, 1), values)
@@ -93,11 +97,20 @@ class FitBatch:
     length: int
     horizon: int
     season: int
+    stride: int  # The steps that one forecast serves. If fewer than the horizon, later ones follow on.
 
     @cached_property
     def target(self) -> np.ndarray:
         """(rows, length)."""
         return _finite(self.panel.recent(self.length, self.variates)[:, 0])
+
+    @cached_property
+    def later(self) -> np.ndarray:
+        """(rows, variates, horizon): the targets, as far as the forecasts that follow on read them."""
+        values = np.full((len(self.items), self.panel.variates, self.horizon), np.nan)
+        if steps := self.horizon - self.stride:
+            values[..., :steps] = self.panel.windows(slice(None), self.panel.lengths + steps).recent(steps)
+        return _finite(values)
 
     @cached_property
     def covariates(self) -> np.ndarray:
@@ -174,18 +187,20 @@ def chunks_of(panel: Panel, held: int) -> Iterator[np.ndarray]:
         yield from map(np.sort, np.array_split(alike, parts))
 
 
-def batches_of(panel: Panel, horizon: int, season: int, shortest: int) -> Iterator[FitBatch]:
+def batches_of(panel: Panel, horizon: int, stride: int, season: int, shortest: int) -> Iterator[FitBatch]:
     """Of the items with `shortest` steps or more. No group's fit depends on another group."""
     most = MAX_STEPS_WITH_EVENTS if panel.events and panel.periods[0, 1] > 1 else MAX_STEPS
     lengths = np.minimum(panel.lengths, most)
-    for item in np.flatnonzero(lengths >= shortest).tolist():
-        seen = ~np.isnan(panel.targets[panel.source[item]][:, : panel.stop[item]][:, -lengths[item] :]).all(0)
-        lengths[item] = (len(seen) - seen.argmax()) * seen.any()
+    for items, past in _by_length(panel, lengths * (lengths >= shortest)):
+        seen = ~np.isnan(past).all(1)
+        lengths[items] = (past.shape[-1] - seen.argmax(-1)) * seen.any(-1)
 
     def joined(groups: list[tuple[np.ndarray, int]], length: int) -> FitBatch:
         members, variates = zip(*groups, strict=True)
         group, rows = np.repeat(np.arange(len(groups)), list(map(len, members))), np.concatenate(members)
-        return FitBatch(panel[rows], rows, np.array(variates)[group], Peers(group), length, horizon, season)
+        return FitBatch(
+            panel[rows], rows, np.array(variates)[group], Peers(group), length, horizon, season, stride
+        )
 
     waiting: dict[int, list[tuple[np.ndarray, int]]] = {}
     rows: dict[int, int] = {}
@@ -219,10 +234,11 @@ def _dealt(panel: Panel, items: np.ndarray, parts: int) -> np.ndarray:
     """
     if parts == 1 or len(items) == 1:
         return items
-    marks = []
-    for past in panel[items].each_past():
-        recent = np.nan_to_num(past[0, -MAX_STEPS:], posinf=0, neginf=0)
-        marks.append(recent @ np.sin(np.arange(len(recent))) / (np.abs(recent).sum() or 1))
+    marks = np.zeros(len(items))
+    for places, past in _by_length(panel[items], np.minimum(panel.lengths[items], MAX_STEPS)):
+        recent = np.nan_to_num(past[:, 0], posinf=0, neginf=0)
+        sizes = np.abs(recent).sum(-1)
+        marks[places] = (recent * np.sin(np.arange(past.shape[-1]))).sum(-1) / np.where(sizes > 0, sizes, 1)
     items = items[np.lexsort((marks, -panel.lengths[items]))]
     keys = [np.arange(len(items)) % parts]
     for codes in panel.static[items].T:
@@ -231,6 +247,16 @@ def _dealt(panel: Panel, items: np.ndarray, parts: int) -> np.ndarray:
             keys.append(firsts[kind])
     keys[1:] = sorted(keys[1:], key=lambda key: (len(set(key)), key.tolist()))  # The finest decides first.
     return items[np.lexsort(keys)]
+
+
+def _by_length(panel: Panel, lengths: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some items whose `lengths` are equal and not 0, and so many of their last steps."""
+    order = np.argsort(lengths, kind="stable")
+    for alike in np.split(order, np.flatnonzero(np.diff(lengths[order])) + 1):
+        if length := int(lengths[alike[0]]):
+            size = max(BATCH_POINTS // (length * panel.variates), 1)
+            for items in np.split(alike, np.arange(size, len(alike), size)):
+                yield items, panel[items].recent(length)
 
 
 def _rounded_up(length: int) -> int:

@@ -4,11 +4,12 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from enum import Enum
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from timeloom.effects.batches import FitBatch, Peers
+from timeloom.effects.batches import BATCH_POINTS, FitBatch, Peers
 from timeloom.effects.drivers import Driver, within_reach
 from timeloom.effects.filters import filled, imputed, mean, quantiles_of
 from timeloom.effects.prewhitening import without_cycle
@@ -47,7 +48,7 @@ class Covariates(NamedTuple):
     remarks: dict[Remark, np.ndarray]  # (rows, covariates) each.
 
 
-def read_covariates(batch: FitBatch) -> Covariates:
+def read_covariates(batch: FitBatch, explain: bool) -> Covariates:
     raw, length, peers, names = batch.covariates, batch.length, batch.peers, batch.panel.names
     categorical = np.isin(names, list(batch.panel.categories))
     stray = _stray_values(raw, length) & ~categorical[:, None]
@@ -79,9 +80,6 @@ def read_covariates(batch: FitBatch) -> Covariates:
             yield Driver(index, on, np.ones(len(on), bool), around=_around(on, batch))
         if not (kept := usable[:, index] & known[:, index]).any():
             return
-        # A shop that is open on most days does not have "closed" for its baseline.
-        past = np.where(seen[:, index] & (batch.target != 0), raw[:, index, :length], np.nan)
-        is_usual = past == usual_value(past, batch.panel.categories.get(names[index], ()))
         if categorical[index]:
             columns, errors = _indicators(raw[:, index], seen[:, index], occasional[:, index], batch)
             driver = Driver(index, columns, np.ones(len(raw), bool), doubt=errors.max(1))
@@ -89,15 +87,18 @@ def read_covariates(batch: FitBatch) -> Covariates:
             columns, on_off = numbers[:, index, None], switch[:, index]
             around = _around(columns, batch) if on_off.any() else None
             driver = Driver(index, columns, on_off, around=around, doubt=doubt[:, index])
-        usual = columns[np.arange(len(raw)), :, is_usual.argmax(-1)]
-        yield replace(
-            driver.without(~kept), usual=usual * (kept & is_usual.any(-1) & ~occasional[:, index])[:, None]
-        )
+        if explain:
+            # A shop that is open on most days does not have "closed" for its baseline.
+            past = np.where(seen[:, index] & (batch.target != 0), raw[:, index, :length], np.nan)
+            is_usual = past == usual_value(past, batch.panel.categories.get(names[index], ()))
+            usual = columns[np.arange(len(raw)), :, is_usual.argmax(-1)]
+            driver = replace(driver, usual=usual * (kept & is_usual.any(-1) & ~occasional[:, index])[:, None])
+        yield driver.without(~kept)
 
     fitted = (usable | occasional) & known
     crowded = np.zeros_like(fitted)
     if fitted.sum(-1).max() > MOST_FITTED:
-        merits = np.stack([_relevance(drivers_of(index), batch) for index in range(len(names))], 1)
+        merits = _relevance(chain.from_iterable(map(drivers_of, range(len(names)))), batch)
         crowded = fitted & (np.argsort(np.argsort(-merits, kind="stable")) >= MOST_FITTED)
     drivers = [
         driver.without(crowded[:, index])
@@ -200,16 +201,21 @@ def _indicators(
 
 
 def _relevance(drivers: Iterator[Driver], batch: FitBatch) -> np.ndarray:
-    """(rows,): by how many standard errors their changes explain more of the group's than chance would."""
-    seen, merit = ~np.isnan(batch.target), np.full(len(batch.items), -np.inf)
+    """(rows, covariates): by how many standard errors their changes explain more than chance would."""
+    seen, merits = ~np.isnan(batch.target), np.full(batch.covariates.shape[:2], -np.inf)
     paired = seen[:, 1:] & seen[:, :-1]
     target = without_cycle(np.diff(filled(batch.target))[:, None], paired, batch.cycle)[:, 0]
-    for driver in drivers:
-        changes = without_cycle(np.diff(driver.values[..., : batch.length]), paired, batch.cycle)
-        squares = _correlations(changes, target, paired[:, None]) ** 2 * paired.sum(-1, keepdims=True)
-        total, count = (batch.peers.total(each.sum(-1)) for each in (squares, squares > 0))
-        merit = np.maximum(merit, np.where(count > 0, (total - count) / np.sqrt(2 * count + 1e-9), -np.inf))
-    return merit
+    while some := list(islice(drivers, max(BATCH_POINTS // seen.size, 1))):
+        changes = np.diff(np.hstack([driver.values[..., : batch.length] for driver in some]))
+        squares = _correlations(without_cycle(changes, paired, batch.cycle), target, paired[:, None]) ** 2
+        squares = squares * paired.sum(-1, keepdims=True)
+        firsts = np.cumsum([0, *(driver.values.shape[1] for driver in some[:-1])])
+        total, count = (
+            batch.peers.total(np.add.reduceat(each, firsts, 1)) for each in (squares, 1 * (squares > 0))
+        )
+        merit = np.where(count > 0, (total - count) / np.sqrt(2 * count + 1e-9), -np.inf)
+        np.maximum.at(merits.T, [driver.source for driver in some], merit.T)
+    return merits
 
 
 def _correlations(changes: np.ndarray, target: np.ndarray, counted: np.ndarray) -> np.ndarray:

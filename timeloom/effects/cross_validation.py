@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from timeloom.effects.batches import Peers
+from timeloom.effects.filters import CACHED_VALUES
 
 FOLDS = 5
 MOST_TRUST = 1.2  # Ridge shrinks, so a fit may deserve a little more than its own size.
@@ -37,10 +38,13 @@ class HeldOutMatch(NamedTuple):
         # Breiman's garrote, by coordinate descent: a weight shrinks by 1 - 1 / z², and is 0 below z = 1.
         # The weakest goes first, so that the order of the user's columns does not matter.
         order, others = np.argsort(self.match / np.sqrt(size)), np.indices(trust.shape[:-1], sparse=True)
-        for driver in [(*others, each) for each in np.moveaxis(order, -1, 0)] * 3:
+        turns = (*others, np.moveaxis(order, -1, 0))
+        drivers = [(*others, each) for each in turns[-1]]
+        each = zip(drivers, self.match[turns], self.overlap[turns], chance[turns], size[turns], strict=True)
+        for driver, match, overlap, luck, own in list(each) * 3:
             trust[driver] = 0
-            rest = np.maximum(self.match[driver] - (self.overlap[driver] * trust).sum(-1), 1e-30)
-            trust[driver] = np.clip((rest - chance[driver] / rest) / size[driver], 0, MOST_TRUST)
+            rest = np.maximum(match - (overlap * trust).sum(-1), 1e-30)
+            trust[driver] = np.minimum(np.maximum((rest - luck / rest) / own, 0), MOST_TRUST)
         variance = (trust[..., None, :] @ chances @ trust[..., None]).max(0)[..., 0, 0]
         score = (trust * self.match).sum(-1) / np.sqrt(np.maximum(variance, 1e-30))
         steps = np.maximum(self.steps[:, None], 1)
@@ -92,7 +96,7 @@ class Folds:
 
     def errors(self, weights: np.ndarray) -> np.ndarray:
         """The held-out errors, shaped as the targets."""
-        return self.targets - weights[:, :-1].swapaxes(-1, -2).astype(np.float32) @ self.columns
+        return self.targets - _by_link(weights) @ self.columns
 
     def common_step(
         self, weights: np.ndarray, penalty: np.ndarray, owned: np.ndarray, proof: np.ndarray
@@ -155,7 +159,7 @@ class Folds:
     def _effects(self, weights: np.ndarray, owned: np.ndarray) -> np.ndarray:
         """(rows, folds, links, drivers, steps): each driver's held-out effect."""
         rows, _, columns, links = weights.shape
-        split = weights[:, :-1].swapaxes(-1, -2)[..., None, :].astype(np.float32) * owned
+        split = _by_link(weights)[..., None, :] * owned.astype(np.float32)
         return (split.reshape(rows, FOLDS, -1, columns) @ self.columns).reshape(
             rows, FOLDS, links, len(owned), -1
         )
@@ -177,6 +181,11 @@ class Folds:
         return HeldOutMatch(overlap, match, overlap * noise[..., None, None], runs, self.counts)
 
 
+def _by_link(weights: np.ndarray) -> np.ndarray:
+    """(rows, folds, links, columns): the held-out weights, laid out as fast products need them."""
+    return np.ascontiguousarray(weights[:, :-1].swapaxes(-1, -2), np.float32)
+
+
 def _without_each(by_fold: np.ndarray) -> np.ndarray:
     sums = np.empty((len(by_fold), FOLDS + 1, *by_fold.shape[2:]))
     np.sum(by_fold, 1, dtype=float, out=sums[:, -1])
@@ -185,18 +194,18 @@ def _without_each(by_fold: np.ndarray) -> np.ndarray:
 
 
 def _ridge(gram: np.ndarray, moment: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-    """Each row solves only for the columns that are not shut to it, which among many drivers are few."""
-    width = int((penalty < SHUT).sum(-1).max())
-    if 0 < width < 0.75 * penalty.shape[-1]:
-        step = np.zeros_like(moment)
-        for row, own in enumerate(np.argsort(penalty >= SHUT, kind="stable")[:, :width]):
-            part = gram[row].take(own, 1).take(own, 2), moment[row][:, own], penalty[row, own]
-            step[row][:, own] = _ridge(*(each[None] for each in part))[0]
-        return step
-    gram = gram.copy()
-    diagonal = np.einsum("...cc->...c", gram)
-    diagonal += penalty[:, None] + 1e-5 * diagonal  # The products were summed in single precision.
-    return np.linalg.solve(gram, moment)
+    """A few rows at a time solve for the columns that are not shut to them: among many drivers, few."""
+    step = np.zeros_like(moment)
+    size = max(CACHED_VALUES // gram[0].size, 1)
+    for rows in (slice(start, start + size) for start in range(0, len(gram), size)):
+        own = np.flatnonzero((penalty[rows] < SHUT).any(0))
+        part = gram[rows].copy() if len(own) == gram.shape[-1] else gram[rows].take(own, 2).take(own, 3)
+        diagonal = np.einsum("...cc->...c", part)
+        diagonal += (
+            penalty[rows, None, own] + 1e-5 * diagonal
+        )  # The products were summed in single precision.
+        step[rows, :, own] = np.linalg.solve(part, moment[rows, :, own])
+    return step
 
 
 def _weighted(step: np.ndarray, trust: np.ndarray, owned: np.ndarray) -> np.ndarray:

@@ -31,6 +31,8 @@ class Driver:
         return self.switch & (self.around is not None)
 
     def without(self, rows: np.ndarray) -> Self:
+        if not rows.any():
+            return self
         kept = ~rows[:, None, None]
         return replace(
             self, values=self.values * kept, around=None if self.around is None else self.around * kept

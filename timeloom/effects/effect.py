@@ -64,7 +64,7 @@ class Effect:
 class Fit(NamedTuple):
     past: Effect
     ahead: Effect
-    parts: np.ndarray  # (rows, 2, drivers, horizon): each driver's part of the links ahead.
+    parts: np.ndarray | None  # (rows, 2, drivers, horizon): each driver's part of the links ahead.
     doubts: np.ndarray  # (rows, 2, horizon): the links' standard errors.
     moved: np.ndarray  # (rows, drivers): which have any effect.
 

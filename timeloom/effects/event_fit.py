@@ -89,8 +89,9 @@ class _Selection(NamedTuple):
     profile: np.ndarray  # (rows, steps): how far each step of the week lies from the series' mean.
 
     def curves(self, candidates: Candidates) -> np.ndarray:
-        values, _, shaped = candidates
-        return (self.weights * ~shaped) @ values + self.profile * ((self.weights * shaped) @ values)
+        used = self.weights.any(0)
+        weights, values, shaped = self.weights[:, used], candidates.values[used], candidates.shaped[used]
+        return (weights * ~shaped) @ values + self.profile * ((weights * shaped) @ values)
 
 
 def _shared_and_own(scores: np.ndarray, candidates: Candidates, whitener: Prewhitener) -> np.ndarray:
@@ -119,6 +120,11 @@ def _select(
     seen, cycle, length = whitener.seen, whitener.cycle, scores.shape[-1]
     values, own = candidates.values[:, :length], np.zeros_like(given)
     found = _Selection(given, np.zeros((len(scores), candidates.values.shape[-1]), np.float32))
+    shaped, weights = candidates.shaped, seen.astype(np.float32)
+    shapes, sizes = (
+        values[shaped],
+        np.hstack([weights @ each.T**2 for each in np.array_split(values, -(-len(values) // 8))]),
+    )
     for turn in range(ROUNDS):
         if candidates.shaped.any():
             rest = without_cycle((scores - found.curves(candidates)[:, :length])[:, None], seen, 1)[:, 0]
@@ -127,9 +133,9 @@ def _select(
         residuals = whitener.bridged((scores - found.curves(candidates)[:, :length])[:, None])
         errors = whitener.surprises(residuals, residuals, robust=False)[:, 0]
         profile = found.profile[:, :length]
-        plain, shaped = ((errors * each) @ values.T for each in (1, profile))
-        sizes = np.where(candidates.shaped, (seen * profile**2) @ values.T**2, seen @ values.T**2) + RIDGE
-        promise = np.where(own != 0, np.inf, np.where(candidates.shaped, shaped, plain) ** 2 / sizes)
+        match = errors @ values.T
+        match[:, shaped], sizes[:, shaped] = (errors * profile) @ shapes.T, (seen * profile**2) @ shapes.T**2
+        promise = np.where(own != 0, np.inf, match**2 / (sizes + RIDGE))
         promise /= candidates.cost
         width = np.clip(
             (promise > PROMISING).sum(1).max(), FEWEST_TRIED, MOST_TRIED + (own != 0).sum(1).max()

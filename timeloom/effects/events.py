@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import repeat
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -56,7 +58,8 @@ class Events:
         kept = []
         for values, cost, shaped in columns:
             # Chance alone would explain some day near an event, so what is tied must have been seen twice.
-            if occurrence_numbers(values[:length])[-1] >= 1 + (cost >= TIED):
+            on = values[:length] != 0
+            if on[0] + np.count_nonzero(on[1:] > on[:-1]) >= 1 + (cost >= TIED):
                 kept.append((values, cost, shaped))
         values, costs, shapes = zip(*kept or [(np.zeros(len(stamps), np.float32), TIED, False)], strict=True)
         return Candidates(np.stack(values), np.array(costs), np.array(shapes))
@@ -64,10 +67,12 @@ class Events:
 
 def occurrence_numbers(values: np.ndarray) -> np.ndarray:
     """For each step, how many runs of values other than 0 have begun."""
-    return np.cumsum(np.diff((values != 0).astype(np.int8), prepend=0) > 0)
+    on = values != 0
+    return np.cumsum(np.append(on[0], on[1:] > on[:-1]))
 
 
-class _Steps(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Steps:
     """The time that each step stands for, in seconds since 1970."""
 
     start: np.ndarray
@@ -87,6 +92,14 @@ class _Steps(NamedTuple):
         # A weekend or a night that the grid skips is no part of the step before it.
         return cls(first, first + size if size <= DAY else np.append(first[1:], first[-1] + size), size)
 
+    @cached_property
+    def hour(self) -> np.ndarray:
+        return (self.start % DAY // 3600).astype(np.int8)
+
+    @cached_property
+    def is_weekday(self) -> np.ndarray:
+        return (self.start // DAY + 3) % 7 < 5
+
     def fitting(self, found: Occurrences) -> Occurrences:
         """Those near the steps. An event fills the steps, or on longer steps the days, that it touches."""
         margin, grain = 2 * LONGEST_WINDOW * DAY, min(self.size, DAY)
@@ -97,16 +110,23 @@ class _Steps(NamedTuple):
         return Occurrences(found.name, start, end, anchor, found.timed & (self.size < DAY))
 
     def covered(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """The share of each step that lies in any of the spans. For longer steps, how many of its days do."""
-        if not len(start):
-            return np.zeros(len(self.start), np.float32)
+        """(sets, steps): the share of each step that lies in any of a set's spans, which are (sets, spans).
+
+        For longer steps, it is how many of their days do.
+        """
         order = np.argsort(start)
-        end = np.maximum.accumulate(end[order])
-        start = np.maximum(start[order], np.append(-np.inf, end[:-1]))  # So that none overlaps another.
-        total = np.cumsum(end - start)
-        edges, before = np.stack([start, end], 1).ravel(), np.stack([total - end + start, total], 1).ravel()
-        seconds = np.interp(self.end, edges, before) - np.interp(self.start, edges, before)
-        return (seconds / min(self.size, DAY)).astype(np.float32)
+        start, end = np.take_along_axis(start, order, 1), np.take_along_axis(end, order, 1)
+        end = np.maximum.accumulate(end, 1)
+        start[:, 1:] = np.maximum(start[:, 1:], end[:, :-1])  # So that none overlaps another.
+        rising = np.argsort(self.start, kind="stable")  # Clocks go back.
+        first = np.searchsorted(self.end, start.ravel(), "right", rising)
+        counts = (np.searchsorted(self.start, end.ravel(), "left", rising) - first).clip(0)
+        span = np.repeat(np.arange(start.size), counts)
+        step = rising[np.arange(len(span)) + (first + counts - counts.cumsum())[span]]
+        seconds = np.minimum(end.flat[span], self.end[step]) - np.maximum(start.flat[span], self.start[step])
+        shares = np.zeros((len(start), len(self.start)), np.float32)
+        np.add.at(shares, (span // max(start.shape[1], 1), step), seconds / min(self.size, DAY))
+        return shares
 
 
 def _by_name(found: Occurrences, now: float, begin: float) -> list[Occurrences]:
@@ -120,16 +140,16 @@ def _by_name(found: Occurrences, now: float, begin: float) -> list[Occurrences]:
 
 def _regressors(found: Occurrences, steps: _Steps, cost: float) -> Iterator[tuple[np.ndarray, float, bool]]:
     """Their values, costs and whether they are shaped. In a tie, the earlier and cheaper one is chosen."""
-    on = steps.covered(found.start, found.end)
+    (on,) = steps.covered(found.start[None], found.end[None])
     yield on, cost, False
     if steps.size <= DAY:
         yield on, cost, True
-        yield on * ((steps.start // DAY + 3) % 7 < 5), cost + 1, False  # On weekdays.
+        yield on * steps.is_weekday, cost + 1, False
     elif steps.size < 28 * DAY:  # A week may be stamped on its last day.
-        yield steps.covered(found.start + steps.size - DAY, found.end + steps.size - DAY), cost + 1, False
+        late = steps.size - DAY
+        yield steps.covered(found.start[None] + late, found.end[None] + late)[0], cost + 1, False
     if steps.size < DAY and not found.timed.all():
-        hours = steps.start % DAY // 3600
-        yield from ((on * (hours == hour), TIED, False) for hour in range(24))
+        yield from ((on * (steps.hour == hour), TIED, False) for hour in range(24))
 
     for timed in np.unique(found.timed[~np.isnan(found.anchor)]).tolist():
         own = found.where((found.timed == timed) & ~np.isnan(found.anchor))
@@ -139,12 +159,12 @@ def _regressors(found: Occurrences, steps: _Steps, cost: float) -> Iterator[tupl
             int(min(reach + each.max() // unit, LONGEST_WINDOW))
             for each in (own.anchor - own.start, own.end - own.anchor - unit)
         )
-        for offset in sorted(range(-before, after + 1), key=abs):
-            start = own.anchor + offset * unit
-            yield steps.covered(start, start + unit), TIED + abs(offset) / 100 if offset else cost + 1, False
+        offsets = sorted(range(-before, after + 1), key=abs)
+        spans = [(own.anchor + offset * unit, own.anchor + (offset + 1) * unit) for offset in offsets]
         for span in (reach // 2 * unit, reach * unit):
-            yield steps.covered(own.start - span, own.start), TIED + 1, False
-            yield steps.covered(own.end, own.end + span), TIED + 1, False
+            spans += [(own.start - span, own.start), (own.end, own.end + span)]
+        costs = [cost + 1, *(TIED + abs(offset) / 100 for offset in offsets[1:]), *[TIED + 1] * 4]
+        yield from zip(steps.covered(*np.stack(spans, 1)), costs, repeat(False))
 
 
 def _seconds(times: np.ndarray) -> np.ndarray:

@@ -1,10 +1,12 @@
 """Lags, means and gap filling along the last axis."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
 _BLOCK = 32
+CACHED_VALUES = 2**16
 
 
 def lagged(values: np.ndarray, lag: int) -> np.ndarray:
@@ -21,27 +23,36 @@ def lagged(values: np.ndarray, lag: int) -> np.ndarray:
 
 def smoothed(values: np.ndarray, memory: float) -> np.ndarray:
     """The exponential mean of about the last `memory` steps, started from the first value."""
+    first = values[..., :1]
+    return _decayed((values - first) / memory, 1 - 1 / memory) + first
+
+
+def _decayed(values: np.ndarray, kept: float) -> np.ndarray:
+    """Running sums that keep this share at each step. A loop is slow in NumPy, so blocks are multiplied."""
     length = values.shape[-1]
-    blocks = -(-length // _BLOCK)
-    changes = np.zeros((*values.shape[:-1], blocks * _BLOCK), values.dtype)
-    np.subtract(values, values[..., :1], out=changes[..., :length])
-    # A recursion is slow in NumPy. Two matrix products do it: within blocks, and from block to block.
-    within, across = _decays(memory, blocks, values.dtype)
-    rows = changes.reshape(-1, _BLOCK)
-    carried = (rows @ within[:, -1]).reshape(-1, blocks) @ across
-    rows[:, 0] += carried.ravel() * (memory - 1)
-    return (rows @ within).reshape(changes.shape)[..., :length] + values[..., :1]
+    if length <= 2 * _BLOCK:
+        return (values.reshape(-1, length) @ _decays(kept, length, values.dtype)).reshape(values.shape)
+    blocks = np.zeros((*values.shape[:-1], -(-length // _BLOCK), _BLOCK), values.dtype)
+    blocks.reshape(*values.shape[:-1], -1)[..., :length] = values
+    rows, within = blocks.reshape(-1, _BLOCK), _decays(kept, _BLOCK, values.dtype)
+    ends = _decayed((rows @ within[:, -1]).reshape(blocks.shape[:-1]), kept**_BLOCK)
+    blocks[..., 1:, 0] += kept * ends[..., :-1]
+    return (rows @ within).reshape(*values.shape[:-1], -1)[..., :length]
 
 
-@cache
-def _decays(memory: float, blocks: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    def powers(rate: float, size: int, delay: int) -> np.ndarray:
-        apart = np.arange(size) - np.arange(size)[:, None] - delay
-        table = np.where(apart >= 0, rate ** np.maximum(apart, 0), 0.0)
-        return np.where(table > 1e-12, table, 0.0).astype(dtype)  # Denormal numbers are slow.
+@lru_cache(maxsize=256)
+def _decays(kept: float, size: int, dtype: np.dtype) -> np.ndarray:
+    apart = np.arange(size) - np.arange(size)[:, None]
+    table = np.where(apart >= 0, kept ** np.maximum(apart, 0), 0.0)
+    return np.where(table > 1e-12, table, 0.0).astype(dtype)  # Denormal numbers are slow.
 
-    kept = 1 - 1 / memory
-    return powers(kept, _BLOCK, 0) / memory, powers(kept**_BLOCK, blocks, 1)
+
+def in_pieces(work: Callable[..., np.ndarray], values: np.ndarray, *beside: np.ndarray) -> np.ndarray:
+    """`work(values, *beside)`, of the shape of `values`, by a few rows at a time: they stay in the cache."""
+    size, result = max(CACHED_VALUES // values[0].size, 1), np.empty_like(values)
+    for start in range(0, len(values), size):
+        result[start : start + size] = work(*(each[start : start + size] for each in (values, *beside)))
+    return result
 
 
 def last_seen(seen: np.ndarray) -> np.ndarray:
@@ -106,8 +117,10 @@ def quantiles_of(values: np.ndarray, counted: np.ndarray, levels: list[float]) -
 
 def by_slot(values: np.ndarray, period: int) -> np.ndarray:
     """(..., period): the sum over each place in a cycle that starts at the first step."""
+    if 2 * period <= _BLOCK * 4 < values.shape[-1]:  # NumPy adds short rows slowly.
+        values = by_slot(values, _BLOCK * 4 // period * period)
     whole = values.shape[-1] // period * period
-    total = values[..., :whole].reshape(*values.shape[:-1], -1, period).sum(-2)
+    total = values[..., :whole].reshape(*values.shape[:-1], whole // period, period).sum(-2)
     total[..., : values.shape[-1] - whole] += values[..., whole:]
     return total
 

@@ -78,6 +78,8 @@ def leading_drivers(
         best = worth.argmax(-1)
         if delays[rows, best].any():
             values = np.pad(_scores(siblings[item, best]), [(0, 0), (0, batch.horizon)])
+            if batch.stride < batch.horizon:  # Forecasts that follow on see what the leader did.
+                values, known[:] = _scores(np.hstack([siblings[item, best], batch.later[rows, best]])), True
             source = batch.source("other_targets")
             yield _delayed(source, values, known[:, 0], delays[rows, best], batch, foretell)
 
@@ -123,7 +125,7 @@ def _delays(own: np.ndarray, known: np.ndarray, batch: FitBatch) -> tuple[np.nda
         sizes = np.abs(correlations)
         delay, best = sizes.argmax(-1) - reach, sizes.max(-1)
         # A known covariate's next step is among its terms already, and its whole future is there.
-        worth = best**2 * np.where(known, delay > 1, np.clip(delay / batch.horizon, 0, 1))
+        worth = best**2 * np.where(known, delay > 1, np.clip(delay / batch.stride, 0, 1))
         # A shared cycle matches as well one turn back as forth. A leader matches on one side alone.
         found = (best * np.sqrt(count) > PROOF) & (worth > WORTH) & (best > 1.5 * sizes[..., :reach].max(-1))
         delays, worths = np.where(found, delay, delays), np.where(found, worth, worths)

@@ -14,9 +14,12 @@ from timeloom.effects.covariates import MIN_VALUES, Remark, read_covariates
 from timeloom.effects.drivers import closures
 from timeloom.effects.effect import Effect, Fit
 from timeloom.effects.event_fit import fit_events
+from timeloom.effects.filters import filled, mean
 from timeloom.effects.regression import fit_effects
+from timeloom.effects.runs import Runs, runs_of
 from timeloom.effects.tails import Squash, find_squash
 from timeloom.series.panel import Panel
+from timeloom.threads import prefetched, thread_count
 
 PointAndQuantiles = tuple[np.ndarray, np.ndarray]
 Run = Callable[[Panel], PointAndQuantiles]
@@ -65,12 +68,45 @@ def remove_effects(
         siblings=scope.calendar and scope.siblings and 1 < panel.variates <= leads.MAX_VARIATES,
     )
     scores = np.array([NormalDist().inv_cdf(level) for level in request.levels])
-    for items in chunks_of(panel, held):
-        chunk = _Chunk(run, panel[items], request.horizon, scores, scope, explain)
+    stride = request.horizon
+
+    def fitted(items: Panel, horizon: int) -> _Chunk:
+        chunk = _Chunk(run, items, horizon, scores, scope, explain)
         if shortest := chunk.shortest_past():
-            for batch in batches_of(chunk.panel, request.horizon, request.season or 1, shortest):
+            for batch in batches_of(items, horizon, stride, request.season or 1, shortest):
                 chunk.adjust(batch)
-        yield Adjusted(items, chunk.remainder(), chunk.restore)
+        return chunk
+
+    def adjusted(items: np.ndarray) -> Adjusted:
+        chunk = fitted(panel[items], stride)
+        return Adjusted(items, chunk.remainder(), chunk.restore)
+
+    if panel.shares_fits and not explain:
+        return (_rolled(fitted(each.firsts, each.horizon), panel, each) for each in runs_of(panel, stride))
+    parts = map(adjusted, chunks_of(panel, held))
+    # The search for leaders may call `run`, which need not be safe in two threads.
+    return parts if scope.covariates or scope.siblings or thread_count() == 1 else prefetched(parts)
+
+
+def _rolled(chunk: "_Chunk", panel: Panel, runs: Runs) -> Adjusted:
+    """The windows of `runs`, each with the effects that `chunk` fitted on the first of its run."""
+    windows, stride = panel[runs.items], runs.horizon - int(runs.lags.max())
+    pasts = windows.each_past()
+    for place, (run, lag) in enumerate(zip(runs.run.tolist(), runs.lags.tolist(), strict=True)):
+        if run in chunk.remainders:
+            pasts[place] = chunk.remainders[run][:, : lag + stride - runs.horizon or None]
+            pasts[place] = pasts[place][:, -windows.lengths[place] :]
+    steps = runs.lags[:, None, None] + np.arange(stride)
+    where = runs.run[:, None, None], np.arange(panel.variates)[:, None], steps
+
+    def restore(forecast: PointAndQuantiles) -> Explained:
+        shape = len(chunk.panel), panel.variates, runs.horizon
+        point, quantiles = (np.full((*shape, *each.shape[3:]), np.nan) for each in forecast)
+        point[where], quantiles[where] = forecast
+        whole = chunk.restore((point, quantiles))
+        return whole._replace(point=whole.point[where], quantiles=whole.quantiles[where])
+
+    return Adjusted(runs.items, _holding(windows, pasts, stride), restore)
 
 
 @dataclass(eq=False)
@@ -125,7 +161,7 @@ class _Chunk:
     def adjust(self, batch: FitBatch) -> None:
         length = batch.length
         undo: list[Callable] = []  # The steps that put the effects back, last first.
-        covariates = read_covariates(batch) if self.scope.covariates else None
+        covariates = read_covariates(batch, self.explain) if self.scope.covariates else None
         drivers = list(covariates.drivers) if covariates else []
         if covariates:
             self._note(covariates.remarks)
@@ -139,8 +175,12 @@ class _Chunk:
         changed = closed_by.max(-1) >= 0
         self.used.update(np.unique(closed_by[closed_by >= 0]).tolist())
         undo.append(partial(_close, closed_by[:, length:].copy()))
+        later = np.where(
+            closed_by[:, length:] < 0, batch.later[np.arange(len(target)), batch.variates], np.nan
+        )
 
         def removed(fit: Fit, sources: list[int], target: np.ndarray) -> np.ndarray:
+            later[:] = fit.ahead.remove(later)
             changed[fit.moved.any(-1)] = True
             self.used.update(np.array(sources)[fit.moved.any(0)].tolist())
             undo.append(partial(_add, fit.ahead, fit.doubts, sources, fit.parts if self.explain else None))
@@ -154,16 +194,19 @@ class _Chunk:
             foretell = partial(self._foretell, batch)
             drivers += leads.leading_drivers(batch, covariates, foretell, self.scope.siblings)
         squash = find_squash(rest, batch.season) if covariates and covariates.drivers else None
-        if drivers and (fit := fit_effects(batch, squash.apply(rest) if squash else rest, drivers)):
+        if drivers and (
+            fit := fit_effects(batch, squash.apply(rest) if squash else rest, drivers, self.explain)
+        ):
             if squash:
                 squash = squash.where_moved(fit.moved)
-                target = squash.apply(target)
+                target, later[:] = squash.apply(target), squash.apply(later)
                 undo.append(partial(_stretch, squash))
             target = removed(fit, [driver.source for driver in drivers], target)
             if self._has_events:  # Again, so that a promotion on a holiday does not count twice.
                 holidays, _ = fit_events(batch, target, offered)
         if holidays:
             target = removed(holidays, [batch.source("holidays")], target)
+        target = np.hstack([target, later[:, : (followed := batch.horizon - batch.stride)]])
         if self.scope.calendar and (shifts := clock.clock_shifts(batch)) is not None:
             target, changed = clock.on_the_clock(target, shifts), changed | shifts.any(-1)
             self.used.add(source := batch.source("calendar"))
@@ -171,7 +214,9 @@ class _Chunk:
 
         for row in np.flatnonzero(changed).tolist():
             if (item := int(batch.items[row])) not in self.remainders:
-                self.remainders[item] = self._recent(item, length)
+                self.remainders[item] = np.hstack(
+                    [self._recent(item, length), batch.later[row, :, :followed]]
+                )
             past = self.remainders[item]
             past[batch.variates[row]] = target[row, -past.shape[-1] :]
         if changed.any():
@@ -181,7 +226,7 @@ class _Chunk:
         if not self.remainders:
             return self.panel
         pasts = [self.remainders.pop(item, past) for item, past in enumerate(self.panel.each_past())]
-        return self._holding(self.panel, pasts)
+        return _holding(self.panel, pasts, self.horizon)
 
     def restore(self, forecast: PointAndQuantiles) -> Explained:
         point, quantiles = (each.astype(float) for each in forecast) if self.undoing else forecast
@@ -202,13 +247,6 @@ class _Chunk:
         source, start, stop = (each[item] for each in (self.panel.source, self.panel.start, self.panel.stop))
         return self.panel.targets[source][:, max(start, stop - length) : stop].astype(float)
 
-    def _holding(self, items: Panel, pasts: list[np.ndarray]) -> Panel:
-        """Covariates stay beside the new pasts, for a model that reads them too."""
-        if items.covariates is None:
-            return items.holding(pasts)
-        pairs = zip(items.each_beside(self.horizon), pasts, strict=True)
-        return items.holding(pasts, [rows[:, -past.shape[-1] - self.horizon :] for rows, past in pairs])
-
     def _remarks(self) -> dict[int, str]:
         """One for a covariate at most. It is only said to be left out if it is for every series."""
         found: dict[int, str] = {}
@@ -225,15 +263,30 @@ class _Chunk:
             self.remarked[remark] = self.remarked.get(remark, 0) + rows.sum(0)
 
     def _foretell(self, batch: FitBatch, rows: np.ndarray, leaders: np.ndarray) -> PointAndQuantiles:
-        """Forecast leaders, each in its follower's place: a model may expect items of one shape."""
+        """Forecast leaders, each in its follower's place and units: a model may expect both."""
         place = np.arange(len(rows)), batch.variates[rows]
         pasts = [self._recent(item, batch.length) for item in batch.items[rows].tolist()]
-        for past, variate, leader in zip(pasts, place[1], leaders, strict=True):
+        seen, followers = ~np.isnan(batch.target[rows]), filled(batch.target[rows])
+        centre = mean(followers, seen)
+        spread = np.sqrt(mean((followers - centre) ** 2, seen))
+        spread[spread == 0] = 1
+        for past, variate, leader in zip(pasts, place[1], centre + spread * leaders, strict=True):
             past[variate] = leader[-past.shape[-1] :]
-        point, quantiles = (each[place] for each in self.run(self._holding(batch.panel[rows], pasts)))
+        point, quantiles = (
+            each[place] for each in self.run(_holding(batch.panel[rows], pasts, self.horizon))
+        )
+        point, quantiles = (point - centre) / spread, quantiles / spread[..., None]
         if len(self.scores) < 2:
             return point, np.zeros_like(point)
         return point, (quantiles[..., -1] - quantiles[..., 0]) / (self.scores[-1] - self.scores[0])
+
+
+def _holding(items: Panel, pasts: list[np.ndarray], horizon: int) -> Panel:
+    """Covariates stay beside the new pasts, for a model that reads them too."""
+    if items.covariates is None:
+        return items.holding(pasts)
+    pairs = zip(items.each_beside(horizon), pasts, strict=True)
+    return items.holding(pasts, [rows[:, -past.shape[-1] - horizon :] for rows, past in pairs])
 
 
 def _shift(shifts: np.ndarray, day: int, source: int, rows: _Rows) -> None:

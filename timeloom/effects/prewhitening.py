@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from timeloom.effects.batches import Peers
-from timeloom.effects.filters import by_slot, lagged, last_seen, mean, repeated, smoothed
+from timeloom.effects.filters import by_slot, in_pieces, lagged, last_seen, mean, repeated, smoothed
 
 LEVEL = 8  # The recent level is a mean over this many leads.
 FEW_CYCLES = 16
@@ -46,10 +46,10 @@ class Prewhitener:
         """Carry (rows, columns, steps) over the target's gaps, all alike, so that their relation holds."""
         if self.seen.all():
             return values
-        rest = without_cycle(values, self.seen, self.cycle)
-        row, step = np.nonzero(~self.seen)
-        values = values.copy()
-        values[row, :, step] += rest[row, :, last_seen(self.seen)[row, step]] - rest[row, :, step]
+        usual, (row, step) = _cycle_means(values, self.seen, self.cycle), np.nonzero(~self.seen)
+        last, values = last_seen(self.seen)[row, step], values.copy()
+        rest = values[row, :, last] - usual[row, :, last % self.cycle]
+        values[row, :, step] = rest + usual[row, :, step % self.cycle]
         return values
 
     def surprises(self, table: np.ndarray, residuals: np.ndarray, robust: bool = True) -> np.ndarray:
@@ -61,9 +61,14 @@ class Prewhitener:
         errors = np.abs(without_cycle(self._errors(residuals, memory), self.counted, self.cycle))
         typical = np.maximum(1.25 * mean(errors, self.counted[:, None]), 1e-3)
         weights = self.recency * OUTLIER / np.maximum(robust * (errors / typical).mean(1), OUTLIER)
-        surprises = self._against_earlier_cycles(self._errors(table, memory))
-        surprises *= (self.counted * np.sqrt(weights) / typical.mean(1))[:, None]
-        return surprises
+        scale = (self.counted * np.sqrt(weights) / typical.mean(1))[:, None]
+
+        def whitened(
+            table: np.ndarray, memory: np.ndarray, counted: np.ndarray, scale: np.ndarray
+        ) -> np.ndarray:
+            return self._against_earlier_cycles(self._errors(table, memory), counted) * scale
+
+        return in_pieces(whitened, table, memory, self.counted, scale)
 
     def _predictors(self, values: np.ndarray) -> list[np.ndarray]:
         last = lagged(values, self.lead)
@@ -89,12 +94,12 @@ class Prewhitener:
             errors += other
         return errors
 
-    def _against_earlier_cycles(self, values: np.ndarray) -> np.ndarray:
+    def _against_earlier_cycles(self, values: np.ndarray, counted: np.ndarray) -> np.ndarray:
         """Helmert's contrasts. The mean of only a few cycles would tie held-out steps to the others."""
         steps, cycle = values.shape[-1], self.cycle
         if steps > FEW_CYCLES * cycle:
-            return without_cycle(values, self.counted, cycle)
-        values *= self.counted[:, None]
+            return without_cycle(values, counted, cycle)
+        values *= counted[:, None]
         totals = np.zeros((*values.shape[:-1], cycle), values.dtype)
         counts = np.zeros((len(values), 1, cycle), values.dtype)
         for start in range(0, steps, cycle):
@@ -104,13 +109,18 @@ class Prewhitener:
             total += now
             now -= usual
             now *= np.sqrt(count / (count + 1))
-            count += self.counted[:, None, start : start + cycle]
+            count += counted[:, None, start : start + cycle]
         return values
 
 
 def without_cycle(values: np.ndarray, seen: np.ndarray, cycle: int) -> np.ndarray:
     """`values` (rows, columns, steps) less their mean at each place in the cycle."""
+    usual = _cycle_means(values, seen, cycle)
+    return values - (usual if cycle == 1 else repeated(usual, seen.shape[-1]))
+
+
+def _cycle_means(values: np.ndarray, seen: np.ndarray, cycle: int) -> np.ndarray:
     if cycle == 1:
-        return values - mean(values, seen[:, None])
-    counts = np.maximum(by_slot(seen.astype(np.float32), cycle), 1)[:, None]
-    return values - repeated(by_slot(values * seen[:, None], cycle) / counts, seen.shape[-1])
+        return mean(values, seen[:, None])
+    weights = seen.astype(np.float32)[:, None]
+    return by_slot(values * weights, cycle) / np.maximum(by_slot(weights, cycle), 1)

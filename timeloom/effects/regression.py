@@ -24,12 +24,12 @@ LOG_FAVOUR = 1.0
 CARRY_OVER = 0.15  # Of a covariate's largest effect: less, at its usual value, is left in the baseline.
 
 
-def fit_effects(batch: FitBatch, target: np.ndarray, drivers: list[Driver]) -> Fit | None:
-    """`target` is (rows, length). None if no row has any effect."""
+def fit_effects(batch: FitBatch, target: np.ndarray, drivers: list[Driver], explain: bool) -> Fit | None:
+    """`target` is (rows, length). None if no row has any effect. It has `parts` only to `explain`."""
     seen, peers, length = ~np.isnan(target), batch.peers, batch.length
     # A response to weather or a price drifts. A holiday is rare, and last year's is all there is to go by.
     drifts = all(not each.plain for each in drivers) and not all(each.switch.all() for each in drivers)
-    lead = max(round(LEAD * min(batch.horizon, length / 16)), 1)
+    lead = max(round(LEAD * min(batch.stride, length / 16)), 1)
     whitener = Prewhitener.of(seen, peers, batch.season, batch.cycle, lead, drifts)
     links = Links.of(target, seen, peers)
     scores = whitener.bridged(links.scores)
@@ -77,13 +77,11 @@ def fit_effects(batch: FitBatch, target: np.ndarray, drivers: list[Driver]) -> F
         if driver.doubt is not None and driver.doubt.any():
             spread = past[:, :, index].var(-1, keepdims=True)
             variance += np.where(spread > 1e-12, spread, peers.mean(spread)) * driver.doubt[:, None] ** 2
-    parts = np.stack(
-        [_over_baseline(effects[:, :, index], each, seen) for index, each in enumerate(drivers)], 2
-    )
+    parts = [_over_baseline(effects[:, :, at], each, seen) for at, each in enumerate(drivers) if explain]
     return Fit(
         Effect(past.sum(2) * units, share, links.offset, links.sparse_mean),
         Effect(ahead.sum(2) * units, share, links.offset, links.sparse_mean),
-        parts * units[..., None],
+        np.stack(parts, 2) * units[..., None] if explain else None,
         np.sqrt(variance) * units,
         (np.abs(weights[:, -1]).sum(-1) * (terms.prior > 0)) @ terms.owned.T > 0,
     )

@@ -10,7 +10,7 @@ import numpy as np
 from timeloom.effects.batches import FitBatch, Peers
 from timeloom.effects.covariates import QUIET
 from timeloom.effects.drivers import Driver, within_reach
-from timeloom.effects.filters import lagged, mean, quantiles_of, smoothed
+from timeloom.effects.filters import in_pieces, lagged, mean, quantiles_of, smoothed
 
 LONG = 100  # A shorter past bears little more than straight lines.
 SHORT_PRIOR = 0.08
@@ -57,24 +57,28 @@ class Terms:
 def first_blocks(drivers: list[Driver], batch: FitBatch, seen: np.ndarray) -> Iterator[TermBlock]:
     """Enough to tell whether a driver matters: a line, two bends, its recent mean, an event's neighbours."""
     room = 1.0 if batch.length >= LONG else SHORT_PRIOR
-    for owner, driver in enumerate(drivers):
-        values, switch = driver.values, driver.switch
-        prior = np.where(switch, SWITCH_PRIOR, 1.0) * driver.prior
-        yield TermBlock(owner, prior, values, instant=True)
-        if driver.around is not None:
-            yield TermBlock(owner, DETAIL_PRIOR * room * prior * switch, driver.around)
-        if driver.plain:
-            continue
-        if not switch.all():
-            yield TermBlock(
-                owner,
-                BEND_PRIOR * room * ~switch,
-                _bends(values, seen, [0.3, 0.7], batch.peers),
-                instant=True,
-            )
-        yield TermBlock(
-            owner, MEMORY_PRIOR * room * prior, smoothed(values[:, :6], 8 if batch.length > 1000 else 3)
+    shaped = [driver for driver in drivers if not driver.plain]
+    numeric = [driver for driver in shaped if not driver.switch.all()]
+    # All drivers at once, since a lone row's arrays are too small to be worth a call each.
+    bends, means = {}, {}
+    if numeric:
+        values = np.concatenate([driver.values for driver in numeric], 1)
+        bends = dict(zip(numeric, _bends(values, seen, [0.3, 0.7], batch.peers).swapaxes(0, 1), strict=True))
+    if shaped:
+        columns = [driver.values[:, :6] for driver in shaped]
+        recent = in_pieces(partial(smoothed, memory=8 if batch.length > 1000 else 3), np.hstack(columns))
+        means = dict(
+            zip(shaped, np.split(recent, np.cumsum([each.shape[1] for each in columns]), 1), strict=False)
         )
+    for owner, driver in enumerate(drivers):
+        prior = np.where(driver.switch, SWITCH_PRIOR, 1.0) * driver.prior
+        yield TermBlock(owner, prior, driver.values, instant=True)
+        if driver.around is not None:
+            yield TermBlock(owner, DETAIL_PRIOR * room * prior * driver.switch, driver.around)
+        if driver in bends:
+            yield TermBlock(owner, BEND_PRIOR * room * ~driver.switch, bends[driver], instant=True)
+        if driver in means:
+            yield TermBlock(owner, MEMORY_PRIOR * room * prior, means[driver])
 
 
 def further_blocks(
@@ -107,9 +111,8 @@ def further_blocks(
         if length < LONG:
             continue
         if numeric.any():
-            yield TermBlock(
-                owner, BEND_PRIOR * prior * numeric, _bends(driver.values, seen, [0.1, 0.5, 0.9], batch.peers)
-            )
+            bends = _bends(driver.values, seen, [0.1, 0.5, 0.9], batch.peers)[:, 0]
+            yield TermBlock(owner, BEND_PRIOR * prior * numeric, bends)
         if numeric.any() and not driver.plain:
             usual = curve[..., length - length // 10 : length].mean(-1, keepdims=True)
             yield TermBlock(owner, DRIFT_PRIOR * prior * numeric, (curve - usual) * lately)
@@ -128,18 +131,23 @@ def _in_spreads(values: np.ndarray, seen: np.ndarray, peers: Peers) -> np.ndarra
 
 
 def _bends(values: np.ndarray, seen: np.ndarray, levels: list[float], peers: Peers) -> np.ndarray:
-    """A bend at each quantile, less its straight part. The extremes do not count: most days have no rain."""
-    length, counted = seen.shape[-1], seen[:, None]
+    """(rows, columns, levels, steps): a bend at each quantile of `values`, less its straight part.
+
+    The extremes do not count: most days have no rain.
+    """
+    length, counted, values = seen.shape[-1], seen[:, None, None], values[:, :, None]
     past = values[..., :length]
     # A row that has seen little of the driver gets its peers' bends, since it gets their weights.
     own = partial(peers.borrowed, needy=mean((past - mean(past, counted)) ** 2, counted) < QUIET**2)
     inside = counted & (past > past.min(-1, keepdims=True)) & (past < past.max(-1, keepdims=True))
-    bends = np.abs(values - own(quantiles_of(past, inside, levels)).swapaxes(-1, -2))
+    bends = values - own(quantiles_of(past, inside, levels)).swapaxes(-1, -2)
+    np.abs(bends, out=bends)
     bends -= own(mean(bends[..., :length], counted))
     bends -= values * own(
         mean(bends[..., :length] * past, counted) / np.maximum(mean(past**2, counted), 1e-9)
     )
-    return bends * own(0.5 / np.maximum(np.sqrt(mean(bends[..., :length] ** 2, counted)), 0.2))
+    bends *= own(0.5 / np.maximum(np.sqrt(mean(bends[..., :length] ** 2, counted)), 0.2))
+    return bends
 
 
 def _waves(period: int, steps: int, count: int) -> np.ndarray:

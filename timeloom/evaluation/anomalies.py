@@ -110,8 +110,9 @@ class _Search:
     def forecast_points(self, items: Sequence[int]) -> None:
         series, stride = self.found.series, self.stride
         places = [(item, origin) for item in items for origin in self._origins(item)]
+        shares_fits = bool(series.covariates or self.options.events)
         widths = {item: np.full(series.items[item].values.shape, np.nan) for item in items}
-        for (item, origin), point, width in self._forecast(places, stride):
+        for (item, origin), point, width in self._forecast(places, stride, shares_fits):
             self.found.expected[item][:, origin : origin + stride] = point
             widths[item][:, origin : origin + stride] = width
         for item, width in widths.items():
@@ -180,10 +181,10 @@ class _Search:
         return self.options.apply(replace(series, items=items).panel(horizon))
 
     def _forecast(
-        self, places: list[tuple[int, int]], horizon: int
+        self, places: list[tuple[int, int]], horizon: int, shares_fits: bool = False
     ) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray]]:
         """From each item and origin up to the item's end: the median, and the deviation of its interval."""
-        series, panel = self.found.series, self._panel(horizon)
+        series, panel = self.found.series, replace(self._panel(horizon), shares_fits=shares_fits)
         levels = (0.1, 0.9) if self.forecaster.has_quantiles else ()
         size = max(_CHUNK * LONGEST_STRIDE // max(horizon, LONGEST_STRIDE), 1)
         with progress_bar(len(places), "anomalies", "forecast") as bar:

@@ -41,6 +41,7 @@ class Panel:
     bounds: Bounds = None
     events: Any = None  # The holidays, as `timeloom.effects.Events`.
     effects: Effects = "usual"
+    shares_fits: bool = False  # Whether a window may take the effects that were fitted a little before it.
     name: str = "the context"
     label: Callable[[int, int], str] = "context[{}][{}]".format  # What messages call a variate of an item.
 
@@ -122,7 +123,8 @@ class Panel:
     def holding(self, past: Arrays, covariates: Arrays | None = None) -> Self:
         """These items with only such values, so that what is handed them can reach no future."""
         stop, items = lengths_of(past), np.arange(len(past))
-        return replace(self, targets=past, covariates=covariates, source=items, start=0 * stop, stop=stop)
+        whole = replace(self, source=items, start=0 * stop, stop=stop, shares_fits=False)
+        return replace(whole, targets=past, covariates=covariates)
 
     def _ranges(self) -> Iterator[tuple[int, int, int]]:
         return zip(self.source.tolist(), self.start.tolist(), self.stop.tolist(), strict=True)
