@@ -14,7 +14,7 @@ from adapt.graph import draw_graph, read_adjacency
 from adapt.inputs import as_adapted, assign_roles, check_method, fit_sizes, load_network, split_of
 from adapt.recipe import AdaptRecipe, gather_changes, load_settings, training_keys
 from adapt.report import AdaptResult, Trial
-from adapt.search import BestRun, RateSearch, digest_weights, halfway
+from adapt.search import BestRun, RateSearch, Trained, digest_weights
 from adapt.selection import ModelSelection
 from adapt.validation import Fold, rolling_folds
 from modeling.adapted.model import AdaptedModel
@@ -134,7 +134,7 @@ def finetune(
         """The mean of both runs' weights. The second alone is validated on nothing, and does no better."""
         if (again := search.repeat(network, run, WHOLE)) is None:
             return run.model
-        latest = halfway(again, run.model)
+        latest = Trained(again.model, run.model).shrunk(0.5)
         latest.config.trained_on = mark_of(series, WHOLE)
         return latest
 
@@ -149,8 +149,10 @@ def _adapt(selection: ModelSelection, search: RateSearch, split: Split) -> tuple
     for name, rates in settings.stages:
         run, tried = search.best_run(selection.model.network, name, rates)
         trials += tried
-        if run and selection.consider(name, run.model, partial(_repeat, search, run), _describe(run, tried)):
-            kept.append(run)
+        if run and (
+            share := selection.consider(name, run, partial(_repeat, search, run), _describe(run, tried))
+        ):
+            kept.append((run, share))
     if not settings.stages:
         selection.measure_effects()
     selection.calibrate()
@@ -171,14 +173,18 @@ def _write(result: AdaptResult, last: BestRun | None, search: RateSearch, fold: 
         save_figure(draw_graph(last.model.network, past, variates), folder / "graph.png")
 
 
-def _repeat(search: RateSearch, run: BestRun, base: AdaptedModel, fold: Fold) -> AdaptedModel | None:
+def _repeat(search: RateSearch, run: BestRun, base: AdaptedModel, fold: Fold) -> Trained | None:
     if Ranks().is_main:
         logger.info("Training it again, to be scored on an earlier period.")
     return search.repeat(base.network, run, fold.split)
 
 
 def _up_to_date(
-    best: AdaptedModel, frozen: AdaptedModel, kept: Sequence[BestRun], search: RateSearch, split: Split
+    best: AdaptedModel,
+    frozen: AdaptedModel,
+    kept: Sequence[tuple[BestRun, float]],
+    search: RateSearch,
+    split: Split,
 ) -> AdaptedModel:
     """`best` with a network that is trained again by `split`. The rest stays as it was fitted."""
     if not kept:
@@ -186,10 +192,10 @@ def _up_to_date(
     if Ranks().is_main:
         logger.info("Training it again, up to the latest row.")
     network = frozen.network
-    for run in kept:
-        if (model := search.repeat(network, run, split)) is None:
+    for run, share in kept:
+        if (again := search.repeat(network, run, split)) is None:
             return best
-        network = model.network
+        network = again.shrunk(share).network
     latest = copy.deepcopy(best)
     latest.hold(network)
     latest.config.trained_on = mark_of(search.series, split)

@@ -10,8 +10,9 @@ from modeling.dual_weaver.model import DualWeaverModel
 from timeloom.errors import TimeloomError
 from timeloom.recipes import plain
 
-# What timeloom's models, Chronos and TimesFM call their last modules.
+# What timeloom's models, Chronos, TimesFM and TTM call their last modules.
 _HEADS = {"head", "spread_head", "output_patch_embedding", "horizon_ff_layer"}
+_HEADS |= {"output_projection_point", "output_projection_quantiles"}
 
 
 def unfreeze_all(network: ForecastModel, task: TrainingTask) -> ForecastModel:
@@ -44,6 +45,7 @@ def add_weaver(network: ForecastModel, task: TrainingTask) -> ForecastModel:
     """A model is not told which item it sees, so only that of a lone item stores its statistics."""
     settings, timeline = task.settings, task.timeline
     keys = plain(settings.dualweaver) | {"context_length": settings.reading(network)}
+    keys["means"] &= settings.criterion == "mse" and settings.loss == "forecast"
     if len(timeline.mean) == 1:
         keys |= {"mean": timeline.mean.ravel().tolist(), "scale": timeline.scale.ravel().tolist()}
     variates = len(task.series.variates)

@@ -1,10 +1,10 @@
-"""Graph finetuning: open a Time Tracker's last layers to the other variates."""
+"""Graph finetuning: learn which variates a Time Tracker's last layers are to read."""
 
 import csv
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -12,9 +12,8 @@ from safetensors import SafetensorError, safe_open
 
 from adapt.inputs import TrainingTask
 from adapt.recipe import GraphSettings
-from modeling.backbones import describe
+from modeling.backbones import build_described, describe
 from modeling.base import ForecastModel
-from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.graph import FRESH_GAIN
 from modeling.time_tracker.model import TimeTrackerModel
 from timeloom.effects.leads import Leads, find_leads
@@ -54,14 +53,16 @@ def add_graph(
     leads: Leads | None = None,
     rate: float = FASTEST_RATE,
 ) -> TimeTrackerModel:
-    """A copy that forecasts exactly as `network` does, with the mixed layers and the head trainable.
+    """A copy that forecasts exactly as `network` does, with the layers that mix and the head trainable.
 
+    A network that was pretrained on groups mixes as it did, and any other has its last layers opened.
     `rate` is the highest that it will train at. What is new learns faster, or the rest would overfit first.
     """
-    mixed = min(settings.mixed_layers, network.config.num_hidden_layers)
+    config = network.config
+    mixed = 0 if config.group_layers else min(settings.mixed_layers, config.num_hidden_layers)
     changes = {
         "mixed_layers": mixed,
-        "max_neighbors": settings.max_neighbors,
+        "max_neighbors": settings.max_neighbors if mixed else config.max_neighbors,
         "gated_mixing": True,
         "graph_length": context,
         "graph_variates": variates,
@@ -69,12 +70,12 @@ def add_graph(
         "lagged_graph": leads is not None,
         "neighbor_gain": min(max(FASTEST_RATE / rate, 1), FRESH_GAIN),
     }
-    model = TimeTrackerModel(TimeTrackerConfig.from_dict(describe(network) | changes))
+    model: Any = build_described(describe(network) | changes)
     given = {} if known is None else {"graph.known": torch.from_numpy(known)}
     if leads is not None:
         given |= {f"graph.{name}": torch.from_numpy(each) for name, each in leads._asdict().items()}
     model.load_state_dict(model.state_dict() | network.state_dict() | given)
-    for module in (model.embedding, *model.layers[:-mixed]):
+    for module in (model.embedding, *model.layers[: -model.graph_layers]):
         module.requires_grad_(False)
     return model.to(network.device).eval()
 

@@ -25,6 +25,7 @@ logger = note_logger(__name__)
 DEFAULT_CONTEXT = 512
 LEAST_STEP_HEAD_CONTEXT = 672  # That a window must have, if the file is long.
 STEP_HEAD_COST = 3072  # In points of a step, for one series.
+COVARIATES_FOR_A_TARGET = 3  # That cost as much, since they pass through neither its layers nor its head.
 MOST_CATEGORIES = 32
 POINTS_IN_A_STEP = 2**16
 # Parameters. A larger model takes lower rates, and fewer points a step, or Chronos-2 would need 20 GB.
@@ -44,7 +45,7 @@ class TrainingTask:
 
 
 def load_network(model: Any) -> ForecastModel:
-    """From a name, a folder, one of timeloom's models, Chronos or its pipeline, or TimesFM."""
+    """From a name, a folder, one of timeloom's models, Chronos or its pipeline, TimesFM or TTM."""
     if isinstance(model, str | Path):
         model = load_model(model)
     if isinstance(model, EnsembleModel):
@@ -61,7 +62,7 @@ def load_network(model: Any) -> ForecastModel:
         if type(inner).__name__ in FAMILIES:
             return ForeignModel.around(inner)
     raise TimeloomError(
-        f"a {type(model).__name__} cannot be adapted. Give a timeloom checkpoint, Chronos, TimesFM or "
+        f"a {type(model).__name__} cannot be adapted. Give a timeloom checkpoint, Chronos, TimesFM, TTM or "
         "a subclass of modeling.ForecastModel."
     )
 
@@ -136,9 +137,13 @@ def fit_sizes(
         room = int(shrink * min(POINTS_IN_A_STEP // cost, MOST_SERIES_IN_A_STEP))
         mixes = network.mixes_variates and not reads_any_covariates(network)
         mixes |= settings.traits.mixes_variates
-        if not mixes and "data.max_variates" not in given and len(series.variates) > room // 4:
-            data = replace(data, max_variates=max(room // 4, 1))  # More windows teach more than more columns.
+        # More windows teach more than more columns, but a target needs as many neighbours as in a forecast.
+        neighbors = network.config.max_neighbors if has_step_head and network.reads_covariates else 0
+        most = max(room // 4, 1 + neighbors)
+        if not mixes and "data.max_variates" not in given and len(series.variates) > most:
+            data = replace(data, max_variates=most)
         covariates = len(series.covariates) if network.reads_covariates else 0
+        covariates //= COVARIATES_FOR_A_TARGET if has_step_head else 1
         rows = data.sampled_variates(len(series.variates)) + covariates
         fitting = max(room // rows, 1 if rows > MOST_SERIES_IN_A_STEP // 2 else 2)
         data = replace(data, batch_size=-(-fitting // processes) * processes)

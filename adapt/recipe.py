@@ -25,11 +25,12 @@ class WeaverSettings:
     bound_weight: float = 1.0
     blocks: PositiveInt = 1  # Of the CNN.
     causal: bool = False  # The CNN reads no later step, so that every token can be scored.
+    means: bool = True  # With `criterion: mse`, it weaves the frozen model's means, and not its medians.
 
 
 @dataclass(frozen=True)
 class GraphSettings:
-    mixed_layers: PositiveInt = 2
+    mixed_layers: PositiveInt = 2  # This and the next, for a network that was not pretrained on groups.
     max_neighbors: PositiveInt = 8
     lagged: bool = False  # Link variates by their leads too, and carry the neighbours' own patches.
     adjacency: str | None = None  # A CSV file, to use in place of the learned graph.
@@ -57,11 +58,13 @@ class AdaptRecipe:
     # Its own is what the model or the method's paper trains on.
     loss: Literal["forecast", "own"] = "forecast"
     criterion: Criterion = "pinball"
+    remainder: bool = True  # Train with the effects taken out, unless on the model's own loss.
     min_gain: Share = 0.005
+    shrink: bool = True  # Towards the frozen model, as far as the evidence of a gain is thin.
     periods: PositiveInt = 3  # Of validation, at most.
     retrain: bool = True  # Up to the latest row, if there is no test part.
     whole_past: bool | None = None  # Forecast from all that the network can read, whatever `data.context`.
-    cache_megabytes: int = 1024  # For what frozen weights computed.
+    cache_megabytes: int = 1024  # For what frozen weights computed, and again for the remainders.
     data: WindowConfig = field(default_factory=WindowConfig)
     training: TrainingConfig = field(default_factory=TrainingConfig)
     dualweaver: WeaverSettings = field(default_factory=WeaverSettings)

@@ -33,6 +33,7 @@ class Stage:
     kept: bool
     detail: str = ""
     ratios: tuple[float, ...] = ()  # Its error over that before it, on each period from the latest back.
+    share: float = 1.0  # Of the weights' change, that the evidence bore out.
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,12 @@ class AdaptResult:
             errors = "".join(f" {_short(each):>9}" for each in (figures.mse, figures.mae, figures.pinball))
             coverage = "-" if figures.coverage is None else f"{figures.coverage:.0%}"
             earlier = ", ".join(f"{ratio - 1:+.1%}" for ratio in stage.ratios[1:])
-            notes = [stage.detail, earlier and f"earlier periods {earlier}", "" if stage.kept else "not kept"]
+            shrunk = f"{stage.share:.0%} of it kept" if stage.share < 1 else ""
+            notes = [
+                stage.detail,
+                earlier and f"earlier periods {earlier}",
+                shrunk if stage.kept else "not kept",
+            ]
             lines.append(f"{stage.name:<16}{errors}{coverage:>14}  {'; '.join(filter(None, notes))}".rstrip())
         if not self.helped:
             return "\n".join([*lines, f"Adapting did not help. {output} forecasts as the frozen model does."])

@@ -17,6 +17,7 @@ from adapt.graph import recall_leads
 from adapt.inputs import TrainingTask, as_adapted
 from adapt.methods import METHODS
 from adapt.recipe import AdaptRecipe, training_keys
+from adapt.remainders import RemainderCache, RemainderWindows
 from adapt.report import Trial
 from modeling.adapted.model import AdaptedModel
 from modeling.base import ForecastModel
@@ -36,10 +37,27 @@ MOST_GROWTH = 3  # Of a repeat's steps. A short training part may have had only 
 
 
 @dataclass(frozen=True)
-class BestRun:
-    """The run that validated best."""
+class Trained:
+    """A model, and the one of its shape that its training began with."""
 
     model: AdaptedModel
+    start: AdaptedModel
+
+    @torch.no_grad()
+    def shrunk(self, share: float) -> AdaptedModel:
+        """With only this share of its weights' change, which often does better (Wortsman et al., 2022)."""
+        if share == 1:
+            return self.model
+        model = copy.deepcopy(self.model)
+        for weights, first in zip(model.parameters(), self.start.parameters(), strict=True):
+            weights.lerp_(first.to(weights.device), 1 - share)
+        return model
+
+
+@dataclass(frozen=True)
+class BestRun(Trained):
+    """The run that validated best."""
+
     trial: Trial
     is_halfway: bool
     windows: int  # That it was trained on.
@@ -55,6 +73,7 @@ class RateSearch:
     known_graph: np.ndarray | None = None
     folders: Iterator[Path | None] = field(default_factory=lambda: itertools.repeat(None))
     accept_changes: bool = False
+    remainders: dict[str, RemainderCache] = field(default_factory=dict)  # By method.
 
     def best_run(
         self, network: ForecastModel, method: str, rates: Sequence[float]
@@ -77,13 +96,13 @@ class RateSearch:
                 best, least = (result.model, trials[-1]), loss
         if best is None:
             return None, trials
-        midway = halfway(best[0], start)
+        midway = Trained(best[0], start).shrunk(0.5)
         errors = forecast_errors(midway, windows.validation, data.validation_windows)
         is_halfway = errors[self.settings.criterion] < HALFWAY_ALLOWANCE * least
         model = _finished(midway if is_halfway else best[0], method)
-        return BestRun(model, best[1], is_halfway, len(windows.train[0])), trials
+        return BestRun(model, _finished(start, method), best[1], is_halfway, len(windows.train[0])), trials
 
-    def repeat(self, network: ForecastModel, run: BestRun, split: Split) -> AdaptedModel | None:
+    def repeat(self, network: ForecastModel, run: BestRun, split: Split) -> Trained | None:
         """Train as `run` was, on the training part of `split`, with nothing to validate on."""
         trial = run.trial
         with collect_warnings():
@@ -100,16 +119,25 @@ class RateSearch:
         result = self._fit(start, trial.method, windows, data, **path)
         if result is None:
             return None
-        return _finished(halfway(result.model, start) if run.is_halfway else result.model, trial.method)
+        model = Trained(result.model, start).shrunk(0.5 if run.is_halfway else 1)
+        return Trained(_finished(model, trial.method), _finished(start, trial.method))
 
     def _prepare(
         self, network: ForecastModel, method: str, **changes: Any
     ) -> tuple[WindowConfig, FileWindows, AdaptedModel]:
         # With one item, DualWeaver holds the statistics itself, and so it takes the user's units.
-        standardize = not METHODS[method].surrogates or len(self.series.items) > 1
+        weaves = METHODS[method].surrogates > 0
+        standardize = not weaves or len(self.series.items) > 1
+        reads_level = not weaves and getattr(network.config, "head_edition", 1) > 1
         data = replace(self.settings.data, standardize=standardize, **changes)
-        windows = cut_windows([self.series], data)
-        return data, windows, self._untrained(network, method, windows.train[0].timeline)
+        windows = cut_windows([self.series], data, centered=not reads_level)
+        start = self._untrained(network, method, windows.train[0].timeline)
+        if self.settings.remainder and not start.config.own_loss:
+            cache = self.remainders.setdefault(method, RemainderCache(self.settings.cache_megabytes * 2**20))
+            windows = FileWindows(
+                *([RemainderWindows(each, start, cache) for each in part] for part in windows)
+            )
+        return data, windows, start
 
     def _fit(
         self, start: AdaptedModel, method: str, windows: FileWindows, data: WindowConfig, **changes: Any
@@ -152,16 +180,6 @@ def digest_weights(model: ForecastModel) -> str:
     for tensor in model.state_dict().values():
         digest.update(tensor.cpu().float().contiguous().numpy().data)
     return digest.hexdigest()[:16]
-
-
-@torch.no_grad()
-def halfway(trained: AdaptedModel, start: AdaptedModel) -> AdaptedModel:
-    """Halfway back to the starting weights, which often validates better (Wortsman et al., 2022)."""
-    model = copy.deepcopy(trained)
-    for weights, first in zip(model.parameters(), start.parameters(), strict=True):
-        if first.requires_grad:
-            weights.lerp_(first.to(weights.device), 0.5)
-    return model
 
 
 def _finished(model: AdaptedModel, method: str) -> AdaptedModel:

@@ -11,12 +11,14 @@ from torch import Tensor
 
 from adapt.recipe import AdaptRecipe
 from adapt.report import Stage
+from adapt.search import Trained
 from adapt.validation import Fold, ValidationScores, interval_of
 from modeling.adapted.model import AdaptedModel
 from modeling.base import Forecast
 from modeling.dual_weaver.model import DualWeaverModel
 from modeling.layers.quantiles import pinball_loss
 from timeloom.errors import TimeloomError, collect_warnings
+from timeloom.training.fitting import Criterion
 
 # Outside these ratios of errors on the latest period, the earlier ones would not change the verdict.
 CLEAR_WIN, CLEAR_LOSS = 0.85, 1.1
@@ -24,9 +26,12 @@ CLEAR_WIN, CLEAR_LOSS = 0.85, 1.1
 LEARNED_LEADS, TIE = 0.95, 1.01
 LEADS_WORTH = 0.1  # Or lose this share of that win: variates that nothing foretells move a score by over 1%.
 CALIBRATION_WORTH = 0.1  # Ten points of coverage put right are worth 1% of pinball loss.
+# How much a gain, and the logarithm of the best spread, differ between periods. One period cannot show it.
+GAIN_DRIFT, SPREAD_DRIFT = 0.01, 0.1
+SPREAD_NOISE = 0.5  # How much that logarithm differs between forecasts that do not overlap.
 
 # Makes the same change to a model, from an earlier period's training part. None if it fails there.
-Repeat = Callable[[AdaptedModel, Fold], AdaptedModel | None]
+Repeat = Callable[[AdaptedModel, Fold], Trained | None]
 SPREAD_LIMITS = (0.02, 5.0)
 PULLS = (1.0, 0.75, 0.5, 0.25, 0.0)  # A tie goes to the first.
 
@@ -43,6 +48,9 @@ class _Scored:
         forecast = fold.forecast(model, effects)
         return cls(fold, model, forecast, fold.score(forecast, model.config.quantile_levels))
 
+    def losses(self, criterion: Criterion) -> Tensor:
+        return self.fold.losses(self.forecast, self.model.config.quantile_levels, criterion)
+
 
 class ModelSelection:
     """Holds the best model of each period, none of which has trained on that period or a later one."""
@@ -58,22 +66,26 @@ class ModelSelection:
     def model(self) -> AdaptedModel:
         return self._best[0].model
 
-    def consider(self, name: str, model: AdaptedModel, repeat: Repeat, detail: str) -> bool:
-        """`model` is the change on the latest period. It must win by `min_gain`, and in half of them."""
-        candidates = [_Scored.of(model, self._best[0].fold)]
+    def consider(self, name: str, latest: Trained, repeat: Repeat, detail: str) -> float:
+        """The share of a change that is kept. It must win by `min_gain`, and in half of the periods."""
+        changes, candidates = [latest], [_Scored.of(latest.model, self._best[0].fold)]
         if CLEAR_WIN < self._ratio(candidates[0], self._best[0]) < CLEAR_LOSS:
             with collect_warnings():  # The latest said it.
                 for best in self._earlier():
-                    repeated = repeat(best.model, best.fold)
-                    candidates.append(best if repeated is None else _Scored.of(repeated, best.fold))
-        ratios = [self._ratio(*pair) for pair in zip(candidates, self._best, strict=False)]
+                    changes.append(repeat(best.model, best.fold) or Trained(best.model, best.model))
+                    candidates.append(_Scored.of(changes[-1].model, best.fold))
+        ratios = self._ratios(candidates)
         wins = geometric_mean(ratios) < 1 - self._settings.min_gain
         wins &= 2 * sum(ratio < 1 for ratio in ratios) >= len(ratios)
-        wins = wins or self._ties_by_its_leads(model, geometric_mean(ratios))
-        self.stages.append(Stage(name, candidates[0].figures, wins, detail, tuple(ratios)))
+        share = self._borne_out(candidates) if wins and self._settings.shrink else 1.0
+        if share < 1:
+            pairs = zip(changes, candidates, strict=True)
+            candidates = [_Scored.of(change.shrunk(share), each.fold) for change, each in pairs]
+        wins = wins or self._ties_by_its_leads(latest.model, geometric_mean(ratios))
+        self.stages.append(Stage(name, candidates[0].figures, wins, detail, self._ratios(candidates), share))
         if wins:
             self._best, self._unscored = candidates, []
-        return wins
+        return share * wins
 
     def measure_effects(self) -> None:
         """Score the frozen model without the effects too, as the stage that they are a change to."""
@@ -95,6 +107,10 @@ class ModelSelection:
             self._place_quantiles()
         forecasts, folds = [each.forecast for each in self._best], [each.fold for each in self._best]
         spread = _fit_spread(forecasts, folds, config.quantile_levels, bool(config.variates))
+        if self._settings.shrink:
+            stretches = sum(len(fold.stretches.unique()) for fold in folds)
+            logs, doubt = np.log(spread), SPREAD_DRIFT**2 / len(folds) + SPREAD_NOISE**2 / stretches
+            spread = np.exp(logs * _credited(logs, doubt)).tolist()
         for best in self._best:
             best.model.config.spread = spread if best.model.config.variates or len(spread) == 1 else [1.0]
         after = [_Scored.of(best.model, best.fold) for best in self._best]
@@ -120,6 +136,19 @@ class ModelSelection:
         unmoved = [each.forecast for each in pulled_by([0.0] * len(config.variates))]
         self._best = pulled_by(_fit_pull(moved, unmoved, folds, config.quantile_levels))
 
+    def _borne_out(self, candidates: Sequence[_Scored]) -> float:
+        """The share of a change that its gain earns, given that gain's standard error. In tenths."""
+        ratios, doubts = np.array(self._ratios(candidates)), []
+        for ratio, *pair in zip(ratios, candidates, self._best, strict=False):
+            new, old = (each.losses(self._settings.criterion) for each in pair)
+            # A lone stretch has no variance, and is as doubtful as its gain is large.
+            scatter = (
+                len(old) * (new - ratio * old).var() / old.sum() ** 2 if len(old) > 1 else (1 - ratio) ** 2
+            )
+            doubts.append(GAIN_DRIFT**2 + np.nan_to_num(float(scatter)))
+        doubt = max(fmean(doubts), ratios.var(ddof=len(ratios) > 1)) / len(ratios)
+        return round(float(_credited(1 - geometric_mean(ratios), doubt)), 1) or 0.1
+
     def _ties_by_its_leads(self, model: AdaptedModel, with_effects: float) -> bool:
         """Such a checkpoint is the better one wherever it runs without the effects."""
         if not model.network.mixes_variates or model.reads_covariates or self.model.mixes_variates:
@@ -134,9 +163,17 @@ class ModelSelection:
         self._unscored = []
         return self._best[1:]
 
+    def _ratios(self, candidates: Sequence[_Scored]) -> tuple[float, ...]:
+        return tuple(self._ratio(*pair) for pair in zip(candidates, self._best, strict=False))
+
     def _ratio(self, candidate: _Scored, best: _Scored) -> float:
         new, old = (getattr(each.figures, self._settings.criterion) for each in (candidate, best))
         return (new + 1e-30) / (old + 1e-30) if math.isfinite(new) else 1e30
+
+
+def _credited(found: float | np.ndarray, variance: float) -> float | np.ndarray:
+    """The share of an estimate with this `variance` that errs least, were the estimate the truth (Wiener)."""
+    return found**2 / (found**2 + variance)
 
 
 def _fit_spread(

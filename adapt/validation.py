@@ -1,7 +1,7 @@
 """Rolling-origin validation. One period alone both rejects real gains and keeps false ones."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, get_args
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from timeloom.errors import TimeloomError, collect_warnings
 from timeloom.forecasters import Forecaster
 from timeloom.series import SeriesSet, Split
 from timeloom.series.panel import Panel
-from timeloom.training.fitting import point_errors
+from timeloom.training.fitting import Criterion, point_errors
 from timeloom.training.windows import WindowConfig, cut_windows
 
 LEAST_TRAINING_SHARE = 0.55  # Of the training part, that an earlier period must leave.
@@ -42,12 +42,10 @@ class Fold:
     @classmethod
     def of(cls, series: SeriesSet, data: WindowConfig, split: Split) -> Self:
         _, [windows] = cut_windows([series], replace(data, split=str(split), standardize=False))
-        numbers, timeline = windows.spread(data.validation_windows), windows.timeline
+        numbers = windows.spread(data.validation_windows)
         past, future = windows.take(numbers).values()
         future = future.where(future.isfinite() & past.isfinite().any(-1, keepdim=True), torch.nan)
-        items, origins = windows.locate(numbers)
-        firsts = np.array([rows.start for rows in timeline.trained_rows])
-        panel = replace(timeline.panel.windows(items, origins), start=firsts[items])
+        panel = windows.timeline.seen_at(*windows.locate(numbers))
         return cls(split, panel, past, future, windows.deviations(numbers))
 
     def forecast(self, model: AdaptedModel, effects: bool = True) -> Forecast:
@@ -66,6 +64,18 @@ class Fold:
         low, high = (forecast.quantiles[..., index] for index in interval_of(levels))
         covered = ((low <= self.future) & (self.future <= high))[self.future.isfinite()]
         return ValidationScores(mse, mae, pinball, float(covered.double().mean()))
+
+    @property
+    def stretches(self) -> Tensor:
+        """A number for each window. Those that share one overlap, and so are one piece of evidence."""
+        keys = np.stack([self.panel.source, self.panel.stop // self.future.shape[-1]])
+        return torch.from_numpy(np.unique(keys, axis=1, return_inverse=True)[1].ravel())
+
+    def losses(self, forecast: Forecast, levels: list[float], criterion: Criterion) -> Tensor:
+        """Summed over each of `stretches`."""
+        errors = point_errors(forecast, self.future, self.deviations, levels)
+        owners = self.stretches[:, None, None].expand_as(self.future)[self.future.isfinite()]
+        return owners.bincount(errors[get_args(Criterion).index(criterion)])[owners.unique()]
 
 
 def rolling_folds(series: SeriesSet, data: WindowConfig, split: Split, most: int) -> list[Fold]:

@@ -31,6 +31,7 @@ _RELEASED = Path(__file__).parents[1] / "configs" / "released"
 
 # The defaults that runs were begun with, where they have changed since.
 _ADAPT_2 = {"model": BUNDLED, "criterion": "mse"}
+_ADAPT_2 |= {"remainder": False, "shrink": False, "dualweaver.means": False}
 _ADAPT_1 = _ADAPT_2 | {"periods": 1, "retrain": False, "whole_past": False, "graph.lagged": False}
 _ADAPT_1 |= {"dualweaver.blocks": 1, "dualweaver.causal": False}
 _RATES_1 = {"graph": [2e-4, 2e-3], "lora": [1e-3, 5e-3], "head": [3e-4, 2e-3], "full": [1e-4, 1e-3]}

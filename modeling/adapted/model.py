@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from modeling.adapted.regression import LaggedRegression
 from modeling.backbones import build_described, describe
@@ -13,6 +14,9 @@ from modeling.base import Forecast, ForecastConfig, ForecastModel, TrainingOutpu
 from modeling.dual_weaver.model import DualWeaverModel, squared_errors, window_means
 from modeling.foreign.model import ForeignModel
 from modeling.layers.quantiles import pinball_loss
+
+MEAN_WEIGHT = 0.1  # Of the mean's loss beside the quantiles', which is about its share in pretraining.
+MEAN_REACH = 10.0  # In deviations. A larger error pulls the mean no harder.
 
 
 class AdaptedConfig(ForecastConfig):
@@ -109,25 +113,36 @@ class AdaptedModel(ForecastModel):
     def reads_covariates(self) -> bool:
         return bool(self.config.covariates) or self.config.any_covariates
 
-    def forward(self, past_values: Tensor, future_values: Tensor, **inputs: Tensor) -> TrainingOutput:
-        """The network's own loss, or else that of its rolling forecasts, in standardised units."""
+    def forward(
+        self, past_values: Tensor, future_values: Tensor, in_sample: Tensor | None = None, **inputs: Tensor
+    ) -> TrainingOutput:
+        """The network's own loss, or else that of its rolling forecasts, in standardised units.
+
+        A past that is `in_sample` (batch, variates) is what a fit left over, and so is not scored.
+        """
         horizon = future_values.shape[-1]
         inputs = self._for_network(past_values, horizon, **inputs)
         if self.config.own_loss:
             return self.network(past_values, future_values, **inputs)
         forecast, times = self.network.forecast_rolling(past_values, horizon, **inputs)
-        truth = torch.cat([past_values, future_values], -1)[..., times]
+        scored = (
+            past_values if in_sample is None else past_values.masked_fill(in_sample[..., None], torch.nan)
+        )
+        truth = torch.cat([scored, future_values], -1)[..., times]
         truth = truth.where(future_values.isfinite().any(-1, keepdim=True), torch.nan)
         quantiles = forecast.point[..., None] if forecast.quantiles is None else forecast.quantiles
         # A network that holds the training part's statistics takes the user's units.
         unit = truth.new_tensor(getattr(self.network.config, "scale", None) or [1.0])[:, None]
         errors = squared_errors(forecast.point / unit, truth / unit).float()
-        if forecast.quantiles is None and self.config.squared_loss:
-            return TrainingOutput(window_means(errors).mean())
-        shortfall = ((truth[..., None] - quantiles) / unit[..., None]).float().nan_to_num()
-        levels = [0.5] if forecast.quantiles is None else self.config.quantile_levels
-        pinball = pinball_loss(shortfall, levels)
-        return TrainingOutput(window_means(pinball + self.config.squared_loss * errors).mean())
+        losses = self.config.squared_loss * errors  # Also if zero, it is NaN where nothing is scored.
+        if forecast.quantiles is not None or not self.config.squared_loss:
+            shortfall = ((truth[..., None] - quantiles) / unit[..., None]).float().nan_to_num()
+            levels = [0.5] if forecast.quantiles is None else self.config.quantile_levels
+            losses = losses + pinball_loss(shortfall, levels)
+        if forecast.mean is not None:
+            off = ((truth - forecast.mean) / unit).float().nan_to_num()
+            losses = losses + MEAN_WEIGHT * functional.huber_loss(off, 0 * off, "none", MEAN_REACH)
+        return TrainingOutput(window_means(losses).mean())
 
     def forecast(
         self, past_values: Tensor, prediction_length: int, covariates: Tensor | None = None, **inputs: Tensor

@@ -1,6 +1,7 @@
 """DualWeaver: weave the variates into two surrogates, forecast both, and cancel what they share."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, Self
 
 import torch
@@ -25,7 +26,8 @@ LEAST_WEIGHT_SUM = 1e-3
 class DualWeaverConfig(ForecastConfig):
     """`mean` and `scale` are the training part's. Without them, each window is standardised by its own.
 
-    `blocks` and `causal` shape the CNN, which if `causal` reads no later step.
+    `blocks` and `causal` shape the CNN, which if `causal` reads no later step. With `means`, the point
+    forecast is recovered from the backbone's means, and not from its medians.
     """
 
     model_type = "dual_weaver"
@@ -43,6 +45,7 @@ class DualWeaverConfig(ForecastConfig):
         surrogates: int = 2,
         blocks: int = 1,
         causal: bool = False,
+        means: bool = False,
         **kwargs: Any,
     ) -> None:
         self.backbone = backbone or {}
@@ -53,7 +56,7 @@ class DualWeaverConfig(ForecastConfig):
         self.dropout = dropout
         self.bound_weight = bound_weight
         self.surrogates = surrogates
-        self.blocks, self.causal = blocks, causal
+        self.blocks, self.causal, self.means = blocks, causal, means
         super().__init__(**kwargs)
         self.require_at_least(1, "variates", "hidden_size", "blocks")
         if fusion not in ("mlp", "cnn") or surrogates not in (1, 2):
@@ -192,20 +195,22 @@ class DualWeaverModel(ForecastModel):
         needs_frozen = is_single or bool(self.config.quantile_levels)
         series = self.weave(past).flatten(0, 1)
         every = self._frozen(torch.cat([series, past]) if needs_frozen else series, prediction_length, inputs)
-        point, frozen = self._recover(every.point, units, count), every.point[-count:]
-        dtype = torch.promote_types(past_values.dtype, torch.float32)
+        points, dtype = self._points(every), torch.promote_types(past_values.dtype, torch.float32)
+        point, frozen = self._recover(points, units, count), points[-count:]
+        means = points if self.config.means else every.mean
+        mean = None if means is None else self._recover(means, units, count).to(dtype)
         if every.quantiles is None:
-            return Forecast(point=point.to(dtype))
+            return Forecast(point=point.to(dtype), mean=mean)
         spread = units.scale[..., None] * (every.quantiles[-count:] - frozen[..., None])
         centre = point
         if pull is not None:
             centre = point + (1 - pull[:, None]) * (units.mean + units.scale * frozen - point)
-        return Forecast(point=point.to(dtype), quantiles=(centre[..., None] + spread).to(dtype))
+        return Forecast(point.to(dtype), (centre[..., None] + spread).to(dtype), mean)
 
     def forecast_rolling(
         self, past_values: Tensor, prediction_length: int, **inputs: Tensor
     ) -> RollingForecast:
-        """The recovered point forecast, from every token that the backbone can unless that would leak."""
+        """The recovered point and mean, from every token that the backbone can unless that would leak."""
         config, (past, units) = self.config, self._read(past_values)
         series = self.weave(past).flatten(0, 1)
         series = torch.cat([series, past]) if config.surrogates == 1 else series
@@ -215,17 +220,31 @@ class DualWeaverModel(ForecastModel):
             type(self.backbone).forecast_rolling if is_causal else ForecastModel.forecast_rolling
         )
         every, times = forecast_rolling(
-            self.backbone, series, prediction_length, **self._repeated(inputs, len(series))
+            self.backbone, series, prediction_length, **self._beside(series, prediction_length, inputs)
         )
         unscored = every.point.isnan().unflatten(0, (2, -1)).any(0)
-        point = self._recover(every.point.nan_to_num(), units, len(past)).masked_fill(unscored, torch.nan)
-        return RollingForecast(Forecast(point=point), times + past_values.shape[-1] - past.shape[-1])
+
+        def recovered(values: Tensor) -> Tensor:
+            return self._recover(values.nan_to_num(), units, len(past)).masked_fill(unscored, torch.nan)
+
+        mean = None if every.mean is None or config.means else recovered(every.mean)
+        forecast = Forecast(point=recovered(self._points(every)), mean=mean)
+        return RollingForecast(forecast, times + past_values.shape[-1] - past.shape[-1])
 
     def weave(self, values: Tensor) -> Tensor:
         """Eq. 1 and 2: standardised values to (surrogates, batch, variates, time), with the same gaps."""
         signs = torch.tensor([1.0, -1.0], device=values.device)[: self.config.surrogates, None, None]
         surrogates = self._fuse(values) + (signs * self.surrogate_weights)[:, None] * values.nan_to_num()
         return surrogates.where(~values.isnan(), torch.nan)
+
+    def _points(self, forecast: Forecast) -> Tensor:
+        """What is woven. The mean of a backbone that has none is that of its quantiles."""
+        if not self.config.means or forecast.quantiles is None:
+            return forecast.point
+        if forecast.mean is not None:
+            return forecast.mean
+        edges = [0, *((low + high) / 2 for low, high in pairwise(self.config.quantile_levels)), 1]
+        return (forecast.quantiles * forecast.quantiles.new_tensor(edges).diff()).sum(-1)
 
     def _recover(self, forecasts: Tensor, units: Units, count: int) -> Tensor:
         """From the forecasts of `count` windows of each surrogate, end to end, to the user's units."""
@@ -236,11 +255,13 @@ class DualWeaverModel(ForecastModel):
 
     def _frozen(self, series: Tensor, horizon: int, inputs: dict[str, Tensor]) -> Forecast:
         """The backbone's forecast of `series`, which holds the batch once or several times over."""
-        return self.backbone.forecast(series, horizon, **self._repeated(inputs, len(series)))
+        return self.backbone.forecast(series, horizon, **self._beside(series, horizon, inputs))
 
-    def _repeated(self, inputs: dict[str, Tensor], count: int) -> dict[str, Tensor]:
+    def _beside(self, series: Tensor, horizon: int, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
         read = with_inputs(self.backbone, **inputs)
-        return {name: torch.cat([values] * (count // len(values))) for name, values in read.items()}
+        if "covariates" in read:
+            read["covariates"] = read["covariates"][..., -series.shape[-1] - horizon :]
+        return {name: torch.cat([each] * (len(series) // len(each))) for name, each in read.items()}
 
     def _fuse(self, values: Tensor) -> Tensor:
         return self.fusion(values.nan_to_num().to(self.surrogate_weights.dtype)).float()

@@ -140,8 +140,10 @@ class TimeTrackerConfig(ForecastConfig):
             raise ValueError("group_layers needs head_edition: 2.")
         if self.known_graph and not self.graph_variates:
             raise ValueError("known_graph needs graph_variates.")
-        if self.lagged_graph and not (self.graph_variates and self.mixed_layers and self.gated_mixing):
-            raise ValueError("lagged_graph needs graph_variates, mixed_layers and gated_mixing.")
+        if self.lagged_graph and not (self.graph_variates and self.gated_mixing):
+            raise ValueError("lagged_graph needs graph_variates and gated_mixing.")
+        if self.graph_variates and not (self.mixed_layers or self.group_layers):
+            raise ValueError("graph_variates needs mixed_layers or group_layers.")
         if self.hidden_size % (2 * self.num_attention_heads):
             raise ValueError("hidden_size must be a multiple of twice num_attention_heads.")
         if 0 < self.private_experts < self.experts_per_token:

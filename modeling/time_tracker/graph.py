@@ -21,6 +21,7 @@ class Graph(NamedTuple):  # ZeRO-3 finds a module's outputs in a tuple, and not 
     edges: Tensor  # 1 or 0
     identities: Tensor | None = None  # (batch * variates, 1, width), added before the mixed layers
     leads: tuple[Tensor, Tensor] | None = None  # By how many steps each leads, and with what correlation
+    preferences: Tensor | None = None  # (variates, variates), for the layers that were pretrained to mix
 
     @property
     def other_rows(self) -> Tensor:
@@ -40,6 +41,7 @@ class FrequencyGraph(nn.Module):
     """With `graph_variates`, it also learns who each variate is, and which pairs to link anyway.
 
     Spectra cannot tell a leader from its follower, so `lagged_graph` adds the leads of the training part.
+    Over pretrained `group_layers`, it also tells those whom to read.
     """
 
     known: Tensor | None
@@ -56,6 +58,7 @@ class FrequencyGraph(nn.Module):
         self.variates = count = config.graph_variates
         self.identities = nn.Parameter(torch.zeros(count, config.hidden_size)) if count else None
         self.pair_bias = nn.Parameter(torch.zeros(count, count)) if count and not config.known_graph else None
+        self.trust = nn.Parameter(torch.zeros(1)) if count and not config.mixed_layers else None
         self.register_buffer("known", torch.zeros(count, count) if config.known_graph else None)
         self.register_buffer("strengths", torch.zeros(count, count) if config.lagged_graph else None)
         self.register_buffer("lags", torch.zeros(count, count).long() if config.lagged_graph else None)
@@ -96,7 +99,13 @@ class FrequencyGraph(nn.Module):
             own = torch.arange(variates, device=self.lags.device)[:, None]
             leads = self.lags[own, graph.neighbors], self.strengths[own, graph.neighbors].float()
             graph = graph._replace(leads=leads)
-        return graph
+        return graph if self.trust is None else graph._replace(preferences=self._preferences(self.trust))
+
+    def _preferences(self, trust: Tensor) -> Tensor:
+        """Zero at first: each pair's bias, and a learned share of its known edge or of its lead."""
+        links = self.strengths if self.known is None else self.known > 0
+        preferences = LEAD_WEIGHT * trust.float() * (0 if links is None else links.float().abs())
+        return FRESH_GAIN * (preferences if self.pair_bias is None else preferences + self.pair_bias.float())
 
     def _draw(self, probabilities: Tensor, neighbors: Tensor) -> Graph:
         logits = torch.logit(probabilities[..., 1:], eps=1e-4)

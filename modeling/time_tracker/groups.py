@@ -44,6 +44,7 @@ class Group:
     correlated: CrossCorrelations  # Of the errors of `whitened`.
     periods: Tensor  # (series, 2), a short and a long one
     known: Tensor | None  # (series, time + horizon, regressors), standardised, NaN where missing
+    preferences: Tensor | None = None  # (series, neighbors), from a graph that was finetuned.
 
     @classmethod
     def of(
@@ -55,10 +56,12 @@ class Group:
         calendar: Tensor,
         origins: int,
         config: TimeTrackerConfig,
+        preferences: Tensor | None = None,
     ) -> "Group":
         """`covariates` is (batch, covariates, time + horizon), and may start before or after the patches.
 
         Neighbours and periods are chosen from what the first of the last `origins` tokens has seen.
+        `preferences` (variates, variates) is how much more than by likeness each target reads each other.
         """
         target = patches.last(2 * config.context_tokens)
         (series, tokens, _), patch = target.values.shape, target.length
@@ -80,12 +83,21 @@ class Group:
             values = torch.cat([values, beside.values.flatten(1)])
             observed = torch.cat([observed, beside.observed.flatten(1)])
 
-        neighbors = _choose_neighbors(values[:, :seen], observed[:, :seen], members, variates, config)
+        if preferences is not None:
+            preferences = functional.pad(preferences, (0, members.shape[1] - variates))
+        chosen = _choose_neighbors(
+            values[:, :seen], observed[:, :seen], members, variates, config, preferences
+        )
+        neighbors = members.gather(1, chosen.flatten(1)).view(-1, chosen.shape[-1])
+        if preferences is not None:
+            preferences = preferences.expand(batch, -1, -1).gather(2, chosen).flatten(0, 1)
         rows = torch.cat([members[:, :variates].reshape(-1, 1), neighbors], 1)
         values, observed = values[rows].mT.contiguous(), observed[rows].mT.contiguous()
         whitened = Whitened.of(values, observed, periods[:, :1], doublings=0)
         correlated = _cross_correlate(whitened, patch, config.context_tokens)
-        return cls(target, beside, neighbors, values, observed, whitened, correlated, periods, known)
+        return cls(
+            target, beside, neighbors, values, observed, whitened, correlated, periods, known, preferences
+        )
 
     def ends(self, origins: int) -> Tensor:
         """The position of the last point of each of the last tokens."""
@@ -180,13 +192,19 @@ def _most_correlated(known: Tensor, values: Tensor, observed: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _choose_neighbors(
-    values: Tensor, observed: Tensor, members: Tensor, variates: int, config: TimeTrackerConfig
+    values: Tensor,
+    observed: Tensor,
+    members: Tensor,
+    variates: int,
+    config: TimeTrackerConfig,
+    preferences: Tensor | None,
 ) -> Tensor:
-    """The others of the likest spectrum, which no lag changes. Those with no value come last."""
+    """Places in `members` of the likest spectra, which no lag changes. Those with no value come last."""
     sizes = amplitudes(functional.pad(_changes(values, observed), (1, 0)), config.patch_length)
     spectra = functional.normalize(sizes - sizes.mean(-1, keepdim=True), dim=-1)[members]
-    likeness = (spectra[:, :variates] @ spectra.mT).where(observed.amax(-1)[members][:, None] > 0, -2)
+    likeness = spectra[:, :variates] @ spectra.mT
+    likeness = likeness if preferences is None else likeness + preferences
+    likeness = likeness.where(observed.amax(-1)[members][:, None] > 0, -1e4)
     place = torch.arange(members.shape[1], device=members.device)
     likeness = likeness.where(place != place[:variates, None], -torch.inf)
-    chosen = likeness.topk(place[1:][: config.max_neighbors].shape[0]).indices
-    return members.gather(1, chosen.flatten(1)).view(-1, chosen.shape[-1])
+    return likeness.topk(place[1:][: config.max_neighbors].shape[0]).indices

@@ -63,6 +63,7 @@ class Inputs:
         horizon: int,
         config: TimeTrackerConfig,
         origins: int = 1,
+        preferences: Tensor | None = None,
     ) -> "Inputs":
         """With its group, if the model reads one. The last `origins` tokens will forecast."""
         inputs, (variates, covariates) = cls.of(series, config), exogenous
@@ -70,7 +71,9 @@ class Inputs:
             return inputs
         with torch.autocast(series.device.type, enabled=False):
             origins = min(origins, inputs.patches.values.shape[1])
-            group = Group.of(inputs.patches, covariates, variates, horizon, calendar, origins, config)
+            group = Group.of(
+                inputs.patches, covariates, variates, horizon, calendar, origins, config, preferences
+            )
         return replace(inputs, group=group)
 
 

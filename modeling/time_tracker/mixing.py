@@ -23,6 +23,7 @@ class Neighborhood:
     correlations: Tensor  # (..., 2), of the prewhitened errors and of the patches' shapes
     relations: Tensor  # (..., RELATIONS), free of sign
     is_live: Tensor
+    preferences: Tensor | None  # As `Group.preferences`.
 
     @classmethod
     def of(cls, group: Group, patches: Tensor) -> "Neighborhood":
@@ -41,7 +42,9 @@ class Neighborhood:
         lead = lagged.abs().amax(-1)
         others = [(both[..., 0].abs() * counts.sqrt()).log1p() / 2, lead, counts.log1p() / 4, is_covariate]
         relations = torch.cat([both.abs(), torch.stack(others, -1)], -1)
-        return cls(group.neighbors, patches, both, relations, count[:, -tokens:, 0, 1:] > 0)
+        return cls(
+            group.neighbors, patches, both, relations, count[:, -tokens:, 0, 1:] > 0, group.preferences
+        )
 
 
 class GroupAttention(nn.Module):
@@ -71,6 +74,8 @@ class GroupAttention(nn.Module):
         queries = self.query(hidden).unflatten(-1, (self.heads, -1))[:, None]
         scores = (queries * keys).sum(-1).float() * (self.query.out_features // self.heads) ** -0.5
         scores = scores + 4 * self.relation_bias(near.relations.transpose(1, 2).to(hidden.dtype)).float()
+        if near.preferences is not None:
+            scores = scores + near.preferences[..., None, None]
         scores = scores.masked_fill(~near.is_live.mT[..., None], -1e4)
         # The last choice is to read nobody.
         weights = functional.pad(scores, (0, 0, 0, 0, 0, 1)).softmax(1)[:, :-1, ..., None]

@@ -39,14 +39,16 @@ class TimeTrackerModel(ForecastModel):
         super().__init__(config)
         first_mixed = config.num_hidden_layers - config.mixed_layers
         self.embedding = PatchEmbedding(config)
-        self.graph = FrequencyGraph(config) if config.mixed_layers else None
+        self.graph = FrequencyGraph(config) if config.mixed_layers or config.graph_variates else None
         self.layers = nn.ModuleList(
             DecoderLayer(config, mixed=index >= first_mixed) for index in range(config.num_hidden_layers)
         )
         self.group_layers = nn.ModuleList(GroupAttention(config) for _ in range(config.group_layers))
         self.norm = nn.RMSNorm(config.hidden_size, eps=1e-6) if config.pre_norm else nn.Identity()
         self.head = StepHead(config) if config.head == "steps" else PatchHead(config)
-        self.neighbor_patches = NeighborPatches(config) if config.lagged_graph else None
+        self.neighbor_patches = (
+            NeighborPatches(config) if config.lagged_graph and config.mixed_layers else None
+        )
         self.lead_attention = LeadAttention(config) if config.lagged_graph else None
         # Set while the univariate layers are frozen, to recall their output for a window seen before.
         self.memo: Callable[[Tensor, Callable[[], Tensor]], Tensor] | None = None
@@ -59,6 +61,11 @@ class TimeTrackerModel(ForecastModel):
     @property
     def reads_covariates(self) -> bool:
         return self.config.group_layers > 0
+
+    @property
+    def graph_layers(self) -> int:
+        """How many of the last layers the graph reaches."""
+        return 0 if self.graph is None else self.config.mixed_layers or self.config.group_layers
 
     @property
     def reads_periods(self) -> bool:
@@ -104,8 +111,8 @@ class TimeTrackerModel(ForecastModel):
         origins = self._origins(length) if self.config.lagged_graph else 1
         scored = origins if self.graph is not None else self.config.context_tokens
         exogenous = Exogenous.of(past_values, covariates, horizon, self.config)
-        inputs = Inputs.in_group(past_values.flatten(0, 1), calendar, exogenous, horizon, self.config, scored)
-        graph = self._link(inputs.patches, variates, origins)
+        graph = self._link(past_values.flatten(0, 1), variates, origins)
+        inputs = self._read(past_values.flatten(0, 1), calendar, exogenous, horizon, graph, scored)
         hidden = self._decode(inputs, graph, tokens=self.head.attended_tokens)
         if self.graph is not None:
             hidden = hidden[:, -origins:]
@@ -159,8 +166,8 @@ class TimeTrackerModel(ForecastModel):
         calendar = calendar_of(past_values, periods if self.reads_periods else None)
         origins, horizon, sides = self._origins(length), min(prediction_length, config.reach), []
         for side in self.sides_of(past_values):
-            inputs = Inputs.in_group(side, calendar, exogenous, prediction_length, config, origins)
-            graph = self._link(inputs.patches, variates, origins)
+            graph = self._link(side, variates, origins)
+            inputs = self._read(side, calendar, exogenous, prediction_length, graph, origins)
             hidden = self._decode(inputs, graph, tokens=self.head.attended_tokens)[:, -origins:]
             quantiles, steps = self.head.forecast_rolling(hidden, inputs, calendar, horizon)
             quantiles = self._follow_leads(quantiles, steps, hidden, inputs.patches, graph)
@@ -196,7 +203,7 @@ class TimeTrackerModel(ForecastModel):
         exogenous: Exogenous = ALONE,
     ) -> Tensor:
         """Quantiles (series, steps, levels) of up to `config.reach` steps, in the units of `series`."""
-        inputs = Inputs.in_group(series, calendar, exogenous, steps, self.config)
+        inputs = self._read(series, calendar, exogenous, steps, graph)
         hidden = self._decode(inputs, graph, caches, self.head.attended_tokens, only_last=True)
         quantiles = self.head.forecast(hidden, inputs, calendar, steps)
         if graph is not None:
@@ -228,9 +235,8 @@ class TimeTrackerModel(ForecastModel):
     def adjacency(self, past_values: Tensor) -> Tensor:
         """(batch, variates, variates): 1 where the row's variate attends to the column's."""
         batch, variates, _ = past_values.shape
-        inputs = Inputs.of(past_values[..., -self.config.context_length :].flatten(0, 1), self.config)
         alone = torch.eye(variates, device=past_values.device).repeat(batch, 1, 1)
-        graph = self._link(inputs.patches, variates)
+        graph = self._link(past_values[..., -self.config.context_length :].flatten(0, 1), variates)
         return alone if graph is None else alone.scatter(2, graph.neighbors, graph.edges)
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
@@ -266,10 +272,23 @@ class TimeTrackerModel(ForecastModel):
         attended = self.config.context_tokens * self.config.patch_length
         return rolling_steps(min(length, attended)) // self.config.patch_length + 1
 
-    def _link(self, patches: Patches, variates: int, origins: int = 1) -> Graph | None:
+    def _read(
+        self,
+        series: Tensor,
+        calendar: Tensor,
+        exogenous: Exogenous,
+        horizon: int,
+        graph: Graph | None,
+        origins: int = 1,
+    ) -> Inputs:
+        preferences = None if graph is None else graph.preferences
+        return Inputs.in_group(series, calendar, exogenous, horizon, self.config, origins, preferences)
+
+    def _link(self, series: Tensor, variates: int, origins: int = 1) -> Graph | None:
         """The graph as the first of the last `origins` tokens would draw it."""
         if self.graph is None or (variates == 1 and self.config.gated_mixing):
             return None
+        patches = cut_into_patches(series, self.config.patch_length, self.config.normalization)
         return self.graph(patches.during(slice(1 - origins or None)), variates)
 
     def _follow_leads(
@@ -292,7 +311,7 @@ class TimeTrackerModel(ForecastModel):
     ) -> Tensor:
         """States (series, tokens, width) of the last `tokens`, or of all that `caches` have not seen."""
         start = caches[0].keys.shape[2] if caches and caches[0].keys is not None else 0
-        patches, first_mixed = inputs.patches, len(self.layers) - self.config.mixed_layers
+        patches, first_mixed = inputs.patches, len(self.layers) - self.graph_layers
         live = (patches.count[:, -tokens:] if tokens else patches.count) > 0
         # Skipping the other tokens changes the rounding, which the patch head's stored forecasts must keep.
         thinned = len(self.layers) - 1 if only_last and tokens and self.memo is None else None
@@ -338,9 +357,7 @@ class TimeTrackerModel(ForecastModel):
         recomputed = self.training and self.is_activation_checkpointing
         use_cache &= horizon > config.reach and not recomputed and not self.head.attended_tokens
         caches = [KVCache() for _ in self.layers] if use_cache else None
-        graph, (variates, covariates) = None, exogenous
-        if self.graph is not None:
-            graph = self._link(cut_into_patches(series, config.patch_length, config.normalization), variates)
+        graph, (variates, covariates) = self._link(series, exogenous.variates), exogenous
         blocks: list[Tensor] = []
         for done in range(0, horizon, config.reach):
             steps = min(config.reach, horizon - done)

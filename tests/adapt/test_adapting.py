@@ -47,9 +47,8 @@ def assert_same_forecast(first, second):
 @pytest.mark.parametrize("method", TRAINED)
 def test_a_method_helps_changes_only_its_own_weights_and_loads_again(method, tmp_path):
     frozen = small_model()
-    result = adapt_small(
-        WAVES, method, ONE_MIXED | {"min_gain": 0, "training.steps": 20}, frozen, output=tmp_path
-    )
+    changes = ONE_MIXED | {"min_gain": 0, "training.steps": 20, "shrink": False}
+    result = adapt_small(WAVES, method, changes, frozen, output=tmp_path)
     assert result.helped and result.adapted.mse < result.frozen.mse
     assert result.adapted.coverage == pytest.approx(0.8, abs=0.03)  # Fitted on three periods together.
     loaded = load_model(tmp_path)
@@ -63,6 +62,15 @@ def test_a_method_helps_changes_only_its_own_weights_and_loads_again(method, tmp
     # The same windows, scored independently in the user's units.
     [score] = evaluate(WAVES[:320], tmp_path, HORIZON, split="280,0,40")
     assert score.mse == pytest.approx(result.adapted.mse, rel=1e-3)
+
+
+def test_a_spread_is_kept_as_far_as_the_evidence_bears_it_out():
+    changes = {"periods": 1, "training.steps": 20}
+    whole, shrunk = (adapt_small(WAVES, "head", changes | {"shrink": each}) for each in (False, True))
+    [found], [kept] = (np.log(each.model.config.spread) for each in (whole, shrunk))
+    # One period, which holds five horizons.
+    assert kept == pytest.approx(found**3 / (found**2 + 0.1**2 + 0.5**2 / 5)) and shrunk.stages[1].share == 1
+    assert 0 < kept / found < 1
 
 
 def test_when_nothing_helps_it_says_so_and_saves_the_frozen_behavior(tmp_path):
@@ -143,8 +151,8 @@ def test_dualweavers_quantiles_do_not_follow_its_point_away_from_where_a_series_
     rng = np.random.default_rng(0)
     lights = 20.0 * (rng.random(1500) < 0.15) + rng.normal(size=1500)
     frame = pd.DataFrame({"lights": lights, "noise": rng.normal(size=1500)})
-    changes = BY_MSE | {"training.steps": 30, "learning_rates": [3e-2]}
-    model = adapt_small(frame, "dualweaver", changes, model="bundled", context=128).model
+    changes = BY_MSE | {"training.steps": 30, "learning_rates": [3e-2], "dualweaver.means": False}
+    model = adapt_small(frame, "dualweaver", changes, model="bundled-v2", context=128).model
     point, under = lights_forecast(model, frame)
     assert point > 2 and under == pytest.approx(0.4, abs=0.15)  # The mean is 3, and the median 0.2.
     model.config.pull = []

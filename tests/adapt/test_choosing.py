@@ -10,6 +10,7 @@ import torch
 from adapt import inputs
 from adapt.methods import METHODS
 from adapt.recipe import gather_changes, load_settings
+from adapt.search import Trained
 from adapt.selection import ModelSelection
 from adapt.validation import rolling_folds
 from launch.cli import main
@@ -45,12 +46,31 @@ class Off(ForecastModel):
 
     def __init__(self, misses):
         super().__init__(ForecastConfig())
-        self.misses, self.unused = torch.tensor(misses), torch.nn.Parameter(torch.zeros(1))
+        self.misses = torch.nn.Parameter(torch.tensor(misses, dtype=torch.float32))
 
     def forecast(self, past_values, prediction_length):
         last = past_values[..., -1:]
         period = ((399 - last) / 60.1).long().clamp(max=2)
         return Forecast(last + 1 + torch.arange(prediction_length) + self.misses[period])
+
+
+def off_by(misses):
+    adapted = AdaptedModel.around(small_model(quantile_levels=[]))
+    adapted.network = Off(misses)
+    return adapted
+
+
+def judged(misses, periods=3):
+    """The selection, after it has considered a change from a model that misses by 1."""
+    series = read_series(pd.DataFrame({"y": np.arange(400.0)}))
+    settings = load_settings({"method": "full", "data.horizon": 4, "criterion": "mse"})
+    folds, change = (
+        rolling_folds(series, DATA, Split(0.85, 0.15, 0), periods),
+        Trained(off_by(misses), off_by([1.0] * 3)),
+    )
+    selection = ModelSelection(change.start, folds, settings)
+    selection.consider("change", change, lambda *_: change, "")
+    return selection
 
 
 @pytest.mark.parametrize(
@@ -64,20 +84,22 @@ class Off(ForecastModel):
     ids=["a false gain", "a real one", "one lucky period", "a clear gain"],
 )
 def test_a_change_is_judged_on_all_the_periods(misses, wins, periods):
-    def model(misses):
-        adapted = AdaptedModel.around(small_model(quantile_levels=[]))
-        adapted.network = Off(misses)
-        return adapted
+    stage = judged(misses).stages[1]
+    assert (stage.kept, len(stage.ratios)) == (wins, periods)
 
-    series, settings = (
-        read_series(pd.DataFrame({"y": np.arange(400.0)})),
-        load_settings({"method": "full", "data.horizon": 4, "criterion": "mse"}),
-    )
-    selection = ModelSelection(
-        model([1.0] * 3), rolling_folds(series, DATA, Split(0.85, 0.15, 0), 3), settings
-    )
-    assert selection.consider("change", model(misses), lambda *_: model(misses), "") == wins
-    assert len(selection.stages[1].ratios) == periods
+
+@pytest.mark.parametrize(
+    ("errors", "periods", "share"),
+    [([0.99] * 3, 1, 0.5), ([0.99] * 3, 3, 0.8), ([0.95] * 3, 1, 1), ([0.85, 0.98, 1.06], 3, 0.3)],
+    ids=["a slight gain, seen once", "and seen thrice", "a large one", "one that comes and goes"],
+)
+def test_a_change_is_kept_as_far_as_the_evidence_bears_it_out(errors, periods, share):
+    """The share is gain^2 / (gain^2 + variance), where a period's gain is in doubt by 1% or more."""
+    misses = np.sqrt(errors).astype("f4")
+    selection = judged(misses, periods)
+    assert selection.stages[1].share == pytest.approx(share, abs=0.051)
+    expected = 1 + selection.stages[1].share * (misses - 1)
+    np.testing.assert_allclose(selection.model.network.misses.detach(), expected, rtol=1e-6)
 
 
 class Copying(Off):
@@ -105,7 +127,8 @@ def test_a_model_that_has_learned_a_lead_need_only_tie_with_the_effects(share, w
     series = read_series(pd.DataFrame({"a": leader[4:], "b": leader[:-4]}))
     settings = load_settings({"method": "graph", "data.horizon": 4, "min_gain": 0.1, "criterion": "mse"})
     selection = ModelSelection(model(Zero(0)), rolling_folds(series, DATA, Split(0.85, 0.15, 0), 1), settings)
-    assert selection.consider("graph", model(Copying(share), variates=["a", "b"]), None, "") == wins
+    copying = model(Copying(share), variates=["a", "b"])
+    assert selection.consider("graph", Trained(copying, copying), None, "") == wins
     assert selection.stages[1].ratios[0] > 0.9
 
 
@@ -133,7 +156,9 @@ def test_with_no_test_part_the_latest_rows_are_trained_on_and_a_backtest_says_so
     one_step = {"training.steps": 60, "training.validate_every": 60, "min_gain": 0, "periods": 1}
     forecasts = {
         retrain: [
-            adapt_small(frame, "head", one_step | {"retrain": retrain}, split="0.85,0.15,0").model
+            adapt_small(
+                frame, "head", one_step | {"retrain": retrain, "shrink": False}, split="0.85,0.15,0"
+            ).model
             for frame in (WAVES, changed)
         ]
         for retrain in (True, False)

@@ -20,18 +20,24 @@ def forecast_panel(
 ) -> Explained:
     """A forecast from all that `panel` holds. `context_length` cuts only what the method itself reads."""
     panel, fits = readable(method, panel, request), method.fits_covariates
-    scope = Scope(
-        covariates=fits,
-        calendar=fits and (panel.effects == "all" or (panel.effects == "usual" and method.takes_calendar)),
-        siblings=not (method.columns and method.mixes_variates),  # It has learned which leads which.
-    )
     run = partial(run_method, method, request=request, context_length=context_length)
-    result = with_effects(run, panel, request, scope, explain)
+    result = with_effects(run, panel, request, scope_of(method, panel), explain)
     if method.reads_covariates and panel.covariates is not None:
         result.used[: len(panel.names)] = True
         if result.contributions is not None and not fits:
             result.contributions[:, :, : len(panel.names)] = _added_in_turn(run, panel, request.horizon)
     return result
+
+
+def scope_of(method: Method, panel: Panel) -> Scope:
+    """The effects that are fitted around `method`, in a forecast and in training it."""
+    fits = method.fits_covariates
+    return Scope(
+        covariates=fits,
+        calendar=fits and (panel.effects == "all" or (panel.effects == "usual" and method.takes_calendar)),
+        # One that mixes only since it was adapted has learned which leads which.
+        siblings=method.reads_covariates or not (method.columns and method.mixes_variates),
+    )
 
 
 def readable(method: Method, panel: Panel, request: Request) -> Panel:

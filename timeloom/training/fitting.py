@@ -118,7 +118,7 @@ class WindowStream:
     def _order(self, file: int, epoch: int) -> np.ndarray:
         if file not in self._orders or self._orders[file][0] != epoch:
             generator = np.random.default_rng([self._seed, 0, file, epoch])
-            self._orders[file] = epoch, generator.permutation(len(self._files[file]))
+            self._orders[file] = epoch, self._files[file].shuffled(generator)
         return self._orders[file][1]
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -62,7 +62,7 @@ class Timeline:
     """A file's items end to end in one array, with the statistics of the rows that each trains on.
 
     A variate that has not yet begun to move in those, such as a new product, takes its unit from the rows
-    up to the item's entry in `validated`.
+    up to the item's entry in `validated`. Unless they are `centered`, standardised values keep their zero.
     """
 
     def __init__(
@@ -71,11 +71,13 @@ class Timeline:
         trained_rows: Sequence[range],
         standardize: bool,
         validated: Sequence[int] | None = None,
+        centered: bool = True,
     ) -> None:
         self.name, self.panel = series.name, series.panel()
         self.trained_rows = trained_rows
         self.starts = np.append(0, self.panel.lengths.cumsum())
-        self.values = np.empty((len(series.variates), self.starts[-1]), "f4" if standardize else "f8")
+        dtype = "f4" if standardize and centered else "f8"
+        self.values = np.empty((len(series.variates), self.starts[-1]), dtype)
         self.mean = np.empty((len(series.items), len(series.variates), 1))
         self.scale = np.empty_like(self.mean)
         for index, (item, rows) in enumerate(zip(series.items, trained_rows, strict=True)):
@@ -83,10 +85,16 @@ class Timeline:
             stretches = [item.values[:, rows.start : stop] for stop in stops]
             (mean, scale), (_, later) = mean_and_deviation(*stretches), mean_and_deviation(*stretches[1:])
             scale = np.where(later > _AWAKENING * scale, later, scale)
+            mean = mean * centered
             self.mean[index], self.scale[index] = mean, scale
             stored = (item.values - mean) / scale if standardize else item.values
             self.values[:, self.starts[index] : self.starts[index + 1]] = stored
         self.is_standardized = standardize
+
+    def seen_at(self, items: np.ndarray, origins: np.ndarray) -> Panel:
+        """The whole past of `items` after so many steps, from the first row that each trains on."""
+        firsts = np.array([rows.start for rows in self.trained_rows])
+        return replace(self.panel.windows(items, origins), start=firsts[items])
 
 
 class WindowSet:
@@ -104,6 +112,7 @@ class WindowSet:
         scored: Sequence[int] = (),
     ) -> None:
         self.timeline, self.context, self.horizon, self.scored = timeline, context, horizon, scored
+        self.origins = origins
         self._firsts = np.array([steps.start for steps in origins])
         self._strides = np.array([steps.step for steps in origins])
         self._counted = np.cumsum([0, *map(len, origins)])
@@ -152,6 +161,10 @@ class WindowSet:
         scale = torch.from_numpy(self.timeline.scale[self.locate(numbers)[0]])
         return torch.ones_like(scale) if self.timeline.is_standardized else scale
 
+    def shuffled(self, generator: np.random.Generator) -> np.ndarray:
+        """All the windows' numbers, in the order of one epoch."""
+        return generator.permutation(len(self))
+
     def spread(self, most: int) -> np.ndarray:
         """The numbers of at most `most` windows, evenly spaced."""
         return np.linspace(0, len(self) - 1, min(most, len(self))).round().astype(int)
@@ -164,11 +177,14 @@ class FileWindows(NamedTuple):
     validation: Sequence[WindowSet]
 
 
-def cut_windows(files: Sequence[SeriesSet], config: WindowConfig) -> FileWindows:
-    """Training windows lie wholly in the training part. A validation window's past may reach back into it."""
+def cut_windows(files: Sequence[SeriesSet], config: WindowConfig, centered: bool = True) -> FileWindows:
+    """Training windows lie wholly in the training part. A validation window's past may reach back into it.
+
+    For a network that reads how far a series lies from zero, they must not be `centered`.
+    """
     splits = one_for_each(config.split, len(files), "split")
     pairs = [
-        _cut_file(file, Split.parse(split), scored, config)
+        _cut_file(file, Split.parse(split), scored, config, centered)
         for file, split, scored in zip(files, splits, scored_rows(files, config.scored), strict=True)
     ]
     return FileWindows([train for train, _ in pairs], [held_out for _, held_out in pairs if len(held_out)])
@@ -202,7 +218,7 @@ def scored_rows(files: Sequence[SeriesSet], names: Sequence[str]) -> list[tuple[
 
 
 def _cut_file(
-    series: SeriesSet, split: Split, scored: Sequence[int], config: WindowConfig
+    series: SeriesSet, split: Split, scored: Sequence[int], config: WindowConfig, centered: bool
 ) -> tuple[WindowSet, WindowSet]:
     rows, train, validation, validated = [], [], [], []
     for item in series.items:
@@ -221,7 +237,7 @@ def _cut_file(
             f"{series.name}: {unused:,} of {len(train):,} series are too short for a training window and are "
             "left out. Lower --context, or let pasts be padded with --set data.min_context=N."
         )
-    timeline = Timeline(series, rows, config.standardize, validated)
+    timeline = Timeline(series, rows, config.standardize, validated, centered)
     shape = config.context, config.horizon, scored
     return WindowSet(timeline, train, *shape), WindowSet(timeline, validation, *shape)
 

@@ -69,8 +69,8 @@ def write_onnx(
             f'Only Time Tracker can be exported, and this checkpoint holds a "{model.config.model_type}" '
             "model. Forecast with its folder."
         )
-    if model.config.mixed_layers:
-        raise TimeloomError("A Time Tracker with mixed_layers cannot be exported. Forecast with its folder.")
+    if model.graph is not None:
+        raise TimeloomError("A Time Tracker with a graph cannot be exported. Forecast with its folder.")
     graph = trace(model, lone, groups := groups and model.reads_covariates)
     settings = json.dumps(describe(model), sort_keys=True)
     onnx.helper.set_model_props(graph, {VERSION_KEY: str(GRAPH_VERSION), SETTINGS_KEY: settings})
