@@ -51,7 +51,7 @@ FAMILY_SHARES: dict[Family, tuple[int, int, int]] = {
     domains.clean: (4, 6, 9),
 }
 THIRD_EDITION_SHARES = FAMILY_SHARES | {
-    domains.compounding: (15, 5, 1),
+    domains.compounding: (15, 11, 4),
     domains.drifting: (12, 8, 5),
     domains.walking: (3, 7, 7),
     domains.resonant: (4, 3, 5),
@@ -89,6 +89,8 @@ def generate_with_periods(
             values[rows] = _draw_family(rng, family, season[rows], cycle[rows])
     if edition > 2:  # Runs of missing rows, so that some origins come right after one.
         processes.add_gaps(rng, values, 0.08, memory=(4, 48), above=(0.4, 1.2))
+        # Else every origin would have seen a whole number of patches.
+        values[np.arange(drawn) < coin(rng, count, 0.6) * uniform(rng, count, 0, min(28, drawn / 4))] = np.nan
     return values[:, :length], periods
 
 

@@ -112,9 +112,8 @@ def add_faults(rng: Generator, values: np.ndarray) -> np.ndarray:
     count, length = values.shape
     rows = some_rows(rng, count, 0.08)
     spikes = processes.events(rng, len(rows), length, 0.7, 4)
-    values[rows] += (
-        2 * np.ptp(values[rows], axis=1, keepdims=True) * np.where(spikes < -1, spikes / 2, np.abs(spikes))
-    )
+    ranges = np.nanmax(values[rows], 1, keepdims=True) - np.nanmin(values[rows], 1, keepdims=True)
+    values[rows] += 2 * ranges * np.where(spikes < -1, spikes / 2, np.abs(spikes))
     processes.add_gaps(rng, values, 0.06, memory=(0.02, 40), above=(0.7, 2.2))
     return values
 
@@ -133,15 +132,22 @@ def _count(rng: Generator, rate: np.ndarray, scatter: np.ndarray) -> np.ndarray:
 def compounding(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
     """Users, prices, a cooling oven: a rate of growth or decay that holds, drifts, fades or is set anew."""
     count, length = season.shape
-    time = np.arange(length, dtype=np.float32)
-    rate = log_uniform(rng, count, 0.3, 9) / length * np.where(coin(rng, count, 0.62), 1, -1)
+    # Most live for only a part of the window, or a long window would never hold a brisk rate.
+    life = np.where(
+        coin(rng, count, 0.7), log_uniform(rng, count, min(length, 40 + length / 16), length), length
+    )
+    time = np.arange(length, dtype=np.float32) - uniform(rng, count, 0, 0.4) * (length - life)
+    is_alive = (time >= 0) & (time <= life)
+    rate = log_uniform(rng, count, 0.5, 8) / life * np.where(coin(rng, count, 0.5), 1, -1)
     rates = rate * (
         1 + coin(rng, count, 0.5) * log_uniform(rng, count, 0.1, 1) * wander(rng, count, length, 2, 400)
     )
     rows = some_rows(rng, count, 0.2)
     rates[rows] += rate[rows] * processes.hold(processes.events(rng, len(rows), length, 0.7, 4))
     rows = some_rows(rng, count, 0.2)
-    turn = (time / length - uniform(rng, len(rows), 0.1, 1)) * log_uniform(rng, len(rows), 4, 15)
+    turn = ((time / life)[rows].clip(0, 1) - uniform(rng, len(rows), 0.1, 1)) * log_uniform(
+        rng, len(rows), 4, 15
+    )
     rates[rows] /= 1 + np.exp(turn)
 
     noise = remember(processes.shocks(rng, count, length), log_uniform(rng, count, 0.1, 4))
@@ -150,10 +156,11 @@ def compounding(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.nda
         rng, count, length
     )
     seasonal = coin(rng, count, 0.45) * log_uniform(rng, count, 0.02, 0.35) * season.clip(-4, 4)
-    level = np.exp(steps.cumsum(1).clip(-FURTHEST_LOG, FURTHEST_LOG) + seasonal)
+    level = np.exp((steps * is_alive).cumsum(1).clip(-FURTHEST_LOG, FURTHEST_LOG) + seasonal)
     is_relative = coin(rng, count, 0.75)
-    values = level + roughness * noise * np.where(is_relative, level, np.median(level, axis=1, keepdims=True))
-    return (values + coin(rng, count, 0.12) * log_uniform(rng, count, 0.05, 5)).astype(np.float32)
+    values = level + roughness * noise * np.where(is_relative, level, np.exp(rate * life / 2))
+    values += coin(rng, count, 0.12) * log_uniform(rng, count, 0.05, 5)
+    return np.where(is_alive, values, np.nan).astype(np.float32)
 
 
 def drifting(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:

@@ -66,3 +66,16 @@ def test_the_second_edition_holds_sparse_counts_and_two_level_cycles():
     counts = (values == values.round()).all(1)
     assert 0.02 < (counts & ((values == 0).mean(1) > 0.7)).mean() < 0.2
     assert any(len(np.unique(row)) == 2 and acf(row, nlags=400)[3:].max() > 0.55 for row in values[counts])
+
+
+def test_long_windows_hold_brisk_decays_and_pasts_of_any_length():
+    values, _ = generate_with_periods(np.random.default_rng(0), 1500, 1280, edition=3)
+    starts = np.isfinite(values).argmax(1)
+    assert set(range(25)) <= set(starts.tolist())
+    first, middle, last = (
+        np.take_along_axis(values, starts[:, None] + lag + np.arange(9), 1) for lag in (0, 50, 100)
+    )
+    with np.errstate(all="ignore"):
+        early, late = np.log(middle / first), np.log(last / middle)
+    is_steady = (np.abs(early - late) < 0.15) & (np.maximum(early, late) < -0.4)
+    assert is_steady.all(1).sum() >= 3
