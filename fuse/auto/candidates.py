@@ -18,6 +18,7 @@ from timeloom.effects.leads import find_leads
 from timeloom.forecasters import Forecaster
 from timeloom.forecasters.folders import FUSED
 from timeloom.forecasters.fusion.built_in import PLAIN
+from timeloom.forecasters.fusion.gate import StepGate
 from timeloom.forecasters.fusion.members import Member
 from timeloom.forecasters.fusion.method import StepFusor
 from timeloom.forecasters.loading import load_model
@@ -41,7 +42,7 @@ Trained = tuple[Any, Callable[[], Any] | None]  # A model, and what trains it ag
 
 
 def enter_untrained(search: ModelSearch, fusor: StepFusor, given: Mapping[str, Member]) -> None:
-    about = "The bundled model under several views, blended with classical methods by a pretrained gate."
+    about = "The bundled model, blended with classical methods by a pretrained gate."
     search.enter(FUSED, partial(Candidate, Forecaster(fusor), about, NEAR_LEAD), 0.5)
     for name, about in NAIVE.items():
         if name == "naive" or search.plan.series.season > 1:
@@ -89,29 +90,26 @@ def enter_tuned(search: ModelSearch, fusor: StepFusor, given: Mapping[str, Membe
     trained = {name: each for name in (FINETUNED, GRAPH, SCRATCH) if (each := search.candidate(name))}
     given = {name: each for name, each in given.items() if plan.can_train and search.candidate(name)}
     given = {name: each for name, each in given.items() if not isinstance(each.method, StepFusor)}
-    added = [name for name in (*trained, *given) if name != FINETUNED]
+    added = [*trained, *given]
     cost = search.entries[FUSED].cost * (1 + bool(added)) + sum(search.entries[name].cost for name in added)
     most = min(int(SHARE_FOR_EXAMPLES * search.left / max(cost, 1e-6)), MOST_FORECASTS)
     series = len(plan.sample.items) * len(plan.sample.variates)
     is_ample = series * (plan.length + plan.split.validation) >= LEAST_HORIZONS * plan.horizon
     options = ForecastOptions.of(**search.options)
-    about = f"As {FUSED}" + ", with a gate that is tuned to this file" * is_ample
-    about += f", around {FINETUNED}" * (FINETUNED in trained)
-    about += f", and with {', '.join(added)}." if added else "."
+    about = f"As {FUSED}, with a gate that is tuned to this file" if is_ample else "The bundled model"
+    about += f", blended with {', '.join(added)}." if added else "."
 
     def examples(model: StepFusor, first: str, last: str, most: int = most) -> Examples | None:
         return examples_of(model, options, most, plan.task, first, last, longest=plan.context)
 
     def members(candidates: Mapping[str, Candidate]) -> dict[str, Member]:
-        """The finetuned model errs much as the bundled one does, so it takes its place under that gate."""
         made = {name: make_member(each.forecaster) for name, each in candidates.items()}
-        return {PLAIN: made.pop(FINETUNED, fusor.members[PLAIN]), **made, **given}
+        return {PLAIN: fusor.members[PLAIN], **made, **given}
 
     def tune() -> Candidate | str:
-        # Around the bundled model, which has trained on none of them, the gate can learn from every season.
-        if not (seen := examples(fusor, "train" if is_ample else "validation", "validation")):
-            return "the series are too short to tune on"
-        gates = [fit_gate(fusor.gates[0], [], [seen]) if is_ample else fusor.gates[0]]
+        # The bundled model has trained on none of them, so the first gate can learn from every season.
+        seen = examples(fusor, "train", "validation") if is_ample else None
+        gates = [fit_gate(fusor.gates[0], [], [seen]) if seen else StepGate.zeros(())]
         tuned = StepFusor(members(trained), gates)
         if not (held_out := examples(tuned, "validation", "validation") if added else seen):
             return "no window of the validation part can be scored"
@@ -121,8 +119,8 @@ def enter_tuned(search: ModelSearch, fusor: StepFusor, given: Mapping[str, Membe
         shares.update(mean_shares(tuned.gates, held_out))
         return Candidate(Forecaster(tuned), about, NEAR_LEAD, partial(retrain, seen, *tuned.gates))
 
-    def retrain(seen: Examples, first: Any, *further: Any) -> Candidate:
-        if is_ample and (late := examples(fusor, "test", "test", most // 2)):
+    def retrain(seen: Examples | None, first: Any, *further: Any) -> Candidate:
+        if seen and (late := examples(fusor, "test", "test", most // 2)):
             first = fit_gate(fusor.gates[0], [], [Examples.joined([seen, late])])
         latest = {name: each.retrain() if each.retrain else each for name, each in trained.items()}
         return Candidate(Forecaster(StepFusor(members(latest), [first, *further])), about)
@@ -166,7 +164,7 @@ def _has_leads(plan: BacktestPlan) -> bool:
 
 def _adapted(plan: BacktestPlan, method: str, seconds: float) -> Trained:
     settings = _shared_settings(plan, plan.context, seconds) | {"criterion": "pinball"}
-    return finetune(plan.series.without_covariates(), method, settings)
+    return finetune(plan.series, method, settings)
 
 
 def _from_scratch(plan: BacktestPlan, seconds: float) -> Trained:

@@ -22,7 +22,16 @@ from fuse.auto.candidates import (
 from fuse.auto.folder import candidates_folder, require_extension, write_run
 from fuse.auto.plan import make_plan
 from fuse.auto.report import AutoResult
-from fuse.auto.search import NEAR_LEAD, Candidate, ModelSearch, OutOfTime, at_most, choose, quietly
+from fuse.auto.search import (
+    NEAR_LEAD,
+    Candidate,
+    ModelSearch,
+    OutOfTime,
+    at_most,
+    choose,
+    earned_share,
+    quietly,
+)
 from fuse.members import make_member, name_members, refuse_replacing
 from timeloom.allocator import keep_freed_memory
 from timeloom.errors import TimeloomError, warn, warn_once
@@ -40,16 +49,15 @@ from timeloom.forecasters.holidays import as_events
 from timeloom.forecasters.loading import load_method
 from timeloom.forecasters.running import NoForecastWarning
 from timeloom.migrations import BUNDLED
-from timeloom.series import SeriesSet
+from timeloom.series import SeriesSet, read_series
 from timeloom.series.limits import check_horizon
-from timeloom.series.reading import as_series
 from timeloom.training.checkpoint import check_output
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import claim_run, holding
 
 OWN_NAMES = (BUNDLED, FUSED, TUNED, FINETUNED, GRAPH, SCRATCH, PLAIN, "linear", *NAIVE)
-PREFERRED = (TUNED, FINETUNED, FUSED, BUNDLED)  # Across data sets, this order foretells more than a backtest.
-FUSED_PASSES = 8  # How many of the bundled model's forecasts one of the fusor's may cost.
+PREFERRED = (TUNED, FINETUNED, BUNDLED)  # Across data sets, this order foretells more than a backtest.
+FUSED_PASSES = 5  # How many of the bundled model's forecasts one of a blend's may cost.
 SECONDS_TO_FINISH = 10.0  # For the report, the checkpoint and Python's exit.
 SECONDS_TO_WRITE_A_ROW = 3e-5
 
@@ -86,7 +94,10 @@ def auto(
         >>> result.forecast, result.winner
     """
     options = {"holidays": as_events(holidays), "bounds": bounds, "use_covariates": use_covariates}
-    return run_from(time.monotonic(), time_limit, as_series(data), horizon, Path(output), models, options)
+    started = time.monotonic()
+    check_horizon(horizon)
+    series = data if isinstance(data, SeriesSet) else read_series(data, prediction_length=horizon)
+    return run_from(started, time_limit, series, horizon, Path(output), models, options)
 
 
 @warn_once()
@@ -94,7 +105,6 @@ def run_from(
     started: float, limit: float, series: SeriesSet, horizon: int, folder: Path, models: Any, options: Any
 ) -> AutoResult:
     """`auto`, with a time `limit` that counts from when `time.monotonic` read `started`."""
-    check_horizon(horizon)
     if not 0 < limit < math.inf:
         raise TimeloomError(f"--time-limit must be a number of seconds above 0, not {limit:g}.")
     if (ranks := Ranks()).count > 1:
@@ -113,7 +123,6 @@ def run_from(
     reserve = min(FUSED_PASSES * (time.monotonic() - began), (started + limit - time.monotonic()) / 2)
     deadline = started + limit - SECONDS_TO_FINISH - SECONDS_TO_WRITE_A_ROW * len(first.forecast)
     result, search = AutoResult(first, bundled, BUNDLED), None
-    fusor: Any = load_method(FUSED, str(ranks.device))
 
     with holding(folder, ranks):
         claim_run(folder, "auto", {"horizon": horizon, "columns": series.variates})
@@ -121,14 +130,12 @@ def run_from(
         require_extension(folder, series)
         if plan := make_plan(series, horizon, bundled.context_length or horizon, limit):
             search = ModelSearch(plan, deadline - reserve, options, candidates_folder(folder, plan, limit))
+            fusor: Any = load_method(FUSED, str(ranks.device))
             result = _search(series, search, result, fusor, given, deadline)
             result = replace(result, entries=list(search.entries.values()))
         else:
-            forecaster = Forecaster(fusor, name=FUSED)
-            if forecast := _in_time(forecaster, series, horizon, options, deadline - time.monotonic()):
-                result = AutoResult(forecast, forecaster, FUSED)
             why = "The series are too short to backtest at this horizon"
-            result = replace(result, verdict=f"{why}, so this is {result.winner}, untested.")
+            result = replace(result, verdict=f"{why}, so this is the bundled model, untested.")
         method = result.model.method
         result = replace(result, model=as_model(method) if isinstance(method, StepFusor) else method.model)
         write_run(folder, series, result, search)
@@ -186,19 +193,27 @@ def _conclude(
         search.entries[name] = replace(entry, note=f"{entry.note} Too slow for the whole file.")
     default = next(name for name in PREFERRED if search.candidate(name) and name not in slow)
     winner, verdict = choose(search.entries[default], scored, slow)
+    share = earned_share(winner, search.entries[BUNDLED])
+
+    def kept(candidate: Candidate) -> Forecaster:
+        member = given.get(winner.name) or make_member(candidate.forecaster, [search.plan.task])
+        return _storable(winner.name, member, share)
+
     with suppress(OutOfTime), at_most(left() / 4), quietly():
-        search.backtest_means(winner)
-    if winner.name == BUNDLED:
-        return replace(fallback, verdict=verdict)
+        search.backtest_means(kept(winner.candidate) if share else fallback.model)
+    if not share:
+        thin = f"Kept: the bundled model. {winner.name} had no lead over it that chance would not explain."
+        return replace(fallback, verdict=verdict if winner.name == BUNDLED else thin)
+    if share < 1:
+        verdict += f" As its lead is unsure, it counts for {share:.0%}, and the bundled model for the rest."
     if (candidate := winner.candidate).retrain:
         try:
             with at_most(left() - 1.5 * winner.cost * count - SECONDS_TO_FINISH / 3), quietly():
                 candidate = candidate.retrain()
-            verdict += " It was then trained again, up to the latest row."
+            verdict += f" {winner.name} was then trained again, up to the latest row."
         except OutOfTime:
             verdict += " There was no time to train it on the latest rows."
-    member = given.get(winner.name) or make_member(candidate.forecaster, [search.plan.task])
-    forecaster = _storable(winner.name, member)
+    forecaster = kept(candidate)
     if forecast := _in_time(forecaster, series, search.plan.horizon, search.options, left()):
         return AutoResult(forecast, forecaster, winner.name, verdict)
     verdict = f"Kept: the bundled model. {winner.name} was chosen, but ran out of time to forecast."
@@ -206,13 +221,17 @@ def _conclude(
     return replace(fallback, verdict=verdict)
 
 
-def _storable(name: str, member: Member) -> Forecaster:
-    """One that forecasts as its checkpoint will. What is no network gets all the weight of a fusor."""
-    if isinstance(member.method, Checkpoint | Bundled | StepFusor):
-        return Forecaster(member.method, name=name)
-    gates = [StepGate.zeros(()), StepGate.zeros([name])]
-    gates[1].weights["bias"][:2] = -LOGIT_LIMIT, LOGIT_LIMIT
-    return Forecaster(StepFusor({PLAIN: make_member(BUNDLED), name: member}, gates), name=name)
+def _storable(name: str, member: Member, share: float) -> Forecaster:
+    """One that forecasts as its checkpoint will: `share` of the way from the bundled model to `member`."""
+    method = member.method
+    if share == 1 and isinstance(method, Checkpoint | Bundled | StepFusor):
+        return Forecaster(method, name=name)
+    if not isinstance(method, StepFusor):
+        gates = [StepGate.zeros(()), StepGate.zeros([name])]
+        gates[1].weights["bias"][:2] = -LOGIT_LIMIT, LOGIT_LIMIT
+        method = StepFusor({PLAIN: make_member(BUNDLED), name: member}, gates)
+    gates = [replace(gate, trust=share * gate.trust) for gate in method.gates]
+    return Forecaster(replace(method, gates=gates), name=name)
 
 
 def _in_time(

@@ -22,6 +22,8 @@ logger = note_logger(__name__)
 # A backtest is one stretch of time that all the series share, so a lead in it is less sure than it looks.
 # These are the least that count: of a pretrained model or the user's own, and of any other.
 NEAR_LEAD, FAR_LEAD = 0.03, 0.1
+UNKNOWN_ERROR = 0.05  # Of a lead, where the backtest has too few windows to tell.
+LEAST_SHARE, MOST_SHARE = 0.2, 0.95  # Outside these, a blend is not worth running two models.
 
 
 class OutOfTime(BaseException):
@@ -88,11 +90,11 @@ class ModelSearch:
         options = {"split": plan.split, "stride": plan.stride, **self.options, **changes}
         return evaluate(plan.sample, forecaster, plan.horizon, **options)[0]
 
-    def backtest_means(self, winner: Outcome) -> None:
+    def backtest_means(self, kept: Forecaster) -> None:
         """For the report's totals, which need means, and windows that lie end to end."""
-        windows = min(int(self.plan.split.test) // self.plan.horizon, winner.score.windows)
+        windows = min(int(self.plan.split.test) // self.plan.horizon, self.entries[BUNDLED].score.windows)
         rolling = {"split": None, "stride": 1, "windows": windows}
-        self.means = self.backtest(winner.candidate.forecaster, point="mean", **rolling)
+        self.means = self.backtest(kept, point="mean", **rolling)
 
     def _score(self, name: str, candidate: Candidate | str) -> Outcome:
         if isinstance(candidate, str):
@@ -120,6 +122,21 @@ def choose(default: Outcome, rivals: Sequence[Outcome], too_slow: Container[str]
         return default, f"Kept: {name}. Nothing that was tried had a lower MASE in the backtest."
     doubt = "it is too slow for the time left" if ahead[0].name in too_slow else "that could be chance"
     return default, f"Kept: {name}. {ahead[0].name} scored {leads[0]:.1%} lower, but {doubt}."
+
+
+def earned_share(winner: Outcome, bundled: Outcome) -> float:
+    """How far to go from the bundled model's forecast to the winner's: halfway, if its lead equals its error.
+
+    That is the weight with the least expected loss, if true leads are about as large as this one looks.
+    """
+    reference = bundled.score.mase
+    if not winner.score.mase < reference:
+        return 0.0
+    bounds = mase_gap_interval(winner.score, bundled.score, confidence=0.68)
+    error = (bounds[1] - bounds[0]) / 2 / reference if bounds else UNKNOWN_ERROR
+    lead, drift = 1 - winner.score.mase / reference, winner.candidate.least_lead / 2
+    share = lead**2 / (lead**2 + error**2 + drift**2)
+    return 0.0 if share < LEAST_SHARE else 1.0 if share > MOST_SHARE else share
 
 
 @contextmanager

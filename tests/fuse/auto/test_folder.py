@@ -39,6 +39,7 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("auto") / "run"
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("fuse.auto.running.choose", naive_wins)
+        patch.setattr("fuse.auto.running.earned_share", lambda *_: 1)
         return folder, auto(read(sales()), 7, folder, time_limit=3600)
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fuse.auto.plan import make_plan
-from fuse.auto.search import FAR_LEAD, NEAR_LEAD, Candidate, Outcome, OutOfTime, at_most, choose
+from fuse.auto.search import FAR_LEAD, NEAR_LEAD, Candidate, Outcome, OutOfTime, at_most, choose, earned_share
 from timeloom import evaluate
 from timeloom.series import Series, SeriesSet
 
@@ -82,3 +82,10 @@ def test_a_winner_needs_a_lead_that_the_backtest_supports():
 def test_a_sure_lead_must_also_be_large(error, lead, wins):
     rival = entry("rival", [error], lead)
     assert (choose(entry("bundled", [10]), [rival])[0] is rival) == wins
+
+
+def test_a_winner_counts_as_far_as_its_lead_is_sure():
+    noise, bundled = np.tile([1, 1, -1, 1, -1, -1, -1, 1], 5), entry("bundled", [10])
+    assert earned_share(entry("sure", [9.7]), bundled) == pytest.approx(0.03**2 / (0.03**2 + 0.015**2))
+    assert 0 < earned_share(entry("unsure", 9.7 + 2 * noise), bundled) < 0.6
+    assert [earned_share(entry("other", [error]), bundled) for error in (11, 9.95, 5)] == [0, 0, 1]

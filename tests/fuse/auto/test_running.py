@@ -151,18 +151,26 @@ def test_a_users_model_may_win_and_is_kept_by_its_name(tmp_path):
         auto(frame, 5, tmp_path)
 
 
-def test_the_winner_is_trained_again_on_the_latest_rows(tmp_path, monkeypatch):
+@pytest.mark.parametrize("share", [1, 0.25])
+def test_the_winner_is_trained_again_on_the_latest_rows_and_counts_for_its_share(
+    share, tmp_path, monkeypatch
+):
     def linear_wins(default, rivals, slow):
         return next(entry for entry in rivals if entry.name == "linear"), "Kept."
 
     monkeypatch.setattr("fuse.auto.running.choose", linear_wins)
+    monkeypatch.setattr("fuse.auto.running.earned_share", lambda *_: share)
     for slow in ("folder.write_report", "running.enter_trained", "running.enter_tuned"):
         monkeypatch.setattr(f"fuse.auto.{slow}", lambda *_: None)
     values = seasonal_series(3000, noise=1)
     result = auto(pd.DataFrame({"sold": values}), 4, tmp_path, time_limit=AMPLE)
     assert "up to the latest row" in result.verdict
-    expected = Forecaster.fit_linear(values, 4).predict(values, 4)
-    np.testing.assert_allclose(result.forecast.predictions, expected[0, 0], rtol=1e-4)
+    linear = Forecaster.fit_linear(values, 4).predict_quantiles(values, 4, [0.5])[0, 0, :, 0]
+    series = read_series(pd.DataFrame({"sold": values}))
+    expected = share * linear + (1 - share) * Forecaster.from_pretrained().predict_series(series, 4)["0.5"]
+    np.testing.assert_allclose(result.forecast.predictions, expected, rtol=1e-4)
+    again = Forecaster.from_pretrained(tmp_path / "model").predict_series(series, 4)
+    np.testing.assert_allclose(again["0.5"], expected, rtol=1e-4)
 
 
 def test_a_gate_is_not_tuned_to_a_handful_of_horizons(tmp_path):
@@ -176,10 +184,14 @@ def test_what_is_kept_has_learned_from_the_backtest_s_rows_and_its_score_has_not
         assert result.winner == "tuned" and "up to the latest row" in result.verdict
         scored = next(entry.candidate.forecaster.method for entry in result.entries if entry.name == "tuned")
         fusors = scored, load_fused(tmp_path / name / "model").method
-        return [(each.gates[0].weights["bias"], digest_weights(each.base.model)) for each in fusors]
+        return [
+            (each.gates[0].weights["bias"], digest_weights(each.members["finetuned"].method.model))
+            for each in fusors
+        ]
 
     monkeypatch.setattr("fuse.auto.folder.write_report", lambda *_: None)
     monkeypatch.setattr("fuse.auto.running.choose", lambda default, *_: (default, "Kept."))
+    monkeypatch.setattr("fuse.auto.running.earned_share", lambda *_: 0.5)
     monkeypatch.setattr("fuse.auto.candidates.LEAST_POINTS_FROM_SCRATCH", 10**9)
     values = seasonal_series(3000, noise=1)
     (scored, kept), (other_scored, other_kept) = (
