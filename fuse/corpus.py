@@ -43,9 +43,10 @@ def fit_on_corpus(
     corpus: Path, recipe: CorpusRecipe, start: StepFusor | None, members: Mapping[str, Member], store: Store
 ) -> tuple[Any, list[StepComparison], dict[str, Any]]:
     """A first gate over the one of `members` and built-in ones, or a later one that adds them to `start`."""
-    fusor = with_added(start, members) if start else StepFusor(members, [StepGate.zeros(recipe.members)])
-    learned, validation = read_examples(corpus, recipe, fusor, store)
     earlier, names = start.gates if start else [], list(recipe.members or recipe.others)
+    blank = StepGate.zeros(names, reads_errors=recipe.gate.reads_errors)
+    fusor = StepFusor(with_added(start, members).members if start else members, [*earlier, blank])
+    learned, validation = read_examples(corpus, recipe, fusor, store)
     gates = [*earlier, fit_on_sets(recipe, earlier, learned, validation)]
     blends = {"the fusor that it adds to": earlier} if earlier else {}
     constant = fit_on_sets(with_constant_weights(recipe), earlier, learned, validation)
@@ -69,7 +70,11 @@ def fit_on_sets(
 ) -> StepGate:
     sets, is_synthetic = list(learned.values()), [name.startswith(SYNTHETIC) for name in learned]
     part = 1 if all(is_synthetic) else recipe.data.synthetic_share
-    shares = [(part if kind else 1 - part) / is_synthetic.count(kind) for kind in is_synthetic]
+    sizes = np.sqrt([len(each) for each in sets])  # A handful of forecasts must not count as a whole set.
+    shares = [
+        (part if kind else 1 - part) * size / sizes[np.equal(is_synthetic, kind)].sum()
+        for kind, size in zip(is_synthetic, sizes, strict=True)
+    ]
     start = new_gate(list(recipe.members or recipe.others), earlier, sets, recipe.gate, recipe.training.seed)
     return fit_gate(start, earlier, sets, recipe.gate, recipe.training, list(validation.values()), shares)
 
@@ -83,6 +88,7 @@ def read_examples(corpus: Path, recipe: CorpusRecipe, fusor: StepFusor, store: S
     """The sets to learn from, and those to validate on. The ranks share them out, and each ends with all."""
     ranks, data, own = Ranks(), recipe.data, {}
     files = [path for path in sorted(corpus.glob("*.parquet")) if path.stem not in data.leave_out]
+    files = [path for path in files if data.synthetic_share or not path.stem.startswith(SYNTHETIC)]
     if not (taught := [path for path in files if path.stem not in data.validation]):
         raise TimeloomError(f"{corpus} holds no data set to learn from. Give a Parquet file for each.")
     if unmarked := [path.stem for path in taught if FIRST_UNSEEN not in _columns(path)]:
@@ -91,7 +97,7 @@ def read_examples(corpus: Path, recipe: CorpusRecipe, fusor: StepFusor, store: S
             "pretrained on it, give what `python -m pretrain.unseen` writes instead."
         )
     for path in files[ranks.rank :: ranks.count]:
-        draws = data.draws if path in taught else data.validation_draws
+        draws = data.validation_draws if path.stem in (*data.validation, *data.new) else data.draws
         drawn = draw_windows(path, data, draws, recipe.training.seed)
         if parts := [part for each in drawn if len(part := collect_examples(store, each, fusor))]:
             own[path] = Examples.joined(parts)
@@ -106,7 +112,7 @@ def read_examples(corpus: Path, recipe: CorpusRecipe, fusor: StepFusor, store: S
 
 
 def draw_windows(path: Path, data: CorpusSettings, draws: int, seed: int) -> Iterator[ScoredWindows]:
-    """Each of a window's targets lies at or after its item's `first_unseen`. More draws only add to fewer."""
+    """A window's future, and the horizon before it, are unseen. More draws only add to fewer."""
     items, firsts = read_items(path), pq.read_table(path, columns=[*{FIRST_UNSEEN} & {*_columns(path)}])
     pairs = list(zip(items, firsts[0].to_pylist() if firsts.num_columns else [0] * len(items), strict=True))
     frequencies = sorted({item.freq for item in items})
@@ -143,13 +149,18 @@ def _draw_origins(
 ) -> Iterator[tuple[Item, int]]:
     """Items of a panel are forecast from the same moments, as a user's are, so that they share evidence."""
     length = int(np.median([item.length for item, _ in items]))
-    forecasts = np.clip(data.points // min(context, length), 1, data.most_forecasts)
+    targets, beside = len(items[0][0].target), len(items[0][0].known_names + items[0][0].past_names)
+    forecasts = np.clip(
+        data.points * targets // (min(context, length) * (targets + beside)), 1, data.most_forecasts
+    )
     phase = generator.integers(horizon)
-    earliest = [max(first, FEWEST_VALUES, min(context, item.length // 3)) for item, first in items]
+    earliest = [
+        max(first and first + horizon, FEWEST_VALUES, min(context, item.length // 3)) for item, first in items
+    ]
     latest = np.array([item.length - phase - horizon for item, _ in items])
     counts = ((latest - earliest) // horizon + 1).clip(0)
     backs = generator.permutation(counts.max())
-    order, most = generator.permutation(len(items)), max(forecasts // (4 * len(items[0][0].target)), 1)
+    order, most = generator.permutation(len(items)), max(forecasts // (4 * targets), 1)
     for back in backs:
         order = np.roll(order, most)
         for place in order[counts[order] > back][:most]:

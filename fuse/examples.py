@@ -2,20 +2,20 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from fuse.members import fingerprint
 from fuse.store import Store
+from modeling.foreign.model import ForeignModel
 from timeloom.errors import collect_warnings
 from timeloom.forecasters.foreign import Chronos
-from timeloom.forecasters.fusion.built_in import PLAIN
-from timeloom.forecasters.fusion.features import TRAITS, typical_change
+from timeloom.forecasters.fusion.features import TRAITS, recent_errors, typical_change, with_errors
 from timeloom.forecasters.fusion.gate import StepGate, apply_gates
 from timeloom.forecasters.fusion.members import Member, digest
-from timeloom.forecasters.fusion.method import StepFusor, forecast_built_in, forecast_other
+from timeloom.forecasters.fusion.method import StepFusor, forecast_built_in, forecast_other, one_horizon_ago
 from timeloom.forecasters.method import Request
 from timeloom.forecasters.naive import last_observed
 from timeloom.forecasters.quantiles import DECILES, decile_losses
@@ -70,7 +70,7 @@ class Examples:
 
     built_in: np.ndarray  # (rows, steps, members, deciles)
     others: np.ndarray  # The same, of the other models.
-    traits: np.ndarray  # (rows, steps, traits)
+    traits: np.ndarray  # (rows, steps, traits), and then each member's recent error if a gate reads those.
     scale: np.ndarray  # (rows, 1), of what remains once the effects are out.
     truth: np.ndarray  # (rows, steps)
     item: np.ndarray  # (rows,): the window's place in its panel.
@@ -107,20 +107,35 @@ class Examples:
 
 def collect_examples(store: Store | None, windows: ScoredWindows, fusor: StepFusor) -> Examples:
     """Forecast whatever the store lacks, or with none everything."""
+    examples, panel = _forecast_all(store, windows, fusor), windows.panel
+    if fusor.reads_errors:
+        items, *earlier = one_horizon_ago(panel, windows.request.horizon)
+        errors = np.full((len(examples), examples.built_in.shape[2] + examples.others.shape[2]), np.nan)
+        if len(items):
+            then = _forecast_all(store, ScoredWindows(*earlier), fusor)
+            deciles = np.concatenate([then.built_in, then.others], 2)
+            errors[np.isin(examples.item, items)] = recent_errors(deciles, then.truth)
+        examples = replace(examples, traits=with_errors(examples.traits, errors))
+    return examples[np.isfinite(examples.truth + examples.built_in[:, :, 0, 4]).any(-1)]
+
+
+def _forecast_all(store: Store | None, windows: ScoredWindows, fusor: StepFusor) -> Examples:
     request, panel, names, width = windows.request, windows.panel, fusor.gates[0].members, len(DECILES)
     shape, size = (len(panel), panel.variates, STEPS), (len(names) + 1) * width
-    base, limit = fingerprint(fusor.members[PLAIN]), fusor.context_length
-    built_in = partial(forecast_built_in, fusor.base, panel=panel, request=request, limit=limit)
+    if store and fusor not in store.fingerprints:
+        store.fingerprints[fusor] = [fingerprint(each) for each in fusor.members.values()]
+    base, *prints = store.fingerprints[fusor] if store else [None] * len(fusor.members)
+    built_in = cache(lambda: list(forecast_built_in(fusor.base, names, panel, request, fusor.context_length)))
 
     def own_rows() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for own in built_in(names):
+        for own in built_in():
             items = own.adjusted.items
             deciles = windows.kept(own.deciles, items).reshape(len(items), *shape[1:], -1)
             scale = (own.scale / windows.units[1][items, :, None])[..., None].repeat(STEPS, 2)
             yield items, np.concatenate([deciles, windows.kept(own.traits, items, False), scale], -1)
 
     def other_rows(member: Member) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for own in built_in(()):
+        for own in built_in():
             deciles = forecast_other(member, own, panel, request, None).quantiles
             yield own.adjusted.items, windows.kept(deciles, own.adjusted.items)
 
@@ -139,11 +154,9 @@ def collect_examples(store: Store | None, windows: ScoredWindows, fusor: StepFus
     first = stored({"member": base, "members": names}, size + len(TRAITS) + 1, own_rows)
     others = np.empty((len(first), STEPS, len(fusor.others), width), np.float32)
     for place, member in enumerate(fusor.others):
-        # Chronos-2 is slow, and needs neither the fusor's own model nor the effects, so it outlasts both.
-        is_alone = isinstance(member.method, Chronos) and member.method.reads_covariates
-        key = {"member": fingerprint(member), **({"code": None} if is_alone else {"around": base})}
+        key = {"member": prints[place], **({"code": None} if _is_published(member) else {"around": base})}
         others[:, :, place] = stored(key, width, partial(other_rows, member))
-    examples = Examples(
+    return Examples(
         first[..., :size].reshape(len(first), STEPS, -1, width),
         others,
         first[..., size:-1],
@@ -151,4 +164,11 @@ def collect_examples(store: Store | None, windows: ScoredWindows, fusor: StepFus
         windows.kept(windows.truth).reshape(-1, STEPS).astype(np.float32),
         np.arange(len(panel)).repeat(panel.variates),
     )
-    return examples[np.isfinite(examples.truth + examples.built_in[:, :, 0, 4]).any(-1)]
+
+
+def _is_published(member: Member) -> bool:
+    """Chronos and TimesFM are slow, so their forecasts outlast timeloom's code and the fusor's own model."""
+    model = getattr(member.method, "model", None)
+    return isinstance(member.method, Chronos) or (
+        isinstance(model, ForeignModel) and bool(model.config.quantile_levels)
+    )

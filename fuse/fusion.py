@@ -10,6 +10,8 @@ from tempfile import TemporaryDirectory
 from textwrap import indent
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fuse.corpus import fit_on_corpus
 from fuse.members import make_member, make_members, name_members, refuse_replacing
 from fuse.plots import save_plots
@@ -124,7 +126,8 @@ def fuse(
     else:
         given = {f"data.{key}": value for key, value in data.items() if value is not None}
         settings = load_fuse_recipe(recipe, {**(overrides or {}), **given})
-        series = [with_known(each, known) for each in read_files(files, "fuse")]
+        longest = max(np.atleast_1d(settings.data.horizon or 0).tolist()) or None
+        series = [with_known(each, known) for each in read_files(files, "fuse", longest)]
         job = _on_files(series, name_members(models), settings, with_zoo, fusor, ablation)
 
     with ExitStack() as stack:

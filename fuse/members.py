@@ -88,7 +88,7 @@ def make_member(model: Any, tasks: Sequence[FusionTask] = (), context: int | Non
     method, season, limit = forecaster.method, forecaster.season, shortest(forecaster.context_length, context)
     seasons = [season] if season else [task.series.season for task in tasks]
     if isinstance(method, Bundled):
-        source, folder = BUNDLED, method.folder
+        source, folder = method.source, method.folder
     elif isinstance(method, Linear):
         steps, horizon = method.weights.shape
         shape = {"context_length": steps, "prediction_length": horizon}

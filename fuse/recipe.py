@@ -75,18 +75,20 @@ class StepGateSettings:
     dropout: Share = 0.0  # Of the features, which training hides.
     reach: Annotated[float, Field(ge=1)] | None = None  # How far a member may stray, in 80% intervals.
     trust: Annotated[float, Field(gt=0, le=1)] = 1.0  # How much of the way to its blend the gate goes.
+    reads_errors: bool = False  # Whether each member also forecasts the last horizon, for the gate to judge.
     batch_size: PositiveInt = 512
 
     def __post_init__(self) -> None:
-        _require_known("gate.features", self.features or (), feature_names(1))
+        _require_known("gate.features", self.features or (), feature_names(1, True))
 
 
 @dataclass(frozen=True)
 class CorpusSettings:
     validation: tuple[str, ...] = ()  # Sets that are only scored.
+    new: tuple[str, ...] = ()  # Sets to learn from of which the model saw nothing, as of a user's.
     leave_out: tuple[str, ...] = ()
     draws: PositiveInt = 4  # From each set. Each has its own horizon and context.
-    validation_draws: PositiveInt = 2
+    validation_draws: PositiveInt = 2  # In their place, from the `validation` and the `new` sets.
     points: PositiveInt = 2**16  # About how many steps of past the windows of a draw hold.
     most_forecasts: PositiveInt = 192  # In a draw.
     longest_context: PositiveInt = 2048

@@ -23,7 +23,7 @@ from timeloom.forecasters.frames import prepare_series
 from timeloom.forecasters.fusion.assembly import as_model
 from timeloom.forecasters.fusion.built_in import PLAIN
 from timeloom.forecasters.fusion.features import feature_names
-from timeloom.forecasters.fusion.gate import StepGate, blend, gate_inputs
+from timeloom.forecasters.fusion.gate import GateInputs, StepGate, blend, gate_inputs
 from timeloom.forecasters.fusion.members import Member
 from timeloom.forecasters.fusion.method import StepFusor
 from timeloom.forecasters.options import ForecastOptions
@@ -140,14 +140,15 @@ def new_gate(
     seed: int = 0,
 ) -> StepGate:
     """It gives half of the weight to its first forecast, and shares out the rest."""
-    gate = StepGate.zeros(members, settings.hidden_size, reach=settings.reach, trust=settings.trust)
-    weights, names = gate.weights, feature_names(len(members) + 1)
+    rules = {name: getattr(settings, name) for name in ("hidden_size", "reach", "trust", "reads_errors")}
+    gate = StepGate.zeros(members, **rules)
+    weights, names = gate.weights, feature_names(len(members) + 1, gate.reads_errors)
     weights["bias"][0] = np.log(max(len(members), 1))
     if settings.hidden_size:
         generator = np.random.default_rng(seed)
         weights["hidden"][:] = generator.normal(0, len(names) ** -0.5, weights["hidden"].shape)
     sample = Examples.joined([each[:: -(-len(each) // 64)] for each in sets])
-    inputs = gate_inputs(sample.offered(earlier, len(members)), sample.traits, sample.scale, settings.reach)
+    inputs = _inputs(gate, earlier, sample)
     features = np.ma.masked_invalid(inputs.features.reshape(-1, len(names)).astype(float))
     deviation = features.std(0).filled(0)
     used = np.isin(names, names if settings.features is None else settings.features) & (deviation > 1e-4)
@@ -246,12 +247,14 @@ class _GateNetwork(nn.Module):
         return first | {name: first[name] + change for name, change in self.changes.items()}
 
 
+def _inputs(gate: StepGate, earlier: Sequence[StepGate], examples: Examples) -> GateInputs:
+    offered = examples.offered(earlier, len(gate.members))
+    return gate_inputs(offered, gate.select(examples.traits, earlier), examples.scale, gate.reach)
+
+
 def _points(gate: StepGate, earlier: Sequence[StepGate], examples: Examples) -> dict[str, np.ndarray]:
     """The network's arguments for each step with a true value. The plain forecast's mean loss is about 1."""
-    offered = examples.offered(earlier, len(gate.members))
-    features, deciles, present, origin, unit = gate_inputs(
-        offered, examples.traits, examples.scale, gate.reach
-    )
+    features, deciles, present, origin, unit = _inputs(gate, earlier, examples)
     truth, unit = ((examples.truth[..., None] - origin) / unit)[..., 0], unit[..., 0]
     scored = np.isfinite(truth)
     truth, unit = truth[scored].clip(-20, 20), unit[scored].clip(max=WIDEST * np.median(unit[scored]))

@@ -36,6 +36,7 @@ class StoredArray:
 @dataclass(frozen=True)
 class Store:
     folder: Path
+    fingerprints: dict[Any, Any] = field(default_factory=dict)  # By fusor: hashing its weights is slow.
     _unknown: list[StoredArray] = field(default_factory=list)
 
     def fill(

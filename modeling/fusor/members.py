@@ -1,11 +1,13 @@
 """Build the networks of a fused checkpoint, and run a member whose failure must harm no other."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from modeling.adapted.model import AdaptedModel
 from modeling.backbones import PORTABLE
@@ -39,14 +41,48 @@ class NetworkMember:
     reads_periods = reads_phases = True
 
     def __call__(self, past_values: Tensor, prediction_length: int, **inputs: Tensor) -> Forecast:
-        device = next(self.network.parameters(), past_values).device
-        past = past_values[..., -self.context_length :].to(device)
+        """As in `Forecaster`, a past that ends in a gap is forecast from its last value, through the gap."""
+        past, together = past_values[..., -self.context_length :], self.network.mixes_variates
+        rows = past if together else past.flatten(0, 1)[:, None]
+        gaps = rows.isfinite().any(1).flip(-1).int().argmax(-1)
+        if not gaps.any() or isinstance(self.network, LinearModel | SeasonalNaiveModel):
+            return self._forecast(past, prediction_length, inputs)
+        inputs = {name: each.repeat_interleave(len(rows) // len(past), 0) for name, each in inputs.items()}
+        parts = [
+            self._over_gap(rows[gaps == gap], gap, prediction_length, _rows_of(inputs, gaps.cpu() == gap))
+            for gap in gaps.unique().tolist()
+        ]
+        order, shape = gaps.argsort(stable=True).argsort().cpu(), (*past.shape[:2], prediction_length)
+        point = torch.cat([each[0] for each in parts])[order].reshape(shape)
+        if parts[0][1] is None:
+            return Forecast(point)
+        return Forecast(point, torch.cat([each[1] for each in parts])[order].reshape(*shape, -1))
+
+    def _over_gap(self, past: Tensor, gap: int, steps: int, inputs: dict[str, Tensor]) -> tuple[Tensor, Any]:
+        with suppress(ValueError):  # A model that was fitted for one horizon goes no further.
+            rewound = functional.pad(past, (gap, -gap), value=torch.nan)
+            longer = self._forecast(rewound, gap + steps, earlier_inputs(inputs, gap))
+            return longer.point[:, :, gap:], None if longer.quantiles is None else longer.quantiles[
+                :, :, gap:
+            ]
+        forecast = self._forecast(past, steps, inputs)
+        return forecast.point, forecast.quantiles
+
+    def _forecast(self, past: Tensor, horizon: int, inputs: dict[str, Tensor]) -> Forecast:
+        device = next(self.network.parameters(), past).device
         inputs = {name: each.to(device) for name, each in with_inputs(self.network, **inputs).items()}
-        forecast = self.network.forecast(past, prediction_length, **inputs)
+        forecast = self.network.forecast(past.to(device), horizon, **inputs)
         levels = self.network.config.quantile_levels
         if forecast.quantiles is None or len(levels) < 2:
             return Forecast(point=forecast.point)
         return Forecast(point=forecast.point, quantiles=_as_deciles(forecast.quantiles, levels))
+
+
+def earlier_inputs(inputs: dict[str, Tensor], steps: int) -> dict[str, Tensor]:
+    """A model's keywords for a forecast that starts so many `steps` sooner."""
+    if not {"periods", "phases"} <= inputs.keys():
+        return inputs
+    return inputs | {"phases": (inputs["phases"] - steps / inputs["periods"]) % 1}
 
 
 def run_member(predict: Predict, past: Tensor, horizon: int, **inputs: Tensor) -> MemberForecast:
@@ -60,7 +96,7 @@ def run_member(predict: Predict, past: Tensor, horizon: int, **inputs: Tensor) -
         if len(past) == 1:
             return MemberForecast(past.new_full(shape, torch.nan), None, f"{type(error).__name__}: {error}")
         halves = [
-            run_member(predict, past[half], horizon, **{name: each[half] for name, each in inputs.items()})
+            run_member(predict, past[half], horizon, **_rows_of(inputs, half))
             for half in (slice(len(past) // 2), slice(len(past) // 2, None))
         ]
         return _joined(halves)
@@ -78,6 +114,10 @@ def screen(past: Tensor, point: Tensor, offsets: Tensor | None = None) -> Member
         offsets = offsets.where(present[..., None], 0)
         checked = checked + offsets.sum((1, 2, 3))
     return MemberForecast(point.where(checked.isfinite()[:, None, None], torch.nan), offsets)
+
+
+def _rows_of(inputs: dict[str, Tensor], rows: Any) -> dict[str, Tensor]:
+    return {name: each[rows] for name, each in inputs.items()}
 
 
 def _joined(parts: Sequence[MemberForecast]) -> MemberForecast:

@@ -12,7 +12,14 @@ from hypothesis import strategies as st
 from tests.support.forecasting import seasonal_series
 from timeloom import Forecaster, read_series
 from timeloom.forecasters.fusion import built_in, classical
-from timeloom.forecasters.fusion.features import TRAITS, MemberInputs, describe, feature_names, typical_change
+from timeloom.forecasters.fusion.features import (
+    TRAITS,
+    MemberInputs,
+    describe,
+    feature_names,
+    recent_errors,
+    typical_change,
+)
 from timeloom.forecasters.fusion.gate import StepGate, blend
 from timeloom.forecasters.fusion.method import forecast_built_in
 from timeloom.forecasters.method import Request
@@ -53,6 +60,23 @@ def test_a_member_continues_a_season_in_any_unit(member):
         usual, scaled = (member(rows_of(unit * whole[:, :600])) for unit in (1, 1e6))
     assert np.abs(usual[..., 4] - whole[:, 600:]).max() < 0.15 and (np.diff(usual) >= 0).all()
     np.testing.assert_allclose(scaled / 1e6, usual, rtol=1e-5)
+
+
+@pytest.mark.parametrize("member", [classical.theta, classical.ets, classical.autoregression])
+def test_a_member_forecasts_through_a_final_gap(member):
+    past = seasonal_series(2, 200) + np.arange(200) / 20
+    lagging = past.copy()
+    lagging[0, -7:] = np.nan
+    with np.errstate(all="ignore"):
+        expected = member(rows_of(past[:1, :-7], horizon=19))[0, 7:], member(rows_of(past[1:]))[0]
+        np.testing.assert_allclose(member(rows_of(lagging)), expected)
+
+
+def test_recent_errors_are_the_logarithms_of_ratios_of_losses():
+    deciles, truth = np.zeros((3, 3, 9)) + np.array([0, 2, np.nan])[:, None], np.array([4, np.nan, 4])
+    deciles[:, 0, 0] = -1  # The first member's 80% interval is 1 wide.
+    first = np.mean([level * (4 - decile) for level, decile in zip(DECILES, deciles[0, 0], strict=True)])
+    np.testing.assert_allclose(np.exp(recent_errors(deciles, truth)), [first, 1 / first, np.nan], rtol=1e-6)
 
 
 def test_smoothing_is_near_that_of_statsmodels():

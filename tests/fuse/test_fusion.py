@@ -9,6 +9,7 @@ from fuse import load_fused
 from fuse.window_gate import alternating_batches
 from modeling import AdaptedModel
 from modeling.fusor.features import FEATURE_NAMES
+from modeling.fusor.members import NetworkMember
 from tests.support.adapting import shop
 from tests.support.fusion import Recent, as_series, cycles, quick_fuse, regimes
 from tests.support.time_tracker import small_model, wavy
@@ -81,8 +82,6 @@ def test_the_reported_figures_are_those_of_evaluating_the_checkpoint(tmp_path):
     models = {"tracker": small_model(), "linear": "linear", "seasonal-naive": "seasonal-naive"}
     [comparison] = quick_fuse(data, models, {"data.scored": "a"}, output=tmp_path).comparisons
     models["linear"] = Forecaster.fit_linear([values[:1, :200], values[:1, 400:550]], 6, context_length=24)
-    models["tracker"] = Forecaster(models["tracker"])
-    models["tracker"].method.sees_final_gap = True  # As inside a fusor, which hands each member its own past.
     scores = evaluate(data, [*models.values(), tmp_path], 6, split=SPLIT, context_length=24, scored="a")
     reported = [*comparison.test.members.values(), comparison.test.ensembles["fusor"]]
     np.testing.assert_allclose([each[:2] for each in reported], [(s.mse, s.mae) for s in scores], rtol=1e-4)
@@ -240,3 +239,10 @@ def test_every_member_gets_the_effects_of_known_covariates():
         )
     [score] = evaluate(series, informed.model, 8, split="0.7,0.1,0.2", stride=8, known=known, bounds=None)
     assert score.mse < 1.05 * informed.comparisons[0].test.ensembles["fusor"].mse
+
+
+def test_a_member_forecasts_a_lagging_variate_from_its_last_value():
+    past, network = torch.tensor(cycles(3, 64).items[0].values)[None], small_model()
+    past[0, 0, -9:], past[0, 2, -5:] = torch.nan, torch.nan
+    inside = NetworkMember(network, 64)(past, 6).point.detach()
+    np.testing.assert_allclose(inside, Forecaster(network).predict(past, 6, use_covariates=False), rtol=1e-4)

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -23,11 +24,16 @@ from tests.support.training import finish, free_port, start
 from timeloom import Forecaster, TimeloomError, evaluate
 from timeloom.forecasters.folders import FUSORS
 from timeloom.forecasters.fusion.assembly import as_model
+from timeloom.forecasters.fusion.features import TRAITS
+from timeloom.forecasters.fusion.gate import StepGate
 from timeloom.forecasters.fusion.method import StepFusor
 from timeloom.forecasters.loading import load_method, load_model
+from timeloom.forecasters.quantiles import DECILES
 from timeloom.series.packed import Item, write_items
+from timeloom.series.panel import Panel
 
 PAST = seasonal_series(3, 1, 150)
+LEVELS = (0.01, 0.05, *DECILES, 0.95, 0.99)
 
 
 def test_fused_forecasts_a_file_without_torch(tmp_path):
@@ -85,6 +91,34 @@ def test_a_base_model_may_read_the_other_variates():
     expected = model.forecast(torch.from_numpy(past), 6, season=12).quantiles
     quantiles = Forecaster(model).predict_quantiles(past, 6, season=12, use_covariates=False)
     np.testing.assert_allclose(quantiles, expected, atol=1e-3)
+
+
+def test_a_fusor_keeps_its_model_s_mean_and_tails_and_lets_it_read_covariates():
+    network = small_model(head="steps", head_edition=2, group_layers=1, quantile_levels=LEVELS)
+    fusor = Forecaster(StepFusor({"plain": make_member(network)}, [StepGate.zeros(())]))
+    past, future = promoted_shops(2, ahead=7)
+    asked = {"prediction_length": 7, "quantile_levels": [0.01, 0.25, 0.5, 0.99], "point": "mean"}
+    expected = Forecaster(network).predict_df(past, future, **asked)
+    pd.testing.assert_frame_equal(fusor.predict_df(past, future, **asked), expected, rtol=0.02)
+
+
+def test_a_gate_follows_the_member_that_was_right_a_horizon_ago(tmp_path):
+    gate = StepGate.zeros(["seasonal-naive"], reads_errors=True)
+    gate.weights["gain"][:], gate.weights["linear"][len(TRAITS) + 1, 1] = 1, -5
+    fusor = StepFusor({"plain": make_member(small_time_tracker())}, [gate])
+    past = np.tile(PAST[:2, :, :12], 8)
+    past[1, 0, -24:-12] += 100  # What it repeated then was wrong, and what it would repeat now is right.
+    point = Forecaster(fusor).predict(past, 12, season=12)
+    np.testing.assert_allclose(point[0], past[0, :, :12], atol=0.01)
+    assert np.abs(point[1] - past[1, :, :12]).mean() > 1
+    as_model(fusor).save_pretrained(tmp_path)
+    saved = load_model(tmp_path).forecast(torch.from_numpy(past), 12, season=12)
+    np.testing.assert_allclose(saved.point, point, rtol=1e-3)
+
+    windows = examples.ScoredWindows(replace(Panel.of(past), season=12, bounds="auto"), past[..., :12])
+    learned = examples.collect_examples(None, windows, fusor)  # The first series has no scale.
+    shown = fusor._backtest(windows.panel, windows.request, fusor.context_length)
+    np.testing.assert_allclose(learned.traits[:, 0, len(TRAITS) :], shown[1:, 0], atol=0.05)
 
 
 def test_a_fusor_loads_as_a_model_and_saves_again(tmp_path):

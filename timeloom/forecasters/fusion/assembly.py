@@ -46,7 +46,8 @@ def network_of(member: Member) -> Any:
     model: Any = getattr(member.method, "model", None)
     kind = getattr(getattr(model, "config", None), "model_type", None)
     is_closed_fusor = kind == "fusor" and len(model.networks) == len(model.config.members)
-    return model if kind in NETWORKS or is_closed_fusor else None
+    is_users = hasattr(getattr(model, "config", None), "model_class")
+    return model if kind in NETWORKS or is_closed_fusor or is_users else None
 
 
 def assemble(

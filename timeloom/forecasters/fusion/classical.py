@@ -1,5 +1,7 @@
 """Members with no network, each fitted to many series at once. Constants come from a grid, not a search."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
@@ -13,6 +15,20 @@ REMEMBERED_CYCLES = 24
 _LEVEL_GAINS = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0])
 # The share of the level's correction that goes to the slope, and what a step keeps of the slope.
 _NO_TREND, _TRENDS = ((0.0, 0.0),), ((0.0, 0.0), (0.05, 0.98), (0.2, 0.92), (0.5, 0.8))
+
+
+def _from_last_value(member: Callable[[MemberInputs], np.ndarray]) -> Callable[[MemberInputs], np.ndarray]:
+    """A past that ends in a gap is forecast through it. Filled, it would lose its trend and its season."""
+
+    def forecast(rows: MemberInputs) -> np.ndarray:
+        gaps, deciles = np.isnan(rows.past)[:, ::-1].argmin(-1), np.empty(rows.plain.shape)
+        for gap in np.unique(gaps).tolist():
+            past = rows.past[gaps == gap, : rows.past.shape[-1] - gap]
+            longer = np.empty((len(past), gap + rows.horizon, 0))  # Only its horizon is read.
+            deciles[gaps == gap] = member(replace(rows, past=past, plain=longer))[:, gap:]
+        return deciles
+
+    return forecast
 
 
 def seasonal_naive(rows: MemberInputs) -> np.ndarray:
@@ -40,6 +56,7 @@ def seasonal_quantiles(rows: MemberInputs) -> np.ndarray:
     return deciles[:, np.arange(rows.horizon) % rows.season]
 
 
+@_from_last_value
 def ets(rows: MemberInputs) -> np.ndarray:
     """Exponential smoothing with a damped trend or none, around an additive season."""
     values = rows.filled[:, -_span(rows) :]
@@ -48,6 +65,7 @@ def ets(rows: MemberInputs) -> np.ndarray:
     return _normal(point + next_season, deviation)
 
 
+@_from_last_value
 def theta(rows: MemberInputs) -> np.ndarray:
     """Simple smoothing with half the slope of a fitted line. The season multiplies, if all is positive."""
     values = rows.filled[:, -_span(rows) :]
@@ -65,6 +83,7 @@ def theta(rows: MemberInputs) -> np.ndarray:
     return np.where(multiplies[..., None], deciles * np.exp(next_season), deciles + next_season)
 
 
+@_from_last_value
 def autoregression(rows: MemberInputs) -> np.ndarray:
     """Ridge regression of each step on the last few, and on those a season, two and seven before."""
     season = rows.season

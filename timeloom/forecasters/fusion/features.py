@@ -16,6 +16,7 @@ TRAITS = (
     *PEER_TRAITS,
 )
 MEMBER_FEATURES = ("gap", "distance", "width", "present")
+LEAST_BACKTEST_PAST = 8
 
 # (past, the steps of each row to read, periods, horizon, season) -> deciles (rows, horizon, 9)
 Ask = Callable[[np.ndarray, np.ndarray, np.ndarray, int, int], np.ndarray]
@@ -122,8 +123,28 @@ def disagreement(deciles: np.ndarray) -> np.ndarray:
     return np.concatenate(each, -1, dtype=np.float32)
 
 
-def feature_names(members: int) -> list[str]:
-    return [*TRAITS, *(name for name in MEMBER_FEATURES for _ in range(members))]
+@np.errstate(all="ignore")
+def recent_errors(deciles: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """From a backtest's `deciles` (..., steps, members, 9) and `truth` (..., steps) to (..., members).
+
+    Each is the logarithm of a quantile loss: the first member's over its own 80% interval, and every
+    other's over the first's.
+    """
+    excess = np.where(np.isfinite(truth), truth, np.nan)[..., None, None] - deciles
+    losses = _mean((excess * np.arange(1, 10) / 10 - np.minimum(excess, 0)).mean(-1).swapaxes(-1, -2))[..., 0]
+    ratios = losses / losses[..., :1]
+    ratios[..., :1] = losses[..., :1] / _mean(deciles[..., 0, -1] - deciles[..., 0, 0])
+    return np.log(ratios.clip(0.02, 20), dtype=np.float32)
+
+
+def with_errors(traits: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """`traits` (..., steps, traits), each step's followed by the `recent_errors`."""
+    return np.concatenate([traits, errors[..., None, :].repeat(traits.shape[-2], -2)], -1, dtype=np.float32)
+
+
+def feature_names(members: int, reads_errors: bool = False) -> list[str]:
+    of_each = ("recent_error",) * reads_errors + MEMBER_FEATURES
+    return [*TRAITS, *(name for name in of_each for _ in range(members))]
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from timeloom.forecasters.method import Method
 from timeloom.migrations import BUNDLED
 
 FUSOR_TYPES = ("fusor", "step_fusor")
+_WITHOUT_TORCH = ("bundled-v2", BUNDLED)  # A copy of one of these is opened by its name.
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RecursionError, SafetensorError, OSError)
 
 
@@ -44,10 +45,10 @@ def load_fusor(
                 "fuse.load_fused(folder, members)."
             )
         gates = _read_gates(folder, settings["gates"]) if is_step else []
-        bundled = is_step and digest(*model_files(find_folder(BUNDLED)))
+        shipped = {digest(*model_files(find_folder(name))): name for name in _WITHOUT_TORCH if is_step}
         for name, entry in entries.items():
-            if entry.get("sha256") == bundled:  # By its name, it runs without torch.
-                entry = entry | {"model": BUNDLED}
+            if entry.get("sha256") in shipped:
+                entry = entry | {"model": shipped[entry["sha256"]]}
             if "model" in entry and name not in members:
                 members[name] = _open_member(folder, entry, load)
         if not is_step or len(members) < len(entries):

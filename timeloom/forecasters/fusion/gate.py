@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from timeloom.forecasters.fusion.features import disagreement, feature_names
+from timeloom.forecasters.fusion.features import TRAITS, disagreement, feature_names
 
 FEATURE_LIMIT = 3.0  # In deviations. Data unlike any that it has seen must not drive a weight to 1.
 LOGIT_LIMIT = 15.0
@@ -28,18 +28,21 @@ class GateInputs(NamedTuple):
 class StepGate:
     """Blends a first forecast with those of `members`, none of which may stray over `reach` units from it.
 
-    The first forecast is moved only by the share `trust` of the way to the blend.
+    The first forecast is moved only by the share `trust` of the way to the blend. With `reads_errors`, it is
+    told how well each member forecast the last horizon of that series, which doubles their work.
     """
 
     members: tuple[str, ...]
     weights: dict[str, np.ndarray]
     reach: float | None = None
     trust: float = 1.0
+    reads_errors: bool = False
 
     @classmethod
     def zeros(cls, members: Sequence[str], hidden_size: int = 0, **settings: Any) -> Self:
         """Without a hidden layer it is one linear layer and a softmax, as in the paper."""
-        features, outputs = len(feature_names(len(members) + 1)), 2 * len(members) + 4
+        features = len(feature_names(len(members) + 1, settings.get("reads_errors", False)))
+        outputs = 2 * len(members) + 4
         shapes = {"center": [features], "gain": [features], "linear": [features, outputs], "bias": [outputs]}
         if size := hidden_size:
             shapes |= {"hidden": [features, size], "hidden_bias": [size], "output": [size, outputs]}
@@ -51,7 +54,16 @@ class StepGate:
     def settings(self) -> dict[str, Any]:
         """Its entry in a config, from which `zeros` builds it again."""
         size = len(self.weights.get("output", ()))
-        return {"members": list(self.members), "hidden_size": size, "reach": self.reach, "trust": self.trust}
+        rest = {"reach": self.reach, "trust": self.trust, "reads_errors": self.reads_errors}
+        return {"members": list(self.members), "hidden_size": size, **rest}
+
+    def select(self, traits: np.ndarray, earlier: Sequence["StepGate"]) -> np.ndarray:
+        """Its own of `traits`, which may end in all members' errors. The plain one's stand for a blend's."""
+        count = len(TRAITS)
+        if not self.reads_errors:
+            return traits[..., :count]
+        first = count + 1 + sum(len(gate.members) for gate in earlier)
+        return traits[..., [*range(count + 1), *range(first, first + len(self.members))]]
 
     @np.errstate(invalid="ignore")
     def __call__(
@@ -73,10 +85,11 @@ def apply_gates(
 
     Both are (..., members, deciles). Returns the last blend, and the shares of all those members in turn.
     """
-    deciles, shares = gates[0](built_in, traits, scale)
-    for gate in gates[1:]:
+    deciles, shares = gates[0](built_in, gates[0].select(traits, ()), scale)
+    for place, gate in enumerate(gates[1:], 1):
         added, others = np.split(others, [len(gate.members)], -2)
-        deciles, own = gate(np.concatenate([deciles[..., None, :], added], -2), traits, scale)
+        offered = np.concatenate([deciles[..., None, :], added], -2)
+        deciles, own = gate(offered, gate.select(traits, gates[:place]), scale)
         shares = np.concatenate([shares * own[..., :1], own[..., 1:]], -1)
     return deciles, shares
 

@@ -4,6 +4,7 @@ import hashlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from timeloom.forecasters.folders import own_files
 from timeloom.forecasters.method import Method
 
 COPIES = "members"  # The subfolder for members that have files, and that the weights cannot hold.
@@ -19,7 +20,7 @@ class Member(NamedTuple):
 
 
 def model_files(folder: Path) -> list[Path]:
-    return [folder / "config.json", *sorted(folder.glob("model*.safetensors*"))]
+    return [folder / "config.json", *sorted(folder.glob("model*.safetensors*")), *own_files(folder)]
 
 
 def digest(*values: Any) -> str:

@@ -14,7 +14,14 @@ from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import batches
 from timeloom.forecasters.exogenous import forecast_panel, join_forecasts, readable
 from timeloom.forecasters.fusion.built_in import PEERS, WITHOUT_EFFECTS, forecast_members, peers
-from timeloom.forecasters.fusion.features import PEER_TRAITS, TRAITS, MemberInputs
+from timeloom.forecasters.fusion.features import (
+    LEAST_BACKTEST_PAST,
+    PEER_TRAITS,
+    TRAITS,
+    MemberInputs,
+    recent_errors,
+    with_errors,
+)
 from timeloom.forecasters.fusion.gate import StepGate, apply_gates, keep_zeros
 from timeloom.forecasters.fusion.members import Member
 from timeloom.forecasters.method import Method, Prediction, Request
@@ -24,6 +31,7 @@ from timeloom.series.panel import Panel
 
 FEWEST_PEERS = 3
 LONGEST_PEER_PAST = 2048
+MOST_STRETCH = 2.0
 
 
 class BuiltInForecasts(NamedTuple):
@@ -34,6 +42,7 @@ class BuiltInForecasts(NamedTuple):
     deciles: np.ndarray  # (items, variates, horizon, members, deciles), NaN where a member abstains
     traits: np.ndarray  # (items, variates, horizon, traits)
     scale: np.ndarray  # (items, variates, 1)
+    beyond: Prediction  # What the base model knows of the mean and the tails that its deciles do not show.
 
 
 @dataclass(eq=False)
@@ -62,6 +71,10 @@ class StepFusor(Method):
             )
         self.reads_covariates = bool(widest and widest.covariates)
 
+    @property
+    def reads_errors(self) -> bool:
+        return any(gate.reads_errors for gate in self.gates)
+
     def forecast(self, batch: Panel, request: Request) -> Prediction:
         """As a member of another fusor, which has seen to the effects."""
         batch = replace(batch, effects="all" if self.reads_covariates else "none", events=None)
@@ -71,30 +84,55 @@ class StepFusor(Method):
         self, panel: Panel, request: Request, context_length: int | None, explain: bool = False
     ) -> Explained:
         panel, limit = readable(self, panel, request), context_length or self.context_length
+        errors = self._backtest(panel, request, limit) if self.reads_errors else None
+        parts = (
+            (own.adjusted.items, self._blend(own, added, errors, request))
+            for own, added in self._offers(panel, request, limit, explain)
+        )
+        return join_forecasts(parts, panel, request, explain)
 
-        def blended(own: BuiltInForecasts) -> Explained:
+    def _offers(
+        self, panel: Panel, request: Request, limit: int | None, explain: bool = False
+    ) -> Iterator[tuple[BuiltInForecasts, list[Explained]]]:
+        for own in forecast_built_in(self.base, self.gates[0].members, panel, request, limit, explain):
             with collect_warnings(NoForecastWarning):  # Others take its weight.
                 added = [forecast_other(each, own, panel, request, limit, explain) for each in self.others]
-            result = self._blend(own, added)
-            return result._replace(quantiles=interpolate(result.quantiles, DECILES, request.levels))
+            yield own, added
 
-        each = forecast_built_in(self.base, self.gates[0].members, panel, request, limit, explain)
-        return join_forecasts(((own.adjusted.items, blended(own)) for own in each), panel, request, explain)
+    def _backtest(self, panel: Panel, request: Request, limit: int | None) -> np.ndarray:
+        """Every member's `recent_errors`, (items, variates, members)."""
+        errors = np.full((len(panel), panel.variates, len(self.members) + len(self.gates[0].members)), np.nan)
+        items, earlier, truth = one_horizon_ago(panel, request.horizon)
+        plainly = Request(request.horizon, DECILES, request.season)
+        with collect_warnings():  # The forecast itself gives those that matter.
+            for own, added in self._offers(earlier, plainly, limit) if len(items) else ():
+                deciles = np.concatenate([own.deciles, *(each.quantiles[..., None, :] for each in added)], -2)
+                errors[items[own.adjusted.items]] = recent_errors(deciles, truth[own.adjusted.items])
+        return errors
 
-    def _blend(self, own: BuiltInForecasts, added: Sequence[Explained]) -> Explained:
+    def _blend(
+        self, own: BuiltInForecasts, added: Sequence[Explained], errors: np.ndarray | None, request: Request
+    ) -> Explained:
         results, built_in = [own.plain, *added], ("", *self.gates[0].members)
         others = np.stack([each.quantiles for each in results], -2)[..., 1:, :]
-        deciles, shares = apply_gates(self.gates, own.deciles, others, own.traits, own.scale)
+        traits = own.traits if errors is None else with_errors(own.traits, errors[own.adjusted.items])
+        deciles, shares = apply_gates(self.gates, own.deciles, others, traits, own.scale)
         deciles = keep_zeros(deciles, own.deciles[..., 0, :], own.scale)
+        self.has_mean = self.base.has_mean  # Only a forecast tells.
+        point, quantiles = _beyond_deciles(deciles, own, request.levels, request.mean and self.has_mean)
         used, contributions = np.any([each.used for each in results], 0), own.plain.contributions
         if contributions is not None:
             first, rest = np.split(shares, [len(built_in)], -1)
             with_effects = first[..., np.not_equal(built_in, WITHOUT_EFFECTS)].sum(-1, keepdims=True)
             parts = np.nan_to_num(np.stack([np.asarray(each.contributions) for each in results], -1))
             contributions = (parts * np.concatenate([with_effects, rest], -1)[:, :, None]).sum(-1)
-        return own.plain._replace(
-            point=deciles[..., 4], quantiles=deciles, used=used, contributions=contributions
-        )
+        return own.plain._replace(point=point, quantiles=quantiles, used=used, contributions=contributions)
+
+
+def one_horizon_ago(panel: Panel, horizon: int) -> tuple[np.ndarray, Panel, np.ndarray]:
+    """The items that are long enough to backtest, those as they stood then, and what followed."""
+    items = np.flatnonzero(panel.lengths - horizon >= LEAST_BACKTEST_PAST)
+    return items, panel.windows(items, panel.lengths[items] - horizon), panel[items].recent(horizon)
 
 
 def forecast_built_in(
@@ -106,14 +144,21 @@ def forecast_built_in(
     explain: bool = False,
 ) -> Iterator[BuiltInForecasts]:
     """The built-in members of these `names`, for a bounded number of items at a time."""
-    request = replace(request, levels=DECILES)
+    whole = replace(request, levels=tuple(sorted({*DECILES, *request.levels})))
+    levels, request = request.levels, replace(request, levels=DECILES, mean=False)
     run = partial(run_method, base, request=request, context_length=limit)
     held, scope = request.horizon * (len(names) + 1) * len(DECILES), Scope(calendar=panel.effects != "none")
     for adjusted in remove_effects(run, panel, request, scope, explain, held):
-        forecast = run(remainder := adjusted.remainder)
+        point, quantiles = run(remainder := adjusted.remainder, request=whole)
+        given = interpolate(quantiles, whole.levels, DECILES)
+        forecast = Prediction(given[..., 4] if whole.mean else point, given)
+        beyond = _unshown(
+            adjusted, Prediction(point, interpolate(quantiles, whole.levels, levels)), given, levels
+        )
         deciles, traits, scale = _on_remainder(base, names, remainder, forecast.quantiles, request, limit)
         plain, items = adjusted.restore(forecast), panel[adjusted.items]
         deciles[..., 0, :] = plain.quantiles
+        plain.used[: len(panel.names)] |= base.reads_covariates and panel.covariates is not None
         moved = (plain.quantiles != forecast.quantiles).any((2, 3)) & np.isfinite(forecast.point[..., 0])
         for place, name in enumerate(names if moved.any() else (), 1):
             own = deciles[..., place, :]
@@ -122,7 +167,7 @@ def forecast_built_in(
                 own[~moved[..., None] | (np.ptp(plain.quantiles, -1) == 0)] = np.nan  # Closed is closed.
             else:
                 own[:] = adjusted.restore(Prediction(own[..., 4], own)).quantiles
-        yield BuiltInForecasts(adjusted, plain, _bounded(items, deciles), traits, scale)
+        yield BuiltInForecasts(adjusted, plain, _bounded(items, deciles), traits, scale, beyond)
 
 
 def forecast_other(
@@ -137,7 +182,7 @@ def forecast_other(
     method, plain, items = member.method, own.plain, panel[own.adjusted.items]
     if method is None:
         return plain._replace(quantiles=np.full_like(plain.quantiles, np.nan))
-    request = replace(request, levels=DECILES if method.has_quantiles else ())
+    request = replace(request, levels=DECILES if method.has_quantiles else (), mean=False)
     limit = min(filter(None, (limit, member.context_length, method.context_length)), default=None)
     if method.takes_effects and method.fits_covariates:
         point, deciles = run_method(method, own.adjusted.remainder, request, limit)
@@ -149,6 +194,35 @@ def forecast_other(
         distances = plain.quantiles - plain.point[..., None]
         result = result._replace(quantiles=result.point[..., None] + distances)
     return result._replace(quantiles=_bounded(items, result.quantiles))
+
+
+def _unshown(adjusted: Adjusted, own: Prediction, deciles: np.ndarray, levels: Sequence[float]) -> Prediction:
+    """How far the base model's `own` point and quantiles lie from what its deciles imply, effects and all."""
+
+    def gap(values: np.ndarray, implied: np.ndarray) -> np.ndarray:
+        ends = [adjusted.restore(Prediction(each, deciles)).point for each in (values, implied)]
+        return np.nan_to_num(ends[0] - ends[1])
+
+    tails = interpolate(deciles, DECILES, levels).copy()
+    for place, level in enumerate(levels):
+        is_outer = not DECILES[0] <= level <= DECILES[-1]
+        tails[..., place] = gap(own.quantiles[..., place], tails[..., place]) if is_outer else 0
+    return Prediction(gap(own.point, deciles.mean(-1)), tails)
+
+
+@np.errstate(all="ignore")
+def _beyond_deciles(
+    deciles: np.ndarray, own: BuiltInForecasts, levels: Sequence[float], mean: bool
+) -> Prediction:
+    """The blend at these `levels`, with the base model's tails and skew, stretched as its interval was."""
+    floor = 0.1 * np.nan_to_num(own.scale)
+    stretch = (np.ptp(deciles, -1) + floor) / (np.ptp(own.deciles[..., 0, :], -1) + floor)
+    stretch = np.nan_to_num(stretch, nan=1).clip(0, MOST_STRETCH)
+    quantiles = interpolate(deciles, DECILES, levels) + stretch[..., None] * own.beyond.quantiles
+    quantiles = np.where(np.less(levels, DECILES[0]), np.minimum(quantiles, deciles[..., :1]), quantiles)
+    quantiles = np.where(np.greater(levels, DECILES[-1]), np.maximum(quantiles, deciles[..., -1:]), quantiles)
+    point = deciles.mean(-1) + stretch * own.beyond.point if mean else deciles[..., 4]
+    return Prediction(point, np.sort(quantiles))
 
 
 def _on_remainder(
