@@ -4,8 +4,6 @@ timeloom pretrain --config my_tracker.yaml --output runs/mine
 timeloom forecast data.csv --horizon 24 --model runs/mine --trust-remote-code
 """
 
-from typing import Any
-
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -40,8 +38,14 @@ class MyTracker(TimeTrackerModel):
             layer.shared = SwiGLU(config.hidden_size, config.gated_size)
         self.post_init()  # Gives the new layers their first weights.
 
-    def forward(self, past_values: Tensor, future_values: Tensor, **inputs: Any) -> TrainingOutput:
+    def forward(
+        self,
+        past_values: Tensor,
+        future_values: Tensor,
+        periods: Tensor | None = None,
+        covariates: Tensor | None = None,
+    ) -> TrainingOutput:
         """Time Tracker's loss on the windows (batch, variates, time), and on the same ones upside down."""
-        upright = super().forward(past_values, future_values, **inputs).loss
-        mirrored = super().forward(-past_values, -future_values, **inputs).loss
+        upright = super().forward(past_values, future_values, periods, covariates).loss
+        mirrored = super().forward(-past_values, -future_values, periods, covariates).loss
         return TrainingOutput(upright.lerp(mirrored, self.config.mirror_weight))

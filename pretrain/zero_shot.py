@@ -43,7 +43,7 @@ class ZeroShotScorer:
             raise TimeloomError(f"evaluation: {error}") from None
         for warning in warnings if ranks.is_main else ():
             warn(str(warning))
-        self.names = (self._tasks[0].loss, "mase", "covered")
+        self.names: tuple[str, ...] = (self._tasks[0].loss, "mase", "covered")
 
     def __call__(self, model: Any) -> dict[str, float]:
         """What `timeloom benchmark` would give for all the tasks. A fault costs the scores, not the run."""
