@@ -5,7 +5,7 @@ import inspect
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import MISSING, Field, dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -88,7 +88,8 @@ class ForecastConfig(PretrainedConfig):
             defaults = {name: vars(cls)[name] for name in inspect.get_annotations(cls) if name in vars(cls)}
 
             def initialize(self: Any, **settings: Any) -> None:
-                super(cls, self).__init__(**defaults | settings)
+                made = {name: _default_of(value) for name, value in defaults.items()}
+                super(cls, self).__init__(**made | settings)
 
             cls.__init__ = initialize  # type: ignore[method-assign, assignment]
         super().__init_subclass__(**kwargs)
@@ -241,6 +242,12 @@ def with_inputs(model: Any, **offered: Tensor | None) -> dict[str, Tensor]:
     """Those of `periods`, `phases` and `covariates` that `model` reads, as its keywords."""
     given = {name: values for name, values in offered.items() if values is not None}
     return {name: values for name, values in given.items() if getattr(model, f"reads_{name}", False)}
+
+
+def _default_of(value: Any) -> Any:
+    if not isinstance(value, Field):
+        return value
+    return value.default if value.default_factory is MISSING else value.default_factory()
 
 
 def _is_own(kind: type) -> bool:

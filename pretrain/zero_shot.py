@@ -60,19 +60,17 @@ class ZeroShotScorer:
 
     def _spread(self, tasks: Sequence[Any], score: Callable[[Any], Any]) -> dict[str, Any]:
         """Each task's result, on every rank. They are dealt out by size, and one rank's error is all's."""
-        own: dict[str, Any] | TimeloomError
-        try:
-            share = sorted(tasks, key=_size, reverse=True)[self._ranks.rank :: self._ranks.count]
-            with collect_warnings():  # They would come again at every scoring.
-                own = {task.name: score(task) for task in share}
-        except (TimeloomError, OSError) as error:
-            own = TimeloomError(str(error))
-        results: dict[str, Any] = {}
-        for part in self._ranks.gather(own):
-            if isinstance(part, TimeloomError):
-                raise part
-            results |= part
-        return results
+
+        def score_share() -> dict[str, Any]:
+            try:
+                share = sorted(tasks, key=_size, reverse=True)[self._ranks.rank :: self._ranks.count]
+                with collect_warnings():  # They would come again at every scoring.
+                    return {task.name: score(task) for task in share}
+            except OSError as error:
+                raise TimeloomError(str(error)) from error
+
+        parts = self._ranks.gather(self._ranks.on_each(score_share))
+        return {name: result for part in parts for name, result in part.items()}
 
 
 def _size(task: Any) -> int:

@@ -220,6 +220,32 @@ def test_a_class_whose_code_cannot_be_saved_is_refused_before_it_trains(tmp_path
     assert pretrain(recipe, None).progress.step == 1
 
 
+LOOSE = """
+from dataclasses import field
+from typing import ClassVar
+from modeling import ForecastConfig, ForecastModel
+
+class Parent(ForecastConfig):
+    def __init__(self, gain=1.0, lag: int = None, **kwargs):
+        self.gain, self.lag = gain, lag
+        super().__init__(**kwargs)
+
+class Child(Parent):
+    version: ClassVar[int] = 1
+    context_length: int = 24
+    lags: list[int] = field(default_factory=lambda: [1, 7])
+
+class Loose(ForecastModel):
+    config_class = Child
+"""
+
+
+def test_a_config_may_be_written_in_any_usual_way(tmp_path):
+    with working_in(tmp_path, {"my_models.py": LOOSE}):
+        config = build_model(resolve_model({"architecture": "my_models.Loose"})).config
+    assert (repr(config.gain), config.lag, config.context_length, config.lags) == ("1.0", None, 24, [1, 7])
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

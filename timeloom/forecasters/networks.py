@@ -134,7 +134,7 @@ def _require_trust(name: str, folder: Path) -> None:
     if not is_code_trusted():
         raise TimeloomError(
             f"{folder} holds a {quoted(name)} model, which is not one of this timeloom's. If you trust the "
-            "code in that folder, pass --trust-remote-code, or trust_remote_code=True in Python."
+            "code in that folder, pass --trust-remote-code, or in Python load it with trust_remote_code=True."
         )
 
 

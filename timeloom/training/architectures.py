@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from importlib import import_module, invalidate_caches
 from pathlib import Path
 from types import ModuleType
-from typing import Any, get_type_hints
+from typing import Any, ClassVar, get_origin, get_type_hints
 
 import torch
 
@@ -119,11 +119,16 @@ def _config_keys(config_class: type) -> dict[str, Any]:
     keys: dict[str, Any] = {}
     for parent in config_class.__mro__:
         if issubclass(parent, ForecastConfig):
-            _, *arguments = inspect.signature(parent.__init__).parameters.values()
-            hints = get_type_hints(inspect.unwrap(parent.__init__))
-            named = [
-                each.name for each in arguments if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
-            ]
-            attributes = inspect.get_annotations(parent, eval_str=True)
-            keys = attributes | {name: hints.get(name, Any) for name in named} | keys
-    return {name: kind for name, kind in keys.items() if name not in ("model_type", "format_version")}
+            keys = inspect.get_annotations(parent, eval_str=True) | _arguments(parent.__init__) | keys
+    settings = {name: kind for name, kind in keys.items() if get_origin(kind) is not ClassVar}
+    return {name: kind for name, kind in settings.items() if name not in ("model_type", "format_version")}
+
+
+def _arguments(initializer: Any) -> dict[str, Any]:
+    """A user's may have no annotation, or one that leaves out a default of None."""
+    hints, kinds = get_type_hints(inspect.unwrap(initializer)), {}
+    for each in list(inspect.signature(initializer).parameters.values())[1:]:
+        if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL):
+            kind = hints.get(each.name, float if isinstance(each.default, float) else Any)
+            kinds[each.name] = kind | None if each.default is None else kind
+    return kinds
