@@ -32,8 +32,8 @@ class KVCache:
 class Positions:
     """Where the new tokens stand among all the tokens so far."""
 
-    cos: Tensor  # (new, 1, head width / 2)
-    sin: Tensor
+    cos: Tensor  # (new, heads, head width). Repeated, since a product that broadcasts short rows is slow.
+    sin: Tensor  # Negated in the first half.
     mask: Tensor  # (series, 1, new, all), 0 where a token may look and very negative elsewhere
     live: Tensor  # (series, new), false before a series' first value
     live_count: Tensor  # (series, new), live tokens up to each
@@ -46,9 +46,10 @@ class Positions:
         age = position[start:, None] - position
         # Decoding runs past the trained length; the window keeps distances to those seen in training.
         visible = (age >= 0) & (age < config.context_tokens) & live[:, None, None]
+        cos, sin, heads = angles.cos()[:, None], angles.sin()[:, None], config.num_attention_heads
         return cls(
-            cos=angles.cos()[:, None].to(dtype),
-            sin=angles.sin()[:, None].to(dtype),
+            cos=cos.repeat(1, heads, 2).to(dtype),
+            sin=torch.cat([-sin, sin], -1).repeat(1, heads, 1).to(dtype),
             mask=torch.where(visible, 0.0, -3e4).to(dtype),
             live=live[:, start:],
             live_count=live.cumsum(1)[:, start:].clamp(min=1),
@@ -62,8 +63,7 @@ class Positions:
     def rotate(self, vectors: Tensor) -> Tensor:
         """Turn (series, new, heads, head width) by each token's position."""
         first, second = vectors.chunk(2, -1)
-        turned = [first * self.cos - second * self.sin, first * self.sin + second * self.cos]
-        return torch.cat(turned, -1).to(vectors.dtype)
+        return (vectors * self.cos + torch.cat([second, first], -1) * self.sin).to(vectors.dtype)
 
 
 class AnyVariateAttention(nn.Module):

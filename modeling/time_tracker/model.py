@@ -214,12 +214,17 @@ class TimeTrackerModel(ForecastModel):
     def keep_width(self, block: Tensor, earlier: Tensor) -> Tensor:
         """A median looks easy to forecast, so intervals are kept at least as wide as in the patch before."""
         middle = slice(self.median, self.median + 1)
-        before, patch, reach = earlier - earlier[..., middle], self.config.patch_length, self.config.reach
-        floor = before[:, -patch:].mean(1, keepdim=True)
+        before = earlier[:, -self.config.patch_length :]
+        floor = (before - before[..., middle]).mean(1, keepdim=True)
         if self.config.head_edition > 1:
-            floor = floor * _growth(before[..., -2:-1] - before[..., :1], block.shape[1], reach)
+            floor = floor * _growth(earlier, block.shape[1], self.config.reach)
         offsets = block - block[..., middle]
         return block[..., middle] + torch.where(offsets.abs() > floor.abs(), offsets, floor)
+
+    def feed_back(self, series: Tensor, block: Tensor) -> Tensor:
+        """`series`, and then the median of `block`. The second edition reads what a new call would."""
+        series = torch.cat([series, block[..., self.median]], 1)
+        return series[:, -self.config.context_length :] if self.config.head_edition > 1 else series
 
     def embed(self, past_values: Tensor) -> Tensor:
         """(batch, variates, width): each variate's mean state, over the tokens since its first value."""
@@ -365,7 +370,7 @@ class TimeTrackerModel(ForecastModel):
                 exogenous = Exogenous(variates, covariates[..., : done + steps - horizon or None])
             block = self.next_block(series, calendar, steps, graph, caches, exogenous)
             blocks.append(self.keep_width(block, torch.cat(blocks, 1)) if blocks else block)
-            series = torch.cat([series, block[..., self.median]], 1)
+            series = self.feed_back(series, block)
         return torch.cat(blocks, 1)
 
     def _init_weights(self, module: nn.Module) -> None:
@@ -394,12 +399,12 @@ class TimeTrackerModel(ForecastModel):
                 nn.init.zeros_(weights)
 
 
-def _growth(widths: Tensor, steps: int, reach: int) -> Tensor:
-    """How much `widths` (series, steps so far, 1) grow over each of the next `steps`.
+def _growth(earlier: Tensor, steps: int, reach: int) -> Tensor:
+    """How much the intervals of `earlier` (series, steps so far, levels and mean) grow in the next `steps`.
 
     They go on by the power of the distance that they had within `reach`, and at most by a random walk's.
     """
-    widths = widths.clamp(min=1e-30)
+    widths = (earlier[:, :reach, -2:-1] - earlier[:, :reach, :1]).clamp(min=1e-30)
     late, early = (widths[:, end - max(reach // 4, 1) : end].mean(1, True) for end in (reach, -(-reach // 2)))
     power = ((late / early).log() / math.log(7 / 3)).clamp(0, 0.5)
-    return (1 + torch.arange(1, steps + 1, device=widths.device)[:, None] / widths.shape[1]) ** power
+    return (1 + torch.arange(1, steps + 1, device=widths.device)[:, None] / earlier.shape[1]) ** power

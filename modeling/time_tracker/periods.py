@@ -116,17 +116,20 @@ def _score_lags(differences: Tensor, pairs: Tensor, span: Tensor) -> tuple[Tenso
     low, high = lags - lags // 2, (lags + lags // 2).clamp(max=last) + 1
     around = (totals[..., high] - totals[..., low]) / (counts[..., high] - counts[..., low]).clamp(min=1)
     around = around.clamp(min=EXACT)
-    dips = functional.pad((around / differences).log() * valid, (0, 1))
-    valid = functional.pad(valid, (0, 1))
+    dips = (around / differences).log() * valid
 
     kept = 2 * last // 3 + 2
     lags = lags[:kept]
-    multiples = [(lags * multiple).clamp(max=last + 1) for multiple in range(1, MULTIPLES + 1)]
-    counted = torch.stack([valid[..., each] for each in multiples]).sum(0)
-    dip = sum(dips[..., each] for each in multiples) / counted.clamp(min=1)
+    dip = _over_multiples(dips, kept) / _over_multiples(valid, kept).clamp(min=1)
     # A series that wanders has few independent pairs, and so deep dips by chance.
     within = totals[..., 1 : kept + 1] / counts[..., 1 : kept + 1].clamp(min=1)
     wandering = (1 - within / around[..., :kept]).clamp(min=0)
     chance = 2 * ((1 + lags * wandering) / pairs[..., :kept].clamp(min=1)).sqrt()
     scores = dip * (1 - 0.04 * lags.clamp(min=1).log()) - chance
     return dip, torch.where((valid[..., :kept] > 0) & (lags >= 2) & (2 * lags <= span), scores, NEVER)
+
+
+def _over_multiples(by_lag: Tensor, lags: int) -> Tensor:
+    """For each of the first `lags`, the sum over those of its multiples that are there."""
+    strided = [by_lag[..., ::multiple] for multiple in range(2, MULTIPLES + 1)]
+    return sum((functional.pad(each, (0, lags))[..., :lags] for each in strided), by_lag[..., :lags])

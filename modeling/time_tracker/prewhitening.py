@@ -58,10 +58,10 @@ def same_phase(ends: Tensor, steps: Tensor, period: Tensor) -> Tensor:
 def pick(table: Tensor, positions: Tensor) -> Tensor:
     """The rows of (series, time, n) at (series, ...) positions. Zero before the first."""
     series, length, width = table.shape
-    first_rows = length * torch.arange(series, device=table.device)[:, None]
-    rows = positions.flatten(1).clamp(0, length - 1) + first_rows
-    picked = table.reshape(-1, width).index_select(0, rows.flatten()).view(*positions.shape, width)
-    return picked * (positions >= 0)[..., None]
+    first_rows = (length + 1) * torch.arange(series, device=table.device, dtype=torch.int32)[:, None]
+    rows = positions.flatten(1).int().clamp(-1, length - 1) + (first_rows + 1)
+    table = functional.pad(table, (0, 0, 1, 0)).flatten(0, 1)
+    return table.index_select(0, rows.flatten()).view(*positions.shape, width)
 
 
 def earlier(values: Tensor, lag: Tensor | int) -> Tensor:

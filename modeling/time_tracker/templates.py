@@ -101,7 +101,10 @@ def recall_templates(patches: Patches, steps: Tensor, periods: Periods, floor: T
 
 
 class _Past:
-    """Look-ups into the series as each origin sees it. A position counts from 1, and position 0 is a gap."""
+    """Look-ups into the series as each origin sees it. A position counts from 1, and position 0 is a gap.
+
+    The large tables of positions are int32, which a CPU clamps several times as fast.
+    """
 
     def __init__(self, patches: Patches, origins: int, periods: Periods) -> None:
         ends, look = _origins(patches, origins)
@@ -122,7 +125,7 @@ class _Past:
         self._smoothed = (means.over(width)[0] - self._levels) * self.observed[:, None, None]
         self._half_width = width[:, look, :, None] // 2
         slots = torch.arange(SLOTS, device=look.device)
-        self._rows = (look[:, None] * SLOTS + slots)[..., None] * self.values.shape[1]
+        self._rows = ((look[:, None] * SLOTS + slots)[..., None] * self.values.shape[1]).int()
 
     def same_phase(self, offsets: Tensor, cycles: int) -> Tensor:
         """The positions of the latest `cycles` points in the phase of each offset from the origin."""
@@ -131,7 +134,7 @@ class _Past:
         skipped = self._lag(((offsets - 0.5) / self.length).floor())
         folded = torch.where(offsets > first, offsets - skipped, offsets)
         folded = torch.minimum(torch.where(folded > first, folded - first, folded), first)
-        return ((self.ends + folded)[:, None] - lags).clamp_(min=0)
+        return ((self.ends + folded).int()[:, None] - lags.int()).clamp_(min=0)
 
     def level(self, positions: Tensor) -> Tensor:
         """The mean of the period that ends at each position."""
@@ -150,7 +153,7 @@ class _Past:
 
     def surprise(self, positions: Tensor, fades: Tensor) -> Tensor:
         """How far each position stood from its like in earlier long cycles: yesterday against its weekday."""
-        at = (positions - self._lags(NEAR_CYCLES)[:, :, :, 1:2]).clamp_(min=0)
+        at = (positions - self._lags(NEAR_CYCLES)[:, :, :, 1:2].int()).clamp_(min=0)
         weight = _weigh(fades, _pick(self.observed, at))
         usual = _weigh(fades, _pick(self._deviations, at + self._rows[:, 1:2])) / (weight + 1e-20)
         actual = _pick(self._deviations, positions + self._rows[:, 1:2])
@@ -175,11 +178,11 @@ class _TrailingMeans:
 
         With `whole_at_first`, the points of the first cycle all take that cycle's mean.
         """
-        widths, last = widths[..., None], self.totals.shape[1] - 1
-        stop = torch.arange(last + 1, device=widths.device)
+        widths, last = widths[..., None].int(), self.totals.shape[1] - 1
+        stop = torch.arange(last + 1, device=widths.device).int()
         totals, counts = self.totals[:, None, None], self.counts[:, None, None]
         if whole_at_first:
-            first_stop = (self.start + widths).clamp(max=last)
+            first_stop = (self.start + widths).clamp(max=last).int()
             totals = torch.where(stop < first_stop, _pick(self.totals, first_stop), totals)
             counts = torch.where(stop < first_stop, _pick(self.counts, first_stop), counts)
         start = (stop - widths).clamp_(min=0)

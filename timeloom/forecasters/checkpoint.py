@@ -65,7 +65,9 @@ class Checkpoint(Method):
     def embed(self, batch: Panel) -> np.ndarray:
         """By the Time Tracker, or by the first one inside a wrapper."""
         for network in self.model.modules():
-            if type(network).__name__ == "TimeTrackerModel":  # Also if the checkpoint's own code built it.
+            # By name, since the checkpoint's own code may have built it.
+            is_tracker = any(kind.__name__ == "TimeTrackerModel" for kind in type(network).__mro__)
+            if is_tracker and hasattr(network, "head"):
                 return network.embed(_tensor(batch.past, network.device)).float().cpu().numpy()
         raise TimeloomError(f"{self.name} has no embeddings: only a model that holds a Time Tracker has.")
 

@@ -24,6 +24,7 @@ from timeloom.forecasters.quantiles import interpolate
 from timeloom.migrations import BUNDLED, BUNDLED_FOLDERS, check_version, migrate_config
 from timeloom.namesakes import require_own
 from timeloom.series.panel import Panel
+from timeloom.threads import thread_count
 
 logger = note_logger(__name__)
 
@@ -174,13 +175,6 @@ def open_session(
         read_config_from_model=False,
         enable_fallback=False,
     )
-
-
-def thread_count() -> int:
-    """OMP_NUM_THREADS, as for torch and NumPy, or else the cores that this process may use."""
-    if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdecimal() and int(asked):
-        return int(asked)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Bundled(Exported):

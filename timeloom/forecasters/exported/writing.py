@@ -49,7 +49,7 @@ IR_VERSION = 8
 
 # The written graph is checked against the model, at other sizes than were traced.
 warnings.filterwarnings("ignore", category=torch.jit.TracerWarning)
-warnings.filterwarnings("ignore", module=r"torch\.onnx|timeloom\.forecasters\.exported")
+warnings.filterwarnings("ignore", module=r"torch\.onnx|timeloom\.forecasters\.exported|__main__")
 
 Weights = dict[str, TensorProto]
 Nodes = list[onnx.NodeProto]
@@ -71,6 +71,10 @@ def write_onnx(
         )
     if model.graph is not None:
         raise TimeloomError("A Time Tracker with a graph cannot be exported. Forecast with its folder.")
+    if type(model).forecast is not TimeTrackerModel.forecast:
+        raise TimeloomError(
+            f"{type(model).__name__} has its own forecast, which cannot be exported. Use its folder."
+        )
     graph = trace(model, lone, groups := groups and model.reads_covariates)
     settings = json.dumps(describe(model), sort_keys=True)
     onnx.helper.set_model_props(graph, {VERSION_KEY: str(GRAPH_VERSION), SETTINGS_KEY: settings})
@@ -253,7 +257,7 @@ def _extend(
         )
         exogenous = Exogenous(series.shape[0] // covariates.shape[0], covariates)
     block = model.next_block(series, calendar, steps, exogenous=exogenous)
-    return block, left > steps, torch.cat([series, block[..., model.median]], 1), left - steps
+    return block, left > steps, model.feed_back(series, block), left - steps
 
 
 def _join(model: TimeTrackerModel, block: Tensor, earlier: Tensor) -> Tensor:
