@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 from torch.nn import functional
+
+from modeling.layers.constants import constant
 
 
 def offsets_from_median(gaps: Tensor, levels: Sequence[float]) -> Tensor:
@@ -18,6 +19,6 @@ def pinball_loss(shortfall: Tensor, levels: Sequence[float], dim: int = -1) -> T
     """Twice the pinball loss of target minus quantile, averaged over the levels along `dim`."""
     shape = [1] * shortfall.ndim
     shape[dim] = -1
-    tilt = torch.tensor([2 * level - 1 for level in levels], dtype=shortfall.dtype, device=shortfall.device)
+    tilt = constant([2 * level - 1 for level in levels], shortfall)
     slope = shortfall.detach().sign() + tilt.view(shape)
     return (slope * shortfall).sum(dim) / len(levels)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from modeling.layers.constants import constant
 from modeling.layers.direct import DirectConfig, DirectModel, DirectOutput, EncoderLayer, sinusoids
 from modeling.layers.scaling import Scaled
 
@@ -223,7 +224,7 @@ class AdaptivePatchEmbedding(nn.Module):
 def budget_loss(choices: Tensor, shares: list[float] | None) -> Tensor:
     """The squared gap between each size's share of the regions and its target, uniform unless given."""
     used = choices.float().mean((0, 1))
-    return (used - (used.new_tensor(shares) if shares else 1 / len(used))).square().sum()
+    return (used - (constant(shares, used) if shares else 1 / len(used))).square().sum()
 
 
 class PromptedAttention(nn.Module):
