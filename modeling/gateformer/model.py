@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -18,8 +18,13 @@ from modeling.layers.direct import (
     sinusoids,
 )
 from modeling.layers.scaling import Scaled
+from modeling.patch_models.model import PatchTSMixerModel, PatchTSTModel
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.model import TimeTrackerModel
+
+PATCH_MODELS: dict[str, Any] = {"patchtst": PatchTSTModel, "patchtsmixer": PatchTSMixerModel}
+# The models that the gates plug into, each with the key of the config that holds its settings.
+BACKBONES = {"time-tracker": "time_tracker", **dict.fromkeys(PATCH_MODELS, "patch_model")}
 
 
 class GateformerConfig(DirectConfig):
@@ -33,6 +38,7 @@ class GateformerConfig(DirectConfig):
         temporal_encoder: str = "attention",
         temporal_layers: int = 1,
         time_tracker: Mapping[str, Any] | None = None,
+        patch_model: Mapping[str, Any] | None = None,
         global_embedding: bool = True,
         variate_layers: int = 1,
         variate_attention: str = "softmax",
@@ -44,6 +50,7 @@ class GateformerConfig(DirectConfig):
         self.temporal_encoder = temporal_encoder
         self.temporal_layers = temporal_layers
         self.time_tracker = dict(time_tracker or {})
+        self.patch_model = dict(patch_model or {})
         self.global_embedding = global_embedding
         self.variate_layers = variate_layers
         self.variate_attention = variate_attention
@@ -52,12 +59,24 @@ class GateformerConfig(DirectConfig):
         super().__init__(**kwargs)
         self.require_at_least(1, "patch_length", "temporal_layers", "pretraining_group")
         self.require_at_least(0, "variate_layers")
-        self.require_one_of("temporal_encoder", "attention", "time-tracker", "none")
+        self.require_one_of("temporal_encoder", "attention", *BACKBONES, "none")
         self.require_one_of("variate_attention", "softmax", "linear")
         if temporal_encoder == "none" and not global_embedding:
             raise ValueError("with no temporal_encoder and no global_embedding, nothing reads the series.")
         if temporal_encoder == "time-tracker" and TimeTrackerConfig(**self.time_tracker).mixed_layers:
             raise ValueError("a Time Tracker that serves as the temporal encoder cannot have mixed_layers.")
+        if (
+            temporal_encoder in PATCH_MODELS
+            and (length := self.patch_config.context_length) != self.context_length
+        ):
+            raise ValueError(
+                f"the {temporal_encoder} encoder needs a context of {length}, not {self.context_length}."
+            )
+
+    @property
+    def patch_config(self) -> Any:
+        settings = {"context_length": self.context_length} | self.patch_model
+        return PATCH_MODELS[self.temporal_encoder].config_class(**settings)
 
 
 class PatchAttentionEncoder(nn.Module):
@@ -83,14 +102,30 @@ class PatchAttentionEncoder(nn.Module):
         return self.summary(hidden.flatten(1))
 
 
-class TimeTrackerEncoder(nn.Module):
-    """A foundation model in the place of temporal attention, as the paper does with Moment."""
+class BackboneEncoder(nn.Module):
+    """Another model, less its head, in the place of temporal attention (section 3.3 of the paper)."""
 
     def __init__(self, config: GateformerConfig) -> None:
         super().__init__()
-        self.backbone = HeadlessTimeTracker(TimeTrackerConfig(**config.time_tracker))
-        tokens = -(-config.context_length // self.backbone.config.patch_length)
+        self.backbone: Any
+        if config.temporal_encoder in PATCH_MODELS:
+            self.backbone = PATCH_MODELS[config.temporal_encoder](config.patch_config)
+            del self.backbone.head
+            tokens = self.backbone.config.patches
+        else:
+            self.backbone = HeadlessTimeTracker(TimeTrackerConfig(**config.time_tracker))
+            tokens = -(-config.context_length // self.backbone.config.patch_length)
         self.summary = nn.Linear(tokens * self.backbone.config.hidden_size, config.hidden_size)
+
+    @property
+    def is_frozen(self) -> bool:
+        return not any(weights.requires_grad for weights in self.backbone.parameters())
+
+    def train(self, mode: bool = True) -> Self:
+        """A frozen backbone gives the states that it will give in a forecast, with no dropout."""
+        super().train(mode)
+        self.backbone.train(mode and not self.is_frozen)
+        return self
 
     def forward(self, series: Tensor) -> Tensor:
         return self.summary(self.backbone.hidden_states(series).flatten(1))
@@ -106,7 +141,7 @@ class HeadlessTimeTracker(TimeTrackerModel):
             super()._init_weights(module)
 
 
-TEMPORAL_ENCODERS = {"attention": PatchAttentionEncoder, "time-tracker": TimeTrackerEncoder}
+TEMPORAL_ENCODERS = {"attention": PatchAttentionEncoder, **dict.fromkeys(BACKBONES, BackboneEncoder)}
 
 
 class EmbeddingGate(nn.Module):
@@ -184,7 +219,6 @@ class GateformerModel(DirectModel):
         return DirectOutput(outputs[..., 0], outputs[..., 1:] if self.config.quantile_gaps else None)
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
-        backbone = self.temporal.backbone if isinstance(self.temporal, TimeTrackerEncoder) else None
-        if backbone is None or not any(weights.requires_grad for weights in backbone.parameters()):
+        if not isinstance(self.temporal, BackboneEncoder) or self.temporal.is_frozen:
             return {}
-        return backbone.finish_step(sum_over_ranks)
+        return self.temporal.backbone.finish_step(sum_over_ranks)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import transformers
-from torch import nn
+from torch import Tensor, nn
 from torch.nn import functional
 
 from modeling.layers.direct import DirectConfig, DirectModel, DirectOutput
@@ -30,19 +30,13 @@ class PatchConfig(DirectConfig):
         return self.patch_length + (self.patches - 1) * self.patch_stride
 
 
-# transformers has taken the plain names, and it replaces a config's `__init__` if that is only inherited.
+# transformers has taken the plain names.
 class DirectPatchTSTConfig(PatchConfig):
     model_type = "patch_tst"
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
 
 
 class DirectPatchTSMixerConfig(PatchConfig):
     model_type = "patch_ts_mixer"
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
 
 
 class PatchModel(DirectModel):
@@ -66,12 +60,13 @@ class PatchModel(DirectModel):
     def build_encoder(self, **shared: Any) -> nn.Module:
         raise NotImplementedError
 
+    def hidden_states(self, series: Tensor) -> Tensor:
+        """(series, patches, width), from the z-scores (series, context)."""
+        padded = functional.pad(series, (self.config.padded_length - self.config.context_length, 0))
+        return self.encoder(padded[..., None]).last_hidden_state[:, 0]
+
     def predict_scaled(self, window: Scaled, steps: int) -> DirectOutput:
-        config = self.config
-        series = functional.pad(
-            window.values.flatten(0, 1), (config.padded_length - config.context_length, 0)
-        )
-        hidden = self.encoder(series[..., None]).last_hidden_state
+        config, hidden = self.config, self.hidden_states(window.values.flatten(0, 1))
         outputs = self.head(hidden.flatten(1)).view(*window.present.shape, config.prediction_length, -1)
         return DirectOutput(outputs[..., 0], outputs[..., 1:] if config.quantile_gaps else None)
 

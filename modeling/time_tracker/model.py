@@ -246,7 +246,8 @@ class TimeTrackerModel(ForecastModel):
 
     def finish_step(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> dict[str, float]:
         """Balance the experts, with one sum over the ranks and one read by the host for all the layers."""
-        if self.config.head_edition > 1 and self.embedding.project.weight.requires_grad:
+        is_trained = hasattr(self, "head") and self.embedding.project.weight.requires_grad
+        if self.config.head_edition > 1 and is_trained:
             self.head.get_buffer("turn").add_(1).remainder_(4096)
         routed = [module for module in self.modules() if isinstance(module, PrivateExperts)]
         if not routed:

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,7 @@ import yaml
 
 from adapt import train_from_scratch
 from launch.cli import main
-from modeling import TimeTrackerConfig, TimeTrackerModel
+from modeling import TimeMosaicModel, TimeTrackerConfig, TimeTrackerModel
 from tests.support.direct import TIME_TRACKER, small_model
 from timeloom import Forecaster, TimeloomError, evaluate
 from timeloom.evaluation.patch_sizes import draw_patch_sizes
@@ -73,12 +75,82 @@ def test_a_run_resumes_on_the_same_data_and_on_no_other(tmp_path):
         fit(cycles(2, seed=1), output=tmp_path)
 
 
-def test_a_frozen_encoder_is_kept_bit_for_bit(tmp_path):
-    encoder = TimeTrackerModel(TimeTrackerConfig(**TIME_TRACKER))
+def encoder_of(kind):
+    if kind == "patchtst":
+        return fit(cycles(2), "patchtst", steps=1).model
+    groups = {"head": "steps", "head_edition": 2, "group_layers": 1, "step_size": 8}
+    return TimeTrackerModel(TimeTrackerConfig(**TIME_TRACKER | groups))
+
+
+@pytest.mark.parametrize("kind", ["patchtst", "time-tracker"])
+@pytest.mark.parametrize("frozen", [True, False])
+def test_an_encoder_in_the_gates_starts_from_its_checkpoint_and_moves_unless_frozen(kind, frozen, tmp_path):
+    encoder = encoder_of(kind)
     encoder.save_pretrained(tmp_path / "encoder")
-    fit(cycles(2), overrides={"frozen_encoder": str(tmp_path / "encoder")}, output=tmp_path / "run")
-    kept = load_model(tmp_path / "run").temporal.backbone.state_dict()
-    assert kept and all(weights.equal(encoder.state_dict()[name]) for name, weights in kept.items())
+    source = {"frozen_encoder" if frozen else "encoder": tmp_path / "encoder"}
+    trained = fit(cycles(2), None, output=tmp_path / "run", **source).model
+    shutil.rmtree(tmp_path / "encoder")
+    stored, past = load_model(tmp_path / "run"), torch.tensor(cycles(3).items[0].values[None])
+    assert stored.forecast(past, 8).point.equal(trained.forecast(past, 8).point)
+    held = dict(stored.temporal.backbone.named_parameters())
+    moved = max((weights - encoder.state_dict()[name]).abs().max() for name, weights in held.items())
+    assert moved == 0 if frozen else 0 < moved < 0.01
+
+
+def test_the_command_plugs_the_gates_around_a_new_encoder(csv, tmp_path):
+    flags = ["--context=32", "--horizon=8", "--steps=2", "--set=training.trackers=[]"]
+    main(
+        [
+            "train",
+            csv,
+            "--encoder=patchtst",
+            "--set=model.patch_model.hidden_size=6",
+            *flags,
+            f"--output={tmp_path}/a",
+        ]
+    )
+    main(["train", csv, f"--config={tmp_path}/a/recipe.yaml", f"--output={tmp_path}/b"])
+    first, second = (load_model(tmp_path / run) for run in "ab")
+    assert first.temporal.backbone.config.hidden_size == 6
+    torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("height", "calendar"), [(1, ["day"]), (0, [])])
+def test_the_day_is_found_beside_noisy_and_constant_variates(height, calendar):
+    generator, hours = np.random.default_rng(0), pd.date_range("2024-01-01", periods=960, freq="h")
+    frame = pd.DataFrame(generator.normal(size=(960, 6)), hours).add_prefix("noise").assign(still=1.0)
+    frame["sun"] = height * np.sin(2 * np.pi * hours.hour / 24) + 0.05 * generator.normal(size=960)
+    model = fit(frame.reset_index(names="time"), "time-mosaic", steps=1).model
+    assert model.config.calendar == calendar
+
+
+class Narrowed(TimeMosaicModel):
+    def predict_scaled(self, window, steps):
+        output = super().predict_scaled(window, steps)
+        return output._replace(point=output.point / 2)
+
+
+def test_a_subclass_trains_as_itself_with_its_parents_defaults():
+    model = fit(cycles(2), Narrowed).model
+    assert type(model) is Narrowed and model.config.hidden_size == 32
+
+
+def test_an_encoder_of_another_context_is_refused(tmp_path):
+    encoder_of("patchtst").save_pretrained(tmp_path)
+    with pytest.raises(TimeloomError, match="needs a context of 32, not 40"):
+        train_from_scratch(cycles(2), context=40, horizon=8, frozen_encoder=tmp_path)
+
+
+def test_an_outage_in_the_last_rows_is_not_read_as_a_plan(tmp_path):
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        generator.normal(size=(300, 2)), pd.date_range("2024-01-01", periods=300), ["a", "b"]
+    )
+    frame.iloc[-3:, 0] = np.nan
+    frame.to_csv(tmp_path / "a.csv", index_label="day")
+    flags = ["--architecture=gateformer", "--target=a", "--context=32", "--set=data.horizon=8", "--steps=1"]
+    main(["train", f"{tmp_path}/a.csv", *flags, "--set=training.trackers=[]", f"--output={tmp_path}/run"])
+    assert yaml.safe_load((tmp_path / "run/recipe.yaml").read_text())["files"][0]["rows"] == 300
 
 
 @pytest.mark.parametrize(
@@ -88,6 +160,11 @@ def test_a_frozen_encoder_is_kept_bit_for_bit(tmp_path):
         (None, {}, "--architecture is missing"),
         ("gateformer", {"model.hiden_size": 8}, 'Did you mean "hidden_size"'),
         ("gateformer", {"model.context_length": 64}, "follows --context"),
+        ("time-mosaic", {"encoder": "patchtst"}, "Only Gateformer takes an encoder"),
+        (None, {"encoder": "time-mosaic"}, "cannot serve as an encoder"),
+        (None, {"frozen_encoder": "patchtst"}, "nothing to freeze"),
+        (None, {"encoder": "patchtst", "frozen_encoder": "bundled"}, "not both"),
+        (None, {"encoder": "patchtst", "model.patch_model.hiden_size": 8}, 'Did you mean "hidden_size"'),
         ("gateformer", {"data.train_fraction": 5}, "train_fraction must be"),
         ("gateformer", {"data.split": ["1,0,0"] * 2}, "2 splits for 1 file"),
         ("time-mosaic", {"model.normalization": "revin", "model.revin_variates": 5}, "gives 2 of 2"),

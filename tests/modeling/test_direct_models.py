@@ -9,7 +9,7 @@ import torch
 from hypothesis import given, strategies
 from safetensors.torch import load_file, save_file
 
-from tests.support.direct import TIME_TRACKER, small_model, walks
+from tests.support.direct import PATCH_MODEL, TIME_TRACKER, small_model, walks
 from timeloom import Forecaster
 
 LEVELS = [0.1, 0.5, 0.9]
@@ -116,13 +116,14 @@ sys.modules["modeling"] = sys.modules["timeloom"] = None
 import transformers
 from safetensors.torch import load_file, save_file
 past = load_file("past.safetensors")["past"]
-models = {name: transformers.AutoModel.from_pretrained(name, trust_remote_code=True) for name in ("0", "1")}
+models = {name: transformers.AutoModel.from_pretrained(name, trust_remote_code=True) for name in "012"}
 save_file({name: model.forecast(past, 12).point for name, model in models.items()}, "points.safetensors")
 """
 
 
 def test_checkpoints_load_without_timeloom(tmp_path, monkeypatch):
-    models, past = [variant("over Time Tracker"), variant("CD-P")], walks(2, 3, 24)
+    plugged = small_model("gateformer", temporal_encoder="patchtsmixer", patch_model=PATCH_MODEL)
+    models, past = [variant("over Time Tracker"), variant("CD-P"), plugged], walks(2, 3, 24)
     save_file({"past": past}, tmp_path / "past.safetensors")
     for index, each in enumerate(models):
         each.save_pretrained(tmp_path / str(index))

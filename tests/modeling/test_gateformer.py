@@ -4,7 +4,7 @@ from torch.nn import functional
 from torch.utils.flop_counter import FlopCounterMode
 
 from modeling import GateformerConfig
-from tests.support.direct import attend, exponential, sinusoid, small_model, walks, z_scores
+from tests.support.direct import PATCH_MODEL, attend, exponential, sinusoid, small_model, walks, z_scores
 
 
 def elu_kernel(query, key):
@@ -25,7 +25,10 @@ def blend(gate, first, second):
 
 def embed_variate(model, series):
     views = []
-    if model.temporal:
+    if model.config.temporal_encoder == "patchtst":
+        states = model.temporal.backbone.encoder(series[None, :, None]).last_hidden_state
+        views.append(model.temporal.summary(states.flatten()))
+    elif model.temporal:
         patches = torch.cat([torch.zeros(1), series]).split(5)
         tokens = torch.stack([model.temporal.embedding(p) + sinusoid(at, 8) for at, p in enumerate(patches)])
         for layer in model.temporal.layers:
@@ -53,6 +56,7 @@ def forecast_by_the_paper(model, window):
         {},
         {"temporal_layers": 2, "variate_layers": 2},
         {"temporal_encoder": "none"},
+        {"temporal_encoder": "patchtst", "patch_model": PATCH_MODEL},
         {"global_embedding": False},
         {"variate_gate": False},
         {"variate_layers": 0},
@@ -80,6 +84,15 @@ def test_pretraining_groups_univariate_windows_so_that_variate_attention_learns(
     model, series = small_model("gateformer", pretraining_group=3), walks(6, 1, 34)
     grouped = series.view(2, 3, 34)
     assert model(*series.split([24, 10], -1)).loss == model(*grouped.split([24, 10], -1)).loss
+
+
+def test_a_frozen_encoder_drops_nothing_out_in_training():
+    model = small_model("gateformer", temporal_encoder="patchtst", patch_model=PATCH_MODEL | {"dropout": 0.5})
+    batch = walks(2, 3, 34).split([24, 10], -1)
+    expected = model(*batch).loss
+    assert model.train()(*batch).loss != expected
+    model.temporal.backbone.requires_grad_(False)
+    torch.testing.assert_close(model.train()(*batch).loss, expected)
 
 
 def test_a_model_that_would_read_nothing_is_refused():

@@ -17,6 +17,7 @@ OWN = {
     "gateformer": {"patch_length": 5},
     "time-mosaic": {"patch_sizes": [2, 4, 8], "seasonal_periods": [6, 12], "classifier_size": 16},
 }
+PATCH_MODEL = {"patch_length": 8, "patch_stride": 4, "hidden_size": 4, "num_hidden_layers": 1}
 TIME_TRACKER = {
     "context_length": 24,
     "patch_length": 8,
