@@ -1,32 +1,69 @@
-"""Train each architecture with its defaults, and score it by the long-horizon protocol at context 96.
+"""Train each architecture, and score it by the long-horizon protocol beside its paper's figures.
 
-Each run is appended to --results and not run again, so delete that file after changing a model or a recipe.
+    python -m benchmarks.from_scratch DATA gateformer --horizons 96 192
+
+Each run is appended to --results and not run again, so delete its lines after changing a model or a recipe.
+A table shows every recorded run, whichever were asked for.
 """
 
 import argparse
+import hashlib
 import json
 import statistics
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from adapt import train_from_scratch
 from benchmarks.measuring import markdown_table
+from benchmarks.published import HORIZONS, PAPERS, published
 from timeloom import evaluate, read_series
+from timeloom.forecasters.folders import find_folder
 from timeloom.series import SeriesSet
 
-CONTEXT = 96
-SEEDS = (0, 1, 2)
+Row = dict[str, Any]
+Table = list[list[str]]
+
+ZERO_SHOT_CONTEXT = 512  # As in TimeMosaic's table of foundation models.
 ARCHITECTURES = ("gateformer", "time-mosaic", "time-tracker")
+
+
+@dataclass(frozen=True)
+class Dataset:
+    file: str
+    split: str = "0.7,0.1,0.2"
+    context: int = 96
+    horizons: tuple[int, ...] = HORIZONS
+
+
 DATASETS = {
-    "ETTh1": ("ETTh1.csv", "8640,2880,2880"),
-    "ETTh2": ("ETTh2.csv", "8640,2880,2880"),
-    "Exchange": ("exchange_rate.txt.gz", "0.7,0.1,0.2"),
-    "Los-loop": ("los_speed.csv", "0.7,0.1,0.2"),
+    "ETTh1": Dataset("ETTh1.csv", "8640,2880,2880"),
+    "ETTh2": Dataset("ETTh2.csv", "8640,2880,2880"),
+    "ETTm1": Dataset("ETTm1.csv.gz", "34560,11520,11520"),
+    "ETTm2": Dataset("ETTm2.csv.gz", "34560,11520,11520"),
+    "Weather": Dataset("weather.csv.gz"),
+    "Exchange": Dataset("exchange_rate.txt.gz"),
+    "ILI": Dataset("national_illness.csv", context=36, horizons=(24, 36, 48, 60)),
+    "Los-loop": Dataset("los_speed.csv", horizons=(12,)),
 }
-ABLATIONS: dict[str, dict[str, dict[str, Any]]] = {
+LONG_HORIZON_SETS = tuple(name for name in DATASETS if name != "Los-loop")
+# Where a model's defaults are changed for a set. One that reads each variate alone need not see all in a step.
+TUNED: dict[tuple[str, str], Row] = {
+    (model, "Weather"): {"data.max_variates": 7} for model in ("time-mosaic", "patchtst")
+}
+# An encoder alone, and inside the gates. Alone, a frozen one has a linear head, as Moment has in the paper.
+_FROZEN = {"frozen_encoder": "bundled-v2"}
+_UNGATED = {"model.global_embedding": False, "model.variate_layers": 0}
+PLUG_INS: dict[str, list[tuple[str, Row]]] = {
+    "PatchTST, trained": [("patchtst", {}), ("gateformer", {"encoder": "patchtst"})],
+    "bundled-v2, frozen": [("gateformer", _FROZEN | _UNGATED), ("gateformer", _FROZEN)],
+}
+ABLATIONS: dict[str, dict[str, Row]] = {
     "gateformer": {
         "defaults": {},
         "no temporal attention": {"model.temporal_encoder": "none"},
@@ -48,48 +85,92 @@ ABLATIONS: dict[str, dict[str, dict[str, Any]]] = {
 }
 
 
+def read_rows(file: Path) -> SeriesSet:
+    """As the papers read it: each row is a step, and a -9999 is a value."""
+    if file.name != DATASETS["Weather"].file:
+        return read_series(file, placeholders="keep")
+    # A repeated stamp and a gap, both in the training part, would add eight steps.
+    frame = pd.read_csv(file, encoding_errors="replace")
+    frame["date"] = pd.date_range(end=frame["date"].iloc[-1], periods=len(frame), freq="10min")
+    return read_series(frame, placeholders="keep")
+
+
 class Runs:
-    """Test figures by run. With `recorded_only`, a run that is not in the file is shown as a dash."""
+    """Test figures by run. One that is neither recorded nor among the `sets` and `horizons` is None."""
 
-    def __init__(self, folder: Path, path: Path, recorded_only: bool) -> None:
-        self.path, self.recorded_only = path, recorded_only
-        self.series: Callable[[str], SeriesSet] = cache(lambda name: read_series(folder / DATASETS[name][0]))
-        rows = map(json.loads, path.read_text().splitlines()) if path.exists() else ()
-        self.results = {row["run"]: row for row in rows}
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.options = options
+        self.series = cache(lambda name: read_rows(options.data / "benchmarks" / DATASETS[name].file))
+        lines = options.results.read_text().splitlines() if options.results.exists() else ()
+        self.results = {row["run"]: row for row in map(json.loads, lines)}
 
-    def get(
+    def trained(
         self,
         model: str,
-        trained_on: Sequence[str],
+        *trained_on: str,
         horizon: int = 96,
         seed: int = 0,
         changes: Mapping[str, Any] | None = None,
         scored_on: str | None = None,
-    ) -> dict[str, float] | None:
-        scored_on, changes = scored_on or trained_on[0], dict(changes or {})
-        run = f"{model} {'+'.join(trained_on)}>{scored_on} {horizon} {seed} {json.dumps(changes)}"
-        if run not in self.results and not self.recorded_only:
-            row: dict[str, Any] = {"run": run}
-            started, fitted = time.process_time(), model
-            if model != "linear":
-                result = train_from_scratch(
-                    [self.series(name) for name in trained_on],
-                    model,
-                    context=CONTEXT,
-                    horizon=horizon,
-                    split=[DATASETS[name][1] for name in trained_on],
-                    overrides=changes | {"training.seed": seed, "training.progress": False},
-                )
-                fitted = result.model
-                row |= {
-                    "validation": result.progress.best_validation_loss,
-                    "parameters": fitted.num_parameters(),
-                }
-                row["cpu_seconds"] = time.process_time() - started
-            split = DATASETS[scored_on][1]
-            [score] = evaluate(self.series(scored_on), fitted, horizon, split=split, context_length=CONTEXT)
-            self.results[run] = row | {"mse": score.mse, "mae": score.mae}
-            with self.path.open("a") as file:
+    ) -> Row | None:
+        name, changes = (
+            scored_on or trained_on[0],
+            {**TUNED.get((model, trained_on[0]), {}), **(changes or {})},
+        )
+        context = DATASETS[name].context
+
+        def train() -> Row:
+            if model == "linear":
+                return self._score(name, model, horizon, context)
+            started = time.process_time()
+            result = train_from_scratch(
+                [self.series(each) for each in trained_on],
+                model,
+                context=context,
+                horizon=horizon,
+                split=[DATASETS[each].split for each in trained_on],
+                overrides=changes | {"training.seed": seed, "training.progress": False},
+            )
+            row = {
+                "validation": result.progress.best_validation_loss,
+                "cpu_seconds": time.process_time() - started,
+            }
+            return row | self._score(name, result.model, horizon, context)
+
+        run = f"{model} {'+'.join(trained_on)}>{name} {horizon} {seed} {json.dumps(changes, sort_keys=True)}"
+        return self._recorded(run, name, horizon, train)
+
+    def zero_shot(self, name: str, horizon: int) -> Row | None:
+        """Of the mean forecast. A run is known by its weights, whatever name they go by."""
+        model, stride = self.options.zero_shot, self.options.zero_shot_stride
+        run = f"zero-shot {self._weights} {name} {horizon}"
+        if run in self.results:
+            return self.results[run]
+        score = partial(self._score, name, model, horizon, ZERO_SHOT_CONTEXT, point="mean", stride=stride)
+        if stride > 1 and name != "ILI":  # It has only 170 windows.
+            self._recorded(f"{run} every {stride}", name, horizon, lambda: score() | {"stride": stride})
+        else:
+            self._recorded(run, name, horizon, partial(score, stride=1))
+        made = [row for key, row in self.results.items() if key.partition(" every")[0] == run]
+        return min(made, key=lambda row: row.get("stride", 1), default=None)
+
+    @cached_property
+    def _weights(self) -> str:
+        weights = find_folder(self.options.zero_shot) / "model.safetensors"
+        return hashlib.sha256(weights.read_bytes()).hexdigest()[:12]
+
+    def _score(self, name: str, model: Any, horizon: int, context: int, **how: Any) -> Row:
+        [score] = evaluate(
+            self.series(name), model, horizon, split=DATASETS[name].split, context_length=context, **how
+        )
+        return {"mse": score.mse, "mae": score.mae}
+
+    def _recorded(self, run: str, name: str, horizon: int, measure: Callable[[], Row]) -> Row | None:
+        options = self.options
+        is_wanted = name in options.sets and horizon in (options.horizons or DATASETS[name].horizons[:1])
+        if run not in self.results and is_wanted and not options.recorded_only:
+            self.results[run] = {"run": run} | {key: round(value, 5) for key, value in measure().items()}
+            with options.results.open("a") as file:
                 file.write(json.dumps(self.results[run]) + "\n")
         return self.results.get(run)
 
@@ -105,72 +186,125 @@ def cell(rows: Iterable[Mapping[str, float] | None], figure: str = "mse", form: 
     return f"{statistics.mean(known):{form}}{spread}{count}"
 
 
-def accuracy(runs: Runs, models: Sequence[str]) -> list[list[str]]:
+def errors(row: Row | None) -> str:
+    thinned = f" (1 window in {row['stride']})" if row and "stride" in row else ""
+    return f"{row['mse']:.3f}/{row['mae']:.3f}{thinned}" if row else "–"
+
+
+def change(row: Row | None, control: Row | None) -> str:
+    return f"{row['mse'] / control['mse'] - 1:+.1%}" if row and control else "–"
+
+
+def beside_paper(model: str, runs: Runs) -> Table:
+    table = [
+        [
+            "MSE/MAE",
+            "horizon",
+            model,
+            "its paper",
+            "MSE over it",
+            "linear",
+            f"{runs.options.zero_shot}, zero-shot",
+        ]
+    ]
+    for name in LONG_HORIZON_SETS:
+        for horizon in DATASETS[name].horizons:
+            if ours := runs.trained(model, name, horizon=horizon):
+                paper = published(model, name, horizon)
+                others = runs.trained("linear", name, horizon=horizon), runs.zero_shot(name, horizon)
+                table.append(
+                    [
+                        name,
+                        str(horizon),
+                        errors(ours),
+                        errors(paper),
+                        change(ours, paper),
+                        *map(errors, others),
+                    ]
+                )
+    return table
+
+
+def plug_in(runs: Runs) -> Table:
+    table = [["MSE/MAE, horizon 96", "encoder", "alone", "inside the gates", "MSE", "linear"]]
+    for name in LONG_HORIZON_SETS[:5]:
+        for encoder, arms in PLUG_INS.items():
+            alone, gated = (runs.trained(model, name, changes=changes) for model, changes in arms)
+            if alone and gated:
+                linear = runs.trained("linear", name)
+                table.append(
+                    [name, encoder, errors(alone), errors(gated), change(gated, alone), errors(linear)]
+                )
+    return table
+
+
+def seeds(runs: Runs) -> Table:
     names = ("ETTh1", "ETTh2", "Exchange")
     table = [["MSE / MAE, horizon 96", *names, "CPU seconds, ETTh1"]]
-    for model in (*models, "linear"):
-        rows = [
-            [runs.get(model, [name], seed=seed) for seed in SEEDS[: 1 if model == "linear" else None]]
-            for name in names
-        ]
+    for model in runs.options.models:
+        rows = [[runs.trained(model, name, seed=seed) for seed in range(3)] for name in names]
         scores = [f"{cell(each)} / {cell(each, 'mae')}" for each in rows]
         table.append([model, *scores, cell(rows[0], "cpu_seconds", ".0f")])
     return table
 
 
-def horizons(runs: Runs, models: Sequence[str]) -> list[list[str]]:
-    steps = (96, 192, 336, 720)
-    rows = [[model, *(cell([runs.get(model, ["ETTh1"], h)]) for h in steps)] for model in (*models, "linear")]
-    return [["ETTh1 MSE", *map(str, steps)], *rows]
-
-
-def ablations(runs: Runs, models: Sequence[str]) -> list[list[str]]:
+def ablations(runs: Runs) -> Table:
     table = [["ETTh1, horizon 96", "validation MSE", "test MSE", "test MAE"]]
-    for model in models:
+    for model in runs.options.models:
         for name, changes in ABLATIONS.get(model, {}).items():
-            row = [runs.get(model, ["ETTh1"], changes=changes)]
+            row = [runs.trained(model, "ETTh1", changes=changes)]
             table.append([f"{model}, {name}", cell(row, "validation"), cell(row), cell(row, "mae")])
     return table
 
 
-def transfer(runs: Runs, models: Sequence[str]) -> list[list[str]]:
-    sources = (["ETTh2"], ["ETTh1"], ["ETTh1", "Exchange"])
-    rows = [[model, *(cell([runs.get(model, s, scored_on="ETTh2")]) for s in sources)] for model in models]
+def transfer(runs: Runs) -> Table:
+    sources, models = (["ETTh2"], ["ETTh1"], ["ETTh1", "Exchange"]), runs.options.models
+    rows = [
+        [model, *(cell([runs.trained(model, *s, scored_on="ETTh2")]) for s in sources)] for model in models
+    ]
     return [["ETTh2 MSE, trained on", *map(" and ".join, sources)], *rows]
 
 
-def sampling(runs: Runs, models: Sequence[str]) -> list[list[str]]:
+def sampling(runs: Runs) -> Table:
     table = [["Gateformer on Los-loop, horizon 12", "test MSE", "CPU seconds"]]
-    everything: dict[str, Any] = {
-        "data.batch_size": 8,
-        "data.max_variates": None,
-        "data.validation_windows": 64,
-    }
+    everything: Row = {"data.batch_size": 8, "data.max_variates": None, "data.validation_windows": 64}
     variants = {
         "all 207 variates": everything,
         "20% of them": everything | {"data.variate_fraction": 0.2},
         "all, linear attention": everything | {"model.variate_attention": "linear"},
     }
     for name, changes in variants.items():
-        row = [runs.get("gateformer", ["Los-loop"], 12, changes=changes)]
+        row = [runs.trained("gateformer", "Los-loop", horizon=12, changes=changes)]
         table.append([name, cell(row), cell(row, "cpu_seconds", ".0f")])
-    return [*table, ["linear baseline", cell([runs.get("linear", ["Los-loop"], 12)]), ""]]
+    return [*table, ["linear baseline", cell([runs.trained("linear", "Los-loop", horizon=12)]), ""]]
 
 
-TABLES = {table.__name__: table for table in (accuracy, sampling, horizons, ablations, transfer)}
+TABLES: dict[str, Callable[[Runs], Table]] = {model: partial(beside_paper, model) for model in PAPERS}
+TABLES |= {"plug-in": plug_in} | {table.__name__: table for table in (seeds, ablations, transfer, sampling)}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the data folder, which holds benchmarks/")
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    parser.add_argument("--models", nargs="+", choices=ARCHITECTURES, default=ARCHITECTURES)
-    parser.add_argument("--results", type=Path, default=Path("from_scratch.jsonl"))
-    parser.add_argument("--recorded-only", action="store_true", help="train nothing; show what --results has")
-    arguments = parser.parse_args()
-    runs = Runs(arguments.data / "benchmarks", arguments.results, arguments.recorded_only)
-    for name in arguments.tables:
-        header, *rows = TABLES[name](runs, arguments.models)
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    add = parser.add_argument
+    add("data", type=Path, help="the data folder, which holds benchmarks/")
+    add("tables", nargs="+", choices=TABLES)
+    add("--sets", nargs="+", choices=DATASETS, default=list(DATASETS), help="those to run (default: all)")
+    add("--horizons", nargs="+", type=int, help="those to run (default: each set's first)")
+    add("--models", nargs="+", choices=ARCHITECTURES, default=ARCHITECTURES, help="of the last four tables")
+    add("--zero-shot", default="bundled", metavar="MODEL", help="the checkpoint of that column")
+    add(
+        "--zero-shot-stride",
+        type=int,
+        default=1,
+        metavar="N",
+        help="score it on every Nth window, and say so",
+    )
+    add("--results", type=Path, default=Path(__file__).with_suffix(".jsonl"))
+    add("--recorded-only", action="store_true", help="run nothing")
+    options = parser.parse_args(argv)
+    runs = Runs(options)
+    for name in options.tables:
+        header, *rows = TABLES[name](runs)
         print(markdown_table(header, rows), end="\n\n")
 
 
