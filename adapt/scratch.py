@@ -100,7 +100,7 @@ def train_from_scratch(
     named |= {"model.architecture": architecture, "model.quantile_levels": DECILES if quantiles else None}
     named |= {"encoder": encoder, "frozen_encoder": frozen_encoder}
     given = {**(overrides or {}), **{key: value for key, value in named.items() if value is not None}}
-    settings = load_settings(recipe, given, output)
+    settings = load_scratch_recipe(recipe, given, output)
     if output is not None:
         check_output(output)
     series = read_files(files, "train", settings.data.horizon)
@@ -136,7 +136,7 @@ def train_from_scratch(
     )
 
 
-def load_settings(
+def load_scratch_recipe(
     recipe: RecipeSource | None, overrides: Mapping[str, Any], output: str | Path | None = None
 ) -> ScratchRecipe:
     """The user's recipe needs only the keys that differ from the architecture's defaults."""

@@ -52,7 +52,7 @@ DATASETS = {
     "Los-loop": Dataset("los_speed.csv", horizons=(12,)),
 }
 LONG_HORIZON_SETS = tuple(name for name in DATASETS if name != "Los-loop")
-# Where a model's defaults are changed for a set. One that reads each variate alone need not see all in a step.
+# Where a model's defaults are changed for a set.
 TUNED: dict[tuple[str, str], Row] = {
     (model, "Weather"): {"data.max_variates": 7} for model in ("time-mosaic", "patchtst")
 }

@@ -53,11 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 @warn_once()
 def run(arguments: argparse.Namespace) -> None:
-    from adapt.scratch import load_settings, train_from_scratch
+    from adapt.scratch import load_scratch_recipe, train_from_scratch
     from timeloom.series import read_series
 
     overrides = recipe_overrides(arguments, _SHORTHANDS)
-    horizon = load_settings(arguments.config, overrides, arguments.output).data.horizon
+    horizon = load_scratch_recipe(arguments.config, overrides, arguments.output).data.horizon
     reading = reading_options(arguments) | {"prediction_length": horizon}
     work = partial(
         train_from_scratch,

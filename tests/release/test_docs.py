@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from adapt.scratch import load_settings
+from adapt.scratch import load_scratch_recipe
 from benchmarks.suite import Suite
 from launch import cli
 from pretrain.recipe import load_pretrain_recipe
@@ -109,7 +109,7 @@ def check_recipe(text):
     elif "sources" in recipe["data"]:
         load_pretrain_recipe("recipe.yaml", {} if "model" in recipe else {"model": "time-tracker-tiny"})
     else:
-        load_settings("recipe.yaml", {})
+        load_scratch_recipe("recipe.yaml", {})
 
 
 @pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: str(page.relative_to(REPOSITORY)))

@@ -12,7 +12,7 @@ from transformers import AutoModel
 
 import modeling
 from adapt.recipe import gather_changes, load_settings
-from adapt.scratch import load_settings
+from adapt.scratch import load_scratch_recipe
 from fuse.recipe import CorpusRecipe, load_fuse_recipe
 from launch import cli
 from pretrain import pretrain
@@ -70,7 +70,7 @@ def test_a_copy_of_a_shipped_recipe_still_loads(path):
         case "adapt":
             loaded = load_settings(gather_changes(path, {"data.horizon": 8}))
         case "train":
-            loaded = load_settings(path, {})
+            loaded = load_scratch_recipe(path, {})
         case "fuse":
             loaded = load_fuse_recipe(path, {})
         case "fusors":
@@ -91,7 +91,7 @@ def test_a_checkpoints_recipe_keeps_every_setting(path):
     if "method" in written:
         loaded = load_settings(gather_changes(path, {}))
     else:
-        loaded = load_fuse_recipe(path, {}) if "fusor" in written else load_settings(path, {})
+        loaded = load_fuse_recipe(path, {}) if "fusor" in written else load_scratch_recipe(path, {})
     written.pop("files", None)
     assert_keeps(written, loaded)
 
