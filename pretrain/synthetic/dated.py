@@ -54,6 +54,7 @@ THIRD_EDITION_SHARES = FAMILY_SHARES | {
     domains.compounding: (15, 11, 4),
     domains.drifting: (12, 8, 5),
     domains.walking: (3, 7, 7),
+    domains.intermittent: (7, 5, 1),
     domains.resonant: (4, 3, 5),
 }
 

@@ -184,6 +184,16 @@ def walking(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray
     return steps.cumsum(1) + coin(rng, count, 0.5) * log_uniform(rng, count, 1, 30) * np.float32(length**0.5)
 
 
+def intermittent(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """Spare parts: orders that come at random, for a few units each, as in Croston's model."""
+    count, length = season.shape
+    drift = coin(rng, count, 0.5) * uniform(rng, count, 0.1, 0.6) * wander(rng, count, length, 8, 400)
+    chance = log_uniform(rng, count, 0.03, 0.7) * np.exp(drift)
+    more = coin(rng, count, 0.85) * log_uniform(rng, count, 0.2, 30)
+    sizes = 1 + rng.poisson(more * np.exp(uniform(rng, count, 0, 0.7) * normal(rng, count, length)))
+    return (sizes * (rng.random((count, length), np.float32) < chance)).astype(np.float32)
+
+
 def resonant(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
     """Business cycles, control loops, swell: autoregressions with complex roots, whose phase drifts."""
     count, length = season.shape
