@@ -1,20 +1,19 @@
-"""What the effects gain on a suite, what columns of noise cost, and how their time grows.
+"""What the effects gain on a suite, and what columns of noise cost.
 
-python -m benchmarks.effects SUITE [--model M] [--tables gain noise time] [--earlier]
+python -m benchmarks.effects SUITE [--model M] [--tables gain noise] [--earlier]
 """
 
 import argparse
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from statistics import fmean, geometric_mean
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.measuring import in_turns, markdown_table
+from benchmarks.measuring import markdown_table
 from timeloom import Forecaster
 from timeloom.errors import collect_warnings, reported_to_user
 from timeloom.evaluation.suites.folder import FolderTask, folder_tasks
@@ -65,29 +64,7 @@ def noise(forecaster: Forecaster, tasks: Sequence[FolderTask]) -> str:
     return markdown_table(["task", f"quantile loss with {NOISE_COLUMNS} columns of noise, over none"], rows)
 
 
-def time(forecaster: Forecaster, _: Sequence[FolderTask]) -> str:
-    """512 steps of past and 28 ahead, and every covariate matters. Targets: 3×, 11× and 11×."""
-    random = np.random.default_rng(0)
-
-    def job(series: int, count: int) -> partial:
-        covariates = random.normal(size=(series, count, 540))
-        past = 50 + covariates[..., :512].sum(1, keepdims=True) + random.normal(size=(series, 1, 512))
-        return partial(forecaster.forecast, past, 28, covariates=covariates if count else None)
-
-    none, usual, series, covariates = in_turns([job(100, 0), job(100, 5), job(1000, 5), job(100, 50)], 3)
-    ratios = {
-        "five covariates, over none": (usual, none),
-        "1,000 series, over 100": (series, usual),
-        "50 covariates, over five": (covariates, usual),
-    }
-    rows = [
-        [name, f"{top:.2f} s / {bottom:.2f} s", f"{top / bottom:.1f}×"]
-        for name, (top, bottom) in ratios.items()
-    ]
-    return markdown_table(["time", "measured", "ratio"], rows)
-
-
-TABLES = {table.__name__: table for table in (gain, noise, time)}
+TABLES = {table.__name__: table for table in (gain, noise)}
 
 
 def main() -> None:

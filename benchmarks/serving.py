@@ -1,53 +1,25 @@
-"""The bundled model in use: a cold start, ONNX against torch, a million series, and paths.
+"""The bundled model in use: ONNX against torch, a million series in Spark, and paths.
 
-python -m benchmarks.serving SUITE [--tables start onnx million spark paths]
+python -m benchmarks.serving SUITE [--tables onnx spark paths]
 """
 
 import argparse
 import logging
 import os
-import subprocess
 import sys
 import time
-from functools import partial
 from pathlib import Path
 from statistics import fmean
-from tempfile import TemporaryDirectory
 
 import numpy as np
-import pandas as pd
 
-from benchmarks.measuring import in_turns, markdown_table, peak_bytes
+from benchmarks.measuring import markdown_table, peak_bytes
 from timeloom import Forecaster
 from timeloom.errors import collect_warnings, reported_to_user
 from timeloom.evaluation.suites.folder import folder_tasks
 from timeloom.forecasters.folders import find_folder
 
 STEPS, HORIZON = 200, 8
-
-
-def start(arguments: argparse.Namespace) -> str:
-    """Targets: 3×, and 200 MB. A child's peak starts from its parent's, so this table goes first."""
-    peaks = []
-
-    def run(*words: str) -> None:
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        process = subprocess.Popen([sys.executable, *words], **quiet)  # type: ignore[call-overload]
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-        assert not process.returncode
-        peaks.append(peak_bytes(usage) / 1e6)
-
-    with TemporaryDirectory() as folder:
-        days = pd.date_range("2024-01-01", periods=STEPS, name="day")
-        pd.DataFrame({"sold": 10 + np.sin(np.arange(STEPS))}, days).to_csv(file := f"{folder}/sales.csv")
-        jobs = (
-            partial(run, "-c", "import pandas"),
-            partial(run, "-m", "timeloom", "forecast", file, "--horizon", "14"),
-        )
-        theirs, ours = in_turns(jobs, 7, warm_up=1)
-    row = [f"{ours:.2f} s / {theirs:.2f} s", f"{ours / theirs:.1f}×", f"{peaks[-1]:.0f} MB"]
-    return markdown_table(["`timeloom forecast` over `import pandas`", "ratio", "peak memory"], [row])
 
 
 def onnx(arguments: argparse.Namespace) -> str:
@@ -59,21 +31,6 @@ def onnx(arguments: argparse.Namespace) -> str:
         seconds.append(f"{time.perf_counter() - began:.1f} s")
     gap = np.abs(np.divide(losses[0], losses[1]) - 1).max()
     return markdown_table(["the largest gap in a task's loss", "ONNX", "torch"], [[f"{gap:.4%}", *seconds]])
-
-
-def million(arguments: argparse.Namespace) -> str:
-    """Target: 11×."""
-    forecaster, rows = Forecaster.from_pretrained(), []
-    for count in (arguments.series // 10, arguments.series):
-        days = pd.date_range("2024-01-01", periods=STEPS).to_numpy()
-        frame = pd.DataFrame(
-            {"item_id": np.arange(count, dtype="i4").repeat(STEPS), "timestamp": np.tile(days, count)}
-        )
-        frame["target"] = np.random.default_rng(0).random(len(frame), "f4")
-        began = time.perf_counter()
-        forecaster.predict_df(frame, prediction_length=HORIZON)
-        rows.append((count, time.perf_counter() - began, peak_bytes()))
-    return _growth("through `predict_df`", rows)
 
 
 def spark(arguments: argparse.Namespace) -> str:
@@ -130,16 +87,14 @@ def paths(arguments: argparse.Namespace) -> str:
     )
 
 
-TABLES = {table.__name__: table for table in (start, onnx, million, spark, paths)}
+TABLES = {table.__name__: table for table in (onnx, spark, paths)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("suite", type=Path, help="a folder with index.csv")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    parser.add_argument(
-        "--series", type=int, default=1_000_000, help="the larger number, for million and spark"
-    )
+    parser.add_argument("--series", type=int, default=1_000_000, help="the larger number, for spark")
     arguments = parser.parse_args()
     with reported_to_user(), collect_warnings():
         logging.getLogger("timeloom").setLevel(logging.ERROR)

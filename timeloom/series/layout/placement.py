@@ -141,7 +141,7 @@ def fill_steps(line: np.ndarray, steps: np.ndarray | slice, values: np.ndarray, 
     if rule is None:
         line[steps] = values
     else:
-        groups = pd.Series(values).groupby(steps)
+        groups = pd.Series(values, dtype=float).groupby(steps)
         merged = groups.sum(min_count=1) if rule == "sum" else groups.agg(rule)
         line[merged.index] = merged
 

@@ -44,7 +44,7 @@ _FIELDS = {"year": ("year", 100), "quarter": ("quarter", 4), "month": ("month", 
 _FIELDS |= {"day": ("day", 31), "day of year": ("dayofyear", 366), "weekday": ("weekday", 7)}
 _FIELDS |= {"hour": ("hour", 24), "minute": ("minute", 60), "second": ("second", 60)}
 _ROWS_EXAMINED = 20_000
-Values = dict[str, np.ndarray]  # Columns as float64.
+Values = dict[str, np.ndarray]  # Columns as floats.
 
 
 def series_from_columns(
@@ -172,7 +172,7 @@ def _read_contents(
         else:
             others[name], categories[name] = category_codes(column)
 
-    numbers = read_numbers(numeric, reading)
+    numbers = read_numbers(numeric, reading, widen=False)
     empty_cells = {name: int(np.isnan(values).sum()) for name, values in numbers.items()}
     for name, count in empty_cells.items():
         if count == len(numbers[name]):

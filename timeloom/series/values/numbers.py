@@ -166,13 +166,21 @@ def plain_numbers(column: Column) -> np.ndarray | None:
         return None
 
 
-def read_numbers(columns: Iterable[Column], reading: Reading) -> dict[str, np.ndarray]:
-    """Columns of numbers as float64. They are read together, since a file has one decimal mark."""
+def read_numbers(columns: Iterable[Column], reading: Reading, widen: bool = True) -> dict[str, np.ndarray]:
+    """Columns of numbers as float64. They are read together, since a file has one decimal mark.
+
+    Without `widen`, one of float32 stays as it is, which spares a large frame a copy.
+    """
     numbers: dict[str, np.ndarray] = {}
     spelled: dict[Column, tuple[np.ndarray, np.ndarray]] = {}
     shown: dict[str, set[str]] = {".": set(), ",": set()}  # The columns that can only have this decimal mark.
     found: dict[str, list[str]] = defaultdict(list)
-    plains = {column: plain_numbers(column) for column in columns}
+    plains = {
+        column: plain_numbers(column)
+        if widen or column.cells.dtype != np.float32
+        else column.cells.to_numpy()
+        for column in columns
+    }
     for column, plain in sorted(plains.items(), key=lambda entry: entry[1] is not None):
         if plain is not None and not _may_have_thousands(column, bool(shown[","]), reading):
             numbers[column.name] = plain
