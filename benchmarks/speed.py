@@ -31,6 +31,7 @@ import pandas as pd
 from benchmarks.measuring import in_turns, markdown_row, markdown_table, peak_bytes
 from timeloom import Forecaster, read_series
 from timeloom.errors import collect_warnings, reported_to_user
+from timeloom.forecasters.quantiles import DECILES
 from timeloom.threads import thread_count
 
 ROOT = Path(__file__).parents[1]
@@ -163,36 +164,30 @@ class Bench:
         yield Ratio("a horizon of 100,000, over one of 10,000", far, near, most=12)
 
     def peers(self) -> Iterator[Ratio]:
-        """The peers are called directly, on batches of the size that suits them."""
+        """The peers are called directly, and each counts at the fastest of some batch sizes."""
         import torch
 
         from benchmarks.peers import TinyTimeMixer, chronos
 
-        def rates(context: int, horizon: int, theirs: Callable, count: int) -> tuple[float, float]:
+        @torch.inference_mode()
+        def rates(context: int, horizon: int, theirs: Callable, *sizes: int) -> tuple[float, float]:
             series = lone_series(1024, context)
-            ours = partial(self.forecaster.predict_quantiles, series, horizon)
-            batch = torch.from_numpy(series[:count, 0]).float()
-            with torch.inference_mode():
-                seconds = self.timed(ours, partial(theirs, batch))
-            return len(series) / seconds[0], count / seconds[1]
+            jobs = [partial(theirs, torch.from_numpy(series[:size, 0]).float()) for size in sizes]
+            ours, *others = self.timed(partial(self.forecaster.predict_quantiles, series, horizon), *jobs)
+            return len(series) / ours, np.divide(sizes, others).max()
 
         mixer, bolt = TinyTimeMixer().network, chronos("chronos-bolt-small")
-
-        def mix(past: torch.Tensor) -> object:
-            return [mixer(each[..., None]) for each in past.split(128)]
-
+        top, bottom = rates(512, 96, lambda past: mixer(past[..., None]), 64, 256, 1024)
         what = "series a second with deciles, at context 512 and horizon 96, over TTM-R2's points"
-        yield Ratio(what, *rates(512, 96, mix, 1024), RATE, least=1)
-        what = "the same at context 1,024 and horizon 64, over Chronos-Bolt small"
-        yield Ratio(
-            what, *rates(1024, 64, partial(bolt.predict_quantiles, prediction_length=64), 32), RATE, least=60
-        )
+        yield Ratio(what, top, bottom, RATE, least=1)
+        top, bottom = rates(1024, 64, partial(bolt.predict_quantiles, prediction_length=64), 8, 32)
+        yield Ratio("the same at 1,024 and 64, over Chronos-Bolt small", top, bottom, RATE, least=60)
 
     def rate(self, forecaster: Forecaster) -> float:
-        """Lone series a second at context 512 and horizon 96, on as many as take a second or more."""
-        levels, count = (0.1, 0.5, 0.9) if forecaster.has_quantiles else (), 1
+        """Lone series a second at context 512 and horizon 64, on as many as take a second or more."""
+        levels, count = DECILES if forecaster.has_quantiles else (), 1
         while True:
-            job = partial(forecaster.forecast, lone_series(count, 512), 96, levels, season=24)
+            job = partial(forecaster.forecast, lone_series(count, 512), 64, levels, season=24)
             if (seconds := replace(self, turns=1).timed(job, warm_up=count == 1)[0]) > 1:
                 return count / seconds
             count *= 4
@@ -262,7 +257,7 @@ def draw(points: Sequence[tuple[str, float, float]], machine: str, path: Path) -
         axes.scatter(rate, loss, 60, colour, zorder=2)
         axes.annotate(name, (rate, loss), (0, 8), textcoords="offset points", ha="center", color=colour)
     axes.set(xscale="log", ylabel="MASE over seasonal naive's (lower is better)")
-    axes.set_xlabel(f"series a second, at context 512 and horizon 96\n{machine}")
+    axes.set_xlabel(f"series a second, at context 512 and horizon 64\n{machine}")
     axes.xaxis.set_major_formatter("{x:,g}")
     axes.margins(0.12)
     axes.grid(alpha=0.25)
