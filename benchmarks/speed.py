@@ -259,7 +259,7 @@ def draw(points: Sequence[tuple[str, float, float]], machine: str, path: Path) -
     axes.set(xscale="log", ylabel="MASE over seasonal naive's (lower is better)")
     axes.set_xlabel(f"series a second, at context 512 and horizon 64\n{machine}")
     axes.xaxis.set_major_formatter("{x:,g}")
-    axes.margins(0.12)
+    axes.margins(0.15)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
     axes.figure.savefig(path, dpi=130)

@@ -156,6 +156,7 @@ def test_placeholders_go_before_rows_are_summed_and_stay_in_a_frame(read):
 def test_single_precision_is_widened_before_rows_are_summed():
     amounts = np.float32([2**24, 1, np.inf, 0.1])
     frame = pd.DataFrame({"day": pd.date_range("2024", periods=3)[[0, 0, 1, 2]], "sales": amounts})
-    values = read_series(frame, duplicates="sum").items[0].values
+    with pytest.warns(TimeloomWarning, match="infinite"):
+        values = read_series(frame, duplicates="sum").items[0].values
     assert_array_equal(values, [[2**24 + 1, np.nan, float(amounts[3])]])
     assert np.isinf(frame.sales[2])
