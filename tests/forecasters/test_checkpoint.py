@@ -1,5 +1,7 @@
 """What a network is handed, and what is taken from it."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,13 +34,30 @@ def test_a_network_that_has_a_mean_gives_it():
     ]
 
 
-def test_a_group_network_plans_and_its_explanation_adds_up():
-    past, future = promoted_shops(3, days=60)
+@pytest.fixture(scope="module")
+def grouped():
     groups = {"group_layers": 1, "head": "steps", "head_edition": 2, "step_size": 16, "attended_length": 256}
-    forecaster = Forecaster(
-        small_time_tracker(**groups, private_experts=0, patch_length=32, context_length=256)
+    return Forecaster(small_time_tracker(**groups, private_experts=0, patch_length=32, context_length=256))
+
+
+@pytest.mark.parametrize(
+    ("asked", "variates", "together", "shown"),
+    [(None, 3, 1, False), (False, 3, 1, False), (True, 3, 3, True), (True, 33, 1, True)],
+)
+def test_a_group_network_reads_its_group_when_asked(grouped, asked, variates, together, shown):
+    past, covariates = np.random.default_rng(0).normal(size=(1, variates, 40)), np.ones((1, 2, 42))
+    with mock.patch.object(grouped.method.model, "forecast", wraps=grouped.method.model.forecast) as forecast:
+        grouped.predict(past, 2, covariates=covariates.cumsum(-1) % 3, use_covariates=asked)
+    assert (forecast.call_args.args[0].shape[1], "covariates" in forecast.call_args.kwargs) == (
+        together,
+        shown,
     )
-    parts = forecaster.explain_df(past, future, prediction_length=7, totals=[], cumulative=True)
+
+
+@pytest.mark.parametrize("asked", [None, True])
+def test_a_group_network_plans_and_its_explanation_adds_up(grouped, asked):
+    options = {"prediction_length": 7, "totals": [], "cumulative": True, "use_covariates": asked}
+    parts = grouped.explain_df(*promoted_shops(3, days=60), **options)
     np.testing.assert_allclose(parts.baseline + parts.deal, parts.predictions)
     for name in ("predictions", "deal"):
         items, total = np.split(parts[name].to_numpy().reshape(4, 7), [3])

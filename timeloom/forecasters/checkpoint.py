@@ -22,11 +22,13 @@ class Checkpoint(Method):
         self.name = model.config.model_type
         self.context_length = model.config.context_length
         self.has_quantiles = len(model.config.quantile_levels) > 1
-        self.mixes_variates = model.mixes_variates
         self.patch_length = _patch_length(model)
         self.columns = Columns.of(model.config)
         self.fits_covariates = not (self.columns and self.columns.covariates)  # Else it has learned them.
-        self.reads_covariates = not self.fits_covariates or getattr(model, "reads_covariates", False)
+        self.reads_groups = not self.columns and _has_group_layers(model)
+        if not self.reads_groups:
+            self.mixes_variates = model.mixes_variates
+            self.reads_covariates = not self.fits_covariates or getattr(model, "reads_covariates", False)
         self.known = tuple(getattr(model.config, "known", ()))
         self.trained_on = getattr(model.config, "trained_on", None)
         self.takes_effects = getattr(model, "takes_effects", True)
@@ -45,7 +47,7 @@ class Checkpoint(Method):
             unknown = len(past), len(self.columns.covariates), past.shape[-1] + request.horizon
             beside = np.full(unknown, np.nan) if batch.covariates is None else np.array(batch.covariates)
             extras["covariates"] = _tensor(beside, device)
-        elif self.reads_covariates and batch.covariates is not None:
+        elif self.reads(batch):
             extras["covariates"] = _tensor(numeric_covariates(batch), device)
         try:
             forecast = self.model.forecast(past, request.horizon, **extras)
@@ -77,6 +79,11 @@ def _tensor(values: np.ndarray, device: torch.device) -> torch.Tensor:
     return torch.as_tensor(
         values, dtype=torch.float32 if device.type == "mps" else torch.float64, device=device
     )
+
+
+def _has_group_layers(model: Any) -> bool:
+    """Its own or those of what it wraps, and no graph, which is fitted to all of a file's variates."""
+    return any(getattr(each, "group_layers", None) and each.graph is None for each in model.modules())
 
 
 def _patch_length(model: Any) -> int:

@@ -77,8 +77,8 @@ def batches(
     """
     padded = np.maximum(-(-panel.lengths // method.patch_length), 1) * method.patch_length
     lengths, counts = np.unique(padded := padded.clip(max=limit or padded), return_counts=True)
-    together = panel.variates if method.mixes_variates else 1
-    rows = together + len(panel.names) * (method.reads_covariates and panel.covariates is not None)
+    together = panel.variates if (mixes := method.mixes(panel)) else 1
+    rows = together + len(panel.names) * method.reads(panel)
     groups = np.split(np.argsort(padded, kind="stable"), counts.cumsum()[:-1])
     for length, items in zip(lengths.tolist(), groups, strict=True):
         owners = np.repeat(items, panel.variates // together)
@@ -86,7 +86,7 @@ def batches(
         size = max(BATCH_POINTS // (rows * (length + horizon)), 1)
         for start in range(0, len(owners), size):
             owner, first = owners[start : start + size], firsts[start : start + size]
-            past = panel[owner].recent(length, None if method.mixes_variates else first)
+            past = panel[owner].recent(length, None if mixes else first)
             yield past, (owner[:, None], first[:, None] + np.arange(together))
 
 
@@ -96,9 +96,8 @@ def numeric_covariates(batch: Panel) -> np.ndarray:
     Of two that are as common, the later one comes first. A place that an item has no category for is NaN.
     """
     values, length, parts = np.asarray(batch.covariates), batch.past.shape[-1], []
-    for name, rows in zip(
-        batch.names, np.where(np.isfinite(values), values, np.nan).swapaxes(0, 1), strict=True
-    ):
+    values = np.where(np.isfinite(values), values, np.nan)
+    for name, rows in zip(batch.names, values.swapaxes(0, 1), strict=True):
         if name not in batch.categories:
             parts.append(rows[:, None])
             continue

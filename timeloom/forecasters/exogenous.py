@@ -22,7 +22,7 @@ def forecast_panel(
     panel, fits = readable(method, panel, request), method.fits_covariates
     run = partial(run_method, method, request=request, context_length=context_length)
     result = with_effects(run, panel, request, scope_of(method, panel), explain)
-    if method.reads_covariates and panel.covariates is not None:
+    if method.reads(panel):
         result.used[: len(panel.names)] = True
         if result.contributions is not None and not fits:
             result.contributions[:, :, : len(panel.names)] = _added_in_turn(run, panel, request.horizon)

@@ -14,6 +14,8 @@ from timeloom.series.panel import Panel
 
 logger = note_logger(__name__)
 
+MOST_TOGETHER = 32  # Targets, for one that `reads_groups`. A call holds them all, at up to 20 MB each.
+
 
 class Prediction(NamedTuple):
     """A forecast as arrays, in the units of the past."""
@@ -55,6 +57,8 @@ class Method(ABC):
     has_mean = False  # If not, its mean is worked out from its quantiles.
     mixes_variates = False  # If not, it is given one variate at a time, and none that is wholly missing.
     reads_covariates = False  # If not, it is handed none.
+    # If so, it does both of those only when asked. Around it the effects are as accurate, in half the time.
+    reads_groups = False
     takes_effects = True  # If not, it stays plain: neither covariates nor holidays reach its forecast.
     takes_calendar = True  # If not, it gets the calendar and the series that lead only when asked.
     sees_final_gap = False  # If not, a past that ends in missing steps is forecast from its last value.
@@ -67,6 +71,16 @@ class Method(ABC):
     def fits_covariates(self) -> bool:
         """Whether the effects of covariates and the calendar are fitted around it. Set it to have both."""
         return not self.reads_covariates
+
+    def mixes(self, panel: Panel) -> bool:
+        """Whether it is given the targets of each of these items together."""
+        is_asked = self.reads_groups and panel.effects == "all"
+        return self.mixes_variates or (is_asked and panel.variates <= MOST_TOGETHER)
+
+    def reads(self, panel: Panel) -> bool:
+        """Whether it is given covariates with these items."""
+        is_asked = self.reads_groups and panel.effects == "all"
+        return panel.covariates is not None and (self.reads_covariates or is_asked)
 
     @abstractmethod
     def forecast(self, batch: Panel, request: Request) -> Prediction:

@@ -31,8 +31,7 @@ def run_method(method: Method, panel: Panel, request: Request, context_length: i
                 past, place = np.where(finite, past, np.nan)[usable], (place[0][usable], place[1][usable])
             if len(past):
                 items = panel[place[0][:, 0]]
-                reads = method.reads_covariates and panel.covariates is not None
-                beside = items.beside(past.shape[-1], request.horizon) if reads else None
+                beside = items.beside(past.shape[-1], request.horizon) if method.reads(panel) else None
                 batch = _forecast_over_gaps(method, items.holding(past, beside), request)
                 point[place], quantiles[place] = batch.point, np.sort(batch.quantiles)
                 failed[place] = ~np.isfinite(batch.point + batch.quantiles.sum(axis=-1)).all(axis=-1)

@@ -34,7 +34,7 @@ def forecaster():
 def test_the_graph_is_that_of_the_weights_and_holds_no_copy_of_them():
     """If not, run: python -m timeloom.forecasters.exported.writing"""
     method = runtime.Bundled()
-    for name in (runtime.GRAPH, *[runtime.GROUP_GRAPH] * method.reads_covariates):
+    for name in (runtime.GRAPH, *[runtime.GROUP_GRAPH] * method.reads_groups):
         graph = onnx.load(method.folder / name, load_external_data=False).graph
         assert max(len(tensor.raw_data) for tensor in graph.initializer) < 1000
         assert graph.ByteSize() < (method.folder / "model.safetensors").stat().st_size / 10
@@ -51,6 +51,15 @@ def test_it_forecasts_as_the_weights_do_in_torch(forecaster):
     np.testing.assert_allclose(
         *(each.predict_quantiles(past, 30) for each in (forecaster, in_torch)), atol=1e-3, rtol=1e-4
     )
+
+
+def test_asked_to_read_covariates_and_other_targets_it_forecasts_as_in_torch(forecaster):
+    past, covariates = seasonal_series(2, 2, 100), np.random.default_rng(0).normal(size=(2, 3, 110))
+    ours, theirs = (
+        each.predict(past, 10, covariates=covariates, use_covariates=True, point="mean")
+        for each in (forecaster, Forecaster(forecaster.method.model))
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-3, rtol=1e-4)
 
 
 def test_the_command_forecasts_without_torch_or_telemetry(forecaster, tmp_path):

@@ -112,7 +112,7 @@ def test_it_gives_a_groups_quantiles_and_mean_as_the_network(both, variates, kno
     covariates[:, known:, length:] = covariates[0, :1, :9] = covariates[1, :1, 20:24] = torch.nan
     expected = both[1].method.model.forecast(past, horizon, covariates=covariates)
     names, beside = tuple(map(str, range(known + unknown))), covariates.numpy() if known + unknown else None
-    panel = Panel.of(past.numpy(), covariates=beside, names=names)
+    panel = Panel.of(past.numpy(), covariates=beside, names=names, effects="all")
     mean, quantiles = both[0].method.forecast(panel, Request(horizon, DECILES, mean=True))
     np.testing.assert_allclose(quantiles, expected.quantiles.detach(), rtol=1e-3, atol=1e-3)
     np.testing.assert_allclose(mean, expected.mean.detach(), rtol=1e-3, atol=1e-3)

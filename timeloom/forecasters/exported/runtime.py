@@ -34,7 +34,7 @@ GRAPH_VERSION = 1  # Of its inputs and outputs.
 VERSION_KEY, SETTINGS_KEY = "timeloom.format_version", "timeloom.settings"
 
 # The work of a call, in steps of past. A smaller one is mostly overhead, and a larger one leaves the cache.
-LEAST_WORK, MOST_WORK = 2**13, 2**16
+LEAST_WORK, MOST_WORK = 2**13, 2**17
 _AGAIN = "Write it again with `timeloom export`."
 _LEVELS = {"none": "ORT_DISABLE_ALL", "standard": "ORT_ENABLE_BASIC", "fused": "ORT_ENABLE_EXTENDED"}
 
@@ -42,8 +42,6 @@ Optimization = Literal["none", "standard", "fused"]
 
 
 class Exported(Method):
-    fits_covariates = True
-
     def __init__(self, path: Path, graph: bytes | None = None) -> None:
         """`graph` is the file's content, for a process that cannot see the file."""
         self.path, self.graph = path, graph or path.read_bytes()
@@ -90,10 +88,10 @@ class Exported(Method):
             "periods": np.asarray(batch.periods, np.float32),
         }
         session, rows = self.session, variates
-        if self.reads_covariates and horizon and (variates > 1 or batch.covariates is not None):
-            if batch.covariates is not None:
-                inputs["covariates"] = numeric_covariates(batch)
-            session, rows = self.group_session, variates * (2 + len(batch.names))
+        if reads := self.reads(batch):
+            inputs["covariates"] = numeric_covariates(batch)
+        if horizon and self.reads_groups and (reads or variates > 1):
+            session, rows = self.group_session, variates * (2 + len(batch.names) // 4)
 
         def call(part: np.ndarray) -> list[np.ndarray]:
             own = {name: each[part] for name, each in inputs.items()}
@@ -126,7 +124,7 @@ class Exported(Method):
             self.median, self.has_quantiles = self.levels.index(0.5), len(self.levels) > 1
             self.takes_calendar = settings.get("calendar_effects", True)
             self.has_mean = settings.get("head_edition", 1) > 1
-            self.mixes_variates = self.reads_covariates = settings.get("group_layers", 0) > 0
+            self.reads_groups = settings.get("group_layers", 0) > 0
             if not all(type(each) is int and each > 0 for each in (self.context_length, self.patch_length)):
                 raise ValueError("a length must be a whole number of 1 or more")
         except (KeyError, TypeError, ValueError) as error:
