@@ -12,6 +12,8 @@ import pytest
 import torch
 from transformers import AutoModel
 
+from adapt.graph import add_graph
+from adapt.recipe import GraphSettings
 from launch.cli import build_parser, main
 from modeling import ForecastModel, TimeTrackerModel
 from pretrain import pretrain
@@ -20,7 +22,7 @@ from tests.support.hub import LocalHub
 from tests.support.own_models import EXAMPLE, FILES, MODELS, own_recipe, working_in
 from tests.support.time_tracker import wavy
 from tests.support.training import SMALL_MODEL, finish, small_recipe, start, weights_in
-from timeloom import Forecaster, TimeloomError
+from timeloom import Forecaster, TimeloomError, fuse, train
 from timeloom.forecasters.loading import load_model
 from timeloom.training.architectures import build_model, resolve_model
 from timeloom.training.checkpoint import write_checkpoint
@@ -167,6 +169,31 @@ def test_a_class_starts_from_the_stock_weights_that_fit_it(tmp_path):
             mine = pretrain(small_recipe(steps=steps, learning_rate=1e-9) | {"model": model}, "run").model
     assert mine.layers[0].shared.down.in_features == 7
     torch.testing.assert_close(mine.embedding.state_dict(), stock.embedding.state_dict())
+
+
+@pytest.mark.parametrize("architecture", ["my_models.MyTracker", "lab.line.Line"])
+def test_it_is_trained_on_a_file(architecture, tmp_path):
+    brief = {"training.steps": 2, "training.trackers": [], "data.validation_windows": 8}
+    with working_in(tmp_path):
+        trained = train(waves(), architecture, context=48, horizon=8, output="run", overrides=brief).model
+        expected = point(trained)
+    loaded = load_model(tmp_path / "run", trust_remote_code=True)
+    assert architecture.endswith(f".{type(loaded).__name__}") and torch.equal(point(loaded), expected)
+
+
+def test_a_graph_is_added_to_the_class_itself(runs):
+    base = load_model(runs["MyTracker"][0], trust_remote_code=True)
+    assert type(add_graph(base, GraphSettings(), 3, 32, None)) is type(base)
+
+
+def test_a_fusion_holds_it_with_its_code(runs, tmp_path):
+    mine = load_model(runs["Line"][0], trust_remote_code=True)
+    options = {"horizon": 8, "context": 32, "overrides": {"data.stride": 8}, "output": tmp_path}
+    fuse(waves().iloc[:, :1], {"mine": mine, "naive": "naive"}, **options)
+    [held, _] = load_model(tmp_path, trust_remote_code=True).networks
+    assert torch.equal(point(held), runs["Line"][1])
+    with pytest.raises(TimeloomError, match="--trust-remote-code"):
+        load_model(tmp_path)
 
 
 def test_its_files_are_published_and_fetched_only_when_trusted(runs, tmp_path):
