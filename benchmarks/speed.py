@@ -251,7 +251,8 @@ def losses_and_rates(
 def draw(points: Sequence[tuple[str, float, float]], machine: str, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    axes = Figure(figsize=(7, 4), layout="constrained").subplots()
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.subplots()
     for name, loss, rate in points:
         colour = "tab:blue" if name == "timeloom" else "dimgray"
         axes.scatter(rate, loss, 60, colour, zorder=2)
@@ -262,7 +263,7 @@ def draw(points: Sequence[tuple[str, float, float]], machine: str, path: Path) -
     axes.margins(0.15)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.figure.savefig(path, dpi=130)
+    figure.savefig(path, dpi=130)
 
 
 def processor() -> str:
