@@ -34,6 +34,13 @@ def test_a_network_that_has_a_mean_gives_it():
     ]
 
 
+def test_the_recent_past_sets_the_level_of_a_networks_mean_for_intermittent_demand():
+    past = 20.0 * np.random.default_rng(0).binomial(1, 0.1, (200, 1, 100))
+    past[..., -1] = 0  # So that the network's own mean is 0.25.
+    assert Forecaster(Network()).predict(past, 1, point="mean").mean() == pytest.approx(2, 0.2)
+    assert Forecaster.from_pretrained("naive").predict(past, 1, point="mean").max() == 0
+
+
 @pytest.fixture(scope="module")
 def grouped():
     groups = {"group_layers": 1, "head": "steps", "head_edition": 2, "step_size": 16, "attended_length": 256}

@@ -27,7 +27,7 @@ class Linear(Method):
     weights: np.ndarray  # (context, horizon)
     error_deciles: np.ndarray  # (horizon, deciles), in units of the window's standard deviation
     name = "linear"
-    has_mean = sees_final_gap = True
+    has_mean = fits_mean = sees_final_gap = True
     takes_calendar = False  # It is the baseline of published tables.
 
     def __post_init__(self) -> None:

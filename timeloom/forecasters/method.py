@@ -55,6 +55,7 @@ class Method(ABC):
     context_length: int | None = None  # The most steps of past that it reads.
     has_quantiles = True
     has_mean = False  # If not, its mean is worked out from its quantiles.
+    fits_mean = False  # If not, the recent past sets the level of its mean for intermittent demand.
     mixes_variates = False  # If not, it is given one variate at a time, and none that is wholly missing.
     reads_covariates = False  # If not, it is handed none.
     # If so, it does both of those only when asked. Around it the effects are as accurate, in half the time.

@@ -27,12 +27,18 @@ class Demand(NamedTuple):
 
 
 def moments(
-    panel: Panel, quantiles: np.ndarray, levels: Sequence[float], low: np.ndarray, high: np.ndarray
+    panel: Panel,
+    quantiles: np.ndarray,
+    levels: Sequence[float],
+    low: np.ndarray,
+    high: np.ndarray,
+    given: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance (items, variates, horizon) within the bounds (items, variates, 1).
 
-    Where most steps are zero, the mean lies in a tail that the quantiles hardly reach. The recent past then
-    gives its level, and the quantiles only how that is spread over the steps.
+    The mean is the model's own if that is `given`, or else that of the quantiles. Where most steps are zero,
+    it lies in a tail that a network hardly learns. The recent past then gives its level, and the model only
+    how that is spread over the steps.
     """
     mean, variance = np.empty((2, *quantiles.shape[:-1]))
     integrand = at_scores(np.eye(len(levels)), levels, SCORES)
@@ -40,7 +46,7 @@ def moments(
     for start in range(0, len(panel), size):
         items = slice(start, start + size)
         values = (quantiles[items] @ integrand).clip(low[items, ..., None], high[items, ..., None])
-        own_mean = values @ WEIGHTS
+        own_mean = values @ WEIGHTS if given is None else given[items].clip(low[items], high[items])
         own_variance = np.square(values - own_mean[..., None]) @ WEIGHTS
         past = recent_demand(panel[items])
         shape = (own_mean.clip(0) + past.mean) / np.maximum(

@@ -12,7 +12,7 @@ class SeasonalNaive(Method):
 
     name = "seasonal-naive"
     takes_effects = False
-    has_mean = sees_final_gap = True
+    has_mean = fits_mean = sees_final_gap = True
 
     def forecast(self, batch: Panel, request: Request) -> Prediction:
         if request.season:
@@ -27,7 +27,7 @@ class Naive(Method):
 
     name = "naive"
     takes_effects = False
-    has_mean = sees_final_gap = True
+    has_mean = fits_mean = sees_final_gap = True
 
     def forecast(self, batch: Panel, request: Request) -> Prediction:
         return repeat_season(batch.past, 1, request)

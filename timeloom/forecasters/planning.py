@@ -120,8 +120,9 @@ def _distribution(
     point, quantiles = of_all(result.point, np.nan), of_all(result.quantiles, np.nan)
     mean, variance = point.copy(), np.square(point)  # With no quantiles, errors are taken as in proportion.
     if request.levels:
-        mean, variance = moments(panel, quantiles, request.levels, low, high)
-        mean = point.copy() if request.mean and method.has_mean else mean
+        given = mean if request.mean and method.has_mean else None
+        mean, variance = moments(panel, quantiles, request.levels, low, high, given)
+        mean = given if given is not None and method.fits_mean else mean
     added = None if result.contributions is None else of_all(result.contributions, 0.0)
     forecast = Distribution(point, mean, variance, quantiles, request.levels)
     return forecast.clipped(low, high), result._replace(contributions=added)

@@ -57,7 +57,7 @@ STATISTICAL: dict[str, Callable[..., Any]] = {
 class Statistical(Method):
     """Fits the named model to each series. Where that fails, seasonal naive stands in, with a warning."""
 
-    has_mean = sees_final_gap = True
+    has_mean = fits_mean = sees_final_gap = True
 
     def __init__(self, name: str) -> None:
         self.name, self.build = name, STATISTICAL[name]
