@@ -61,6 +61,13 @@ def test_a_group_network_reads_its_group_when_asked(grouped, asked, variates, to
     )
 
 
+def test_asked_to_read_its_group_a_network_gives_the_mean_of_its_forecasts_with_and_without(grouped):
+    past = torch.randn(1, 2, 20, generator=torch.Generator().manual_seed(0)).double()  # Too short to lead.
+    together, alone = (grouped.method.model.forecast(each, 3).point for each in (past, past.transpose(0, 1)))
+    expected = (together + alone.transpose(0, 1)).detach() / 2
+    np.testing.assert_allclose(grouped.predict(past, 3, use_covariates=True), expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("asked", [None, True])
 def test_a_group_network_plans_and_its_explanation_adds_up(grouped, asked):
     options = {"prediction_length": 7, "totals": [], "cumulative": True, "use_covariates": asked}

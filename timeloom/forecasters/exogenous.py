@@ -21,6 +21,8 @@ def forecast_panel(
     """A forecast from all that `panel` holds. `context_length` cuts only what the method itself reads."""
     panel, fits = readable(method, panel, request), method.fits_covariates
     run = partial(run_method, method, request=request, context_length=context_length)
+    if method.reads_groups and (method.reads(panel) or method.mixes(panel)):
+        run = partial(_with_and_without_group, run)
     result = with_effects(run, panel, request, scope_of(method, panel), explain)
     if method.reads(panel):
         result.used[: len(panel.names)] = True
@@ -93,6 +95,13 @@ def join_forecasts(
     for remark, names in columns.items():
         warn(f"{panel.name}: {'each of ' * (len(names) > 1)}{listed(names)} {remark}.")
     return Explained(point, quantiles, contributions, used, remarks)
+
+
+def _with_and_without_group(run: Callable[[Panel], Prediction], panel: Panel) -> Prediction:
+    """The mean of both. A network that reads what the effects left is sometimes far better, or far worse."""
+    with collect_warnings():  # The other gives them.
+        alone = run(replace(panel, effects="none"))
+    return Prediction(*((one + other) / 2 for one, other in zip(run(panel), alone, strict=True)))
 
 
 def _added_in_turn(run: Callable[[Panel], Prediction], panel: Panel, horizon: int) -> np.ndarray:

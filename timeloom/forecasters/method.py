@@ -58,8 +58,7 @@ class Method(ABC):
     fits_mean = False  # If not, the recent past sets the level of its mean for intermittent demand.
     mixes_variates = False  # If not, it is given one variate at a time, and none that is wholly missing.
     reads_covariates = False  # If not, it is handed none.
-    # If so, it does both of those only when asked. Around it the effects are as accurate, in half the time.
-    reads_groups = False
+    reads_groups = False  # If so, it does both of those where it `sees_group`, and else neither.
     takes_effects = True  # If not, it stays plain: neither covariates nor holidays reach its forecast.
     takes_calendar = True  # If not, it gets the calendar and the series that lead only when asked.
     sees_final_gap = False  # If not, a past that ends in missing steps is forecast from its last value.
@@ -73,15 +72,17 @@ class Method(ABC):
         """Whether the effects of covariates and the calendar are fitted around it. Set it to have both."""
         return not self.reads_covariates
 
+    def sees_group(self, panel: Panel) -> bool:
+        """Only when asked: beside the effects, it gains under 1% for twice the time."""
+        return self.reads_groups and panel.effects == "all"
+
     def mixes(self, panel: Panel) -> bool:
         """Whether it is given the targets of each of these items together."""
-        is_asked = self.reads_groups and panel.effects == "all"
-        return self.mixes_variates or (is_asked and panel.variates <= MOST_TOGETHER)
+        return self.mixes_variates or (self.sees_group(panel) and 1 < panel.variates <= MOST_TOGETHER)
 
     def reads(self, panel: Panel) -> bool:
         """Whether it is given covariates with these items."""
-        is_asked = self.reads_groups and panel.effects == "all"
-        return panel.covariates is not None and (self.reads_covariates or is_asked)
+        return panel.covariates is not None and (self.reads_covariates or self.sees_group(panel))
 
     @abstractmethod
     def forecast(self, batch: Panel, request: Request) -> Prediction:
