@@ -85,6 +85,12 @@ def as_adapted(
     return AdaptedModel.around(network, context_length=settings.reading(network), **inputs, **others)
 
 
+def trains_in_groups(series: SeriesSet, settings: AdaptRecipe, network: ForecastModel) -> bool:
+    """Whether a network that can do without its group is trained, and then forecasts, with it."""
+    is_wanted = bool(series.known_covariates) or settings.traits.mixes_variates
+    return is_wanted and reads_any_covariates(network)
+
+
 def _describe_covariates(series: SeriesSet, split: Split) -> list[dict[str, Any]]:
     """As an adapted model's config lists them."""
     described = []
@@ -138,11 +144,12 @@ def fit_sizes(
         mixes = network.mixes_variates and not reads_any_covariates(network)
         mixes |= settings.traits.mixes_variates
         # More windows teach more than more columns, but a target needs as many neighbours as in a forecast.
-        neighbors = network.config.max_neighbors if has_step_head and network.reads_covariates else 0
+        in_groups = trains_in_groups(series, settings, network)
+        neighbors = network.config.max_neighbors if has_step_head and in_groups else 0
         most = max(room // 4, 1 + neighbors)
         if not mixes and "data.max_variates" not in given and len(series.variates) > most:
             data = replace(data, max_variates=most)
-        covariates = len(series.covariates) if network.reads_covariates else 0
+        covariates = len(series.covariates) if network.reads_covariates and (mixes or in_groups) else 0
         covariates //= COVARIATES_FOR_A_TARGET if has_step_head else 1
         rows = data.sampled_variates(len(series.variates)) + covariates
         fitting = max(room // rows, 1 if rows > MOST_SERIES_IN_A_STEP // 2 else 2)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from adapt.graph import recall_leads
-from adapt.inputs import TrainingTask, as_adapted
+from adapt.inputs import TrainingTask, as_adapted, trains_in_groups
 from adapt.methods import METHODS
 from adapt.recipe import AdaptRecipe, training_keys
 from adapt.remainders import RemainderCache, RemainderWindows
@@ -171,7 +171,10 @@ class RateSearch:
             trainee.memo = ActivationCache(settings.cache_megabytes)
         by_place = traits.mixes_variates or (trainee.mixes_variates and not trainee.reads_covariates)
         squared, own = settings.criterion == "mse", settings.loss == "own" and method == settings.method
-        return as_adapted(trainee, series, settings, by_place, squared_loss=squared, own_loss=own)
+        in_groups = trains_in_groups(series, settings, network)
+        return as_adapted(
+            trainee, series, settings, by_place, squared_loss=squared, own_loss=own, in_groups=in_groups
+        )
 
 
 def digest_weights(model: ForecastModel) -> str:

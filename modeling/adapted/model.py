@@ -47,6 +47,7 @@ class AdaptedConfig(ForecastConfig):
         pull: Sequence[float] = (),
         spread_around: Literal["median", "point"] = "median",
         any_covariates: bool = False,
+        in_groups: bool = False,
         **kwargs: Any,
     ) -> None:
         self.network = network or {}
@@ -61,6 +62,7 @@ class AdaptedConfig(ForecastConfig):
         self.known = list(known)  # The columns that a backtest is to take as known ahead.
         self.trained_on = trained_on
         self.any_covariates = any_covariates  # The network reads whichever it is given, as it did before.
+        self.in_groups = in_groups  # It was trained on them, and so a forecast hands them over unasked.
         super().__init__(**kwargs)
         self.require_at_least(0, "regression_terms", "longest_lag")
         if len(self.spread) not in (1, len(self.variates)) or min(self.spread, default=0) <= 0:

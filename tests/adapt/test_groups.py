@@ -52,9 +52,9 @@ def test_it_trains_on_covariates_and_is_still_handed_any(network, method, tmp_pa
     monkeypatch.setattr("adapt.selection.ModelSelection._ratio", lambda *_: 0.5)  # So that it is kept.
     adapt_small(SERIES, method, SHORT, network, output=tmp_path)
     # The price, three kinds of weather, and the visits, whose future is never shown.
-    assert {each.shape[1] for each in shown} == {5} and all(
-        each[:, 4, -HORIZON:].isnan().all() for each in shown
-    )
+    given = shown[next(place for place, each in enumerate(shown) if each is not None) :]
+    assert {each.shape[1] for each in given} == {5}
+    assert all(each[:, 4, -HORIZON:].isnan().all() for each in given)
 
     forecaster = Forecaster.from_pretrained(tmp_path)
     assert bool(forecaster.columns) == (method != "lora") and forecaster.method.fits_covariates
@@ -63,6 +63,19 @@ def test_it_trains_on_covariates_and_is_still_handed_any(network, method, tmp_pa
     )
     assert forecaster.predict_series(fewer, HORIZON).predictions.notna().all()
     assert shown[-1].shape[1] == 2
+
+
+def test_with_no_known_covariate_each_series_trains_alone_as_it_will_forecast(network, monkeypatch):
+    shown, exogenous = set(), Exogenous.of
+
+    def watched(past, covariates, *others):
+        shown.add((past.shape[1], covariates))
+        return exogenous(past, covariates, *others)
+
+    monkeypatch.setattr(Exogenous, "of", watched)
+    result = adapt_small(read_series(waves(), target=["a", "b"]), "lora", SHORT | {"shrink": False}, network)
+    assert shown == {(1, None)}
+    assert result.stages[1].figures.pinball == pytest.approx(result.trials[0].validation_loss, rel=0.011)
 
 
 def test_merging_lora_changes_no_forecast(network):
@@ -116,7 +129,7 @@ def test_training_keeps_the_level_that_the_network_reads(network, monkeypatch):
     )
     frame = waves()
     adapt_small(frame, "head", SHORT, network)
-    heights = shown[0]["past_values"].mean((0, 2))[1:]
+    heights = shown[0]["past_values"].view(2, 3, -1).mean((0, 2))[1:]
     np.testing.assert_allclose(heights, (frame.mean() / frame[:280].std())[1:], rtol=0.01)
 
 

@@ -25,7 +25,8 @@ class Checkpoint(Method):
         self.patch_length = _patch_length(model)
         self.columns = Columns.of(model.config)
         self.fits_covariates = not (self.columns and self.columns.covariates)  # Else it has learned them.
-        self.reads_groups = not self.columns and _has_group_layers(model)
+        is_asked = self.columns or getattr(model.config, "in_groups", False)  # By how it was adapted.
+        self.reads_groups = not is_asked and _has_group_layers(model)
         if not self.reads_groups:
             self.mixes_variates = model.mixes_variates
             self.reads_covariates = not self.fits_covariates or getattr(model, "reads_covariates", False)

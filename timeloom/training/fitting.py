@@ -15,6 +15,7 @@ from torch import Tensor
 from modeling.base import Forecast
 from modeling.layers.quantiles import pinball_loss
 from timeloom.errors import TimeloomError
+from timeloom.forecasters.checkpoint import Checkpoint
 from timeloom.recipes import plain
 from timeloom.training.config import TrainingConfig
 from timeloom.training.loop import TrainingResult, train
@@ -55,7 +56,7 @@ def fit(
             windows.train,
             data,
             training.seed,
-            scored_only=not model.mixes_variates,
+            scored_only=not Checkpoint(model).mixes_variates,
             reader=model,
         ),
         _fitted_to(windows, data, training),
@@ -107,7 +108,11 @@ class WindowStream:
         self._step += 1
         chosen = np.concatenate(numbers)
         batch = windows.take(chosen, variates)
-        return batch if self._reader is None else batch | windows.inputs(chosen, self._reader)
+        return (
+            batch
+            if self._reader is None
+            else _as_shown(batch, windows.inputs(chosen, self._reader), self._reader)
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return {"step": self._step}
@@ -120,6 +125,17 @@ class WindowStream:
             generator = np.random.default_rng([self._seed, 0, file, epoch])
             self._orders[file] = epoch, self._files[file].shuffled(generator)
         return self._orders[file][1]
+
+
+def _as_shown(values: dict[str, Tensor], inputs: dict[str, Tensor], model: Any) -> dict[str, Tensor]:
+    """As in a forecast, a network that waits to be asked for its group gets each series alone."""
+    if not Checkpoint(model).reads_groups:
+        return values | inputs
+    variates = values["past_values"].shape[1]
+    own = {name: each.flatten(0, 1)[:, None] for name, each in values.items()}
+    return own | {
+        name: each.repeat_interleave(variates, 0) for name, each in inputs.items() if name != "covariates"
+    }
 
 
 @torch.no_grad()
@@ -146,9 +162,10 @@ def forecast_errors(model: Any, files: Sequence[WindowSet], most_windows: int) -
 
 def _summed_errors(model: Any, windows: WindowSet, numbers: np.ndarray, device: torch.device) -> Tensor:
     """The sums of the squared, absolute and pinball errors, and how many values they are over."""
-    batch, deviations = windows.take(numbers), windows.deviations(numbers)
-    past, future = batch["past_values"], batch["future_values"]
-    extras = {name: each.to(device) for name, each in windows.inputs(numbers, model).items()}
+    values = windows.take(numbers) | {"deviations": windows.deviations(numbers)}
+    batch = _as_shown(values, windows.inputs(numbers, model), model)
+    past, future, deviations = batch["past_values"], batch["future_values"], batch["deviations"]
+    extras = {name: each.to(device) for name, each in batch.items() if name not in values}
     forecast = model.forecast(past.to(device), windows.horizon, **extras)
     future = future.where(past.isfinite().any(-1, keepdim=True), torch.nan)
     errors = point_errors(forecast, future, deviations, model.config.quantile_levels)
