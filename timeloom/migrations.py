@@ -93,7 +93,7 @@ def migrate_recipe(stored: Mapping[str, Any], source: str | Path, kind: str = ""
         kept = _released_model(renamed)
     elif kind in ("pretrain", "train") and "model" in renamed:
         kept = renamed | {"model": _released_model(renamed["model"])}
-    if kept != renamed and not Path(source).is_relative_to(_RELEASED):
+    if kept != renamed and not Path(source).resolve().is_relative_to(_RELEASED.resolve()):
         warn(
             f"{source} has format_version {version}, so the model that it names has that release's design. "
             f"For today's, write format_version: {FORMAT_VERSION}."
@@ -167,8 +167,8 @@ def as_begun(output: str | Path | None, changes: Mapping[str, Any]) -> dict[str,
     defaults: dict[str, Any] = {}
     if "method" in changes:
         defaults = _first_adapt_defaults(Path(output), changes["method"]) if version == 1 else _ADAPT_2
-    elif version == 1 and changes.get("model.architecture") == "time-mosaic":
-        defaults = _MOSAIC_1
+    elif changes.get("model.architecture") == "time-mosaic":
+        defaults = _MOSAIC_1 if version == 1 else _recorded_calendar(Path(output))
     values = {**defaults, **changes}
     if "method" not in changes:
         values |= {key: _released_model(values[key]) for key in ("model", "model.base") if key in values}
@@ -239,6 +239,12 @@ def _first_adapt_defaults(folder: Path, method: Any) -> dict[str, Any]:
         kept = ("steps", "average_decay", "validate_every")
         defaults |= {f"training.{key}": training[key] for key in kept if key in training}
     return defaults
+
+
+def _recorded_calendar(folder: Path) -> dict[str, Any]:
+    """The rule by which TimeMosaic's cycles are found in a file has changed."""
+    model = _stored_recipe(folder, *sorted(folder.glob("saves/step-*"))).get("model", {})
+    return {"model.calendar": model["calendar"]} if "calendar" in model else {}
 
 
 def _as_far_as_recorded(recorded: Any, wanted: Any) -> Any:

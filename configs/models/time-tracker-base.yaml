@@ -1,12 +1,14 @@
 # For one node.
 format_version: 3
-architecture: time-tracker
-context_length: 4096
-output_patches: 8
+base: time-tracker-groups
+attended_length: 2048
 hidden_size: 640
 num_hidden_layers: 10
 num_attention_heads: 10
-head_size: 2048
+group_layers: 3
 expert_size: 1024
 private_experts: 8
 experts_per_token: 2
+head_size: 1280
+head_layers: 4
+step_size: 192

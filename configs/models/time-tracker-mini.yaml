@@ -1,10 +1,10 @@
-# The network of bundled-v1. It has no private experts: at this size they did not repay their time.
+# For a CPU. It has no private experts: at this size they did not repay their time.
 format_version: 3
-architecture: time-tracker
-context_length: 2048
-hidden_size: 128
-num_hidden_layers: 4
-num_attention_heads: 4
-head_size: 256
-expert_size: 384
-private_experts: 0
+base: time-tracker-groups
+hidden_size: 96
+num_hidden_layers: 3
+num_attention_heads: 3
+expert_size: 288
+head_size: 240
+head_layers: 2
+step_size: 72

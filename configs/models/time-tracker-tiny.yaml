@@ -1,13 +1,13 @@
 # Learns in a few minutes on a laptop.
 format_version: 3
-architecture: time-tracker
+base: time-tracker-groups
 context_length: 512
+attended_length: 512
 output_patches: 4
-seasonal_periods: [4, 7, 12, 24, 48, 52, 168]
-hidden_size: 64
+hidden_size: 48
 num_hidden_layers: 2
 num_attention_heads: 2
-head_size: 128
-expert_size: 64
-private_experts: 4
-experts_per_token: 1
+expert_size: 144
+head_size: 120
+head_layers: 2
+step_size: 36

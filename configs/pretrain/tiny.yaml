@@ -4,16 +4,20 @@ model: time-tracker-tiny
 data:
   lanes: 2
   windows:
-    - {context: 512, horizon: 128, batch_size: 64}
+    - {context: 512, horizon: 128, batch_size: 16}
+    - {context: 256, horizon: 32, batch_size: 16, covariates: 2}
+    - {context: 128, horizon: 32, batch_size: 48}
+    - {context: 128, horizon: 32, batch_size: 16, variates: 2}
   sources:
-    - {kind: synthetic, flip: 0.3}
+    - {kind: synthetic, edition: 3, flip: 0.08, undated: 0.3}
 training:
-  steps: 800
+  steps: 500
   time_limit: 280
-  learning_rate: 3e-3
-  weight_decay: 0.01
+  optimizer: muon
+  learning_rate: 2.4e-3
+  weight_decay: 0.05
   schedule: trapezoid
   warmup_steps: 30
   decay_fraction: 0.5
-  validate_every: 200
-  save_every: 200
+  validate_every: 250
+  save_every: 250

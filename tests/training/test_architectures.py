@@ -15,7 +15,9 @@ def test_every_built_in_model_resolves_to_what_resolves_to_itself(name):
 
 def test_keys_override_a_base_and_the_rest_is_kept():
     resolved = resolve_model({"base": "time-tracker-tiny", "private_experts": 7})
-    assert (read_recipe("time-tracker-tiny", "models") | {"private_experts": 7}).items() <= resolved.items()
+    own = read_recipe("time-tracker-tiny", "models")
+    inherited = read_recipe(own.pop("base"), "models")
+    assert (inherited | own | {"private_experts": 7}).items() <= resolved.items()
 
 
 def test_the_seed_decides_the_weights():

@@ -1,5 +1,7 @@
 """Finding a source's files, on disk and on the Hub, and meeting faults on the way."""
 
+from contextlib import closing
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -211,12 +213,11 @@ def test_the_built_in_recipes_give_batches(hub, name):
     write_utsd(hub.folder("thuml/UTSD", "dataset"), numbered([5000] * 8), 1, "UTSD-12G")
     write_blast(hub.folder("ZezhiShao/BLAST", "dataset"), numbered([4096] * 64))
     data = load_pretrain_recipe(name).data
-    batch = next(CorpusStream(data, rank=data.lanes - 1, world_size=data.lanes))
-    assert batch["past_values"].shape == (
-        data.windows[0].batch_size // data.lanes,
-        1,
-        data.windows[0].context,
-    )
+    with closing(CorpusStream(data, rank=data.lanes - 1, world_size=data.lanes)) as stream:
+        for shape in data.windows[:3]:  # Lone series, several targets, and covariates.
+            batch, rows = next(stream), shape.batch_size // data.lanes
+            assert batch["past_values"].shape == (rows, shape.variates, shape.context)
+    assert batch["covariates"].shape == (rows, shape.covariates, shape.span)
 
 
 def test_real_files_of_every_kind(shared_data):
