@@ -6,7 +6,7 @@ SOURCE = modeling timeloom pretrain adapt fuse launch benchmarks
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: install quickstart test lint docs corpus bundled fused
+.PHONY: install quickstart test gpu lint docs corpus bundled fused
 
 install: $(VENV)/.installed
 
@@ -22,6 +22,11 @@ quickstart: install
 
 test: install
 	$(VENV)/bin/python -m pytest --quiet --numprocesses 2 --dist loadfile
+
+gpu: install
+	$(VENV)/bin/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('This build of PyTorch sees no CUDA GPU.')"
+	$(VENV)/bin/python -m pytest --quiet -m cuda tests/training/test_gpu.py
+	$(VENV)/bin/python -m benchmarks.device_speed
 
 lint: install
 	$(VENV)/bin/ruff check .

@@ -1,9 +1,11 @@
 """A stand-in for a GPU: real CPU tensors that report another device, and are refused what a GPU's would be.
 
-It counts the times that the host would wait for the device. It cannot cover autocast, NCCL or DeepSpeed.
+It counts the times that the host would wait for the device: to read from it, or to copy to it and block.
+It stands for a GPU with no kernel for grouped products. It cannot cover autocast, NCCL or DeepSpeed.
 torch cannot forget a device, so use it in a process of its own.
 """
 
+import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -59,7 +61,7 @@ class OnDevice(Tensor):
 
 
 class Device(TorchDispatchMode):
-    """`operations` counts those that ran on the device, and `reads` names those that the host waited for."""
+    """`operations` counts those that ran on the device, and `reads` the host's waits, by line of source."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -80,7 +82,7 @@ class Device(TorchDispatchMode):
         _check_devices(operation, args, kwargs, given)
         self.operations += not operation.is_view
         if _makes_the_host_wait(operation, args, kwargs):
-            self.reads[str(operation)] += 1
+            self.reads[_calling_line()] += 1
         if is_sent:
             options["device"] = torch.device("cpu")
         result = operation(*on_host, **options)
@@ -148,11 +150,23 @@ def _check_devices(operation: Any, args: Sequence[Any], kwargs: dict[str, Any], 
 def _makes_the_host_wait(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
     packet = operation.overloadpacket
     if packet is aten._to_copy:
-        return kwargs.get("device") == torch.device("cpu")
+        is_upload = not isinstance(args[0], OnDevice)
+        return not kwargs.get("non_blocking") if is_upload else kwargs.get("device") == torch.device("cpu")
     if packet in _COPIES:
-        targets = args[0] if isinstance(args[0], list) else [args[0]]
-        return not all(isinstance(each, OnDevice) for each in targets)
-    if packet in _INDEXING:  # A mask's true places must be counted.
-        return any(isinstance(index, OnDevice) and index.dtype == torch.bool for index in args[1])
-    needs_values = packet is aten._linalg_check_errors or not _NEEDS_VALUES.isdisjoint(operation.tags)
-    return needs_values and kwargs.get("output_size") is None
+        both = [*args[0], *args[1]] if isinstance(args[0], list) else args[:2]
+        return not all(isinstance(each, OnDevice) for each in both)
+    if packet in _INDEXING:  # A mask's true places must be counted, and what is on the host must be sent.
+        indices = [index for index in args[1] if index is not None]
+        is_sent = not all(isinstance(each, OnDevice) for each in [*indices, *args[2:3]])
+        return is_sent or any(index.dtype == torch.bool for index in indices)
+    is_read = packet in (aten._linalg_check_errors, aten._grouped_mm)
+    return (is_read or not _NEEDS_VALUES.isdisjoint(operation.tags)) and kwargs.get("output_size") is None
+
+
+def _calling_line() -> str:
+    """The innermost line of timeloom's packages."""
+    for frame, line in traceback.walk_stack(None):
+        module = frame.f_globals.get("__name__", "")
+        if module.partition(".")[0] in ("modeling", "timeloom", "pretrain", "adapt", "fuse"):
+            return f"{module}:{line}"
+    return "elsewhere"

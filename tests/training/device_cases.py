@@ -1,12 +1,9 @@
-"""Run by test_device.py: each stage on a simulated GPU. Writes what each gave, or how it failed.
+"""Run by test_device.py and test_gpu.py: each stage on a device. Writes what each gave, or how it failed."""
 
-python -m tests.training.device_cases NEW_FOLDER [WORDS OF THE CASES TO RUN]
-"""
-
+import argparse
 import json
-import sys
 import traceback
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from unittest import mock
@@ -15,20 +12,24 @@ import numpy as np
 import pandas as pd
 import torch
 
+from adapt.methods import METHODS
+from adapt.scratch import train_from_scratch
 from benchmarks.host_reads import NARROW, count_a_step
-from benchmarks.simulated_device import NAME, simulated_device
+from benchmarks.simulated_device import NAME, Device, simulated_device
 from tests.support.adapting import HORIZON, adapt_small, shop, waves
 from tests.support.fusion import cycles, quick_fuse
-from tests.support.training import SHORT_RUN, SMALL_MODEL, SMALL_OF_EACH_KIND, small_recipe
+from tests.support.training import SMALL_MODEL, SMALL_OF_EACH_KIND, group_recipe, small_recipe
 from timeloom import Forecaster, auto, pretrain, read_series
 from timeloom.forecasters.folders import BUNDLED_FOLDERS
-from timeloom.training.architectures import resolve_model
+from timeloom.training.architectures import build_model, resolve_model
+from timeloom.training.optimizers import Optimizer
 
 STORED = Path(__file__).parents[1] / "release" / "formats" / "v1" / "checkpoints"
 PAST = waves(60).to_numpy().T[None]
 TWO_STEPS = {"training.steps": 2, "data.batch_size": 2, "data.validation_windows": 4}
 STEP_HEAD = {"head": "steps", "private_experts": 0, "step_size": 8, "attended_length": 32}
-MODELS = SMALL_OF_EACH_KIND | {"time-tracker": SMALL_MODEL | STEP_HEAD}  # `resuming` has the other head.
+ALIGNED_EXPERTS = {"hidden_size": 16, "expert_size": 16, "private_experts": 9, "experts_per_token": 2}
+OTHER_MODELS = {name: model for name, model in SMALL_OF_EACH_KIND.items() if name != "time-tracker"}
 ADAPTING = ("lora", "dualweaver", "graph")  # `auto` finetunes in full.
 
 
@@ -48,12 +49,24 @@ def forecast(root):
     return [*near, *Forecaster.from_pretrained(STORED / "time-tracker").predict(PAST, 30).ravel()]
 
 
-def pretraining(name):
+def pretraining(model):
     def case(root):
-        model = pretrain(small_recipe(steps=2) | {"model": MODELS[name]}, None).model
-        return Forecaster(model).predict(PAST, HORIZON).tolist()
+        trained = pretrain(small_recipe(steps=2) | {"model": model}, None).model
+        return Forecaster(trained).predict(PAST, HORIZON).tolist()
 
     return case
+
+
+def on_groups(root):
+    """The bundled design: a step with covariates, one on lone series, and a forecast of a group."""
+    return Forecaster(pretrain(group_recipe(steps=2), None).model).predict(PAST, HORIZON).tolist()
+
+
+def from_scratch(root):
+    """Gateformer's gates around a stored encoder."""
+    changes = TWO_STEPS | {"training.progress": False, "frozen_encoder": str(STORED / "time-tracker")}
+    result = train_from_scratch(waves(200), "gateformer", context=32, horizon=HORIZON, overrides=changes)
+    return result.progress.validation_loss
 
 
 def resuming(root):
@@ -67,7 +80,8 @@ def resuming(root):
 def adapting(method):
     def case(root):
         changes = TWO_STEPS | {"min_gain": 0, "dualweaver.dropout": 0}
-        result = adapt_small(waves(200), method, changes, output=root / "run")
+        model = build_model(OTHER_MODELS["time-mosaic"]).eval() if method == "prompts" else None
+        result = adapt_small(waves(200), method, changes, model, output=root / "run")
         return [result.trials[-1].validation_loss, *np.ravel(forecast_of(root / "run"))]
 
     return case
@@ -108,12 +122,21 @@ def automatic(root):
 
 CASES = {
     "forecast": forecast,
-    **{f"pretrain {name}": pretraining(name) for name in MODELS},
+    **{f"pretrain {name}": pretraining(model) for name, model in OTHER_MODELS.items()},
+    "pretrain groups": on_groups,  # `resuming` has the patch head.
     "resume": resuming,
     **{f"adapt {method}": adapting(method) for method in ADAPTING},
     "adapt regression": regression,
     "fuse": fusing,
 }
+EVERY_CASE = {
+    **{f"adapt {method}": adapting(method) for method in METHODS},
+    "pretrain first step head": pretraining(SMALL_MODEL | STEP_HEAD),
+    "pretrain aligned experts": pretraining(SMALL_MODEL | ALIGNED_EXPERTS),  # Only these reach the kernel.
+    "train": from_scratch,
+    **CASES,
+}
+UNTRAINED = ("forecast", "adapt regression")
 
 
 def refusals():
@@ -127,12 +150,12 @@ def refusals():
 
 
 def host_reads(device):
-    """Of a step with the large model's experts, and of one line that has three."""
-    model = resolve_model("time-tracker-large") | NARROW | {"num_hidden_layers": 3, "context_length": 256}
-    step = count_a_step(device, model, replace(SHORT_RUN, steps=3, optimizer="muon", accumulation=2))[1]
+    """Of a step with covariates, dense and with three layers of experts, and of a line that has four."""
+    large = resolve_model("time-tracker-large") | NARROW | {"num_hidden_layers": 3, "group_layers": 1}
+    steps = [count_a_step(device, large | {"private_experts": count}, 2, 3)[1] for count in (0, 16)]
     before, values = device.reads.total(), torch.ones(3, device=NAME)
-    values[values > 0].tolist(), float(values[0])
-    return {"step": step, "known": device.reads.total() - before}
+    values[values > 0].tolist(), float(values[0]), values.new_tensor([1.0])
+    return {"dense": steps[0], "experts": steps[1], "known": device.reads.total() - before}
 
 
 def outcome(action, *arguments):
@@ -142,20 +165,59 @@ def outcome(action, *arguments):
         return {"error": traceback.format_exc()}
 
 
-def main(root, chosen):
-    with simulated_device() as device:
-        cases = CASES | {
-            "auto": automatic,
-            "refusals": lambda _: refusals(),
-            "reads": lambda _: host_reads(device),
-        }
-        for name, case in cases.items():
-            if not chosen or any(word in name for word in chosen):
-                (root / name).mkdir(parents=True)
+def read_outcome(root, name):
+    found = json.loads((root / f"{name}.json").read_text())
+    assert "error" not in found, found["error"]
+    return found
+
+
+@contextmanager
+def noting_the_first_gradient():
+    noted, step = {}, Optimizer.step
+
+    def note_and_step(optimizer):
+        if not noted:
+            gradients = [each.grad.flatten() for group in optimizer.param_groups for each in group["params"]]
+            noted.update(gradient=torch.cat(gradients).tolist(), device=gradients[0].device.type)
+        step(optimizer)
+
+    with mock.patch.object(Optimizer, "step", note_and_step):
+        yield noted
+
+
+@contextmanager
+def with_the_cpus_random_numbers():
+    """A GPU has a generator of its own. Gumbel noise is drawn on the CPU instead, and nothing drops out."""
+    exponential = torch.Tensor.exponential_
+    with (
+        mock.patch("torch.rand_like", lambda like: torch.rand(like.shape).to(like)),
+        mock.patch("torch.Tensor.exponential_", lambda own: own.copy_(exponential(torch.empty(own.shape)))),
+        mock.patch("torch.nn.functional.dropout", lambda values, *_, **__: values),
+    ):
+        yield
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("root", type=Path, help="a new folder")
+    parser.add_argument("words", nargs="*", help="of the cases to run")
+    parser.add_argument("--device", default=NAME, help="any but the simulated one must be the machine's best")
+    parser.add_argument("--every", action="store_true", help="every model and method")
+    given = parser.parse_args()
+    with ExitStack() as stack:
+        device = stack.enter_context(simulated_device()) if given.device == NAME else Device()
+        checks = {"auto": automatic, "refusals": lambda _: refusals(), "reads": lambda _: host_reads(device)}
+        if given.every:
+            stack.enter_context(with_the_cpus_random_numbers())
+        for name, case in (EVERY_CASE if given.every else CASES | checks).items():
+            if not given.words or any(word in name for word in given.words):
+                (given.root / name).mkdir(parents=True)
                 before = device.operations
-                found = outcome(case, root / name) | {"operations": device.operations - before}
-                (root / f"{name}.json").write_text(json.dumps(found))
+                with noting_the_first_gradient() if given.every else nullcontext({}) as noted:
+                    found = outcome(case, given.root / name) | noted
+                found["operations"] = device.operations - before
+                (given.root / f"{name}.json").write_text(json.dumps(found))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    main()

@@ -1,13 +1,11 @@
 """Every stage on a simulated GPU, against the same call on the CPU."""
 
-import json
-
 import numpy as np
 import pytest
 
 from tests.support.training import finish, start
 from tests.training import device_cases
-from tests.training.device_cases import CASES
+from tests.training.device_cases import CASES, read_outcome
 
 
 @pytest.fixture(scope="module")
@@ -16,8 +14,7 @@ def on_device(tmp_path_factory):
     finish(start(device_cases.__file__, root))
 
     def result(name):
-        found = json.loads((root / f"{name}.json").read_text())
-        assert "error" not in found, found["error"]
+        found = read_outcome(root, name)
         assert found["operations"] > 0
         return found["result"]
 
@@ -41,7 +38,8 @@ def test_auto_trains_and_scores_every_kind_of_model(on_device):
     assert np.isfinite(list(scores.values())).all()
 
 
-def test_a_step_makes_the_host_wait_at_most_three_times(on_device):
+def test_a_step_waits_only_for_its_batch_its_loss_and_its_experts(on_device):
     reads = on_device("reads")
-    assert reads["known"] == 3
-    assert 0 < sum(reads["step"].values()) <= 3, reads["step"]
+    assert reads["known"] == 4
+    assert sum(reads["dense"].values()) == 3 + 1, reads["dense"]  # Past, future and covariates; the loss.
+    assert sum(reads["experts"].values()) == 3 + 1 + 3 + 1, reads["experts"]  # One a layer; their loads.

@@ -111,6 +111,14 @@ def test_a_run_resumes_on_more_or_fewer_processes(runs, layout, tmp_path):
     assert_same_within_rounding(weights_in(folder), expected)
 
 
+def test_when_one_ranks_data_fails_all_save_and_give_its_error(runs, tmp_path):
+    assert {(runs / f"starved-rank{rank}.txt").read_text() for rank in (0, 1)} == {"the Hub is away"}
+    folder, steps_taken = shutil.copytree(runs / "starved", tmp_path / "run"), []
+    train_small(folder, steps_taken.append, **SETTINGS["muon"])
+    assert steps_taken == [4, 5, 6]
+    assert_same_within_rounding(weights_in(folder), weights_in(runs / "one-muon"))
+
+
 @pytest.mark.parametrize("layout", PLAIN_LAYOUTS)
 def test_frozen_layers_stay_to_the_bit_and_every_rank_ends_with_the_best_weights(runs, layout):
     initial, expected = build_model(SMALL_MODEL).state_dict(), train_head_only()

@@ -114,6 +114,10 @@ def main(root):
         if step == 3 and ranks.rank == 1:
             signal.raise_signal(signal.SIGTERM)
 
+    def fail_second_rank(step):
+        if step == 4 and ranks.rank == 1:
+            raise TimeloomError("the Hub is away")
+
     def record_error(name, action):
         try:
             action()
@@ -137,6 +141,8 @@ def main(root):
         train_small(root / f"{layout}-bf16", precision="bf16", steps=1)
         torch.save(train_head_only(), root / f"{layout}-frozen-rank{ranks.rank}.pt")
         record_error(f"{layout}-diverged", lambda: train_small(learning_rate=1e30))
+    choose_layout("zero2")
+    record_error("starved", lambda: train_small(root / "starved", fail_second_rank, **SETTINGS["muon"]))
     run_under_stage_three(root, ranks)
     record_error("occupied", lambda: train_small(root))
     ranks.leave()
