@@ -27,7 +27,7 @@ from timeloom.training.architectures import resolve_model
 VERSIONS = sorted(FIXTURES.iterdir())
 CHECKPOINTS = sorted(FIXTURES.glob("*/checkpoints/*"))
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(bundled-v[12]|leaders is ignored)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(bundled-v[12]|leaders is ignored|that release.s design)")
 
 
 def label(path):
