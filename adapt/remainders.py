@@ -47,6 +47,7 @@ class RemainderWindows(WindowSet):
     """A window's future is what the network would have to forecast, for the effects to make it the truth.
 
     `model` is the one that training starts from. It says which effects it gets, and carries leaders on.
+    `cohorts` has a number for each window, which is equal for those that are fitted together.
     """
 
     def __init__(self, windows: WindowSet, model: ForecastModel, cache: RemainderCache) -> None:
@@ -55,11 +56,7 @@ class RemainderWindows(WindowSet):
         items, origins = self.locate(np.arange(len(self)))
         times = (panel.origin - panel.lengths)[items] + origins
         blocks = items // PEERS if panel.known else items
-        self._cohorts = np.unique(times * len(panel) + blocks, return_inverse=True)[1]
-
-    def shuffled(self, generator: np.random.Generator) -> np.ndarray:
-        """A cohort's windows follow each other, so that one fit serves them all."""
-        return generator.permutation(len(self))[self._cohorts].argsort(kind="stable")
+        self.cohorts = np.unique(times * len(panel) + blocks, return_inverse=True)[1]
 
     def take(self, numbers: np.ndarray, variates: np.ndarray | None = None) -> dict[str, Tensor]:
         """With `in_sample` (windows, variates), true where a fit has seen the past that training scores."""
@@ -81,7 +78,7 @@ class RemainderWindows(WindowSet):
 
     def _remainders(self, numbers: np.ndarray) -> list[tuple[int, Remainder | None]]:
         """Each window's item and remainder. Neither depends on the other `numbers`."""
-        members = (np.flatnonzero(self._cohorts == each) for each in np.unique(self._cohorts[numbers]))
+        members = (np.flatnonzero(self.cohorts == each) for each in np.unique(self.cohorts[numbers]))
         cohorts = list(map(self._places, members))
         found = {cohort: self._cache.found.get(cohort, []) for cohort in cohorts}
         if new := [cohort for cohort in cohorts if not found[cohort]]:

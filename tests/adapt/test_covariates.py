@@ -112,6 +112,15 @@ def test_items_of_any_size_share_one_effect(method):
     assert score.mse < 0.2
 
 
+def test_an_outage_in_the_last_rows_is_not_read_as_a_plan(tmp_path):
+    frame = SHOP[:300].drop(columns="weather")
+    frame.assign(sales=frame.sales[:297]).to_csv(tmp_path / "shop.csv", index=False)
+    small_model().save_pretrained(tmp_path / "base")
+    flags = f"--target sales --method regression --horizon 8 --model {tmp_path}/base --output {tmp_path}/run"
+    main(["adapt", f"{tmp_path}/shop.csv", *flags.split(), "--set=data.validation_windows=4"])
+    assert Forecaster.from_pretrained(tmp_path / "run").method.known == ()
+
+
 def test_an_adapted_model_is_not_tied_to_covariates_that_it_does_not_read():
     config = adapt_small(read_series(SHOP, target="sales"), "head", known=KNOWN).model.config
     assert (config.covariates, config.known) == ([], KNOWN)

@@ -14,6 +14,7 @@ from tests.support.adapting import HORIZON, adapt_small, shop
 from tests.support.time_tracker import small_model
 from timeloom import Forecaster, read_series
 from timeloom.forecasters.columns import with_known
+from timeloom.training.fitting import WindowStream
 from timeloom.training.windows import WindowConfig, cut_windows
 
 CONTEXT = 32
@@ -78,7 +79,8 @@ def test_items_share_evidence_with_their_peers_whatever_else_the_batch_holds():
     together, alone = windows.take(numbers), windows_of(series, standardize=True).take(numbers[3:4])
     assert_close({key: each[3:4] for key, each in together.items()}, alone, equal_nan=True, atol=1e-4, rtol=0)
     assert sorted(map(len, windows._cache.found)) == [2, 8] and alone["in_sample"].all()
-    assert sorted(windows.shuffled(np.random.default_rng(0))) == list(range(len(windows)))
+    order = WindowStream([windows], WindowConfig(), 0)._order(0, 0)
+    assert np.count_nonzero(np.diff(windows.cohorts[order])) == windows.cohorts.max()
 
 
 @pytest.mark.parametrize(("remainder", "least", "most"), [(True, 0, 0.3), (False, 0.6, 2)])

@@ -123,7 +123,10 @@ class WindowStream:
     def _order(self, file: int, epoch: int) -> np.ndarray:
         if file not in self._orders or self._orders[file][0] != epoch:
             generator = np.random.default_rng([self._seed, 0, file, epoch])
-            self._orders[file] = epoch, self._files[file].shuffled(generator)
+            order = generator.permutation(len(self._files[file]))
+            if (cohorts := getattr(self._files[file], "cohorts", None)) is not None:
+                order = order[cohorts].argsort(kind="stable")  # Those that one fit serves follow each other.
+            self._orders[file] = epoch, order
         return self._orders[file][1]
 
 

@@ -161,10 +161,6 @@ class WindowSet:
         scale = torch.from_numpy(self.timeline.scale[self.locate(numbers)[0]])
         return torch.ones_like(scale) if self.timeline.is_standardized else scale
 
-    def shuffled(self, generator: np.random.Generator) -> np.ndarray:
-        """All the windows' numbers, in the order of one epoch."""
-        return generator.permutation(len(self))
-
     def spread(self, most: int) -> np.ndarray:
         """The numbers of at most `most` windows, evenly spaced."""
         return np.linspace(0, len(self) - 1, min(most, len(self))).round().astype(int)
