@@ -222,3 +222,17 @@ def test_a_column_that_was_recorded_for_a_few_steps_does_not_explain_a_peak_that
         return frame.assign(markdown=markdown, target=frame.target + 40 * (frame.index == 90))
 
     assert worst_miss(pd.concat(map(one, range(12))), 7) < 0.07
+
+
+def test_an_items_fit_does_not_depend_on_a_later_item_beside_it():
+    early, random = shop(300, end="2023-06-30")
+    deal = random.random(300) < 0.2
+    early = early.assign(price=1.0 * deal, target=early.target + deal * np.linspace(10, 60, 300))
+    frames = [early, priced(1, 300, "B")]
+
+    def forecast(frames):
+        past, plan = (pd.concat(each[rows] for each in frames) for rows in (slice(-14), slice(-14, None)))
+        result = Forecaster(Seasonal()).predict_df(past, plan.drop(columns="target"), prediction_length=14)
+        return result.predictions[result.item_id == "A"]
+
+    np.testing.assert_allclose(forecast(frames), forecast(frames[:1]), rtol=1e-5)

@@ -29,18 +29,24 @@ class Prewhitener:
     cycle: int
     season: int  # 0 if the last season is not consulted.
     peers: Peers
-    recency: np.ndarray  # (steps,): what each counts for, 1 on average.
+    recency: np.ndarray  # (steps,), or a row of them for each: what each counts for, 1 on average.
 
     @classmethod
     def of(
-        cls, seen: np.ndarray, peers: Peers, season: int, cycle: int, lead: int = 1, drifts: bool = False
+        cls,
+        seen: np.ndarray,
+        peers: Peers,
+        season: int,
+        cycle: int,
+        lead: int = 1,
+        drifts: np.ndarray | bool = False,
     ) -> Self:
         length = seen.shape[-1]
         season = season if lead < season <= length / 12 else 0
         skipped = lead + season * (seen.sum(-1, keepdims=True) > 4 * season)
         counted = seen & (np.cumsum(seen, -1) > skipped)
         recency = FADED + np.exp(np.arange(-length, 0, dtype=np.float32) * drifts / (FADE * lead))
-        return cls(seen, counted, lead, cycle, season, peers, recency / recency.mean())
+        return cls(seen, counted, lead, cycle, season, peers, recency / recency.mean(-1, keepdims=True))
 
     def bridged(self, values: np.ndarray) -> np.ndarray:
         """Carry (rows, columns, steps) over the target's gaps, all alike, so that their relation holds."""

@@ -27,10 +27,8 @@ CARRY_OVER = 0.15  # Of a covariate's largest effect: less, at its usual value, 
 def fit_effects(batch: FitBatch, target: np.ndarray, drivers: list[Driver], explain: bool) -> Fit | None:
     """`target` is (rows, length). None if no row has any effect. It has `parts` only to `explain`."""
     seen, peers, length = ~np.isnan(target), batch.peers, batch.length
-    # A response to weather or a price drifts. A holiday is rare, and last year's is all there is to go by.
-    drifts = all(not each.plain for each in drivers) and not all(each.switch.all() for each in drivers)
     lead = max(round(LEAD * min(batch.stride, length / 16)), 1)
-    whitener = Prewhitener.of(seen, peers, batch.season, batch.cycle, lead, drifts)
+    whitener = Prewhitener.of(seen, peers, batch.season, batch.cycle, lead, _drifts(drivers, peers))
     links = Links.of(target, seen, peers)
     scores = whitener.bridged(links.scores)
 
@@ -130,3 +128,11 @@ def _jackknife(terms: Terms, weights: np.ndarray, length: int, lead: int) -> np.
     recent = terms.values[..., max(length - 2 * lead, 0) : length].mean(-1, keepdims=True)
     changes = weights[:, :-1].swapaxes(-1, -2) @ (terms.values[..., length:] - recent)[:, None]
     return (FOLDS - 1) * changes.var(1)
+
+
+def _drifts(drivers: list[Driver], peers: Peers) -> np.ndarray:
+    """(rows, 1). A response to weather or a price drifts. Of a holiday, last year's is all there is."""
+    used = np.stack([each.values.any((1, 2)) for each in drivers], 1)
+    plain, switch = np.array([each.plain for each in drivers]), np.stack([each.switch for each in drivers], 1)
+    has_plain, has_numbers = (peers.total((used & kind).sum(1)) > 0 for kind in (plain, ~switch))
+    return (has_numbers & ~has_plain)[:, None]
