@@ -19,7 +19,7 @@ from timeloom.training.learner import Learner
 from timeloom.training.ranks import Ranks
 
 # The share of the recipe's batch that each takes.
-SIZES = {"tiny": 1, "mini": 1, "groups": 1, "small": 1, "base": 1 / 2, "large": 1 / 4}
+SIZES = {"tiny": 1, "mini": 1, "bundled": 1, "small": 1, "base": 1 / 2, "large": 1 / 4}
 
 
 def seconds_of(job: Callable[[], object], device: torch.device, rounds: int) -> float:

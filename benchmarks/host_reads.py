@@ -52,7 +52,7 @@ def count_a_step(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=["time-tracker-groups", "time-tracker-large"])
+    parser.add_argument("models", nargs="*", default=["time-tracker-bundled", "time-tracker-large"])
     rows = []
     with simulated_device() as device:
         for name in parser.parse_args().models:

@@ -1,6 +1,6 @@
 """Score networks by themselves, with no effects or bounds, on a suite folder and on made-up series.
 
-python -m benchmarks.network data/validation bundled runs/groups
+python -m benchmarks.network data/validation bundled-v2 runs/bundled
 """
 
 import argparse
@@ -126,12 +126,12 @@ def probe(model: Any) -> list[str]:
     ]
 
 
-def compare(suite: Path, models: Mapping[str, str | Path]) -> str:
+def compare(suite: Path, models: Mapping[str, str | Path], trust_remote_code: bool = False) -> str:
     """A table of losses over the first model's, with standard errors across tasks."""
     tasks, rows, first = read_tasks(suite), [], None
     has_known = [name for name, task in tasks.items() if task.has_known]
     for label, source in models.items():
-        model = load_model(source)
+        model = load_model(source, trust_remote_code=trust_remote_code)
         alone = score_network(model, tasks, in_groups=False)
         grouped = score_network(model, tasks, in_groups=True) if model.mixes_variates else alone
         first = alone if first is None else first

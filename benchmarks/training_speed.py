@@ -23,11 +23,11 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "dense": {},
     "experts": {"private_experts": 4, "expert_size": 192},  # One shared and one private: as many active.
     # The paper's own head.
-    "plain": {"head": "patches", "attended_length": None}
+    "plain": {"head": "patches", "attended_length": None, "head_edition": 1, "group_layers": 0}
     | {"seasonal_periods": [], "output_patches": 1, "quantile_levels": []},
 }
 MATMUL_SIZE = 2048
-SYNTHETIC_ONLY = {"data.sources": [{"kind": "synthetic", "edition": 2}]}
+SYNTHETIC_ONLY = {"data.sources": [{"kind": "synthetic", "edition": 3}]}
 
 Batch = dict[str, torch.Tensor]
 
@@ -98,7 +98,8 @@ def main() -> None:
     keep_freed_memory()
     recipe = load_pretrain_recipe("bundled", SYNTHETIC_ONLY)
     with closing(CorpusStream(recipe.data, periods=True)) as stream:
-        batches = [next(stream) for _ in recipe.data.windows]
+        drawn = [(shape, next(stream)) for shape in recipe.data.windows]
+    batches = [batch for shape, batch in drawn if shape.members == 1]  # The peer reads no groups.
 
     matrix = torch.randn(MATMUL_SIZE, MATMUL_SIZE)
     jobs: list[tuple[str, Callable[[], Any]]] = [("matmul", lambda: matrix @ matrix)]

@@ -1,6 +1,6 @@
 # About a billion parameters, for a cluster.
 format_version: 3
-base: time-tracker-groups
+base: time-tracker-bundled
 attended_length: 2048
 hidden_size: 1024
 num_hidden_layers: 16

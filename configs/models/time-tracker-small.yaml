@@ -1,6 +1,6 @@
 # For one GPU.
 format_version: 3
-base: time-tracker-groups
+base: time-tracker-bundled
 attended_length: 2048
 hidden_size: 384
 num_hidden_layers: 6

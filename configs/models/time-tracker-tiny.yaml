@@ -1,6 +1,6 @@
 # Learns in a few minutes on a laptop.
 format_version: 3
-base: time-tracker-groups
+base: time-tracker-bundled
 context_length: 512
 attended_length: 512
 output_patches: 4

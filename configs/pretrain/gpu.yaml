@@ -1,7 +1,7 @@
 # The bundled model's design and data for one GPU and nine cores, in batches four times as large.
 # Link the folder of real sets in docs/data.md at data/corpus. No run of this size has tuned the settings.
 format_version: 3
-model: time-tracker-groups
+model: time-tracker-bundled
 data:
   lanes: 8
   workers: 8
@@ -13,12 +13,12 @@ data:
     - {context: 128, horizon: 36, batch_size: 3072}
     - {context: 1024, horizon: 720, batch_size: 96, variates: 4}
     - {context: 256, horizon: 32, batch_size: 896, covariates: 4}
-    - {context: 1536, horizon: 192, batch_size: 448}
+    - {context: 1024, horizon: 256, batch_size: 448}
   sources:
     - &real
       kind: sets
       path: data/corpus
-      contexts: [2560, 1536, 1024]
+      contexts: [2560, 1024]
       weight: 0.6
       leave_out: [
         # The validation suite.

@@ -21,7 +21,7 @@ def test_a_recipe_trains_the_bundled_design_at_the_rate_of_its_width(name):
 
 
 def test_the_recipe_for_a_gpu_holds_out_what_the_one_for_a_cpu_does():
-    sources = [each for name in ("gpu", "groups") for each in load_pretrain_recipe(name).data.sources]
+    sources = [each for name in ("gpu", "bundled") for each in load_pretrain_recipe(name).data.sources]
     assert len({frozenset(source.leave_out) for source in sources if source.kind == "sets"}) == 1
 
 

@@ -1,5 +1,5 @@
 # Trains on from what `make bundled` wrote. It passes over the real sets many times, so it varies them more.
-format_version: 3
+format_version: 2
 model: {checkpoint: runs/bundled}
 data:
   lanes: 2
