@@ -56,7 +56,7 @@ def test_paths_of_every_system_are_cut_and_other_text_stays(tmp_path):
 STAGES = {
     "adapt": "--model={base} --steps=2 --set=periods=1 --set=retrain=false --learning-rate=0.001",
     "train": "--architecture=patchtst --steps=2 --set=training.trackers=[]",
-    "fuse": "--model={base} --model=linear --stride=8",
+    "fuse": "--model={base} --model=linear --stride=8 --set=training.steps=2 --set=fusor.penalties=[1]",
 }
 
 

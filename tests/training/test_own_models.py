@@ -18,6 +18,7 @@ from launch.cli import build_parser, main
 from modeling import ForecastModel, TimeTrackerModel
 from pretrain import pretrain
 from tests.support.adapting import adapt_small, waves
+from tests.support.fusion import QUICK
 from tests.support.hub import LocalHub
 from tests.support.own_models import EXAMPLE, FILES, MODELS, own_recipe, working_in
 from tests.support.time_tracker import wavy
@@ -188,7 +189,7 @@ def test_a_graph_is_added_to_the_class_itself(runs):
 
 def test_a_fusion_holds_it_with_its_code(runs, tmp_path):
     mine = load_model(runs["Line"][0], trust_remote_code=True)
-    options = {"horizon": 8, "context": 32, "overrides": {"data.stride": 8}, "output": tmp_path}
+    options = {"horizon": 8, "context": 32, "overrides": QUICK | {"data.stride": 8}, "output": tmp_path}
     fuse(waves().iloc[:, :1], {"mine": mine, "naive": "naive"}, **options)
     [held, _] = load_model(tmp_path, trust_remote_code=True).networks
     assert torch.equal(point(held), runs["Line"][1])
