@@ -14,16 +14,17 @@ import torch
 from torch import Tensor
 
 from adapt.graph import recall_leads
-from adapt.inputs import TrainingTask, as_adapted, trains_in_groups
+from adapt.inputs import TrainingTask, as_adapted, split_of, trains_in_groups
 from adapt.methods import METHODS
 from adapt.recipe import AdaptRecipe, training_keys
 from adapt.remainders import RemainderCache, RemainderWindows
 from adapt.report import Trial
+from adapt.validation import Fold
 from modeling.adapted.model import AdaptedModel
 from modeling.base import ForecastModel
 from timeloom.errors import collect_warnings, note_logger
 from timeloom.series import SeriesSet, Split
-from timeloom.training.fitting import fit, forecast_errors
+from timeloom.training.fitting import fit
 from timeloom.training.layouts import launched_with_deepspeed
 from timeloom.training.loop import TrainingDiverged, TrainingResult
 from timeloom.training.ranks import Ranks
@@ -97,8 +98,14 @@ class RateSearch:
         if best is None:
             return None, trials
         midway = Trained(best[0], start).shrunk(0.5)
-        errors = forecast_errors(midway, windows.validation, data.validation_windows)
-        is_halfway = errors[self.settings.criterion] < HALFWAY_ALLOWANCE * least
+        # Scored as a user would forecast: over a final gap, that goes further ahead than was trained.
+        with collect_warnings():
+            fold, levels = Fold.of(self.series, data, split_of(self.settings)), start.config.quantile_levels
+        half, whole = (
+            getattr(fold.score(fold.forecast(each), levels), self.settings.criterion)
+            for each in (midway, best[0])
+        )
+        is_halfway = half < HALFWAY_ALLOWANCE * whole
         model = _finished(midway if is_halfway else best[0], method)
         return BestRun(model, _finished(start, method), best[1], is_halfway, len(windows.train[0])), trials
 
