@@ -30,7 +30,7 @@ _NAMING_A_MODEL = ("model", "checkpoint", "encoder", "frozen_encoder", "members"
 _RELEASED = Path(__file__).parents[1] / "configs" / "released"
 
 # The defaults that runs were begun with, where they have changed since.
-_ADAPT_2 = {"model": BUNDLED, "criterion": "mse"}
+_ADAPT_2: dict[str, Any] = {"model": BUNDLED, "criterion": "mse"}
 _ADAPT_2 |= {"remainder": False, "shrink": False, "dualweaver.means": False}
 _ADAPT_1 = _ADAPT_2 | {"periods": 1, "retrain": False, "whole_past": False, "graph.lagged": False}
 _ADAPT_1 |= {"dualweaver.blocks": 1, "dualweaver.causal": False}

@@ -31,7 +31,7 @@ class LaneWorkers:
         """Each lane's windows, in order. Until `close`, each call's `step` is the one after the last."""
         if not self._running:
             self._start(step)
-        drawn = {}
+        drawn: dict[int, tuple[Windows, Any]] = {}
         for process, pipe in self._running:
             try:
                 answer = pipe.recv()
