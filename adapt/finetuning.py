@@ -45,11 +45,16 @@ def add_weaver(network: ForecastModel, task: TrainingTask) -> ForecastModel:
     """A model is not told which item it sees, so only that of a lone item stores its statistics."""
     settings, timeline = task.settings, task.timeline
     keys = plain(settings.dualweaver) | {"context_length": settings.reading(network)}
-    keys["means"] &= settings.criterion == "mse" and settings.loss == "forecast"
+    keys["means"] = settings.weaves_means
     if len(timeline.mean) == 1:
         keys |= {"mean": timeline.mean.ravel().tolist(), "scale": timeline.scale.ravel().tolist()}
     variates = len(task.series.variates)
-    return DualWeaverModel.around(network, variates=variates, surrogates=settings.traits.surrogates, **keys)
+    weaver = DualWeaverModel.around(network, variates=variates, surrogates=settings.traits.surrogates, **keys)
+    if weaver.config.surrogates == 2 and weaver.config.backbone.get("family") == "timesfm-2.5":
+        # The surrogates average over signs already. If the backbone does too, the first gradient is zero.
+        weaver.config.backbone["settings"]["force_flip_invariance"] = False
+        weaver.backbone.inner.config.force_flip_invariance = False
+    return weaver
 
 
 def add_lora(network: ForecastModel, task: TrainingTask) -> ForecastModel:

@@ -94,6 +94,11 @@ class AdaptRecipe:
     def traits(self) -> AdaptMethod:
         return METHODS[self.method]
 
+    @property
+    def weaves_means(self) -> bool:
+        is_squared = self.criterion == "mse" and self.loss == "forecast"
+        return self.traits.surrogates > 0 and self.dualweaver.means and is_squared
+
     def reading(self, network: ForecastModel) -> int:
         """The steps of past that the adapted model forecasts from."""
         return network.config.context_length if self.whole_past else self.data.context

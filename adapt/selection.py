@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean, geometric_mean
 
 import numpy as np
@@ -56,11 +56,14 @@ class ModelSelection:
     """Holds the best model of each period, none of which has trained on that period or a later one."""
 
     def __init__(self, frozen: AdaptedModel, folds: Sequence[Fold], settings: AdaptRecipe) -> None:
+        # Else a move from the median to the mean, which any model makes when asked, would pass for a gain.
+        if by_mean := settings.weaves_means and len(frozen.config.quantile_levels) > 1:
+            folds = [replace(fold, point="mean") for fold in folds]
         self._settings, self._frozen, self._unscored = settings, frozen, list(folds[1:])
         self._best = [_Scored.of(frozen, folds[0])]
         if not math.isfinite(self._best[0].figures.mse):
             raise TimeloomError("the validation part holds no value that can be scored. Change --split.")
-        self.stages = [Stage("frozen", self._best[0].figures, kept=True)]
+        self.stages = [Stage("frozen", self._best[0].figures, True, "its mean" * by_mean)]
 
     @property
     def model(self) -> AdaptedModel:

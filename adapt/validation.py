@@ -38,6 +38,7 @@ class Fold:
     past: Tensor  # (windows, variates, context)
     future: Tensor  # (windows, variates, horizon), NaN where it cannot be scored
     deviations: Tensor  # (windows, variates, 1), of the training part
+    point: str | None = None  # "mean", to score that in the place of the model's own point forecast.
 
     @classmethod
     def of(cls, series: SeriesSet, data: WindowConfig, split: Split) -> Self:
@@ -53,7 +54,11 @@ class Fold:
         levels = model.config.quantile_levels if len(model.config.quantile_levels) > 1 else ()
         with collect_warnings():
             point, quantiles = Forecaster(model).forecast(
-                self.panel, self.future.shape[-1], levels, use_covariates=None if effects else False
+                self.panel,
+                self.future.shape[-1],
+                levels,
+                use_covariates=None if effects else False,
+                point=self.point,
             )
         return Forecast(torch.from_numpy(point), torch.from_numpy(quantiles) if levels else None)
 

@@ -40,10 +40,10 @@ SETS = (*ETT, ROADS, "appliances_energy", "chicago_l", "google_cluster", "nyc_ai
 WIDE_SETS = (ROADS, WEATHER)  # With 20 variates or more.
 TEST_FORECASTS = 2048
 DEFAULT_SEEDS = 3
+BY_MEAN = {"criterion": "mse", "data.context": DEFAULT_CONTEXT}
 # The controls, which train nothing.
 FROZEN = {"control": "frozen"}
-FROZEN_MEAN = {"control": "mean", "data.context": DEFAULT_CONTEXT}
-UNTRAINED = {"control": "untrained", "data.context": DEFAULT_CONTEXT}
+FROZEN_MEAN, UNTRAINED = FROZEN | BY_MEAN, {"control": "untrained"} | BY_MEAN
 
 Changes = dict[str, Any]
 
@@ -101,7 +101,9 @@ class Bench:
             # A cache of cast weights would outlive the steps that change them.
             with torch.autocast("cpu", enabled=self.bf16, cache_enabled=False):
                 model, notes = self._model(self.case(name), settings)
-                figures = _score(model, self.case(name), "mean" if changes == FROZEN_MEAN else None)
+                figures = _score(
+                    model, self.case(name), "mean" if changes.get("criterion") == "mse" else None
+                )
             seconds = time.process_time() - began
             write_json(saved, figures | {"cpu_seconds": seconds, "settings": settings, "notes": notes})
         return json.loads(saved.read_text(encoding="utf-8"))
@@ -179,7 +181,7 @@ def graph(bench: Bench) -> str:
 
 def dualweaver(bench: Bench) -> str:
     """Target: 0.975 over the frozen mean, around another library's network. All read the same past."""
-    ours = {"method": "dualweaver", "criterion": "mse", "data.context": DEFAULT_CONTEXT}
+    ours = {"method": "dualweaver"} | BY_MEAN
     columns = {"over the frozen mean": (ours, FROZEN_MEAN), "over the untrained adapter": (ours, UNTRAINED)}
     return bench.ratios("mse", columns, SETS)
 

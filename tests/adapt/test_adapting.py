@@ -159,6 +159,14 @@ def test_dualweavers_quantiles_do_not_follow_its_point_away_from_where_a_series_
     assert lights_forecast(model, frame)[1] > 0.65
 
 
+def test_by_squared_error_dualweaver_must_beat_the_frozen_mean():
+    few = BY_MSE | {"training.steps": 1, "periods": 1, "data.validation_windows": 1}
+    frozen = Forecaster(small_model(), context_length=32)
+    errors = (frozen.predict(PAST[..., :280], HORIZON, point="mean") - PAST[..., 280:288].numpy())[0]
+    expected = np.square(errors / WAVES[:280].std(ddof=0).to_numpy()[:, None]).mean()
+    assert adapt_small(WAVES, "dualweaver", few).frozen.mse == pytest.approx(expected, rel=1e-4)
+
+
 def test_columns_are_found_by_name():
     forecaster = Forecaster(adapt_small(WAVES, "graph").model)
     usual, reordered = (forecaster.predict_df(WAVES[list(order)], **BY_COLUMN) for order in ("abc", "cab"))
