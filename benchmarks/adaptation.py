@@ -207,8 +207,8 @@ def main() -> None:
     given = parser.parse_args()
     with reported_to_user(), collect_warnings():
         places, network = (given.data / "benchmarks", given.suite, given.output), load_network(given.model)
-        choices = given.sets, given.seeds, given.earlier, given.bf16, parse_overrides(given.set)
-        bench = Bench(*places, network, *choices)
+        overrides = parse_overrides(given.set)
+        bench = Bench(*places, network, given.sets, given.seeds, given.earlier, given.bf16, overrides)
         for name in given.tables:
             print(f"\n### {name}\n\n{TABLES[name].__doc__}\n\n{TABLES[name](bench)}", flush=True)
 
