@@ -160,6 +160,8 @@ def load_scratch_recipe(
     defaults = _defaults_of(stock or "time-tracker")
     if base or stock is None:  # A named model, or a class unlike any of ours, replaces the default one.
         defaults["model"] = {"architecture": architecture}
+    if (encoder := str(changes.get("encoder"))) in BACKBONES:  # Gateformer's rate is too slow for it.
+        defaults["training"]["learning_rate"] = _defaults_of(encoder)["training"]["learning_rate"]
     changes = as_begun(output, changes | {"model.architecture": architecture})
     return load_recipe(ScratchRecipe, defaults, "train", changes)
 

@@ -52,15 +52,26 @@ DATASETS = {
     "Los-loop": Dataset("los_speed.csv", horizons=(12,)),
 }
 LONG_HORIZON_SETS = tuple(name for name in DATASETS if name != "Los-loop")
-# Where a model's defaults are changed for a set.
+# The defaults are too small for Weather. These did better on its validation part, at horizon 96.
+_LONGER: Row = {"model.intermediate_size": 256, "training.steps": 2400, "training.precision": "bf16"}
 TUNED: dict[tuple[str, str], Row] = {
-    (model, "Weather"): {"data.max_variates": 7} for model in ("time-mosaic", "patchtst")
+    ("gateformer", "Weather"): _LONGER
+    | {
+        "model.hidden_size": 128,
+        "model.patch_length": 32,
+        "data.batch_size": 16,
+        "training.validate_every": 600,
+    }
+    | {"training.optimizer": "muon", "training.learning_rate": 3e-3, "training.weight_decay": 0.1},
+    ("time-mosaic", "Weather"): _LONGER
+    | {"model.hidden_size": 64, "model.patch_sizes": [24, 48], "training.validate_every": 800}
+    | {"data.batch_size": 32, "data.max_variates": 7},
 }
 # An encoder alone, and inside the gates. Alone, a frozen one has a linear head, as Moment has in the paper.
 _FROZEN = {"frozen_encoder": "bundled-v2"}
 _UNGATED = {"model.global_embedding": False, "model.variate_layers": 0}
 PLUG_INS: dict[str, list[tuple[str, Row]]] = {
-    "PatchTST, trained": [("patchtst", {}), ("gateformer", {"encoder": "patchtst"})],
+    "PatchTST, trained": [("patchtst", {"data.max_variates": 7}), ("gateformer", {"encoder": "patchtst"})],
     "bundled-v2, frozen": [("gateformer", _FROZEN | _UNGATED), ("gateformer", _FROZEN)],
 }
 ABLATIONS: dict[str, dict[str, Row]] = {
@@ -113,10 +124,7 @@ class Runs:
         changes: Mapping[str, Any] | None = None,
         scored_on: str | None = None,
     ) -> Row | None:
-        name, changes = (
-            scored_on or trained_on[0],
-            {**TUNED.get((model, trained_on[0]), {}), **(changes or {})},
-        )
+        name, changes = scored_on or trained_on[0], dict(changes or {})
         context = DATASETS[name].context
 
         def train() -> Row:
@@ -209,7 +217,7 @@ def beside_paper(model: str, runs: Runs) -> Table:
     ]
     for name in LONG_HORIZON_SETS:
         for horizon in DATASETS[name].horizons:
-            if ours := runs.trained(model, name, horizon=horizon):
+            if ours := runs.trained(model, name, horizon=horizon, changes=TUNED.get((model, name))):
                 paper = published(model, name, horizon)
                 others = runs.trained("linear", name, horizon=horizon), runs.zero_shot(name, horizon)
                 table.append(
