@@ -285,7 +285,8 @@ class StepHead(nn.Module):
         below, above = (floor - quantiles).relu(), (quantiles - ceiling).relu()
         quantiles = quantiles + gates[..., :1] * below - gates[..., 1:] * above
         if self.skew is not None:
-            quantiles = torch.cat([quantiles, self._mean(quantiles.detach(), self.skew(narrow).float())], -1)
+            mean = self._mean(quantiles.detach(), self.skew(narrow).float())
+            quantiles = torch.cat([quantiles, mean * varies], -1)
         difficulty = (curves[..., 2] + log_unit[..., 0] - 0.5).clamp(-12, 6).exp()
         return StepPrediction(quantiles, difficulty, history.bounds.abs().amax(-1, keepdim=True))
 

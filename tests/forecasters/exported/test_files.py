@@ -134,9 +134,8 @@ def test_it_is_standard_onnx_and_runs_without_timeloom(file, both, tmp_path):
         [sys.executable, "-I", "-c", ALONE, file, tmp_path / "values.npy"], capture_output=True
     )
     assert (run.returncode, run.stderr) == (0, b"")
-    np.testing.assert_allclose(
-        np.load(tmp_path / "values.npy"), both[1].predict_quantiles(past, 5), atol=1e-3
-    )
+    expected = both[1].method.model.forecast(torch.from_numpy(past), 5).quantiles.detach()
+    np.testing.assert_allclose(np.load(tmp_path / "values.npy"), expected, atol=1e-3)
 
 
 def test_threads_and_copies_give_the_same_forecast(both, monkeypatch):

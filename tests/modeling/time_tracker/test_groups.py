@@ -169,6 +169,7 @@ def test_work_is_linear_in_the_variates_and_a_lone_series_pays_nothing():
 def test_a_past_that_never_changed_gives_that_value_and_an_interval_with_a_width(values):
     forecast = network().forecast(torch.tensor([[values]]), 5)
     torch.testing.assert_close(forecast.point, torch.full((1, 1, 5), values[0]))
+    torch.testing.assert_close(forecast.mean, forecast.point)
     assert (forecast.quantiles[..., -1] > forecast.quantiles[..., 0]).all()
 
 
