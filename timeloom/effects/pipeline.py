@@ -301,8 +301,11 @@ def _add(
     """The quantiles also widen, by a normal error that is independent of the forecaster's own."""
     scale, shift = effect.line()
     rows.point, quantiles = rows.point * scale + shift, rows.quantiles * scale[..., None] + shift[..., None]
-    side, deviation = np.sign(rows.scores), effect.deviation(doubts, rows.point)[..., None]
-    apart = np.maximum((quantiles - rows.point[..., None]) * side, 0)
+    side = np.sign(rows.scores)
+    # From the median, so that asking for the mean as the point moves no quantile.
+    middle = rows.point if side.all() else quantiles[..., np.abs(side).argmin()]
+    deviation = effect.deviation(doubts, middle)[..., None]
+    apart = np.maximum((quantiles - middle[..., None]) * side, 0)
     rows.quantiles = np.sort(quantiles + side * (np.hypot(apart, deviation * rows.scores) - apart))
     if parts is not None:
         rows.parts += zip(sources, effect.split(parts, rows.point).swapaxes(0, 1), strict=True)
