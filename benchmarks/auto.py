@@ -2,7 +2,7 @@
 
 python -m benchmarks.auto SUITE --output runs/auto [--time-limit 120]
 
-Targets: 0.95, and no task over 1.03. A second call does only what is missing.
+Targets: 0.975, and no task over 1.03. A second call does only what is missing.
 """
 
 import argparse

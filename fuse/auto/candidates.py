@@ -137,6 +137,7 @@ def enter_tuned(search: ModelSearch, fusor: StepFusor, given: Mapping[str, Membe
 def _linear(plan: BacktestPlan, latest: bool = False) -> Candidate:
     training = [item.values for item in plan.series.items] if latest else plan.training
     forecaster = Forecaster.fit_linear(training, plan.horizon)
+    forecaster.method.takes_calendar = True  # As it will once it is saved as a checkpoint.
     about = f"Ridge regression on the last {forecaster.context_length:,} steps."
     return Candidate(forecaster, about, retrain=partial(_linear, plan, True))
 

@@ -111,9 +111,7 @@ def run_from(
         raise TimeloomError("auto runs in one process. Start it without a launcher.")
     given = _load_given(models)
     refuse_replacing(folder / "model", [each.folder for each in given.values()])
-    # Every candidate gets the same, as it will once it is saved as a checkpoint.
-    options = options | {"use_covariates": options.get("use_covariates") is not False}
-    series = series if options["use_covariates"] else series.without_covariates()
+    series = series.without_covariates() if options.get("use_covariates") is False else series
     series.require_future(horizon)  # Now, and not once a model that reads it has won.
     keep_freed_memory()
 
@@ -205,7 +203,7 @@ def _conclude(
         thin = f"Kept: the bundled model. {winner.name} had no lead over it that chance would not explain."
         return replace(fallback, verdict=verdict if winner.name == BUNDLED else thin)
     if share < 1:
-        verdict += f" As its lead is unsure, it counts for {share:.0%}, and the bundled model for the rest."
+        verdict += f" As the evidence is thin, {winner.name} gets {share:.0%} and the bundled model the rest."
     if (candidate := winner.candidate).retrain:
         try:
             with at_most(left() - 1.5 * winner.cost * count - SECONDS_TO_FINISH / 3), quietly():
