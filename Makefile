@@ -50,7 +50,7 @@ bundled: install
 fused: install
 	$(VENV)/bin/python -m pretrain.unseen --config bundled data/unseen
 	for name in fused fused-large; do \
-		$(VENV)/bin/python fuse/run.py data/unseen --config $$name --set by_name=true --output runs/$$name && \
+		$(VENV)/bin/python fuse/run.py data/unseen --config $$name --set by_name=true --store runs/fusor-store --output runs/$$name && \
 		mkdir -p timeloom/fusors/$$name && \
 		cp $$(printf "runs/$$name/%s " config.json model.safetensors README.md metrics.json) timeloom/fusors/$$name/ || exit 1; \
 	done

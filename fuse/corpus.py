@@ -81,14 +81,14 @@ def fit_on_sets(
 
 def with_constant_weights(recipe: CorpusRecipe) -> CorpusRecipe:
     """For the best weights and interval factors that are the same for every series and step."""
-    return replace(recipe, gate=replace(recipe.gate, hidden_size=0, features=(), dropout=0.0, trust=1.0))
+    blind = replace(recipe.gate, hidden_size=0, features=(), dropout=0.0, trust=1.0, reads_errors=False)
+    return replace(recipe, gate=blind)
 
 
 def read_examples(corpus: Path, recipe: CorpusRecipe, fusor: StepFusor, store: Store) -> tuple[Sets, Sets]:
     """The sets to learn from, and those to validate on. The ranks share them out, and each ends with all."""
     ranks, data, own = Ranks(), recipe.data, {}
-    files = [path for path in sorted(corpus.glob("*.parquet")) if path.stem not in data.leave_out]
-    files = [path for path in files if data.synthetic_share or not path.stem.startswith(SYNTHETIC)]
+    files = _choose_sets(corpus, data)
     if not (taught := [path for path in files if path.stem not in data.validation]):
         raise TimeloomError(f"{corpus} holds no data set to learn from. Give a Parquet file for each.")
     if unmarked := [path.stem for path in taught if FIRST_UNSEEN not in _columns(path)]:
@@ -109,6 +109,14 @@ def read_examples(corpus: Path, recipe: CorpusRecipe, fusor: StepFusor, store: S
             f"{corpus} has no window to learn from. A series needs 8 values before an unseen one."
         )
     return learned, {path.stem: found[path] for path in files if path in found and path not in taught}
+
+
+def _choose_sets(corpus: Path, data: CorpusSettings) -> list[Path]:
+    paths = {path.stem: path for path in sorted(corpus.glob("*.parquet")) if path.stem not in data.leave_out}
+    others = [name for name in paths if name not in (*data.validation, *data.new)]
+    others = [name for name in others if data.synthetic_share or not name.startswith(SYNTHETIC)]
+    chosen = sorted(others, key=lambda name: zlib.crc32(name.encode()))[: data.most_sets]
+    return [path for name, path in paths.items() if name in (*data.validation, *data.new, *chosen)]
 
 
 def draw_windows(path: Path, data: CorpusSettings, draws: int, seed: int) -> Iterator[ScoredWindows]:

@@ -37,14 +37,18 @@ class ScoredWindows:
 
     @cached_property
     def digest(self) -> str:
-        """Of all that a member may read."""
+        """Of all that a member may read, as plain values, so that it outlasts a change to their classes."""
         panel, horizon = self.panel, self.request.horizon
-        settings = panel.season, panel.names, panel.known, panel.categories, panel.grids, panel.bounds
+        settings = panel.season, panel.names, panel.known, panel.categories, panel.bounds
+        ends = [
+            grid and (str(grid), str(grid.zone), [*map(str, grid.stamps(panel.origin[panel.grid == place]))])
+            for place, grid in enumerate(panel.grids)
+        ]
         beside = [] if panel.covariates is None else panel.each_beside(horizon)
         if panel.events and panel.periods.all():
             beside += [panel.events.at(panel.local_stamps(item, horizon)) for item in range(len(panel))]
-        values = panel.lengths, panel.origin, panel.grid, *panel.each_past(), *beside
-        return digest(horizon, panel.effects, *settings, *values)
+        values = panel.lengths, panel.grid, panel.periods, *panel.each_past(), *beside
+        return digest(horizon, panel.effects, ends, *settings, *values)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -109,10 +113,10 @@ def collect_examples(store: Store | None, windows: ScoredWindows, fusor: StepFus
     """Forecast whatever the store lacks, or with none everything."""
     examples, panel = _forecast_all(store, windows, fusor), windows.panel
     if fusor.reads_errors:
-        items, *earlier = one_horizon_ago(panel, windows.request.horizon)
+        items, earlier, truth = one_horizon_ago(panel, windows.request.horizon)
         errors = np.full((len(examples), examples.built_in.shape[2] + examples.others.shape[2]), np.nan)
         if len(items):
-            then = _forecast_all(store, ScoredWindows(*earlier), fusor)
+            then = _forecast_all(store, ScoredWindows(earlier, truth), fusor)
             deciles = np.concatenate([then.built_in, then.others], 2)
             errors[np.isin(examples.item, items)] = recent_errors(deciles, then.truth)
         examples = replace(examples, traits=with_errors(examples.traits, errors))

@@ -87,6 +87,7 @@ class CorpusSettings:
     validation: tuple[str, ...] = ()  # Sets that are only scored.
     new: tuple[str, ...] = ()  # Sets to learn from of which the model saw nothing, as of a user's.
     leave_out: tuple[str, ...] = ()
+    most_sets: NonNegativeInt | None = None  # Of all the others. More only add to fewer.
     draws: PositiveInt = 4  # From each set. Each has its own horizon and context.
     validation_draws: PositiveInt = 2  # In their place, from the `validation` and the `new` sets.
     points: PositiveInt = 2**16  # About how many steps of past the windows of a draw hold.

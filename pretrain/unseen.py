@@ -3,7 +3,7 @@
 python -m pretrain.unseen --config bundled data/unseen
 
 Each item keeps its whole past and its covariates, and gains the step `first_unseen`. A set that the recipe
-leaves out is unseen from its start.
+leaves out is unseen from its start, so the fusor's recipe must leave out any that it will be scored on.
 """
 
 import argparse

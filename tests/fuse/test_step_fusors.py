@@ -13,10 +13,11 @@ import pyarrow.parquet as pq
 import pytest
 import torch
 
+from benchmarks.validation_suite import HELD_OUT
 from fuse import examples, fuse, load_fused
 from fuse.corpus import draw_windows
 from fuse.members import make_member
-from fuse.recipe import CorpusSettings
+from fuse.recipe import CorpusRecipe, CorpusSettings
 from launch.cli import main
 from tests.support.forecasting import promoted_shops, seasonal_series, small_time_tracker
 from tests.support.time_tracker import small_model
@@ -29,6 +30,7 @@ from timeloom.forecasters.fusion.gate import StepGate
 from timeloom.forecasters.fusion.method import StepFusor
 from timeloom.forecasters.loading import load_method, load_model
 from timeloom.forecasters.quantiles import DECILES
+from timeloom.recipes import load_recipe
 from timeloom.series.packed import Item, write_items
 from timeloom.series.panel import Panel
 
@@ -98,6 +100,7 @@ def test_a_fusor_keeps_its_model_s_mean_and_tails_and_lets_it_read_covariates():
     fusor = Forecaster(StepFusor({"plain": make_member(network)}, [StepGate.zeros(())]))
     past, future = promoted_shops(2, ahead=7)
     asked = {"prediction_length": 7, "quantile_levels": [0.01, 0.25, 0.5, 0.99], "point": "mean"}
+    asked["use_covariates"] = True
     expected = Forecaster(network).predict_df(past, future, **asked)
     pd.testing.assert_frame_equal(fusor.predict_df(past, future, **asked), expected, rtol=0.02)
 
@@ -119,6 +122,15 @@ def test_a_gate_follows_the_member_that_was_right_a_horizon_ago(tmp_path):
     learned = examples.collect_examples(None, windows, fusor)  # The first series has no scale.
     shown = fusor._backtest(windows.panel, windows.request, fusor.context_length)
     np.testing.assert_allclose(learned.traits[:, 0, len(TRAITS) :], shown[1:, 0], atol=0.05)
+
+
+def test_the_shipped_gates_learn_from_no_set_that_pretraining_leaves_out_for_the_benchmarks():
+    for name in FUSORS:
+        data = load_recipe(CorpusRecipe, name, "fusors").data
+        assert {*data.validation, *data.new} == set(HELD_OUT)
+        read = json.loads((FUSORS[name] / "metrics.json").read_text())
+        assert {"m4_yearly", "nn5", "us_births"} <= set(data.leave_out)
+        assert not {*read["forecasts"], *read["validation_sets"]} & set(data.leave_out)
 
 
 def test_a_fusor_loads_as_a_model_and_saves_again(tmp_path):

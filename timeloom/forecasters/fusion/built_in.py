@@ -1,6 +1,7 @@
-"""The built-in members of a per-step fusor: test-time augmentations of one model, and classical methods.
+"""The built-in members of a per-step fusor: classical methods, and test-time augmentations of one model.
 
-Each takes `MemberInputs` and gives deciles (rows, horizon, 9), with NaN where it abstains.
+Each takes `MemberInputs` and gives deciles (rows, horizon, 9), with NaN where it abstains. The fusors that
+ship have no augmentation, since none earns its time, but stored ones do.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,6 +1,6 @@
 """Forecast with a per-step fusor. The effects are fitted once, and put around every member."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from timeloom.errors import TimeloomError, collect_warnings
 from timeloom.forecasters.bounds import apply_bounds
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import batches
-from timeloom.forecasters.exogenous import forecast_panel, join_forecasts, readable
+from timeloom.forecasters.exogenous import _with_and_without_group, forecast_panel, join_forecasts, readable
 from timeloom.forecasters.fusion.built_in import PEERS, WITHOUT_EFFECTS, forecast_members, peers
 from timeloom.forecasters.fusion.features import (
     LEAST_BACKTEST_PAST,
@@ -146,10 +146,10 @@ def forecast_built_in(
     """The built-in members of these `names`, for a bounded number of items at a time."""
     whole = replace(request, levels=tuple(sorted({*DECILES, *request.levels})))
     levels, request = request.levels, replace(request, levels=DECILES, mean=False)
-    run = partial(run_method, base, request=request, context_length=limit)
+    run = runner(base, panel, request, limit)
     held, scope = request.horizon * (len(names) + 1) * len(DECILES), Scope(calendar=panel.effects != "none")
     for adjusted in remove_effects(run, panel, request, scope, explain, held):
-        point, quantiles = run(remainder := adjusted.remainder, request=whole)
+        point, quantiles = runner(base, panel, whole, limit)(remainder := adjusted.remainder)
         given = interpolate(quantiles, whole.levels, DECILES)
         forecast = Prediction(given[..., 4] if whole.mean else point, given)
         beyond = _unshown(
@@ -158,7 +158,7 @@ def forecast_built_in(
         deciles, traits, scale = _on_remainder(base, names, remainder, forecast.quantiles, request, limit)
         plain, items = adjusted.restore(forecast), panel[adjusted.items]
         deciles[..., 0, :] = plain.quantiles
-        plain.used[: len(panel.names)] |= base.reads_covariates and panel.covariates is not None
+        plain.used[: len(panel.names)] |= base.reads(panel)
         moved = (plain.quantiles != forecast.quantiles).any((2, 3)) & np.isfinite(forecast.point[..., 0])
         for place, name in enumerate(names if moved.any() else (), 1):
             own = deciles[..., place, :]
@@ -185,7 +185,7 @@ def forecast_other(
     request = replace(request, levels=DECILES if method.has_quantiles else (), mean=False)
     limit = min(filter(None, (limit, member.context_length, method.context_length)), default=None)
     if method.takes_effects and method.fits_covariates:
-        point, deciles = run_method(method, own.adjusted.remainder, request, limit)
+        point, deciles = runner(method, panel, request, limit)(own.adjusted.remainder)
         deciles = deciles if request.levels else point[..., None].repeat(len(DECILES), -1)
         result = own.adjusted.restore(Prediction(point, deciles))
     else:
@@ -194,6 +194,15 @@ def forecast_other(
         distances = plain.quantiles - plain.point[..., None]
         result = result._replace(quantiles=result.point[..., None] + distances)
     return result._replace(quantiles=_bounded(items, result.quantiles))
+
+
+def runner(
+    method: Method, panel: Panel, request: Request, limit: int | None
+) -> Callable[[Panel], Prediction]:
+    """What forecasts the remainder of `panel`, as it does for `method` alone."""
+    run = partial(run_method, method, request=request, context_length=limit)
+    is_grouped = method.reads_groups and (method.reads(panel) or method.mixes(panel))
+    return partial(_with_and_without_group, run) if is_grouped else run
 
 
 def _unshown(adjusted: Adjusted, own: Prediction, deciles: np.ndarray, levels: Sequence[float]) -> Prediction:
