@@ -83,7 +83,7 @@ class Exported(Method):
 
     def _run(self, outputs: list[str], batch: Panel, horizon: int) -> dict[str, np.ndarray]:
         items, variates, length = batch.past.shape
-        inputs = {
+        inputs: dict[str, np.ndarray] = {
             "past_values": np.asarray(batch.past, np.float64),
             "periods": np.asarray(batch.periods, np.float32),
         }
