@@ -20,15 +20,22 @@ def forecast_panel(
 ) -> Explained:
     """A forecast from all that `panel` holds. `context_length` cuts only what the method itself reads."""
     panel, fits = readable(method, panel, request), method.fits_covariates
-    run = partial(run_method, method, request=request, context_length=context_length)
-    if method.reads_groups and (method.reads(panel) or method.mixes(panel)):
-        run = partial(_with_and_without_group, run)
+    run = runner(method, panel, request, context_length)
     result = with_effects(run, panel, request, scope_of(method, panel), explain)
     if method.reads(panel):
         result.used[: len(panel.names)] = True
         if result.contributions is not None and not fits:
             result.contributions[:, :, : len(panel.names)] = _added_in_turn(run, panel, request.horizon)
     return result
+
+
+def runner(
+    method: Method, panel: Panel, request: Request, context_length: int | None
+) -> Callable[[Panel], Prediction]:
+    """What forecasts `panel` once the effects are out of it."""
+    run = partial(run_method, method, request=request, context_length=context_length)
+    is_grouped = method.reads_groups and (method.reads(panel) or method.mixes(panel))
+    return partial(_with_and_without_group, run) if is_grouped else run
 
 
 def scope_of(method: Method, panel: Panel) -> Scope:

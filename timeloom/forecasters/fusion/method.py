@@ -1,6 +1,6 @@
 """Forecast with a per-step fusor. The effects are fitted once, and put around every member."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from timeloom.errors import TimeloomError, collect_warnings
 from timeloom.forecasters.bounds import apply_bounds
 from timeloom.forecasters.columns import Columns
 from timeloom.forecasters.contexts import batches
-from timeloom.forecasters.exogenous import _with_and_without_group, forecast_panel, join_forecasts, readable
+from timeloom.forecasters.exogenous import forecast_panel, join_forecasts, readable, runner
 from timeloom.forecasters.fusion.built_in import PEERS, WITHOUT_EFFECTS, forecast_members, peers
 from timeloom.forecasters.fusion.features import (
     LEAST_BACKTEST_PAST,
@@ -194,15 +194,6 @@ def forecast_other(
         distances = plain.quantiles - plain.point[..., None]
         result = result._replace(quantiles=result.point[..., None] + distances)
     return result._replace(quantiles=_bounded(items, result.quantiles))
-
-
-def runner(
-    method: Method, panel: Panel, request: Request, limit: int | None
-) -> Callable[[Panel], Prediction]:
-    """What forecasts the remainder of `panel`, as it does for `method` alone."""
-    run = partial(run_method, method, request=request, context_length=limit)
-    is_grouped = method.reads_groups and (method.reads(panel) or method.mixes(panel))
-    return partial(_with_and_without_group, run) if is_grouped else run
 
 
 def _unshown(adjusted: Adjusted, own: Prediction, deciles: np.ndarray, levels: Sequence[float]) -> Prediction:
