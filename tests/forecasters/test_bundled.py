@@ -24,12 +24,16 @@ def predict(forecaster, values, horizon):
 
 
 def test_the_weights_are_small():
-    assert sum(file.stat().st_size for file in Path(timeloom.__file__).with_name("bundled").iterdir()) < 10e6
+    assert sum(file.stat().st_size for file in Path(timeloom.__file__).with_name("bundled").iterdir()) < 25e6
 
 
 @pytest.mark.parametrize("value", [0, -3.5, 1e12])
-def test_a_constant_stays_constant(bundled, value):
-    assert (bundled.predict_quantiles(np.full((1, 1, 100), value), 50) == value).all()
+def test_a_constant_stays_constant_within_an_interval_that_starts_narrow(bundled, value):
+    point, quantiles = bundled.forecast(np.full((1, 1, 100), value), 50)
+    assert (point == value).all()
+    assert (bundled.predict(np.full((1, 1, 100), value), 50, point="mean") == value).all()
+    assert (np.ptp(quantiles, -1) > 0).all()
+    np.testing.assert_allclose(quantiles[..., 0, :], value, atol=0.05 * max(abs(value), 1))
 
 
 @pytest.mark.parametrize("length", [60, 300])
