@@ -153,7 +153,8 @@ def test_a_large_model_takes_lower_rates_unless_they_are_given(monkeypatch):
 def test_with_no_test_part_the_latest_rows_are_trained_on_and_a_backtest_says_so():
     changed = WAVES.copy()
     changed[390:] += WAVES.std()
-    one_step = {"training.steps": 60, "training.validate_every": 60, "min_gain": 0, "periods": 1}
+    # Under an epoch, so that the changed rows have no step to choose.
+    one_step = {"training.steps": 30, "training.validate_every": 30, "min_gain": 0, "periods": 1}
     forecasts = {
         retrain: [
             adapt_small(

@@ -83,8 +83,9 @@ def _tensor(values: np.ndarray, device: torch.device) -> torch.Tensor:
 
 
 def _has_group_layers(model: Any) -> bool:
-    """Its own or those of what it wraps, and no graph, which is fitted to all of a file's variates."""
-    return any(getattr(each, "group_layers", None) and each.graph is None for each in model.modules())
+    """And no graph. That, like a fusor or any other wrapper, is fitted to all of a file's variates."""
+    network = model.network if model.config.model_type == "adapted_forecaster" else model
+    return bool(getattr(network, "group_layers", None)) and network.graph is None
 
 
 def _patch_length(model: Any) -> int:
