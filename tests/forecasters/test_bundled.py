@@ -108,3 +108,12 @@ def test_a_record_that_rounding_ties_is_no_ceiling():
     assert (past == np.nanmax(past)).sum() == 2
     # The record of 373.9 ppm had risen by about 1.5 a year for decades.
     assert Forecaster.from_pretrained().predict(past, 104).max() > 376
+
+
+@pytest.mark.parametrize("length", [48, 120, 300])
+@pytest.mark.parametrize("change", [-3, -1.5, 2, 3.5])
+def test_growth_and_decay_go_on(bundled, length, change):
+    curve = 1000 * np.exp(change * TIME[: length + length // 4] / length)
+    past = curve[:length] * np.random.default_rng(0).normal(1, 0.01, length)
+    moved = predict(bundled, past, length // 4)[-1] - curve[length - 1]
+    assert moved == pytest.approx(curve[-1] - curve[length - 1], rel=0.2)
