@@ -85,6 +85,7 @@ def test_an_older_run_goes_on_from_its_own_weights(version, ship_new_weights, tm
 
     def layers():
         as_then = {"training.steps": 2, "periods": 1, "retrain": False, "criterion": "mse"}
+        as_then |= {"remainder": False, "shrink": False, "dualweaver.means": False}
         result = adapt_small(series, "head", as_then, "bundled", output=tmp_path / "run")
         return result.model.network.config.num_hidden_layers
 

@@ -28,8 +28,8 @@ PAGES = [
 ]
 ALL_PAGES = sorted({*PAGES, *REPOSITORY.glob("*.md")})
 BLOCK = re.compile(r"(?s:```(\w+)\n(.*?)```)|((?:^    .*\n)+)", re.MULTILINE)
-# These need a cluster, the Hub or several processes, which have tests of their own. Their flags are checked.
-ONLY_PARSED = re.compile(r"--push-to-hub|--zero-stage|--config (blast|utsd)|amazon/")
+# These need a cluster, a corpus, the Hub or several processes, and have their own tests. Flags are checked.
+ONLY_PARSED = re.compile(r"--push-to-hub|--zero-stage|--config (blast|utsd|gpu)|amazon/")
 
 
 def blocks(page):

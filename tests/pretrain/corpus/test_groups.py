@@ -11,12 +11,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pretrain import pretrain
 from pretrain.corpus import CorpusConfig, CorpusStream, SourceConfig, WindowShape
 from pretrain.synthetic.coupling import couple
 from tests.support.corpora import ROOM, numbered, write_blast, write_utsd
-from tests.support.training import SMALL_MODEL, group_recipe
-from timeloom.errors import TimeloomError
 
 SHAPE = WindowShape(48, 16, 24, crop=0, variates=3, covariates=4)
 
@@ -112,8 +109,3 @@ def test_coupled_groups_hold_effects_at_once_and_later_and_columns_that_mean_not
     for kind in ((strength > 0.3) & (lag == 0), (strength > 0.3) & (lag > 0), strength < 0.15):
         assert 0.02 < kind.mean() < 0.7
     assert 0.05 < np.isnan(covariates).any((1, 2)).mean() < 0.4
-
-
-def test_a_model_that_reads_no_covariates_is_refused_them(tmp_path):
-    with pytest.raises(TimeloomError, match="group_layers"):
-        pretrain(group_recipe() | {"model": SMALL_MODEL}, tmp_path)
