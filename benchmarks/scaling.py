@@ -54,7 +54,9 @@ def main() -> None:
         curve = score_saves(arguments.suite, arguments.saves)
     draw(curve, arguments.plot)
     gains = (np.log(curve.loss).diff() / np.log(curve.index.to_series()).diff() * np.log(4)).map(np.exp)
-    rows = [[f"{each:.3f}" for each in row] for row in curve.assign(gain=gains).itertuples()]
+    rows = [
+        [f"{each:.3f}".replace("nan", "") for each in row] for row in curve.assign(gain=gains).itertuples()
+    ]
     print(markdown_table(["hours", "loss", "error of the change", f"for a fourfold (target {TARGET})"], rows))
 
 
