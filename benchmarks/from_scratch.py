@@ -53,19 +53,26 @@ DATASETS = {
 }
 LONG_HORIZON_SETS = tuple(name for name in DATASETS if name != "Los-loop")
 # The defaults are too small for Weather. These did better on its validation part, at horizon 96.
-_LONGER: Row = {"model.intermediate_size": 256, "training.steps": 2400, "training.precision": "bf16"}
 TUNED: dict[tuple[str, str], Row] = {
-    ("gateformer", "Weather"): _LONGER
-    | {
+    ("gateformer", "Weather"): {
         "model.hidden_size": 128,
+        "model.intermediate_size": 256,
         "model.patch_length": 32,
+    }
+    | {
         "data.batch_size": 16,
+        "training.steps": 2400,
         "training.validate_every": 600,
+        "training.precision": "bf16",
     }
     | {"training.optimizer": "muon", "training.learning_rate": 3e-3, "training.weight_decay": 0.1},
-    ("time-mosaic", "Weather"): _LONGER
-    | {"model.hidden_size": 64, "model.patch_sizes": [24, 48], "training.validate_every": 800}
-    | {"data.batch_size": 32, "data.max_variates": 7},
+    ("time-mosaic", "Weather"): {
+        "model.hidden_size": 96,
+        "model.intermediate_size": 384,
+        "model.patch_sizes": [24, 48],
+    }
+    | {"data.batch_size": 32, "data.max_variates": 7}
+    | {"training.steps": 4800, "training.validate_every": 800, "training.precision": "bf16"},
 }
 # An encoder alone, and inside the gates. Alone, a frozen one has a linear head, as Moment has in the paper.
 _FROZEN = {"frozen_encoder": "bundled-v2"}
