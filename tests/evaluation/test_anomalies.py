@@ -130,3 +130,10 @@ def test_a_noiseless_series_has_one_anomaly_of_a_modest_score(shape):
 def test_a_bad_request_is_explained(rows, options, message):
     with pytest.raises(TimeloomError, match=message):
         flagged(pd.DataFrame({"y": seasonal_series(rows)}), **options)
+
+
+def test_a_deep_outage_is_flagged_whole_though_the_days_after_it_are_a_little_high():
+    values = 100 + np.random.default_rng(0).normal(size=300)
+    values[200:229], values[229:234] = values[200:229] - 100, 101.9
+    found = flagged(pd.DataFrame({"y": values}, DAYS), Forecaster.from_pretrained().method, threshold=2.9)
+    assert set(DAYS[200:229]) <= set(found.day)

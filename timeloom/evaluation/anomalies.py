@@ -213,7 +213,9 @@ def _run_length(sizes: np.ndarray, evidence: np.ndarray, threshold: float, longe
     after = sizes[length:][np.isfinite(sizes[length:])][:5]
     if not len(after):
         return length if length <= longest_open else 0
-    return length if length == 1 or np.median(after) < threshold / 2 else 0
+    # Small scores may only mean that the interval has grown, unless they have fallen from far larger ones.
+    back = max(threshold / 2, np.median(sizes[:length][np.isfinite(sizes[:length])][-3:]) / 4)
+    return length if length == 1 or np.median(after) < back else 0
 
 
 def _without_copies(series: SeriesSet) -> SeriesSet:
