@@ -7,7 +7,6 @@ import torch
 import transformers
 from torch import Tensor, nn
 from torch.nn import functional
-from transformers.initialization import no_init_weights
 
 from modeling.base import Forecast, ForecastConfig, ForecastModel, RollingForecast, rolling_steps
 from modeling.foreign.timesfm import forecast_2_5, forecast_from_tokens, frequency_classes
@@ -61,6 +60,9 @@ class ForeignModel(ForecastModel):
 
     @classmethod
     def around(cls, inner: Any) -> Self:
+        # Not at the top: a checkpoint loads under transformers 4, which lacks it.
+        from transformers.initialization import no_init_weights
+
         family, settings = FAMILIES[type(inner).__name__], inner.config.to_diff_dict()
         own = getattr(inner, "chronos_config", inner.config)
         shape = {"context_length": own.context_length, "quantile_levels": getattr(own, "quantiles", ())}
