@@ -24,11 +24,11 @@ from timeloom.migrations import as_begun
 from timeloom.recipes import RecipeSource
 from timeloom.series import SeriesSet, Split
 from timeloom.series.digests import digest_series, mark_of
+from timeloom.series.reading import as_series
 from timeloom.series.split import REST
 from timeloom.training.checkpoint import check_output, write_checkpoint
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import claim_run, holding
-from timeloom.training.windows import read_files
 
 logger = note_logger(__name__)
 
@@ -90,7 +90,7 @@ def adapt(
         ranks.on_main(lambda: _check_folder(folder, settings.model))
     if model is None or isinstance(model, str):
         model = settings.model
-    series = assign_roles(read_files([data], "adapt", settings.data.horizon)[0], settings)
+    series = assign_roles(as_series(data, settings.data.horizon), settings)
     network = copy.deepcopy(load_network(model)).to(ranks.device).eval()
     check_method(settings, network)
     settings = fit_sizes(settings, changes, series, network, ranks.count)

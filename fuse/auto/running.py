@@ -49,8 +49,9 @@ from timeloom.forecasters.holidays import as_events
 from timeloom.forecasters.loading import load_method
 from timeloom.forecasters.running import NoForecastWarning
 from timeloom.migrations import BUNDLED
-from timeloom.series import SeriesSet, read_series
+from timeloom.series import SeriesSet
 from timeloom.series.limits import check_horizon
+from timeloom.series.reading import as_series
 from timeloom.training.checkpoint import check_output
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import claim_run, holding
@@ -96,8 +97,7 @@ def auto(
     options = {"holidays": as_events(holidays), "bounds": bounds, "use_covariates": use_covariates}
     started = time.monotonic()
     check_horizon(horizon)
-    series = data if isinstance(data, SeriesSet) else read_series(data, prediction_length=horizon)
-    return run_from(started, time_limit, series, horizon, Path(output), models, options)
+    return run_from(started, time_limit, as_series(data, horizon), horizon, Path(output), models, options)
 
 
 @warn_once()

@@ -96,8 +96,9 @@ def read_with(source: Source, future: Source | None, reading: Reading) -> Series
     return replace(series, notes=tuple(reading.notes))
 
 
-def as_series(data: Source | SeriesSet) -> SeriesSet:
-    return data if isinstance(data, SeriesSet) else read_series(data)
+def as_series(data: Source | SeriesSet, horizon: int | None) -> SeriesSet:
+    """`horizon` tells an outage from a plan."""
+    return data if isinstance(data, SeriesSet) else read_series(data, prediction_length=horizon)
 
 
 def _name(source: Source, otherwise: str) -> str:

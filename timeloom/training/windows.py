@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from timeloom.forecasters.contexts import numeric_covariates
 from timeloom.forecasters.phases import calendar_inputs
 from timeloom.series import SeriesSet, Split
 from timeloom.series.panel import Panel
-from timeloom.series.reading import read_series
+from timeloom.series.reading import as_series
 from timeloom.series.split import mean_and_deviation
 
 _AWAKENING = 10  # A variate whose deviation grows this much in the validation part would drown all others.
@@ -196,12 +195,11 @@ def one_for_each(given: Any, files: int, flag: str) -> list[Any]:
 
 
 def read_files(files: Any, purpose: str, horizon: int | None = None) -> list[SeriesSet]:
-    """A file, a data frame or a `SeriesSet`, or a list of them. `horizon` tells an outage from a plan."""
+    """A file, a data frame or a `SeriesSet`, or a list of them."""
     sources = files if isinstance(files, list | tuple) else [files]
     if not sources:
         raise TimeloomError(f"there is nothing to {purpose} on. Give one file or more.")
-    read = partial(read_series, prediction_length=horizon)
-    return [source if isinstance(source, SeriesSet) else read(source) for source in sources]
+    return [as_series(source, horizon) for source in sources]
 
 
 def scored_rows(files: Sequence[SeriesSet], names: Sequence[str]) -> list[tuple[int, ...]]:
