@@ -1,7 +1,6 @@
 """DualWeaver: weave the variates into two surrogates, forecast both, and cancel what they share."""
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any, Self
 
 import torch
@@ -17,6 +16,7 @@ from modeling.base import (
     TrainingOutput,
     with_inputs,
 )
+from modeling.layers.quantiles import mean_of_quantiles
 from modeling.layers.scaling import Units
 
 KERNEL_SIZE = 5
@@ -243,8 +243,7 @@ class DualWeaverModel(ForecastModel):
             return forecast.point
         if forecast.mean is not None:
             return forecast.mean
-        edges = [0, *((low + high) / 2 for low, high in pairwise(self.config.quantile_levels)), 1]
-        return (forecast.quantiles * forecast.quantiles.new_tensor(edges).diff()).sum(-1)
+        return mean_of_quantiles(forecast.quantiles, self.config.quantile_levels)[..., 0]
 
     def _recover(self, forecasts: Tensor, units: Units, count: int) -> Tensor:
         """From the forecasts of `count` windows of each surrogate, end to end, to the user's units."""

@@ -1,6 +1,7 @@
 """Quantiles that cannot cross, and the loss that trains them."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from torch import Tensor
 from torch.nn import functional
@@ -13,6 +14,13 @@ def offsets_from_median(gaps: Tensor, levels: Sequence[float]) -> Tensor:
     ladder = functional.pad(functional.softplus(gaps).cumsum(-1), (1, 0))
     median = list(levels).index(0.5)
     return ladder - ladder[..., median : median + 1]
+
+
+def mean_of_quantiles(quantiles: Tensor, levels: Sequence[float]) -> Tensor:
+    """From (..., levels) to (..., 1), by the trapezoid rule. The tails count as the outer quantiles."""
+    edges = [0.0, *((low + high) / 2 for low, high in pairwise(levels)), 1.0]
+    masses = constant([high - low for low, high in pairwise(edges)], quantiles)
+    return (quantiles * masses).sum(-1, keepdim=True)
 
 
 def pinball_loss(shortfall: Tensor, levels: Sequence[float], dim: int = -1) -> Tensor:

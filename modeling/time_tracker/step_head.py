@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from modeling.layers.constants import constant
-from modeling.layers.quantiles import pinball_loss
+from modeling.layers.quantiles import mean_of_quantiles, pinball_loss
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.evidence import Evidence, EvidenceGate, squash
 from modeling.time_tracker.experts import PrivateExperts
@@ -291,11 +290,9 @@ class StepHead(nn.Module):
         return StepPrediction(quantiles, difficulty, history.bounds.abs().amax(-1, keepdim=True))
 
     def _mean(self, quantiles: Tensor, skew: Tensor) -> Tensor:
-        """The quantiles' own mean by the trapezoid rule, moved by a learned share of their range."""
-        edges = [0.0, *((low + high) / 2 for low, high in pairwise(self.levels)), 1.0]
-        masses = constant([high - low for low, high in pairwise(edges)], quantiles)
+        """The quantiles' own mean, moved by a learned share of their range."""
         width = quantiles[..., -1:] - quantiles[..., :1]
-        return (quantiles * masses).sum(-1, keepdim=True) + skew * width / 8
+        return mean_of_quantiles(quantiles, self.levels) + skew * width / 8
 
     def _curve_terms(self, steps: Tensor) -> Tensor:
         """Cosines of the logarithm of the distance, so that a curve has detail near and is smooth far out."""
