@@ -16,11 +16,11 @@ def offsets_from_median(gaps: Tensor, levels: Sequence[float]) -> Tensor:
     return ladder - ladder[..., median : median + 1]
 
 
-def mean_of_quantiles(quantiles: Tensor, levels: Sequence[float]) -> Tensor:
-    """From (..., levels) to (..., 1), by the trapezoid rule. The tails count as the outer quantiles."""
+def mean_of_quantiles(quantiles: Tensor, levels: Sequence[float], dim: int = -1) -> Tensor:
+    """By the trapezoid rule along the negative `dim`, which stays. The tails count as the outer quantiles."""
     edges = [0.0, *((low + high) / 2 for low, high in pairwise(levels)), 1.0]
     masses = constant([high - low for low, high in pairwise(edges)], quantiles)
-    return (quantiles * masses).sum(-1, keepdim=True)
+    return (quantiles * masses.view(-1, *[1] * (-1 - dim))).sum(dim, keepdim=True)
 
 
 def pinball_loss(shortfall: Tensor, levels: Sequence[float], dim: int = -1) -> Tensor:

@@ -19,14 +19,14 @@ class Evidence:
 
     facts: Tensor  # (series, origins, n), free of units
     sizes: Tensor  # (series, origins, n), which the head reads against its own recent errors
-    step_facts: Tensor  # (series, origins, steps, n)
-    moves: Tensor  # (series, origins, steps, n), of which any multiple may be added to the median
-    forecasts: Tensor  # (series, origins, steps, n), which may take the median's place
+    step_facts: Tensor  # (series, origins, n, steps)
+    moves: Tensor  # (series, origins, n, steps), of which any multiple may be added to the median
+    forecasts: Tensor  # (series, origins, n, steps), which may take the median's place
     logits: Tensor  # Like `forecasts`: how far each is trusted before any training.
 
 
 class Widths(NamedTuple):
-    """The last axes of one kind of `Evidence`. `facts` counts the sizes too."""
+    """The `n` of one kind of `Evidence`. `facts` counts the sizes too."""
 
     facts: int
     step_facts: int
@@ -37,6 +37,21 @@ class Widths(NamedTuple):
 def squash(values: Tensor) -> Tensor:
     """Linear near zero and a square root far out: like asinh, at a fraction of its cost."""
     return values * (1 + values.abs()).rsqrt()
+
+
+def read_out(layer: nn.Module, state: Tensor) -> Tensor:
+    """From (series, origins, steps, width) to (series, origins, n, steps)."""
+    return layer(state).mT.contiguous().float()
+
+
+def weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
+    """Over the `n` of (series, origins, n, steps). A matrix product would round to half precision."""
+    return (values * weights).sum(2, keepdim=True)
+
+
+def shares_or_none(logits: Tensor) -> Tensor:
+    """A softmax over the `n` of (series, origins, n, steps), with one more choice that takes none of them."""
+    return functional.pad(logits, (0, 0, 0, 1)).softmax(2)[:, :, :-1]
 
 
 def _bounded(values: Tensor) -> Tensor:
@@ -61,15 +76,12 @@ class EvidenceGate(nn.Module):
 
     def read_steps(self, evidence: Evidence, blend: Tensor, unit: Tensor) -> Tensor:
         gaps = (evidence.forecasts - blend) * (evidence.logits > UNUSABLE / 2)
-        features = torch.cat(
-            [evidence.step_facts, _bounded(torch.cat([evidence.moves, gaps], -1) / unit)], -1
-        )
-        return self.step_in(features.to(self.readout.bias.dtype))
+        features = torch.cat([evidence.step_facts, _bounded(torch.cat([evidence.moves, gaps], 2) / unit)], 2)
+        return self.step_in(features.to(self.readout.bias.dtype).mT)
 
     def revise(self, median: Tensor, evidence: Evidence, state: Tensor) -> Tensor:
-        """`median` (series, origins, steps, 1), moved, and then blended with the evidence's forecasts."""
-        weights, logits = self.readout(state).float().split(self.widths, -1)
-        moved = median + (weights * evidence.moves).sum(-1, keepdim=True)
-        shares = functional.pad(2 * logits + evidence.logits, (0, 1)).softmax(-1)[..., :-1]
+        """`median` (series, origins, 1, steps), moved, and then blended with the evidence's forecasts."""
+        weights, logits = read_out(self.readout, state).split(self.widths, 2)
+        moved = median + weighted_sum(evidence.moves, weights)
         forecasts = evidence.forecasts.clamp(-FURTHEST_FORECAST, FURTHEST_FORECAST)
-        return moved + (shares * (forecasts - moved)).sum(-1, keepdim=True)
+        return moved + weighted_sum(forecasts - moved, shares_or_none(2 * logits + evidence.logits))

@@ -34,23 +34,24 @@ def follow_leads(group: Group, steps: Tensor) -> Evidence:
     table = torch.stack([values, observed, *levels, rests, has_rests], -1)
     ends, width = group.ends(origins)[:, None] - group.values.shape[1] + table.shape[1], table.shape[2]
 
+    # From here on, tensors are (series, origins, n, steps).
     def of_leader(positions: Tensor) -> tuple[Tensor, ...]:
-        return pick(table.flatten(1, 2), positions * width + 1 + leader).split([1] * 6, -1)
+        return pick(table.flatten(1, 2), positions * width + 1 + leader).mT.split([1] * 6, 2)
 
     value, is_seen, _, _, rest, has_rest = of_leader(ends + (steps - lag).clamp(max=0))
     start, has_start, level, has_level, start_rest, has_start_rest = of_leader(ends - lag)
-    own, has_own, own_level, has_own_level, _, _ = table[:, :, 0][:, ends].split([1] * 6, -1)
+    own, has_own, own_level, has_own_level, _, _ = table[:, :, 0][:, ends].mT.split([1] * 6, 2)
     is_found = correlation != 0
-    is_covered = ((steps <= lag) & is_found)[..., None] * is_seen
-    changes = slope * torch.cat([value - start, value - level], -1)
-    is_usable = is_covered * torch.cat([has_start * has_own, has_level * has_own_level], -1) > 0
+    is_covered = ((steps <= lag) & is_found)[:, :, None] * is_seen
+    changes = slope * torch.cat([value - start, value - level], 2)
+    is_usable = is_covered * torch.cat([has_start * has_own, has_level * has_own_level], 2) > 0
     surprise = slope * (rest - start_rest) * has_rest * has_start_rest
     facts = [correlation.abs(), whole.abs(), evidence.log1p() - 1.5, (evidence - 4).tanh(), lag.log() / 3]
     return Evidence(
         facts=torch.cat(facts, -1) * is_found,
         sizes=correlation[..., :0],
-        step_facts=torch.cat([is_covered, is_covered * correlation.abs()[..., None]], -1),
-        moves=torch.cat([surprise, changes[..., :1] * is_seen * has_start], -1).clamp(-30, 30),
-        forecasts=(torch.cat([own, own_level], -1) - mean) / scale + changes,
+        step_facts=torch.cat([is_covered, is_covered * correlation.abs()[..., None]], 2),
+        moves=torch.cat([surprise, changes[:, :, :1] * is_seen * has_start], 2).clamp(-30, 30),
+        forecasts=(torch.cat([own, own_level], 2) - mean) / scale + changes,
         logits=torch.where(is_usable, (8 * whole.abs() * (evidence / 8).tanh() - 6)[..., None], UNUSABLE),
     )

@@ -85,10 +85,10 @@ class CovariateRegression(nn.Module):
         return Evidence(
             facts=torch.cat(facts, -1) * has_any,
             sizes=torch.cat([size, left], -1) * has_any,
-            step_facts=torch.cat(step_facts, -1),
-            moves=(torch.cat([effects, pooled_effects], -1) * usable.repeat(1, 1, 1, 2)).clamp(-30, 30),
-            forecasts=(usual[..., 0] - mean) / scale + effects,
-            logits=torch.where(usable > 0, (4 * (1 - unexplained) - 4)[:, :, None], UNUSABLE),
+            step_facts=torch.cat(step_facts, -1).mT,
+            moves=(torch.cat([effects, pooled_effects], -1) * usable.repeat(1, 1, 1, 2)).clamp(-30, 30).mT,
+            forecasts=((usual[..., 0] - mean) / scale + effects).mT,
+            logits=torch.where(usable > 0, (4 * (1 - unexplained) - 4)[:, :, None], UNUSABLE).mT,
         )
 
     def _terms_of(self, covariates: Tensor) -> Tensor:

@@ -11,7 +11,14 @@ from torch.nn import functional
 from modeling.layers.constants import constant
 from modeling.layers.quantiles import mean_of_quantiles, pinball_loss
 from modeling.time_tracker.configuration import TimeTrackerConfig
-from modeling.time_tracker.evidence import Evidence, EvidenceGate, squash
+from modeling.time_tracker.evidence import (
+    Evidence,
+    EvidenceGate,
+    read_out,
+    shares_or_none,
+    squash,
+    weighted_sum,
+)
 from modeling.time_tracker.experts import PrivateExperts
 from modeling.time_tracker.extremes import without_extremes
 from modeling.time_tracker.inputs import Inputs
@@ -218,23 +225,21 @@ class StepHead(nn.Module):
             state = layer(state)
         state = _normalized(state)
 
-        # From here on, tensors are (series, origins, steps, n).
-        level, unit = outlook.level[:, :, None], outlook.unit[:, :, None]
-        floor, ceiling = history.bounds[:, :, None].split(1, -1)
-        shapes = templates.shapes[:, :, JUDGED:]
-        forecasts = shapes + by_template(templates.levels[:, :, -1:])
-        blend = (forecasts * shares[:, :, None]).sum(-1, keepdim=True)
-        shape_now = (templates.shapes[:, :, :1] * shares[:, :, None]).sum(-1, keepdim=True)
-        usable = templates.usable[:, :, None]
-        swing = (of_kind(shapes, "smooth") - of_kind(templates.shapes[:, :, :1], "smooth")) * usable
+        # From here on, tensors are (series, origins, n, steps): a CPU is slow along a short last axis.
+        level, unit = outlook.level[..., None], outlook.unit[..., None]
+        floor, ceiling = history.bounds[..., None].split(1, 2)
+        shapes, shapes_now = templates.shapes[..., JUDGED:], templates.shapes[..., :1]
+        forecasts = shapes + by_template(templates.levels[..., -1:])
+        blend, usable = weighted_sum(forecasts, shares[..., None]), templates.usable[..., None]
+        swing = (of_kind(shapes, "smooth") - of_kind(shapes_now, "smooth")) * usable
         gaps_to_blend = [
             (forecasts - blend) * by_template(usable),
-            (templates.extremes - blend) * torch.cat([usable, usable], -1),
+            (templates.extremes - blend) * torch.cat([usable, usable], 2),
             swing,
-            blend - level - shape_now,
+            blend - level - weighted_sum(shapes_now, shares[..., None]),
         ]
         features = [
-            squash(torch.cat(gaps_to_blend, -1) / unit),
+            squash(torch.cat(gaps_to_blend, 2) / unit),
             (templates.scatter / unit).log() * usable,
             squash(blend - level),
             squash((blend - floor) / unit) / 2,
@@ -244,55 +249,51 @@ class StepHead(nn.Module):
         terms = self._curve_terms(steps)
         stretch, shift = self.distance(terms.to(dtype)).chunk(2, -1)
         varying, steady = self.condition(state)[:, :, None].chunk(2, -1)
-        narrow = self.step_in(torch.cat(features, -1).to(dtype)) + varying * (2 * stretch) + steady + shift
+        narrow = self.step_in(torch.cat(features, 2).to(dtype).mT) + varying * (2 * stretch) + steady + shift
         if "trends" in evidence:  # They know no season.
             trends = evidence["trends"]
             evidence = evidence | {"trends": replace(trends, forecasts=trends.forecasts + (blend - level))}
         for kind, found in evidence.items():
             narrow = narrow + self.gates[kind].read_steps(found, blend, unit)
         narrow = functional.silu(narrow + self.step_hidden(functional.silu(narrow)))
-        outputs = self.readout(narrow).float().split(self.widths, -1)
+        outputs = read_out(self.readout, narrow).split(self.widths, 2)
         reweighting, anchoring, sloping, correcting, free, log_spread, gaps, gates = outputs
-        curves = self.curves(state).float().unflatten(-1, (3, -1))
-        curves = torch.einsum("ost,noct->nosc", terms, curves)
+        curves = torch.einsum("ost,noct->nocs", terms, self.curves(state).float().unflatten(-1, (3, -1)))
 
-        ahead = steps[..., None]
+        ahead = steps[:, None]
         log_unit = unit.log() + 0.2 * ahead.log()
-        log_spread = (log_spread + curves[..., 1:2] + log_unit - 1.2).clamp(-12, 6)
-        season = (forecasts * (preference[:, :, None] + reweighting).softmax(-1)).sum(
-            -1, keepdim=True
-        ) - level
-        anchor = (outlook.anchors[:, :, None] * (2 * anchoring).softmax(-1)).sum(-1, keepdim=True)
-        doubt = 1 + 1.5 * (ahead / constant(SLOPE_REACHES, ahead)).log1p()
-        trust = (2 * sloping - functional.pad(doubt, (0, 1))).softmax(-1)[..., :-1]
-        trend = (outlook.slopes[:, :, None] * trust).sum(-1, keepdim=True) * ahead
-        surprise = shapes[..., -2:-1] - of_kind(shapes, "recent")[..., 1:2]
-        corrections = torch.cat([season, surprise, swing, of_kind(shapes, "lasting") * usable], -1)
-        correction = (corrections * correcting).sum(-1, keepdim=True) / 2
-        median = anchor + season + trend + correction
+        log_spread = (log_spread + curves[:, :, 1:2] + log_unit - 1.2).clamp(-12, 6)
+        season = weighted_sum(forecasts, (preference[..., None] + reweighting).softmax(2)) - level
+        anchor = weighted_sum(outlook.anchors[..., None], (2 * anchoring).softmax(2))
+        doubt = 1 + 1.5 * (ahead / constant(SLOPE_REACHES, ahead)[:, None]).log1p()
+        trust = shares_or_none(2 * (sloping[:, :, :-1] - sloping[:, :, -1:]) - doubt)
+        trend = weighted_sum(outlook.slopes[..., None], trust) * ahead
+        surprise = shapes[:, :, -2:-1] - of_kind(shapes, "recent")[:, :, 1:2]
+        corrections = torch.cat([season, surprise, swing, of_kind(shapes, "lasting") * usable], 2)
+        median = anchor + season + trend + weighted_sum(corrections, correcting) / 2
         for kind, found in evidence.items():
             median = self.gates[kind].revise(median, found, narrow)
-        quantiles = median + 3 * log_spread.exp() * (free + curves[..., :1])
+        quantiles = median + 3 * log_spread.exp() * (free + curves[:, :, :1])
         if self.skew is not None:  # A series that never changed is forecast as that value.
             quantiles = quantiles * varies
         if self.levels:
-            quantiles = quantiles + (log_spread + gaps).clamp(max=6).exp() @ self._ladder(gaps.device)
+            quantiles = quantiles + self._ladder(gaps.device) @ (log_spread + gaps).clamp(max=6).exp()
 
         # A series that rests on its lowest or highest value has many quantiles exactly there.
-        gates = (2 * gates + 6 * history.at_bounds[:, :, None].sqrt() - 2).sigmoid()
-        gates = gates * history.firmness[:, :, None]
+        gates = (2 * gates + 6 * history.at_bounds[..., None].sqrt() - 2).sigmoid()
+        gates = gates * history.firmness[..., None]
         below, above = (floor - quantiles).relu(), (quantiles - ceiling).relu()
-        quantiles = quantiles + gates[..., :1] * below - gates[..., 1:] * above
+        quantiles = quantiles + gates[:, :, :1] * below - gates[:, :, 1:] * above
         if self.skew is not None:
-            mean = self._mean(quantiles.detach(), self.skew(narrow).float())
-            quantiles = torch.cat([quantiles, mean * varies], -1)
-        difficulty = (curves[..., 2] + log_unit[..., 0] - 0.5).clamp(-12, 6).exp()
-        return StepPrediction(quantiles, difficulty, history.bounds.abs().amax(-1, keepdim=True))
+            mean = self._mean(quantiles.detach(), read_out(self.skew, narrow))
+            quantiles = torch.cat([quantiles, mean * varies], 2)
+        difficulty = (curves[:, :, 2] + log_unit[:, :, 0] - 0.5).clamp(-12, 6).exp()
+        return StepPrediction(quantiles.mT, difficulty, history.bounds.abs().amax(-1, keepdim=True))
 
     def _mean(self, quantiles: Tensor, skew: Tensor) -> Tensor:
         """The quantiles' own mean, moved by a learned share of their range."""
-        width = quantiles[..., -1:] - quantiles[..., :1]
-        return mean_of_quantiles(quantiles, self.levels) + skew * width / 8
+        width = quantiles[:, :, -1:] - quantiles[:, :, :1]
+        return mean_of_quantiles(quantiles, self.levels, -2) + skew * width / 8
 
     def _curve_terms(self, steps: Tensor) -> Tensor:
         """Cosines of the logarithm of the distance, so that a curve has detail near and is smooth far out."""
@@ -301,9 +302,9 @@ class StepHead(nn.Module):
         return (math.pi * position[..., None] * order).cos() / (1 + order / 3)
 
     def _ladder(self, device: torch.device) -> Tensor:
-        """(gaps, levels): adds up the gaps between the median and each level."""
+        """(levels, gaps): adds up the gaps between the median and each level."""
         level, median = torch.arange(len(self.levels), device=device), self.levels.index(0.5)
-        return (level[:-1, None] < level).float() - (level[:-1, None] < median).float()
+        return (level[:-1] < level[:, None]).float() - (level[:-1] < median).float()
 
 
 def _normalized(state: Tensor) -> Tensor:
@@ -311,25 +312,25 @@ def _normalized(state: Tensor) -> Tensor:
 
 
 def _mean_size(errors: Tensor, observed: Tensor) -> Tensor:
-    """Over the points of (series, origins, points, n). With no evidence, it is one deviation."""
-    observed = observed[..., None]
-    return ((errors.abs() * observed).sum(2) + 1e-3) / (observed.sum(2) + 1e-3) + ERROR_FLOOR
+    """Over the points of (series, origins, n, points). With no evidence, it is one deviation."""
+    observed = observed[:, :, None]
+    return ((errors.abs() * observed).sum(-1) + 1e-3) / (observed.sum(-1) + 1e-3) + ERROR_FLOOR
 
 
 def _error_sizes(errors: Tensor, plain: Tensor, observed: Tensor) -> list[Tensor]:
     """The size of the latest `errors`, of all of them, and of the changes in the `plain` series."""
     late, later, earlier = slice(RECENT_POINTS), slice(RECENT_POINTS - 1), slice(1, RECENT_POINTS)
     return [
-        _mean_size(errors[:, :, late], observed[..., late]),
+        _mean_size(errors[..., late], observed[..., late]),
         _mean_size(errors, observed),
-        _mean_size(plain[:, :, later] - plain[:, :, earlier], observed[..., later] * observed[..., earlier]),
+        _mean_size(plain[..., later] - plain[..., earlier], observed[..., later] * observed[..., earlier]),
     ]
 
 
 def _judge(templates: Templates, calendar: Tensor) -> tuple[Tensor, Tensor]:
     """Features of how well each template foretold the judged points, and the logits that this suggests."""
-    plain = templates.values[..., None] - templates.shapes[:, :, :JUDGED]
-    errors = plain - by_template(templates.levels[:, :, :JUDGED])
+    plain = templates.values[:, :, None] - templates.shapes[..., :JUDGED]
+    errors = plain - by_template(templates.levels[..., :JUDGED])
     sizes = torch.stack(_error_sizes(errors, plain, templates.observed), 2).log()
     flat = sizes[..., -1:]
     usable = functional.pad(by_template(templates.usable)[..., :-1], (0, 1), value=1)
@@ -342,18 +343,18 @@ def _judge(templates: Templates, calendar: Tensor) -> tuple[Tensor, Tensor]:
 
 def _look_past_the_season(templates: Templates, history: History, shares: Tensor) -> Outlook:
     observed, time = templates.observed, -templates.ages
-    shape = (templates.shapes[:, :, :JUDGED] * shares[:, :, None]).sum(-1)
-    levels = (by_template(templates.levels) * shares[:, :, None]).sum(-1)
+    shape = (templates.shapes[..., :JUDGED] * shares[..., None]).sum(2)
+    levels = (by_template(templates.levels) * shares[..., None]).sum(2)
     level, plain = levels[..., -1:], templates.values - shape
     errors = plain - levels[..., :-1]
-    late, overall, change = _error_sizes(errors[..., None], plain[..., None], observed)
+    late, overall, change = _error_sizes(errors[:, :, None], plain[:, :, None], observed)
     unit = (late * overall * change.square()).pow(0.25).detach()
 
     spans = constant(SHORT_SPANS, time)[:, None]
     weights = (time[:, :, None] / spans).clamp(min=-25).exp() * observed[:, :, None]
     moments = (torch.ones_like(time), time, time.square(), plain - level, time * (plain - level))
     means, slopes = fit_lines(*((weights * each[:, :, None]).sum(-1) for each in moments))
-    anchors = torch.cat([level + means, history.means, templates.levels[:, :, -1], level], -1)
+    anchors = torch.cat([level + means, history.means, templates.levels[..., -1], level], -1)
     slopes = torch.cat([slopes[..., 1:], history.slopes[..., 1:]], -1)
 
     now = anchors[..., 1:2]

@@ -28,10 +28,10 @@ LOOKS = 6  # In training, periods are sought this many times along a window, and
 class Templates:
     """In each origin's units. The points are the judged ones, latest first, and then the steps ahead."""
 
-    shapes: Tensor  # (series, origins, points, TEMPLATES), each forecast less its level
-    levels: Tensor  # (series, origins, judged + 1, SLOTS), the mean of the period before a point, then now
-    scatter: Tensor  # (series, origins, steps, SLOTS), the deviation among cycles
-    extremes: Tensor  # (series, origins, steps, 2 * SLOTS), of the near cycles
+    shapes: Tensor  # (series, origins, TEMPLATES, points), each forecast less its level
+    levels: Tensor  # (series, origins, SLOTS, judged + 1), the mean of the period before a point, then now
+    scatter: Tensor  # (series, origins, SLOTS, steps), the deviation among cycles
+    extremes: Tensor  # (series, origins, 2 * SLOTS, steps), of the near cycles
     values: Tensor  # (series, origins, judged)
     observed: Tensor
     ages: Tensor  # Steps before the origin's last point.
@@ -40,12 +40,12 @@ class Templates:
 
 
 def by_template(by_slot: Tensor) -> Tensor:
-    """Repeat (..., SLOTS) for each kind, and for the nested and the flat template."""
-    return torch.cat([*[by_slot] * len(KINDS), by_slot[..., 1:2], by_slot[..., :1]], -1)
+    """Repeat (series, origins, SLOTS, ...) for each kind, and for the nested and the flat template."""
+    return torch.cat([*[by_slot] * len(KINDS), by_slot[:, :, 1:2], by_slot[:, :, :1]], 2)
 
 
 def of_kind(templates: Tensor, kind: str) -> Tensor:
-    return templates[..., SLOTS * KINDS.index(kind) : SLOTS * (KINDS.index(kind) + 1)]
+    return templates[:, :, SLOTS * KINDS.index(kind) : SLOTS * (KINDS.index(kind) + 1)]
 
 
 def look_for_periods(patches: Patches, origins: int, calendar: Tensor) -> Periods:
@@ -88,10 +88,10 @@ def recall_templates(patches: Patches, steps: Tensor, periods: Periods, floor: T
     samples = torch.where(present[:, :NEAR_CYCLES, ..., ahead] > 0, samples, unleveled[:, None, ..., ahead])
     seen = _pick(past.observed, judged)
     return Templates(
-        shapes=torch.cat([*kinds, nested, torch.zeros_like(nested)], 2).mT.contiguous(),
-        levels=level.mT.contiguous(),
-        scatter=((squares[:, 0] - lasting[..., ahead].square()).clamp(min=0) + 1e-4).sqrt().mT,
-        extremes=torch.cat([samples.amin(1), samples.amax(1)], 2).mT,
+        shapes=torch.cat([*kinds, nested, torch.zeros_like(nested)], 2),
+        levels=level,
+        scatter=((squares[:, 0] - lasting[..., ahead].square()).clamp(min=0) + 1e-4).sqrt(),
+        extremes=torch.cat([samples.amin(1), samples.amax(1)], 2),
         values=((_pick(past.values, judged) - past.mean) / past.scale * seen)[:, :, 0],
         observed=seen[:, :, 0],
         ages=ages.float(),

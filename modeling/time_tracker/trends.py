@@ -45,8 +45,8 @@ def fit_trends(patches: Patches, steps: Tensor) -> Evidence:
     variance = both.square() @ weights / count - middle.square() - slope.square() * spread
     start = middle - slope * center
 
-    ahead = steps.float()[..., None]
-    straight, growth = (start[:, :, None] + slope[:, :, None] * ahead[..., None]).unbind(3)
+    ahead = steps.float()[:, None]
+    straight, growth = (start[..., None] + slope[..., None] * ahead[:, None]).unbind(2)
     curved = height[..., None] * ((growth / height[..., None]).clamp(max=10).exp() - 1)
     # An error or a slope in logarithms is this much in the series' own units.
     gain = torch.stack([torch.ones_like(middle[:, :, 1]), (start[:, :, 1] / height).clamp(-10, 5).exp()], 2)
@@ -63,13 +63,13 @@ def fit_trends(patches: Patches, steps: Tensor) -> Evidence:
         (patches.scale[:, -origins:, None] == 0).float(),
         patches.count[:, -origins:, None].clamp(1, 4096).log() / 2 - 2,
     ]
-    doubt = 3 + 1.5 * (ahead / constant(SPANS * 2, ahead)).log1p()
-    forecasts = torch.cat([straight, curved], -1)
+    doubt = 3 + 1.5 * (ahead / constant(SPANS * 2, ahead)[:, None]).log1p()
+    forecasts = torch.cat([straight, curved], 2)
     return Evidence(
         facts=torch.cat(facts, -1),
         sizes=torch.cat([now - middle[:, :, 0, :1], reach, error], -1),
-        step_facts=forecasts[..., :0],
-        moves=forecasts[..., :0],
+        step_facts=forecasts[:, :, :0],
+        moves=forecasts[:, :, :0],
         forecasts=forecasts,
         logits=-doubt.expand_as(forecasts),
     )

@@ -57,7 +57,9 @@ def interpolate(quantiles: np.ndarray, known: Sequence[float], wanted: Sequence[
     The lines are straight against normal scores, not against levels. That is exact for a normal
     distribution, and past the outermost known level it gives a normal tail where clamping would give none.
     """
-    return quantiles if tuple(known) == tuple(wanted) else at_scores(quantiles, known, normal_scores(wanted))
+    if set(wanted) <= set(known):
+        return quantiles.take([list(known).index(level) for level in wanted], -1)
+    return at_scores(quantiles, known, normal_scores(wanted))
 
 
 def at_scores(quantiles: np.ndarray, known: Sequence[float], want: np.ndarray) -> np.ndarray:

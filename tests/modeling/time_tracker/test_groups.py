@@ -97,7 +97,7 @@ def test_trends_are_weighted_least_squares_in_values_and_in_logarithms():
     time = np.arange(200)
     values = 50 * np.exp(0.01 * time + 0.05 * np.random.default_rng(0).normal(size=200))
     patches = cut_into_patches(torch.tensor(values)[None], 32, "recent")
-    forecasts = patches.restore(fit_trends(patches, torch.tensor([[1, 20]])).forecasts[:, 0])[0]
+    forecasts = patches.restore(fit_trends(patches, torch.tensor([[1, 20]])).forecasts[:, 0].mT)[0]
     design = np.stack([np.ones(FITTED_POINTS), np.arange(1 - FITTED_POINTS, 1)], 1)
     for index, span in enumerate(SPANS):
         for offset, there, back in ((0, np.array, np.array), (len(SPANS), np.log, np.exp)):
@@ -110,7 +110,7 @@ def test_trends_are_weighted_least_squares_in_values_and_in_logarithms():
 def test_a_trend_runs_on_through_missing_rows():
     values = 100 * 0.97 ** torch.arange(90.0, dtype=torch.float64)
     patches = cut_into_patches(values[None, :80].where(torch.arange(80) < 70, torch.nan), 32, "recent")
-    curves = patches.restore(fit_trends(patches, torch.tensor([[10]])).forecasts[:, 0])[0, 0, len(SPANS) :]
+    curves = patches.restore(fit_trends(patches, torch.tensor([[10]])).forecasts[:, 0].mT)[0, 0, len(SPANS) :]
     np.testing.assert_allclose(curves, values[-1].expand(3), rtol=0.01)
 
 
@@ -119,7 +119,7 @@ def test_a_leader_is_found_and_followed_among_any_number_of_others(others):
     series = walks(1, others + 2, 600)
     series[0, 0, 40:] = 5 - 3 * series[0, -1, :-40]
     inputs = group_of(series[..., 60:560], None, 40)
-    forecasts = in_units(inputs, follow_leads(inputs.group, torch.arange(1, 41)[None]).forecasts)[0]
+    forecasts = in_units(inputs, follow_leads(inputs.group, torch.arange(1, 41)[None]).forecasts.mT)[0]
     truth = series[0, 0, 560:]
     assert (forecasts[:, 0] - truth).square().mean() < 0.01 * (series[0, 0, 559] - truth).square().mean()
 
@@ -132,7 +132,7 @@ def test_the_regression_recovers_a_planned_effect_beside_columns_of_noise(count)
     truth = 100 + 10 * torch.arange(528).remainder(7) + 40 * covariates[0, -1]
     inputs = group_of((truth[:500] + torch.tensor(rng.normal(size=500)))[None, None], covariates, 28)
     evidence = network().head.regression(inputs.group, inputs.group.known, torch.arange(1, 29)[None])
-    assert (in_units(inputs, evidence.forecasts)[0, :, -1] - truth[500:]).abs().max() < 3
+    assert (in_units(inputs, evidence.forecasts.mT)[0, :, -1] - truth[500:]).abs().max() < 3
 
 
 @settings(max_examples=5)

@@ -67,7 +67,7 @@ def test_the_lasting_template_is_a_fading_mean_of_leveled_cycles(frequency, slot
     patches = cut_into_patches(torch.tensor(series)[None], 32, "running")
     periods = look_for_periods(patches, 1, torch.from_numpy(calendar_periods(frequency))[None])
     steps = torch.arange(1, 8)[None]
-    shapes = recall_templates(patches, steps, periods, torch.zeros(1, 1)).shapes[0, 0, -7:]
+    shapes = recall_templates(patches, steps, periods, torch.zeros(1, 1)).shapes[0, 0].T[-7:]
 
     def deviation(at):
         stop = max(at + 1, width)

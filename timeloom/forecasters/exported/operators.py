@@ -169,6 +169,16 @@ def _sum(g: Graph, values: Value, axes: Value, keeps_axes: Value, dtype: Value |
     return _promoted(g, total.setType(values.type().with_sizes([None] * _traced(g).dim())))
 
 
+@_translates("softmax")
+def _softmax(g: Graph, logits: Value, axis: Value, dtype: Value) -> Value:
+    """The runtime's own would transpose twice, for any axis but the last."""
+    rank = _traced(g).dim()
+    if (place := _known(axis) % rank) == rank - 1:
+        return g.op("Softmax", logits, axis_i=-1)
+    powers = g.op("Exp", g.op("Sub", logits, g.op("ReduceMax", logits, axes_i=[place])))
+    return g.op("Div", powers, g.op("ReduceSum", powers, _constant(g, [place])))
+
+
 @_translates("cumsum")
 def _cumsum(g: Graph, values: Value, axis: Value, dtype: Value) -> Value:
     return g.op("CumSum", _promoted(g, values), axis)
