@@ -131,7 +131,7 @@ def fit_sizes(
     """Choose the context, the rates and how much a step holds, unless they are among `given`."""
     has_step_head = isinstance(network, TimeTrackerModel) and network.config.head == "steps"
     if settings.whole_past is None:
-        settings = replace(settings, whole_past=has_step_head and "data.context" not in given)
+        settings = replace(settings, whole_past="data.context" not in given)
     data = _with_context(settings, given, series, network.config.context_length, has_step_head)
     shrink = min(SMALL_MODEL / max(network.num_parameters(), 1), 1) ** 0.5
     if shrink < 1 and "learning_rates" not in given and not settings.traits.surrogates:
@@ -155,8 +155,11 @@ def fit_sizes(
         fitting = max(room // rows, 1 if rows > MOST_SERIES_IN_A_STEP // 2 else 2)
         data = replace(data, batch_size=-(-fitting // processes) * processes)
     if "data.validation_windows" not in given:
-        passes = 1 + settings.traits.surrogates
-        affordable = max(SERIES_TO_VALIDATE_ON // (passes * len(series.variates)), 16)
+        passes: float = 1 + settings.traits.surrogates
+        if settings.whole_past and not has_step_head:  # A forecast costs by the past that it reads.
+            read = min(network.config.context_length, max(item.length for item in series.items))
+            passes *= max(read / DEFAULT_CONTEXT, 1)
+        affordable = max(int(SERIES_TO_VALIDATE_ON / (passes * len(series.variates))), 16)
         data = replace(data, validation_windows=min(data.validation_windows, affordable))
     return replace(settings, data=data)
 

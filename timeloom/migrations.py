@@ -166,7 +166,7 @@ def as_begun(output: str | Path | None, changes: Mapping[str, Any]) -> dict[str,
         return dict(changes)
     defaults: dict[str, Any] = {}
     if "method" in changes:
-        defaults = _first_adapt_defaults(Path(output), changes["method"]) if version == 1 else _ADAPT_2
+        defaults = (_first_adapt_defaults if version == 1 else _second_adapt_defaults)(Path(output), changes)
     elif changes.get("model.architecture") == "time-mosaic":
         defaults = _MOSAIC_1 if version == 1 else _recorded_calendar(Path(output))
     values = {**defaults, **changes}
@@ -229,9 +229,16 @@ def _bundled_of(version: int) -> str:
     return BUNDLED if version == FORMAT_VERSION else f"{BUNDLED}-v{version}"
 
 
-def _first_adapt_defaults(folder: Path, method: Any) -> dict[str, Any]:
+def _second_adapt_defaults(folder: Path, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Only a step head forecast from the whole past, and the run recorded whether it had one."""
+    recorded = _read_json(folder / MARKER).get("recipe") or {}
+    return _ADAPT_2 | {key: recorded[key] for key in ("whole_past",) if key in recorded}
+
+
+def _first_adapt_defaults(folder: Path, changes: Mapping[str, Any]) -> dict[str, Any]:
     """With the sizes that the run recorded, since the rules that fit them to a file have changed."""
-    defaults = _ADAPT_1 | ({"learning_rates": _RATES_1[str(method)]} if str(method) in _RATES_1 else {})
+    rates = _RATES_1.get(str(changes["method"]))
+    defaults = _ADAPT_1 | ({"learning_rates": rates} if rates else {})
     if recorded := _stored_recipe(folder, folder / "trials/1", *sorted(folder.glob("trials/1/saves/step-*"))):
         data, training = recorded.get("data", {}), recorded.get("training", {})
         defaults |= {key: recorded[key] for key in ("loss", "criterion") if key in recorded}

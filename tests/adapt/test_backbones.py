@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from adapt import train_from_scratch
+from adapt import adapt, inputs, train_from_scratch
 from adapt.inputs import fit_sizes, load_network
 from adapt.recipe import load_settings
 from modeling.base import DECILES
@@ -83,6 +83,15 @@ def test_chronos_2_is_adapted_with_its_covariates(method, chronos_2, tmp_path):
     np.testing.assert_allclose(
         usual, Forecaster(result.model).predict_series(series, HORIZON).predictions, rtol=1e-4
     )
+
+
+def test_another_library_s_model_is_judged_on_and_keeps_all_the_past_that_it_reads(chronos_2, monkeypatch):
+    monkeypatch.setattr(inputs, "DEFAULT_CONTEXT", 16)
+    changes = {"min_gain": 0.99, "periods": 1, "training.steps": 2, "training.progress": False}
+    result = adapt(frame := waves(), "head", horizon=8, model=str(chronos_2), overrides=changes)
+    past, original = tensor_of(frame), Forecaster(load_network(chronos_2))
+    np.testing.assert_allclose(Forecaster(result.model).predict(past, 8), original.predict(past, 8), 1e-5)
+    assert not np.allclose(original.predict(past[..., -16:], 8), original.predict(past, 8), 1e-3)
 
 
 @pytest.fixture(scope="module")
