@@ -1,6 +1,8 @@
 """Pretrain time-series foundation models, and forecast your own data with them."""
 
 import argparse
+import atexit
+import gc
 import pkgutil
 from collections.abc import Sequence
 from importlib import import_module
@@ -25,5 +27,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    if argv is None:  # The process is ours. Collecting while it imports, and as it ends, slows a small job.
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
     arguments = build_parser().parse_args(argv)
     run_command(arguments.run, arguments)
