@@ -1,7 +1,6 @@
-"""Forecasting speed and memory against their targets, and the plot of loss against speed.
+"""Forecasting speed and memory against their targets.
 
     python -m benchmarks.speed [--rows start million ...] [--model M] [--cpu-time]
-    python -m benchmarks.speed --plot SUITE docs/images/speed.png
 
 Both sides of a ratio run in turns, on the CPU with the same threads. It exits with 1 if a target is missed.
 The peers' weights come from the Hub, and TTM-R2 needs `pip install --no-deps granite-tsfm`.
@@ -17,11 +16,11 @@ import subprocess
 import sys
 import sysconfig
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from statistics import geometric_mean, median
+from statistics import median
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
@@ -30,8 +29,7 @@ import pandas as pd
 
 from benchmarks.measuring import in_turns, markdown_row, markdown_table, peak_bytes
 from timeloom import Forecaster, read_series
-from timeloom.errors import collect_warnings, reported_to_user
-from timeloom.forecasters.quantiles import DECILES
+from timeloom.errors import TimeloomError, collect_warnings, reported_to_user
 from timeloom.threads import thread_count
 
 ROOT = Path(__file__).parents[1]
@@ -166,8 +164,12 @@ class Bench:
     def peers(self) -> Iterator[Ratio]:
         """The peers are called directly, and each counts at the fastest of some batch sizes."""
         import torch
+        from chronos import BaseChronosPipeline
 
-        from benchmarks.peers import TinyTimeMixer, chronos
+        try:
+            from tsfm_public.models.tinytimemixer import TinyTimeMixerForPrediction
+        except ImportError as error:  # No extra holds it, since it would hold torch back.
+            raise TimeloomError(f"TTM-R2 needs: pip install --no-deps granite-tsfm ({error})") from None
 
         @torch.inference_mode()
         def rates(context: int, horizon: int, theirs: Callable, *sizes: int) -> tuple[float, float]:
@@ -176,21 +178,13 @@ class Bench:
             ours, *others = self.timed(partial(self.forecaster.predict_quantiles, series, horizon), *jobs)
             return len(series) / ours, np.divide(sizes, others).max()
 
-        mixer, bolt = TinyTimeMixer().network, chronos("chronos-bolt-small")
+        mixer = TinyTimeMixerForPrediction.from_pretrained("ibm-granite/granite-timeseries-ttm-r2")
+        bolt = BaseChronosPipeline.from_pretrained("amazon/chronos-bolt-small", device_map="cpu")
         top, bottom = rates(512, 96, lambda past: mixer(past[..., None]), 64, 256, 1024)
         what = "series a second with deciles, at context 512 and horizon 96, over TTM-R2's points"
         yield Ratio(what, top, bottom, RATE, least=1)
         top, bottom = rates(1024, 64, partial(bolt.predict_quantiles, prediction_length=64), 8, 32)
         yield Ratio("the same at 1,024 and 64, over Chronos-Bolt small", top, bottom, RATE, least=60)
-
-    def rate(self, forecaster: Forecaster) -> float:
-        """Lone series a second at context 512 and horizon 64, on as many as take a second or more."""
-        levels, count = DECILES if forecaster.has_quantiles else (), 1
-        while True:
-            job = partial(forecaster.forecast, lone_series(count, 512), 64, levels, season=24)
-            if (seconds := replace(self, turns=1).timed(job, warm_up=count == 1)[0]) > 1:
-                return count / seconds
-            count *= 4
 
 
 ROWS = ("start", "million", "anomalies", "covariates", "holidays", "horizon", "peers")
@@ -227,45 +221,6 @@ def forecast_many(model: str, count: int) -> None:
     print(time.perf_counter() - began, frame.memory_usage().sum() / 1e6)
 
 
-def losses_and_rates(
-    bench: Bench, suite: Path, items: int, windows: int
-) -> Iterator[tuple[str, float, float]]:
-    """The loss is the MASE over seasonal naive's, as TTM-R2 has no quantiles. No peer gets our effects."""
-    from benchmarks.peers import PEERS
-    from timeloom.evaluation.suites.folder import folder_tasks
-    from timeloom.series.packed import read_items, write_items
-
-    with TemporaryDirectory() as folder:
-        tasks = []
-        for task in folder_tasks(suite):
-            every = read_items(task.file)
-            write_items(file := Path(folder, task.file.name), every[:: -(-len(every) // items)])
-            tasks.append(replace(task, file=file, windows=min(task.windows, windows)))
-        naive = geometric_mean(task.score(task.baseline)["mase"] for task in tasks)
-        for name, load in {"timeloom": lambda: bench.forecaster, **PEERS}.items():
-            forecaster, use = load(), None if name in ("timeloom", "Chronos-2") else False
-            loss = geometric_mean(task.score(forecaster, use_covariates=use)["mase"] for task in tasks)
-            yield name, loss / naive, bench.rate(forecaster)
-
-
-def draw(points: Sequence[tuple[str, float, float]], machine: str, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 4), layout="constrained")
-    axes = figure.subplots()
-    for name, loss, rate in points:
-        colour = "tab:blue" if name == "timeloom" else "dimgray"
-        axes.scatter(rate, loss, 60, colour, zorder=2)
-        axes.annotate(name, (rate, loss), (0, 8), textcoords="offset points", ha="center", color=colour)
-    axes.set(xscale="log", ylabel="MASE over seasonal naive's (lower is better)")
-    axes.set_xlabel(f"series a second, at context 512 and horizon 64\n{machine}")
-    axes.xaxis.set_major_formatter("{x:,g}")
-    axes.margins(0.15)
-    axes.grid(alpha=0.25)
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=130)
-
-
 def processor() -> str:
     described = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.+)", described.read_text()) if described.exists() else None
@@ -279,23 +234,12 @@ def main() -> None:
     parser.add_argument("--series", type=int, default=1_000_000, help="for the row million")
     parser.add_argument("--turns", type=int, default=3, help="timings of which the median is taken")
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine; leaves out two threads")
-    parser.add_argument("--plot", nargs=2, type=Path, metavar=("SUITE", "FILE"), help="in place of the rows")
-    parser.add_argument("--items", type=int, default=4, help="the most of a task that the plot scores")
-    parser.add_argument("--windows", type=int, default=3, help="the same, of an item")
     arguments = parser.parse_args()
     bench = Bench(arguments.model, arguments.series, arguments.turns, arguments.cpu_time)
     machine = f"{processor()}; threads: {thread_count()}; {'CPU' if bench.cpu_time else 'wall'} time"
     with reported_to_user(), collect_warnings():
         logging.disable(logging.INFO)
         print(f"{machine}.\n")
-        if arguments.plot:
-            (suite, file), points = arguments.plot, []
-            print(markdown_table(["model", "MASE over seasonal naive's", "series a second"], []))
-            for name, loss, rate in losses_and_rates(bench, suite, arguments.items, arguments.windows):
-                print(markdown_row([name, f"{loss:.3f}", f"{rate:,.1f}"]), flush=True)
-                points.append((name, loss, rate))
-            draw(points, machine, file)
-            return
         print(markdown_table(["what", "measured", "ratio", "target"], []))
         are_met = True
         for row in sorted(arguments.rows, key=ROWS.index):
