@@ -33,7 +33,7 @@ from timeloom.training.fitting import Criterion, fit
 from timeloom.training.loop import TrainingResult
 from timeloom.training.ranks import Ranks
 from timeloom.training.saves import claim_run
-from timeloom.training.windows import WindowConfig, cut_windows, one_for_each, read_files
+from timeloom.training.windows import WindowConfig, cut_windows, one_for_each, read_files, reads_level
 
 logger = note_logger(__name__)
 
@@ -111,12 +111,10 @@ def train_from_scratch(
                 each.name,
                 listed(each.covariates),
             )
-    reads_height = resolve_model(settings.model).get("head_edition") == 2
-    windows = cut_windows(series, settings.data, centered=not reads_height)
-
     backbone = _load_encoder(settings)
     settings = replace(settings, model=_shape_model(settings, series, backbone))
     model = build_model(settings.model, settings.training.seed)
+    windows = cut_windows(series, settings.data, centered=not reads_level(model))
     if backbone is not None:
         _install_encoder(model, backbone, frozen=settings.frozen_encoder is not None)
     if Ranks().is_main:

@@ -29,7 +29,7 @@ from timeloom.training.layouts import launched_with_deepspeed
 from timeloom.training.loop import TrainingDiverged, TrainingResult
 from timeloom.training.ranks import Ranks
 from timeloom.training.schedule import learning_rate_at
-from timeloom.training.windows import FileWindows, Timeline, WindowConfig, cut_windows
+from timeloom.training.windows import FileWindows, Timeline, WindowConfig, cut_windows, reads_level
 
 logger = note_logger(__name__)
 
@@ -135,9 +135,8 @@ class RateSearch:
         # With one item, DualWeaver holds the statistics itself, and so it takes the user's units.
         weaves = METHODS[method].surrogates > 0
         standardize = not weaves or len(self.series.items) > 1
-        reads_level = not weaves and getattr(network.config, "head_edition", 1) > 1
         data = replace(self.settings.data, standardize=standardize, **changes)
-        windows = cut_windows([self.series], data, centered=not reads_level)
+        windows = cut_windows([self.series], data, centered=weaves or not reads_level(network))
         start = self._untrained(network, method, windows.train[0].timeline)
         if self.settings.remainder and not start.config.own_loss:
             cache = self.remainders.setdefault(method, RemainderCache(self.settings.cache_megabytes * 2**20))

@@ -18,6 +18,7 @@ from modeling.base import Forecast
 from modeling.dual_weaver.model import DualWeaverModel
 from modeling.layers.quantiles import pinball_loss
 from timeloom.errors import TimeloomError, collect_warnings
+from timeloom.evaluation.uncertainty import credited
 from timeloom.training.fitting import Criterion
 
 # Outside these ratios of errors on the latest period, the earlier ones would not change the verdict.
@@ -113,7 +114,7 @@ class ModelSelection:
         if self._settings.shrink:
             stretches = sum(len(fold.stretches.unique()) for fold in folds)
             logs, doubt = np.log(spread), SPREAD_DRIFT**2 / len(folds) + SPREAD_NOISE**2 / stretches
-            spread = np.exp(logs * _credited(logs, doubt)).tolist()
+            spread = np.exp(logs * credited(logs, doubt)).tolist()
         for best in self._best:
             best.model.config.spread = spread if best.model.config.variates or len(spread) == 1 else [1.0]
         after = [_Scored.of(best.model, best.fold) for best in self._best]
@@ -150,7 +151,7 @@ class ModelSelection:
             )
             doubts.append(GAIN_DRIFT**2 + np.nan_to_num(float(scatter)))
         doubt = max(fmean(doubts), ratios.var(ddof=len(ratios) > 1)) / len(ratios)
-        return round(float(_credited(1 - geometric_mean(ratios), doubt)), 1) or 0.1
+        return round(float(credited(1 - geometric_mean(ratios), doubt)), 1) or 0.1
 
     def _ties_by_its_leads(self, model: AdaptedModel, with_effects: float) -> bool:
         """Such a checkpoint is the better one wherever it runs without the effects."""
@@ -172,11 +173,6 @@ class ModelSelection:
     def _ratio(self, candidate: _Scored, best: _Scored) -> float:
         new, old = (getattr(each.figures, self._settings.criterion) for each in (candidate, best))
         return (new + 1e-30) / (old + 1e-30) if math.isfinite(new) else 1e30
-
-
-def _credited(found: float | np.ndarray, variance: float) -> float | np.ndarray:
-    """The share of an estimate with this `variance` that errs least, were the estimate the truth (Wiener)."""
-    return found**2 / (found**2 + variance)
 
 
 def _fit_spread(

@@ -13,7 +13,7 @@ from fuse.auto.plan import BacktestPlan
 from timeloom.errors import TimeloomError, collect_warnings, note_logger, warn, without_notes
 from timeloom.evaluation import evaluate
 from timeloom.evaluation.scores import Score, format_figure
-from timeloom.evaluation.uncertainty import mase_gap_interval
+from timeloom.evaluation.uncertainty import credited, mase_gap_interval
 from timeloom.forecasters import Forecaster
 from timeloom.migrations import BUNDLED
 
@@ -125,17 +125,14 @@ def choose(default: Outcome, rivals: Sequence[Outcome], too_slow: Container[str]
 
 
 def earned_share(winner: Outcome, bundled: Outcome) -> float:
-    """How far to go from the bundled model's forecast to the winner's: halfway, if its lead equals its error.
-
-    That is the weight with the least expected loss, if true leads are about as large as this one looks.
-    """
+    """How far to go from the bundled model's forecast to the winner's: half, if its lead equals its error."""
     reference = bundled.score.mase
     if not winner.score.mase < reference:
         return 0.0
     bounds = mase_gap_interval(winner.score, bundled.score, confidence=0.68)
     error = (bounds[1] - bounds[0]) / 2 / reference if bounds else UNKNOWN_ERROR
     lead, drift = 1 - winner.score.mase / reference, winner.candidate.least_lead / 2
-    share = lead**2 / (lead**2 + error**2 + drift**2)
+    share = credited(lead, error**2 + drift**2)
     return 0.0 if share < LEAST_SHARE else 1.0 if share > MOST_SHARE else share
 
 

@@ -1,6 +1,7 @@
 """How sure a backtest is that one model beats another."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -25,6 +26,11 @@ def mase_gap_interval(score: Score, reference: Score, confidence: float = 0.95) 
     counted = ours.scaled_count > 0
     gaps, weights = (ours.scaled - theirs.scaled)[counted], ours.scaled_count[counted]
     return block_bootstrap_interval(gaps, weights, _related_windows(score.detail.task), confidence)
+
+
+def credited(found: Any, variance: float) -> Any:
+    """The share of an estimate with this `variance` that errs least, were the estimate the truth (Wiener)."""
+    return found**2 / (found**2 + variance)
 
 
 def _related_windows(task: Task) -> int:

@@ -172,6 +172,11 @@ class FileWindows(NamedTuple):
     validation: Sequence[WindowSet]
 
 
+def reads_level(model: Any) -> bool:
+    """Whether its forecast depends on how far a series lies from zero, so that centring would change it."""
+    return getattr(model.config, "head_edition", 1) > 1
+
+
 def cut_windows(files: Sequence[SeriesSet], config: WindowConfig, centered: bool = True) -> FileWindows:
     """Training windows lie wholly in the training part. A validation window's past may reach back into it.
 
