@@ -190,6 +190,8 @@ class TimeTrackerModel(ForecastModel):
         if self.config.flips:
             mirrored = [*reversed(range(levels)), *([levels] if self.config.head_edition > 1 else [])]
             quantiles = (quantiles - sides[1][..., mirrored]) / 2
+        if self.config.interval_scale == 1:
+            return quantiles
         median = quantiles[..., self.median : self.median + 1]
         return median + self.config.interval_scale * (quantiles - median)
 

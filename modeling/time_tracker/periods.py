@@ -113,9 +113,9 @@ def _score_lags(differences: Tensor, pairs: Tensor, span: Tensor) -> tuple[Tenso
     lags = torch.arange(last + 1, device=differences.device)
     valid = ((pairs >= 2) & (4 * lags <= 3 * span) & (lags > 0)).float()
     totals, counts = (functional.pad(each.cumsum(-1), (1, 0)) for each in (differences * valid, valid))
-    low, high = lags - lags // 2, (lags + lags // 2).clamp(max=last) + 1
-    around = (totals[..., high] - totals[..., low]) / (counts[..., high] - counts[..., low]).clamp(min=1)
-    around = around.clamp(min=EXACT)
+    low, high = (each.expand_as(valid) for each in (lags - lags // 2, (lags + lags // 2).clamp(max=last) + 1))
+    total, count = (each.gather(-1, high) - each.gather(-1, low) for each in (totals, counts))
+    around = (total / count.clamp(min=1)).clamp(min=EXACT)
     dips = (around / differences).log() * valid
 
     kept = 2 * last // 3 + 2

@@ -182,9 +182,8 @@ class _TrailingMeans:
         stop = torch.arange(last + 1, device=widths.device).int()
         totals, counts = self.totals[:, None, None], self.counts[:, None, None]
         if whole_at_first:
-            first_stop = (self.start + widths).clamp(max=last).int()
-            totals = torch.where(stop < first_stop, _pick(self.totals, first_stop), totals)
-            counts = torch.where(stop < first_stop, _pick(self.counts, first_stop), counts)
+            stop = stop.maximum((self.start + widths).clamp(max=last).int())
+            totals, counts = _pick(self.totals, stop), _pick(self.counts, stop)
         start = (stop - widths).clamp_(min=0)
         counts = counts - _pick(self.counts, start)
         return (totals - _pick(self.totals, start)).float() / counts.clamp(min=1), counts.clamp(max=1)
