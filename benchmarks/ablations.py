@@ -2,7 +2,7 @@
 
     python -m benchmarks.ablations data/validation [--steps 1400] [--only VARIANT ...]
 
-It needs data/corpus. The same command resumes.
+It needs data/corpus. The same command resumes. Losses are over the first variant's.
 """
 
 import argparse
@@ -28,7 +28,7 @@ def main() -> None:
     parser.add_argument("--only", action="append", choices=VARIANTS)
     parser.add_argument("--output", type=Path, default=Path("runs/ablations"))
     arguments = parser.parse_args()
-    models: dict[str, str | Path] = {"bundled-v2": "bundled-v2"}
+    models: dict[str, str | Path] = {}
     with reported_to_user():
         for name in arguments.only or VARIANTS:
             for steps in arguments.steps or [1400]:

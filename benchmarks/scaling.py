@@ -1,6 +1,8 @@
 """Plot a network's loss on the validation suite against the time that it trained.
 
-python -m benchmarks.scaling data/validation scaling.png runs/bundled/saves/step-000{0350,1400,7000}
+    python -m benchmarks.scaling data/validation scaling.png runs/short runs/bundled runs/bundled+runs/more
+
+A run that went on from another's weights follows it after a plus, and their hours add up.
 """
 
 import argparse
@@ -20,14 +22,14 @@ YARDSTICK = "bundled-v2"
 TARGET = 0.985  # For each fourfold of compute.
 
 
-def score_saves(suite: Path, saves: list[Path]) -> pd.DataFrame:
-    """By hours: the loss over the yardstick's, and the standard error of its step from the save before."""
+def score_runs(suite: Path, runs: list[list[Path]]) -> pd.DataFrame:
+    """By hours: the loss over the yardstick's, and the standard error of its step from the run before."""
     tasks = read_tasks(suite)
     yardstick = score_network(load_model(YARDSTICK), tasks, in_groups=False).loss
     logs = {}
-    for save in saves:
-        hours = json.loads((save / "metrics.json").read_text(encoding="utf-8"))["seconds"] / 3600
-        logs[hours] = np.log(score_network(load_model(save), tasks, in_groups=False).loss / yardstick)
+    for legs in runs:
+        hours = sum(json.loads((leg / "metrics.json").read_bytes())["seconds"] for leg in legs) / 3600
+        logs[hours] = np.log(score_network(load_model(legs[-1]), tasks, in_groups=False).loss / yardstick)
     table = pd.DataFrame(logs).sort_index(axis=1)
     return pd.DataFrame({"loss": np.exp(table.mean()), "error": table.diff(axis=1).sem()})
 
@@ -48,10 +50,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("suite", type=Path, help="what benchmarks.validation_suite wrote")
     parser.add_argument("plot", type=Path)
-    parser.add_argument("saves", type=Path, nargs="+", help="saves or finished runs, trained on one core")
+    parser.add_argument("runs", nargs="+", help="finished runs or their saves, trained on one core")
     arguments = parser.parse_args()
     with reported_to_user():
-        curve = score_saves(arguments.suite, arguments.saves)
+        curve = score_runs(arguments.suite, [[*map(Path, run.split("+"))] for run in arguments.runs])
     draw(curve, arguments.plot)
     gains = (np.log(curve.loss).diff() / np.log(curve.index.to_series()).diff() * np.log(4)).map(np.exp)
     rows = [
