@@ -50,7 +50,7 @@ def points_a_second(recipe: dict[str, Any], command: list[str]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--config", default="bundled", help="a pretraining recipe")
-    parser.add_argument("--seconds", type=float, default=15, help="of training, for each row")
+    parser.add_argument("--seconds", type=float, default=45, help="of training, for each row")
     parser.add_argument("--optimizer", choices=("adamw", "muon"), help="instead of the recipe's")
     parser.add_argument("--compile", action="store_true", help="needs --seconds to cover the compilation")
     arguments = parser.parse_args()

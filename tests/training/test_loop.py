@@ -115,7 +115,8 @@ def test_impossible_requests_are_explained(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["gateformer", "time-mosaic", "patchtst", "time-tracker"])
-def test_in_mixed_precision_products_are_bfloat16_and_the_residual_stream_is_float32(name):
+def test_in_mixed_precision_products_are_bfloat16_and_the_residual_stream_is_float32(name, monkeypatch):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": True})
     model, products, stream = build_model(SMALL_OF_EACH_KIND[name]), set(), set()
     for path, module in model.named_modules():
         if isinstance(module, torch.nn.Linear):
@@ -124,6 +125,17 @@ def test_in_mixed_precision_products_are_bfloat16_and_the_residual_stream_is_flo
             module.register_forward_hook(lambda _, __, result: stream.add(tree_leaves(result)[0].dtype))
     train(model, Waves, replace(SHORT_RUN, steps=1, precision="bf16"))
     assert torch.bfloat16 in products and stream == {torch.float32}
+
+
+def test_a_processor_without_bfloat16_trains_in_float32_and_another_resumes(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx2": True, "avx512_bf16": False})
+    train_small(tmp_path / "full", optimizer="muon")
+    with caplog.at_level("INFO", "timeloom"):
+        train_small(tmp_path / "mixed", optimizer="muon", precision="bf16")
+    assert "trains in fp32" in caplog.text
+    assert logged(tmp_path / "mixed", "loss") == logged(tmp_path / "full", "loss")
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"bf16": True})
+    assert train_small(tmp_path / "mixed", optimizer="muon", precision="bf16").stopped_by == "steps"
 
 
 def test_a_deepspeed_that_fails_to_load_stops_no_run_and_no_save(tmp_path, monkeypatch):

@@ -138,7 +138,8 @@ def main(root):
         pretrain(group_recipe(), root / f"{layout}-groups")
         with working_in(root / f"work-rank{ranks.rank}"):
             pretrain(scored_recipe(root), root / f"{layout}-own")
-        train_small(root / f"{layout}-bf16", precision="bf16", steps=1)
+        with mock.patch("timeloom.training.loop.has_bfloat16", return_value=True):
+            train_small(root / f"{layout}-bf16", precision="bf16", steps=1)
         torch.save(train_head_only(), root / f"{layout}-frozen-rank{ranks.rank}.pt")
         record_error(f"{layout}-diverged", lambda: train_small(learning_rate=1e30))
     choose_layout("zero2")

@@ -107,6 +107,7 @@ def train(
     ranks, config = Ranks(), _with_launcher_precision(config)
     output = None if output is None else Path(output)
     recipe = {**plain(recipe or {}), "training": plain(config)}
+    config = _with_native_precision(config, ranks)  # Not in the recipe, so that another machine resumes it.
     with ExitStack() as stack:
         save = None
         if output:
@@ -338,3 +339,17 @@ def _with_launcher_precision(config: TrainingConfig) -> TrainingConfig:
             f"timeloom trains in fp32 or bf16, not in {asked}. Pass --mixed_precision bf16 or no."
         )
     return replace(config, precision="bf16") if asked == "bf16" else config
+
+
+def _with_native_precision(config: TrainingConfig, ranks: Ranks) -> TrainingConfig:
+    if config.precision == "fp32" or ranks.on_main(lambda: has_bfloat16(ranks.device)):
+        return config
+    if ranks.is_main:
+        logger.info("This processor would emulate bf16, which is far slower, so it trains in fp32.")
+    return replace(config, precision="fp32")
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cpu":
+        return any(map(torch.cpu.get_capabilities().get, ("avx512_bf16", "amx_bf16", "bf16")))
+    return device.type != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False)
