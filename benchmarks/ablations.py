@@ -16,7 +16,8 @@ from timeloom.errors import reported_to_user
 VARIANTS: dict[str, dict[str, Any]] = {
     "dense": {},
     "narrow": {"model.head_size": 320, "model.head_layers": 3},
-    "experts": {"model.private_experts": 4, "model.expert_size": 192, "model.head_experts": 4},
+    "experts": {"model.private_experts": 4, "model.expert_size": 192}
+    | {"model.architecture": "benchmarks.head_experts.ExpertHeadTracker"},
     "adaptive": {"model.architecture": "benchmarks.adaptive_patches.AdaptivePatchTracker"},
 }
 

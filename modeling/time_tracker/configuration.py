@@ -58,7 +58,6 @@ class TimeTrackerConfig(ForecastConfig):
         scored_steps: int = 24,
         attended_length: int | None = None,
         head_edition: int = 1,
-        head_experts: int = 0,
         group_layers: int = 0,
         **kwargs: Any,
     ) -> None:
@@ -96,7 +95,6 @@ class TimeTrackerConfig(ForecastConfig):
         self.scored_steps = scored_steps
         self.attended_length = attended_length
         self.head_edition = head_edition
-        self.head_experts = head_experts
         self.group_layers = group_layers
         super().__init__(context_length=context_length, quantile_levels=quantile_levels, **kwargs)
         self._check()
@@ -121,9 +119,7 @@ class TimeTrackerConfig(ForecastConfig):
         self.require_at_least(1, "patch_length", "output_patches", "scored_patches", "head_size")
         self.require_at_least(1, "hidden_size", "num_hidden_layers", "num_attention_heads")
         self.require_at_least(1, "expert_size", "shared_experts", "experts_per_token", "max_neighbors")
-        self.require_at_least(
-            0, "private_experts", "mixed_layers", "graph_variates", "group_layers", "head_experts"
-        )
+        self.require_at_least(0, "private_experts", "mixed_layers", "graph_variates", "group_layers")
         self.require_at_least(1, "head_layers", "step_size", "scored_steps")
         for name in ("graph_length", "attended_length"):
             if getattr(self, name) is not None:

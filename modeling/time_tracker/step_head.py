@@ -19,7 +19,6 @@ from modeling.time_tracker.evidence import (
     squash,
     weighted_sum,
 )
-from modeling.time_tracker.experts import PrivateExperts
 from modeling.time_tracker.extremes import without_extremes
 from modeling.time_tracker.inputs import Inputs
 from modeling.time_tracker.leads import LEAD_WIDTHS, follow_leads
@@ -85,22 +84,13 @@ class Outlook:
 
 
 class FeedForward(nn.Module):
-    """With `head_experts`, half of its width is an expert's that each origin chooses."""
-
-    def __init__(self, config: TimeTrackerConfig) -> None:
+    def __init__(self, width: int, inner: int) -> None:
         super().__init__()
-        width, experts = config.head_size, config.head_experts
-        self.up = nn.Linear(width, width if experts else 2 * width, bias=False)
-        self.down = nn.Linear(self.up.out_features, width, bias=False)
-        self.private = PrivateExperts(config, experts, width, width) if experts else None
+        self.up = nn.Linear(width, inner, bias=False)
+        self.down = nn.Linear(inner, width, bias=False)
 
     def forward(self, state: Tensor) -> Tensor:
-        normalized = _normalized(state)
-        state = state + self.down(functional.silu(self.up(normalized)))
-        if self.private is None:
-            return state
-        scores = self.private.router(normalized).float()
-        return state + 2 * self.private.route(normalized, scores, torch.ones_like(scores[..., 0]))
+        return state + self.down(functional.silu(self.up(_normalized(state))))
 
 
 class StepHead(nn.Module):
@@ -123,7 +113,7 @@ class StepHead(nn.Module):
         self.enter = nn.Linear(config.hidden_size + SKILL_FEATURES, width)
         self.choose = nn.Linear(width, TEMPLATES)
         self.inform = nn.Linear(OUTLOOK_FEATURES, width, bias=False)
-        self.layers = nn.ModuleList(FeedForward(config) for _ in range(config.head_layers))
+        self.layers = nn.ModuleList(FeedForward(width, 2 * width) for _ in range(config.head_layers))
         self.curves = nn.Linear(width, 3 * CURVE_TERMS)
         self.condition = nn.Linear(width, 2 * narrow)
         self.distance = nn.Linear(CURVE_TERMS, 2 * narrow, bias=False)

@@ -57,13 +57,8 @@ def test_no_scored_token_sees_a_later_value_of_a_target_or_of_a_covariate_known_
     assert (outputs[0][:, 5] - outputs[1][:, 5]).abs().max() > 0.1
 
 
-@pytest.mark.parametrize("experts", [0, 3])
-def test_every_weight_gets_a_finite_gradient_from_a_group_with_gaps(experts):
-    model, series, covariates = (
-        network(head_experts=experts).train(),
-        walks(3, 2, 150),
-        walks(3, 3, 150, seed=1),
-    )
+def test_every_weight_gets_a_finite_gradient_from_a_group_with_gaps():
+    model, series, covariates = network().train(), walks(3, 2, 150), walks(3, 3, 150, seed=1)
     series[0, 0, :70], series[1, 1], series[2, 0] = torch.nan, torch.nan, 0
     covariates[0, 0], covariates[1, 1, :90], covariates[2, 2] = torch.nan, torch.nan, 1
     model(series[..., :128], series[..., 128:], covariates=covariates).loss.backward()
