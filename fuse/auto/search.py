@@ -13,7 +13,7 @@ from fuse.auto.plan import BacktestPlan
 from timeloom.errors import TimeloomError, collect_warnings, note_logger, warn, without_notes
 from timeloom.evaluation import evaluate
 from timeloom.evaluation.scores import Score, format_figure
-from timeloom.evaluation.uncertainty import credited, mase_gap_interval
+from timeloom.evaluation.uncertainty import credited, gap_interval
 from timeloom.forecasters import Forecaster
 from timeloom.migrations import BUNDLED
 
@@ -48,6 +48,14 @@ class Outcome:
     candidate: Any = None
     score: Any = None
     cost: float = 0.0  # The seconds for one forecast of one variate.
+
+    @property
+    def loss(self) -> float:
+        """The quantile loss in MASE's unit, which counts the intervals too."""
+        return self.score.detail.errors.figures()["sql"]
+
+    def gap_to(self, other: "Outcome", confidence: float) -> tuple[float, float] | None:
+        return gap_interval(self.score, other.score, confidence, "scaled_pinball")
 
 
 @dataclass
@@ -108,30 +116,29 @@ class ModelSearch:
 
 def choose(default: Outcome, rivals: Sequence[Outcome], too_slow: Container[str] = ()) -> tuple[Outcome, str]:
     """Keep the default unless one of the scored `rivals` is clearly better. A sentence says why."""
-    reference, name = default.score, "the bundled model" if default.name == BUNDLED else default.name
-    ahead = sorted((each for each in rivals if each.score.mase < reference.mase), key=lambda e: e.score.mase)
-    leads = [1 - each.score.mase / reference.mase for each in ahead]
+    name = "the bundled model" if default.name == BUNDLED else default.name
+    ahead = sorted((each for each in rivals if each.loss < default.loss), key=lambda each: each.loss)
+    leads = [1 - each.loss / default.loss for each in ahead]
     for entry, lead in zip(ahead, leads, strict=True):
         may_win = entry.name not in too_slow and lead >= entry.candidate.least_lead
-        if may_win and (bounds := mase_gap_interval(entry.score, reference)) and bounds[1] < 0:
+        if may_win and (bounds := entry.gap_to(default, 0.95)) and bounds[1] < 0:
             return entry, (
-                f"Kept: {entry.name}. Its backtest MASE is {format_figure(entry.score.mase)}, "
-                f"{lead:.1%} below that of {name}, a lead larger than chance explains."
+                f"Kept: {entry.name}. Its quantile loss in the backtest is {lead:.1%} below that of {name}, "
+                "a lead larger than chance explains."
             )
     if not ahead:
-        return default, f"Kept: {name}. Nothing that was tried had a lower MASE in the backtest."
+        return default, f"Kept: {name}. Nothing that was tried had a lower quantile loss in the backtest."
     doubt = "it is too slow for the time left" if ahead[0].name in too_slow else "that could be chance"
     return default, f"Kept: {name}. {ahead[0].name} scored {leads[0]:.1%} lower, but {doubt}."
 
 
 def earned_share(winner: Outcome, bundled: Outcome) -> float:
     """How far to go from the bundled model's forecast to the winner's: half, if its lead equals its error."""
-    reference = bundled.score.mase
-    if not winner.score.mase < reference:
+    if not winner.loss < bundled.loss:
         return 0.0
-    bounds = mase_gap_interval(winner.score, bundled.score, confidence=0.68)
-    error = (bounds[1] - bounds[0]) / 2 / reference if bounds else UNKNOWN_ERROR
-    lead, drift = 1 - winner.score.mase / reference, winner.candidate.least_lead / 2
+    bounds = winner.gap_to(bundled, 0.68)
+    error = (bounds[1] - bounds[0]) / 2 / bundled.loss if bounds else UNKNOWN_ERROR
+    lead, drift = 1 - winner.loss / bundled.loss, winner.candidate.least_lead / 2
     share = credited(lead, error**2 + drift**2)
     return 0.0 if share < LEAST_SHARE else 1.0 if share > MOST_SHARE else share
 

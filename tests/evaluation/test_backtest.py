@@ -4,7 +4,7 @@ import pytest
 from tests.support.forecasting import MeanModel, seasonal_series
 from timeloom import Forecaster, TimeloomError, TimeloomWarning, evaluate
 from timeloom.evaluation import scoring
-from timeloom.evaluation.uncertainty import block_bootstrap_interval, mase_gap_interval
+from timeloom.evaluation.uncertainty import block_bootstrap_interval, gap_interval
 
 LEVELS = np.arange(1, 10) / 10
 
@@ -155,6 +155,17 @@ def test_the_bootstrap_covers_the_true_mean_as_often_as_it_says(count, related):
 def test_a_clear_lead_is_found_only_with_enough_windows():
     values = seasonal_series(1, 2, 600)
     naive, seasonal = evaluate(values, ["naive", "seasonal-naive"], 5, season=12)
-    low, high = mase_gap_interval(naive, seasonal)
+    low, high = gap_interval(naive, seasonal)
     assert 0 < low < naive.mase - seasonal.mase < high
-    assert mase_gap_interval(*evaluate(values, ["naive", "seasonal-naive"], 5, season=12, windows=3)) is None
+    assert gap_interval(*evaluate(values, ["naive", "seasonal-naive"], 5, season=12, windows=3)) is None
+
+
+def test_items_that_move_together_are_no_more_evidence_than_one_of_them():
+    random = np.random.default_rng(0)
+    shared = seasonal_series(1, 1, 120) / 4 + random.normal(size=120).cumsum()
+    copies = shared + 0.01 * random.normal(size=(30, 1, 120))
+    one, many = (
+        gap_interval(*evaluate(values, ["naive", "seasonal-naive"], 3, season=12, windows=16))
+        for values in (shared, copies)
+    )
+    assert many == pytest.approx(one, abs=0.02) and one[1] - one[0] > 0.2

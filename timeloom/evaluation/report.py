@@ -16,7 +16,7 @@ from timeloom.evaluation.plots import COLORS, MOST_PANELS, MUTED, STYLE, backtes
 from timeloom.evaluation.saved_forecasts import SAVED
 from timeloom.evaluation.scores import Score, format_figure
 from timeloom.evaluation.tracking import ITEMS
-from timeloom.evaluation.uncertainty import mase_gap_interval
+from timeloom.evaluation.uncertainty import gap_interval
 from timeloom.forecasters.quantiles import DECILES
 from timeloom.series import SeriesSet
 
@@ -74,7 +74,7 @@ def verdict(scores: Sequence[Score]) -> str:
     if not others:
         return f"{opening} a MASE of {format_figure(best.mase)}."
     lead = f"{opening} the lowest MASE, {format_figure(best.mase)}"
-    intervals = [mase_gap_interval(other, best) for other in others]
+    intervals = [gap_interval(other, best) for other in others]
     if None in intervals:
         return f"{lead}, but there are too few windows to tell its lead from chance."
     close = [
@@ -163,7 +163,7 @@ def assumptions_section(series: SeriesSet) -> Section:
 
 
 def _describe_gap(score: Score, best: Score) -> str:
-    gap, bounds = format_figure(score.mase - best.mase, "+.3f"), mase_gap_interval(score, best)
+    gap, bounds = format_figure(score.mase - best.mase, "+.3f"), gap_interval(score, best)
     if bounds is None:
         return f"{gap} (too few windows)"
     return f"{gap} ({format_figure(bounds[0], '+.3f')} to {format_figure(bounds[1], '+.3f')})"

@@ -7,39 +7,41 @@ import numpy as np
 from scipy import stats
 
 from timeloom.evaluation.scores import Score
-from timeloom.evaluation.tasks import Task
 
 _RESAMPLES = 1000
 _FEWEST_BLOCKS = 4
 _ENOUGH_ITEMS = 10  # With this many, whole items are the independent units.
 
 
-def mase_gap_interval(score: Score, reference: Score, confidence: float = 0.95) -> tuple[float, float] | None:
-    """Bounds on `score.mase - reference.mase`, or None if the backtest has too few windows to give any.
+def gap_interval(
+    score: Score, reference: Score, confidence: float = 0.95, loss: str = "scaled"
+) -> tuple[float, float] | None:
+    """Bounds on the gap in MASE, or in another `loss` of `ErrorSums`. None if there are too few windows.
 
     Both are scored on the same windows, so the gap is resampled window by window: a hard week then
-    counts against neither.
+    counts against neither. Items may all feel that week, so it is also resampled period by period.
     """
-    ours, theirs = score.detail.errors, reference.detail.errors
+    ours, theirs, task = score.detail.errors, reference.detail.errors, score.detail.task
     if not np.array_equal(ours.scaled_count, theirs.scaled_count):
         raise ValueError("the two scores come from different backtests")
     counted = ours.scaled_count > 0
-    gaps, weights = (ours.scaled - theirs.scaled)[counted], ours.scaled_count[counted]
-    return block_bootstrap_interval(gaps, weights, _related_windows(score.detail.task), confidence)
+    gaps, weights = (getattr(ours, loss) - getattr(theirs, loss))[counted], ours.scaled_count[counted]
+    origins = [cuts.origins for cuts in task.cuts if len(cuts.origins)]
+    longest = max(origins, key=len)
+    overlapping = math.ceil(task.horizon / np.diff(longest).min(initial=task.horizon))
+    related = len(longest) if len(origins) >= _ENOUGH_ITEMS else overlapping
+    if not (by_item := block_bootstrap_interval(gaps, weights, related, confidence)):
+        return None
+    periods = np.concatenate([np.arange(-len(each), 0) for each in origins])[counted]
+    periods = np.unique(periods, return_inverse=True)[1]
+    sums = np.bincount(periods, gaps), np.bincount(periods, weights)
+    by_period = block_bootstrap_interval(*sums, overlapping, confidence) or by_item
+    return min(by_item, by_period)  # They share a centre, so this is the wider.
 
 
 def credited(found: Any, variance: float) -> Any:
     """The share of an estimate with this `variance` that errs least, were the estimate the truth (Wiener)."""
     return found**2 / (found**2 + variance)
-
-
-def _related_windows(task: Task) -> int:
-    """How many windows in a row cannot be taken as independent."""
-    origins = [cuts.origins for cuts in task.cuts if len(cuts.origins)]
-    longest = max(origins, key=len)
-    if len(origins) >= _ENOUGH_ITEMS:
-        return len(longest)
-    return math.ceil(task.horizon / np.diff(longest).min(initial=task.horizon))
 
 
 def block_bootstrap_interval(

@@ -89,3 +89,24 @@ def test_a_winner_counts_as_far_as_its_lead_is_sure():
     assert earned_share(entry("sure", [9.7]), bundled) == pytest.approx(0.03**2 / (0.03**2 + 0.015**2))
     assert 0 < earned_share(entry("unsure", 9.7 + 2 * noise), bundled) < 0.6
     assert [earned_share(entry("other", [error]), bundled) for error in (11, 9.95, 5)] == [0, 0, 1]
+
+
+class Wide(Off):
+    def __init__(self, errors, width):
+        super().__init__(errors)
+        self.width = width
+
+    def predict_quantiles(self, context, prediction_length, quantile_levels):
+        return self.predict(context, prediction_length)[..., None] + self.width * np.subtract(
+            quantile_levels, 0.5
+        )
+
+
+def test_a_better_median_does_not_win_with_worse_intervals():
+    def scored(name, error, width):
+        [score] = evaluate(np.arange(400.0), Wide([error, -error], width), 1, windows=40, season=1)
+        return Outcome(name, "", candidate=Candidate(None, "", least_lead=NEAR_LEAD), score=score)
+
+    bundled, sure = scored("bundled", 10, 30), scored("sure", 9, 0)
+    assert sure.score.mase < bundled.score.mase and sure.score.crps > bundled.score.crps
+    assert choose(bundled, [sure])[0] is bundled and earned_share(sure, bundled) == 0
