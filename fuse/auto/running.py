@@ -57,7 +57,7 @@ from timeloom.training.ranks import Ranks
 from timeloom.training.saves import claim_run, holding
 
 OWN_NAMES = (BUNDLED, FUSED, TUNED, FINETUNED, GRAPH, SCRATCH, PLAIN, "linear", *NAIVE)
-PREFERRED = (TUNED, FINETUNED, BUNDLED)  # Across data sets, this order foretells more than a backtest.
+PREFERRED = (TUNED, FINETUNED, BUNDLED)  # They differ little, so the backtest may choose among them freely.
 FUSED_PASSES = 5  # How many of the bundled model's forecasts one of a blend's may cost.
 SECONDS_TO_FINISH = 10.0  # For the report, the checkpoint and Python's exit.
 SECONDS_TO_WRITE_A_ROW = 3e-5
@@ -189,8 +189,8 @@ def _conclude(
     slow = {e.name: e for e in scored if e.name != BUNDLED and e.cost * count > left()}
     for name, entry in slow.items():
         search.entries[name] = replace(entry, note=f"{entry.note} Too slow for the whole file.")
-    default = next(name for name in PREFERRED if search.candidate(name) and name not in slow)
-    winner, verdict = choose(search.entries[default], scored, slow)
+    default = min((e for e in scored if e.name in PREFERRED and e.name not in slow), key=lambda e: e.loss)
+    winner, verdict = choose(default, scored, slow)
     share = earned_share(winner, search.entries[BUNDLED])
 
     def kept(candidate: Candidate) -> Forecaster:
