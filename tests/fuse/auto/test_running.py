@@ -151,14 +151,15 @@ def test_a_users_model_may_win_and_is_kept_by_its_name(tmp_path):
         auto(frame, 5, tmp_path)
 
 
+def wins(name):
+    return lambda default, rivals, slow: (next(entry for entry in rivals if entry.name == name), "Kept.")
+
+
 @pytest.mark.parametrize("share", [1, 0.25])
 def test_the_winner_is_trained_again_on_the_latest_rows_and_counts_for_its_share(
     share, tmp_path, monkeypatch
 ):
-    def linear_wins(default, rivals, slow):
-        return next(entry for entry in rivals if entry.name == "linear"), "Kept."
-
-    monkeypatch.setattr("fuse.auto.running.choose", linear_wins)
+    monkeypatch.setattr("fuse.auto.running.choose", wins("linear"))
     monkeypatch.setattr("fuse.auto.running.earned_share", lambda *_: share)
     for slow in ("folder.write_report", "running.enter_trained", "running.enter_tuned"):
         monkeypatch.setattr(f"fuse.auto.{slow}", lambda *_: None)
@@ -190,7 +191,7 @@ def test_what_is_kept_has_learned_from_the_backtest_s_rows_and_its_score_has_not
         ]
 
     monkeypatch.setattr("fuse.auto.folder.write_report", lambda *_: None)
-    monkeypatch.setattr("fuse.auto.running.choose", lambda default, *_: (default, "Kept."))
+    monkeypatch.setattr("fuse.auto.running.choose", wins("tuned"))
     monkeypatch.setattr("fuse.auto.running.earned_share", lambda *_: 0.5)
     monkeypatch.setattr("fuse.auto.candidates.LEAST_POINTS_FROM_SCRATCH", 10**9)
     values = seasonal_series(3000, noise=1)
