@@ -29,7 +29,7 @@ PAGES = [
 ALL_PAGES = sorted({*PAGES, *REPOSITORY.glob("*.md")})
 BLOCK = re.compile(r"(?s:```(\w+)\n(.*?)```)|((?:^    .*\n)+)", re.MULTILINE)
 # These need a cluster, a corpus, the Hub or several processes, and have their own tests. Flags are checked.
-ONLY_PARSED = re.compile(r"--push-to-hub|--zero-stage|--config (blast|utsd|gpu)|amazon/")
+ONLY_PARSED = re.compile(r"--push-to-hub|--zero-stage|--config (blast|utsd|gpu|bundled)|amazon/")
 
 
 def blocks(page):
