@@ -2,8 +2,8 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
+from modeling.layers.norms import rms_normalized
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.experts import PrivateExperts
 from modeling.time_tracker.model import TimeTrackerModel
@@ -18,7 +18,7 @@ class RoutedFeedForward(FeedForward):
         self.private = PrivateExperts(config, config.private_experts, config.head_size, config.head_size)
 
     def forward(self, state: Tensor) -> Tensor:
-        normalized = functional.rms_norm(state, state.shape[-1:], eps=1e-6)
+        normalized = rms_normalized(state)
         scores = self.private.router(normalized).float()
         routed = self.private.route(normalized, scores, torch.ones_like(scores[..., 0]))
         return super().forward(state) + 2 * routed

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from modeling.layers.norms import rms_normalized
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.groups import Group
 from modeling.time_tracker.patches import fading_sum
@@ -64,7 +65,7 @@ class GroupAttention(nn.Module):
 
     def forward(self, hidden: Tensor, near: Neighborhood) -> Tensor:
         """`hidden` is (series, tokens, width), of the targets."""
-        hidden = functional.rms_norm(hidden, hidden.shape[-1:], eps=1e-6)
+        hidden = rms_normalized(hidden)
         spoken = (
             functional.pad(hidden, (0, 0, 0, 0, 0, near.patches.shape[0] - hidden.shape[0])) + near.patches
         )

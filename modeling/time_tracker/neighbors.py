@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from modeling.layers.norms import rms_normalized
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.graph import LEAD_WEIGHT, Graph
 from modeling.time_tracker.patches import Patches
@@ -40,7 +41,7 @@ class NeighborPatches(nn.Module):
         patches, rows = patches.last(hidden.shape[1]), graph.other_rows
         shapes = (patches.normalize(patches.values) * patches.observed).asinh()
         keys, values = self.key_value(shapes.to(hidden.dtype))[rows].chunk(2, -1)
-        scores = (self.query(_normalized(hidden))[:, None] * keys).sum(-1) * WIDTH**-0.5
+        scores = (self.query(rms_normalized(hidden))[:, None] * keys).sum(-1) * WIDTH**-0.5
         shares = _share_out(scores, patches, graph)
         return self.output((shares[..., None].to(values.dtype) * values).sum(1)).to(hidden.dtype)
 
@@ -116,7 +117,3 @@ def _share_out(scores: Tensor, patches: Patches, graph: Graph) -> Tensor:
     logits = scores.float() + LEAD_WEIGHT * graph.other_leads[1].abs()[..., None]
     weights = logits.clamp(max=30).exp() * linked
     return weights / (1 + weights.sum(1, keepdim=True))
-
-
-def _normalized(hidden: Tensor) -> Tensor:
-    return functional.rms_norm(hidden, hidden.shape[-1:], eps=1e-6)

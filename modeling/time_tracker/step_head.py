@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from modeling.layers.constants import constant
+from modeling.layers.norms import rms_normalized
 from modeling.layers.quantiles import mean_of_quantiles, pinball_loss
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.evidence import (
@@ -90,7 +91,7 @@ class FeedForward(nn.Module):
         self.down = nn.Linear(inner, width, bias=False)
 
     def forward(self, state: Tensor) -> Tensor:
-        return state + self.down(functional.silu(self.up(_normalized(state))))
+        return state + self.down(functional.silu(self.up(rms_normalized(state))))
 
 
 class StepHead(nn.Module):
@@ -213,7 +214,7 @@ class StepHead(nn.Module):
             state = state + self.gates[kind].read_origins(found, outlook.unit)
         for layer in self.layers:
             state = layer(state)
-        state = _normalized(state)
+        state = rms_normalized(state)
 
         # From here on, tensors are (series, origins, n, steps): a CPU is slow along a short last axis.
         level, unit = outlook.level[..., None], outlook.unit[..., None]
@@ -295,10 +296,6 @@ class StepHead(nn.Module):
         """(levels, gaps): adds up the gaps between the median and each level."""
         level, median = torch.arange(len(self.levels), device=device), self.levels.index(0.5)
         return (level[:-1] < level[:, None]).float() - (level[:-1] < median).float()
-
-
-def _normalized(state: Tensor) -> Tensor:
-    return functional.rms_norm(state, state.shape[-1:], eps=1e-6)
 
 
 def _mean_size(errors: Tensor, observed: Tensor) -> Tensor:
