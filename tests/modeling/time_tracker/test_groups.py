@@ -9,6 +9,7 @@ from statsmodels.regression.linear_model import WLS
 from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoModel
 
+from benchmarks.head_experts import ExpertHeadTracker
 from modeling import TimeTrackerConfig, TimeTrackerModel
 from modeling.time_tracker.inputs import Exogenous, Inputs
 from modeling.time_tracker.leads import follow_leads
@@ -20,12 +21,12 @@ LEVELS = [0.01, 0.1, 0.5, 0.9, 0.99]
 DAILY = torch.tensor([[1 / 24, 1, 7, 365.25]])
 
 
-def network(**settings):
+def network(kind=TimeTrackerModel, **settings):
     torch.manual_seed(0)
     small = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, "expert_size": 16}
     head = {"head": "steps", "head_edition": 2, "head_size": 32, "step_size": 16, "output_patches": 2}
     groups = {"group_layers": 2, "private_experts": 0, "attended_length": 256, "quantile_levels": LEVELS}
-    return TimeTrackerModel(TimeTrackerConfig(**small | head | groups | settings)).eval()
+    return kind(TimeTrackerConfig(**small | head | groups | settings)).eval()
 
 
 def walks(*shape, seed=0):
@@ -57,8 +58,10 @@ def test_no_scored_token_sees_a_later_value_of_a_target_or_of_a_covariate_known_
     assert (outputs[0][:, 5] - outputs[1][:, 5]).abs().max() > 0.1
 
 
-def test_every_weight_gets_a_finite_gradient_from_a_group_with_gaps():
-    model, series, covariates = network().train(), walks(3, 2, 150), walks(3, 3, 150, seed=1)
+@pytest.mark.parametrize(("kind", "experts"), [(TimeTrackerModel, 0), (ExpertHeadTracker, 3)])
+def test_every_weight_gets_a_finite_gradient_from_a_group_with_gaps(kind, experts):
+    model = network(kind, private_experts=experts).train()
+    series, covariates = walks(3, 2, 150), walks(3, 3, 150, seed=1)
     series[0, 0, :70], series[1, 1], series[2, 0] = torch.nan, torch.nan, 0
     covariates[0, 0], covariates[1, 1, :90], covariates[2, 2] = torch.nan, torch.nan, 1
     model(series[..., :128], series[..., 128:], covariates=covariates).loss.backward()
