@@ -5,6 +5,7 @@ from tests.support.forecasting import MeanModel, seasonal_series
 from timeloom import Forecaster, TimeloomError, TimeloomWarning, evaluate
 from timeloom.evaluation import scoring
 from timeloom.evaluation.uncertainty import block_bootstrap_interval, gap_interval
+from timeloom.series import Series, SeriesSet
 
 LEVELS = np.arange(1, 10) / 10
 
@@ -169,3 +170,13 @@ def test_items_that_move_together_are_no_more_evidence_than_one_of_them():
         for values in (shared, copies)
     )
     assert many == pytest.approx(one, abs=0.02) and one[1] - one[0] > 0.2
+
+
+def test_items_share_a_period_by_its_date_and_not_by_their_distance_from_the_end():
+    walk = np.random.default_rng(0).normal(size=(1, 200)).cumsum(-1)
+    items = [Series(walk[:, start : 200 - 3 * start], (start,), start=start) for start in range(12)]
+    one, many = (
+        gap_interval(*evaluate(SeriesSet(each, ("y",)), ["naive", "seasonal-naive"], 3, season=12, windows=n))
+        for each, n in ((items[:1], 27), (items, 16))
+    )
+    assert np.ptp(many) > 0.8 * np.ptp(one)

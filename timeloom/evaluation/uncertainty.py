@@ -26,14 +26,15 @@ def gap_interval(
         raise ValueError("the two scores come from different backtests")
     counted = ours.scaled_count > 0
     gaps, weights = (getattr(ours, loss) - getattr(theirs, loss))[counted], ours.scaled_count[counted]
-    origins = [cuts.origins for cuts in task.cuts if len(cuts.origins)]
+    pairs = zip(task.series.items, task.cuts, strict=True)
+    origins = [item.start + cuts.origins for item, cuts in pairs if len(cuts.origins)]
     longest = max(origins, key=len)
-    overlapping = math.ceil(task.horizon / np.diff(longest).min(initial=task.horizon))
+    stride = np.diff(longest).min(initial=task.horizon)
+    overlapping = math.ceil(task.horizon / stride)
     related = len(longest) if len(origins) >= _ENOUGH_ITEMS else overlapping
     if not (by_item := block_bootstrap_interval(gaps, weights, related, confidence)):
         return None
-    periods = np.concatenate([np.arange(-len(each), 0) for each in origins])[counted]
-    periods = np.unique(periods, return_inverse=True)[1]
+    periods = np.unique(np.concatenate(origins)[counted] // stride, return_inverse=True)[1]
     sums = np.bincount(periods, gaps), np.bincount(periods, weights)
     by_period = block_bootstrap_interval(*sums, overlapping, confidence) or by_item
     return min(by_item, by_period)  # They share a centre, so this is the wider.
