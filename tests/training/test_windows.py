@@ -120,6 +120,18 @@ def test_validation_errors_are_those_that_evaluate_gives(standardize):
     assert (errors["mse"], errors["mae"]) == pytest.approx((score.mse, score.mae), rel=1e-4)
 
 
+def test_a_batch_of_validation_is_bounded_whatever_the_covariates(monkeypatch):
+    rows, names = np.random.default_rng(0).normal(size=(101, 1200)), tuple(map(str, range(100)))
+    series = SeriesSet([Series(rows[:1], covariates=rows[1:])], ("y",), covariates=names)
+    windows, sizes = cut_windows([series], WindowConfig(1000, 24, split="1100,100,0")), []
+    monkeypatch.setattr(
+        "timeloom.training.fitting._summed_errors",
+        lambda _, __, numbers, ___: sizes.append(len(numbers)) or torch.ones(4),
+    )
+    forecast_errors(None, windows.validation, most_windows=1000)
+    assert sizes == [20, 20, 20, 17]  # Two million points each, at most.
+
+
 @pytest.mark.parametrize(
     "before", [np.nan, 0.0, 1e-4 * np.sin(np.arange(105))], ids=["empty", "zero", "faint"]
 )

@@ -25,6 +25,7 @@ from timeloom.training.windows import FileWindows, WindowConfig, WindowSet
 Criterion = Literal["mse", "mae", "pinball"]
 
 _SERIES_IN_A_VALIDATION_BATCH = 512
+_POINTS_IN_A_VALIDATION_BATCH = 2**21  # Covariates count too.
 _LEAST_STEPS_BETWEEN_VALIDATIONS = 20
 
 
@@ -150,7 +151,9 @@ def forecast_errors(model: Any, files: Sequence[WindowSet], most_windows: int) -
     ranks, means = Ranks(), []
     for windows in files:
         numbers = windows.spread(most_windows)[ranks.rank :: ranks.count]
-        size = max(_SERIES_IN_A_VALIDATION_BATCH // windows.variates, 1)
+        points = (windows.variates + len(windows.timeline.panel.names)) * (windows.context + windows.horizon)
+        fitting = _SERIES_IN_A_VALIDATION_BATCH // windows.variates, _POINTS_IN_A_VALIDATION_BATCH // points
+        size = max(min(fitting), 1)
         sums = torch.zeros(4, dtype=torch.float64)
         for start in range(0, len(numbers), size):
             sums += _summed_errors(model, windows, numbers[start : start + size], ranks.device)
