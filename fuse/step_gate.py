@@ -32,6 +32,9 @@ from timeloom.training.config import TrainingConfig
 from timeloom.training.loop import train
 
 BIAS_PENALTY = 0.3  # As `StepGateSettings.penalty`. It holds a logit within about 1 until there is evidence.
+# On the logarithms of an interval's factors, where one period teaches them. More forecasts of that period do
+# not tell how the next will differ, so this is not divided by their number.
+SPREAD_PENALTY = 0.5
 WIDEST = 5.0  # Times the set's typical interval. A series that has hardly moved yet must not decide all.
 MOST_FORECASTS = 1024  # Of one part of a file.
 LEAST_PAST = 8
@@ -77,7 +80,7 @@ def tune(
         gates.append(fit_gate(gate, gates, sets) if _tuning_helps(gate, gates, sets) else gate)
     helped = any(new is not old for new, old in zip(gates, start.gates, strict=True))
     if added:
-        gates.append(fit_gate(new_gate(list(added), gates, sets), gates, sets))
+        gates.append(further_gate(added, gates, sets))
 
     tests = {task.series.name: each for task in tasks if (each := examples(task, "test", "test"))}
     blends, names = {"the fusor as it was": start.gates, "tuned": gates}, list(whole.members)[1:]
@@ -156,6 +159,15 @@ def new_gate(
     return gate
 
 
+def further_gate(
+    added: Mapping[str, Member], earlier: Sequence[StepGate], sets: Sequence[Examples]
+) -> StepGate:
+    """`sets` are validation parts. A member with no quantiles has only the gate to set its interval."""
+    have_own = all(each.method and each.method.has_quantiles for each in added.values())
+    start = new_gate(list(added), earlier, sets)
+    return fit_gate(start, earlier, sets, spread_penalty=SPREAD_PENALTY * have_own)
+
+
 def fit_gate(
     start: StepGate,
     earlier: Sequence[StepGate],
@@ -164,6 +176,7 @@ def fit_gate(
     training: TrainingConfig = _BRIEFLY,
     validation: Sequence[Examples] = (),
     shares: Sequence[float] | None = None,
+    spread_penalty: float = 0.0,
 ) -> StepGate:
     """Train on from `start`. Each set counts by its `shares`, or all alike, whatever its size and its errors.
 
@@ -172,7 +185,7 @@ def fit_gate(
     parts = [_points(start, earlier, each) for each in sets]
     chances = np.array([1.0] * len(sets) if shares is None else shares)
     stream = partial(_PointStream, parts, chances / chances.sum(), settings.batch_size, training.seed)
-    network = _GateNetwork(start, settings, sum(map(len, sets)))
+    network = _GateNetwork(start, settings, sum(map(len, sets)), spread_penalty)
 
     def validate(candidate: _GateNetwork) -> float:
         return relative_loss([*earlier, candidate.gate()], validation)
@@ -214,9 +227,11 @@ def _tuning_helps(gate: StepGate, earlier: Sequence[StepGate], sets: Sequence[Ex
 
 
 class _GateNetwork(nn.Module):
-    def __init__(self, start: StepGate, settings: StepGateSettings, forecasts: int) -> None:
+    def __init__(
+        self, start: StepGate, settings: StepGateSettings, forecasts: int, spread_penalty: float
+    ) -> None:
         super().__init__()
-        self.start, self.dropout = start, settings.dropout
+        self.start, self.dropout, self.spread_penalty = start, settings.dropout, spread_penalty
         self.penalties = {"bias": BIAS_PENALTY / forecasts, "linear": settings.penalty / forecasts}
         if settings.hidden_size:
             self.penalties |= {"hidden": 0.0, "hidden_bias": 0.0, "output": settings.penalty / forecasts}
@@ -233,7 +248,8 @@ class _GateNetwork(nn.Module):
         blended, _ = blend(torch, self._weights(), features, deciles, present)
         loss = (importance * pinball_loss(truth[:, None] - blended, DECILES)).mean()
         penalty = sum(size * self.changes[name].square().sum() for name, size in self.penalties.items())
-        return TrainingOutput(loss=loss + penalty)
+        spread = sum(self.changes[name][..., -2:].square().sum() for name in ("bias", "linear"))
+        return TrainingOutput(loss=loss + penalty + self.spread_penalty * spread)
 
     def finish_step(self, sum_over_ranks: Any) -> dict[str, float]:
         return {}

@@ -12,7 +12,7 @@ from fuse.auto.plan import BacktestPlan
 from fuse.auto.search import FAR_LEAD, NEAR_LEAD, Candidate, ModelSearch
 from fuse.examples import Examples
 from fuse.members import make_member
-from fuse.step_gate import MOST_FORECASTS, examples_of, fit_gate, mean_shares, new_gate
+from fuse.step_gate import MOST_FORECASTS, examples_of, fit_gate, further_gate, mean_shares
 from modeling.adapted.model import AdaptedModel
 from timeloom.effects.leads import find_leads
 from timeloom.forecasters import Forecaster
@@ -23,12 +23,13 @@ from timeloom.forecasters.fusion.members import Member
 from timeloom.forecasters.fusion.method import StepFusor
 from timeloom.forecasters.loading import load_model
 from timeloom.forecasters.options import ForecastOptions
+from timeloom.migrations import BUNDLED
 from timeloom.training.checkpoint import write_checkpoint
 
 FINETUNED, GRAPH, SCRATCH, TUNED = "finetuned", "graph", "gateformer", "tuned"
 NAIVE = {"seasonal-naive": "Repeats the last season.", "naive": "Repeats the last value."}
 LEAST_SECONDS = 4.0  # Of training. Less is not worth its set-up.
-POINTS_TO_VALIDATE_ON = 2**19  # It takes about as long as five steps.
+SHARE_TO_VALIDATE = 0.1  # Of a model's time to train, for one validation.
 MOST_GRAPH_VARIATES = 256
 LEAST_GRAPH_SECONDS = 15.0
 LEAST_LEAD = 0.3  # The correlation of one column's surprises with another's earlier ones.
@@ -72,16 +73,16 @@ def enter_trained(search: ModelSearch) -> None:
             search.deadline -= min(seconds, search.entries[name].seconds)
 
     about = "The bundled model, with every weight trained further on this file."
-    enter(FINETUNED, partial(_adapted, plan, "full"), 0.25, LEAST_SECONDS, about)
+    enter(FINETUNED, partial(_adapted, search, "full"), 0.25, LEAST_SECONDS, about)
     if 1 < len(plan.series.variates) <= MOST_GRAPH_VARIATES:
         if _has_leads(plan):
             about = "The bundled model, trained so that each column also reads those that lead it."
-            enter(GRAPH, partial(_adapted, plan, "graph"), 0.2, LEAST_GRAPH_SECONDS, about)
+            enter(GRAPH, partial(_adapted, search, "graph"), 0.2, LEAST_GRAPH_SECONDS, about)
         else:
             search.skip(GRAPH, "no column leads another")
     if points >= LEAST_POINTS_FROM_SCRATCH and plan.length >= 8 * plan.horizon:
         about = "A Gateformer, trained on this file alone."
-        enter(SCRATCH, partial(_from_scratch, plan), 0.25, LEAST_SECONDS_FROM_SCRATCH, about)
+        enter(SCRATCH, partial(_from_scratch, search), 0.25, LEAST_SECONDS_FROM_SCRATCH, about)
 
 
 def enter_tuned(search: ModelSearch, fusor: StepFusor, given: Mapping[str, Member]) -> dict[str, float]:
@@ -114,7 +115,7 @@ def enter_tuned(search: ModelSearch, fusor: StepFusor, given: Mapping[str, Membe
         if not (held_out := examples(tuned, "validation", "validation") if added else seen):
             return "no window of the validation part can be scored"
         if added:
-            further = fit_gate(new_gate(added, gates, [held_out]), gates, [held_out])
+            further = further_gate({name: tuned.members[name] for name in added}, gates, [held_out])
             tuned = replace(tuned, gates=[*gates, further])
         shares.update(mean_shares(tuned.gates, held_out))
         return Candidate(Forecaster(tuned), about, NEAR_LEAD, partial(retrain, seen, *tuned.gates))
@@ -163,14 +164,14 @@ def _has_leads(plan: BacktestPlan) -> bool:
     return bool(((abs(strengths) > LEAST_LEAD) & (4 * lags >= plan.horizon)).any())
 
 
-def _adapted(plan: BacktestPlan, method: str, seconds: float) -> Trained:
-    settings = _shared_settings(plan, plan.context, seconds) | {"criterion": "pinball"}
-    return finetune(plan.series, method, settings)
+def _adapted(search: ModelSearch, method: str, seconds: float) -> Trained:
+    return finetune(search.plan.series, method, _shared_settings(search, seconds) | {"criterion": "pinball"})
 
 
-def _from_scratch(plan: BacktestPlan, seconds: float) -> Trained:
+def _from_scratch(search: ModelSearch, seconds: float) -> Trained:
+    plan = search.plan
     context = min(max(7 * plan.series.season, 4 * plan.horizon, 48), 336, plan.length // 3)
-    settings = _shared_settings(plan, context, seconds) | {
+    settings = _shared_settings(search, seconds) | {
         "data.context": context,
         "criterion": "mae",
         "training.optimizer": "muon",
@@ -185,8 +186,11 @@ def _from_scratch(plan: BacktestPlan, seconds: float) -> Trained:
     return result.model, lambda: train(overrides=whole).model
 
 
-def _shared_settings(plan: BacktestPlan, context: int, seconds: float) -> dict[str, Any]:
-    windows = POINTS_TO_VALIDATE_ON // (context * len(plan.series.variates))
+def _shared_settings(search: ModelSearch, seconds: float) -> dict[str, Any]:
+    plan = search.plan
+    # By the backtest's clock, since a long past and the effects of covariates can each cost tenfold.
+    cost = max(search.entries[BUNDLED].cost, 1e-6) * len(plan.series.variates)
+    windows = int(SHARE_TO_VALIDATE * seconds / cost)
     quiet = {"training.progress": False, "training.trackers": [], "training.save_every": None}
     return quiet | {
         "data.horizon": plan.horizon,

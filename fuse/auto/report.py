@@ -23,7 +23,7 @@ from timeloom.evaluation.report import (
     leaderboard_section,
     ranked,
 )
-from timeloom.evaluation.scores import Score, format_figure, format_table
+from timeloom.evaluation.scores import Score, for_json, format_figure, format_table
 from timeloom.forecasters.frames import Explanation
 from timeloom.migrations import BUNDLED
 from timeloom.series import SeriesSet
@@ -62,7 +62,10 @@ class AutoResult:
         return ranked([entry.score for entry in self.entries if entry.score])
 
     def metrics(self) -> dict[str, Any]:
-        tried = [{"model": each.name, "seconds": each.seconds, "note": each.note} for each in self.entries]
+        tried = [
+            for_json({"model": e.name, "quantile_loss": e.loss, "seconds": e.seconds, "note": e.note})
+            for e in self.entries
+        ]
         scores = [score.to_dict() for score in self.scores]
         outcome = {"winner": self.winner, "verdict": self.verdict, "of_no_use": self.explanation.useless}
         return outcome | {"scores": scores, "tried": tried}
@@ -173,9 +176,10 @@ def _search_section(series: SeriesSet, search: ModelSearch) -> Section:
         method += f" {scored:,} of the {count:,} series were scored: the rest are too short, or too many."
     if series.known_covariates:
         method += " Columns that are known in advance were backtested with their recorded values."
+    method += " The choice goes by the quantile loss, which is in MASE's unit and counts the intervals too."
     method += " A small lead in one backtest seldom lasts, so only a clear one decides."
-    rows = [[entry.name, f"{entry.seconds:.0f}", entry.note] for entry in search.entries.values()]
-    tried = table(["Model", "Seconds", "Note"], rows, prose=True)
+    rows = [[e.name, format_figure(e.loss), f"{e.seconds:.0f}", e.note] for e in search.entries.values()]
+    tried = table(["Model", "Quantile loss", "Seconds", "Note"], rows, prose=True)
     return Section("What was tried", [paragraph(method), tried])
 
 

@@ -1,5 +1,6 @@
 """Model selection against a time limit: make each candidate, score it on the backtest, and choose one."""
 
+import math
 import signal
 import threading
 import time
@@ -52,7 +53,7 @@ class Outcome:
     @property
     def loss(self) -> float:
         """The quantile loss in MASE's unit, which counts the intervals too."""
-        return self.score.detail.errors.figures()["sql"]
+        return self.score.detail.errors.figures()["sql"] if self.score else math.nan
 
     def gap_to(self, other: "Outcome", confidence: float) -> tuple[float, float] | None:
         return gap_interval(self.score, other.score, confidence, "scaled_pinball")
@@ -90,7 +91,7 @@ class ModelSearch:
         except TimeloomError as error:
             entry = Outcome(name, f"It does not suit this file: {error}")
         self.entries[name] = entry = replace(entry, seconds=time.monotonic() - began)
-        outcome = f"MASE {format_figure(entry.score.mase)}" if entry.score else entry.note
+        outcome = f"quantile loss {format_figure(entry.loss)}" if entry.score else entry.note
         logger.info("%-16s %s (%.0f s)", name, outcome, entry.seconds)
 
     def backtest(self, forecaster: Forecaster, **changes: Any) -> Score:

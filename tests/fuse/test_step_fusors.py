@@ -12,12 +12,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import torch
+from scipy import stats
 
 from benchmarks.validation_suite import HELD_OUT
 from fuse import examples, fuse, load_fused
 from fuse.corpus import draw_windows
 from fuse.members import make_member
 from fuse.recipe import CorpusRecipe, CorpusSettings
+from fuse.step_gate import further_gate
 from launch.cli import main
 from tests.support.forecasting import promoted_shops, seasonal_series, small_time_tracker
 from tests.support.time_tracker import small_model
@@ -223,6 +225,21 @@ def test_tuning_adds_a_users_member_and_does_not_learn_from_the_test_part(tmp_pa
     ).model
     for ours, theirs in zip(result.model.gates, other.gates, strict=True):
         np.testing.assert_array_equal(ours["bias"].detach(), theirs["bias"].detach())
+
+
+def test_one_calm_period_narrows_only_the_interval_of_a_member_that_has_none():
+    """Both forecasts are right to expect a deviation of 1, and this period happens to have one of 0.5."""
+    deciles = np.broadcast_to(stats.norm.ppf(DECILES), (400, 16, 1, 9))
+    truth, traits = np.random.default_rng(0).normal(0, 0.5, (400, 16)), np.zeros((400, 16, len(TRAITS)))
+    calm = examples.Examples(deciles, deciles, traits, np.ones((400, 1)), truth, np.arange(400))
+
+    def deviation(member):
+        gates = [StepGate.zeros(())]
+        gates.append(further_gate({"mine": make_member(member)}, gates, [calm]))
+        return np.ptp(calm.through(gates)[0], -1).mean() / np.ptp(deciles)
+
+    assert 0.85 < deviation("bundled") < 1
+    assert deviation(Knowing()) == pytest.approx(0.5, abs=0.05)
 
 
 def test_a_folder_belongs_to_one_horizon(tmp_path):

@@ -56,6 +56,8 @@ def test_it_finds_the_lead_and_the_saved_model_gives_the_forecast(echo):
     scores = {score["model"]: score["mase"] for score in metrics["scores"]}
     assert {"bundled", "seasonal-naive", "linear", "gateformer", "fused", "tuned"} <= {*scores}
     assert scores[metrics["winner"]] < 0.5 * scores["seasonal-naive"]
+    losses = {each["model"]: each["quantile_loss"] for each in metrics["tried"]}
+    assert losses[metrics["winner"]] <= losses["bundled"] < scores["bundled"]
 
     written = pd.read_csv(output / "forecast.csv")
     np.testing.assert_allclose(written["predictions"][4:], pd.read_csv(file)["=1+1"][-4:], atol=0.5)
