@@ -60,7 +60,8 @@ def draw(curve: pd.DataFrame, file: Path) -> None:
     axes.axhline(1, color="grey", linewidth=0.8)
     for run in curve.to_dict("records"):
         label = f"{run['parameters'] / 1e6:.1f}M, {run['core_hours']:.1f} h"
-        axes.annotate(label, (run["flops"], run["loss"]), (6, 6), textcoords="offset points", fontsize=8)
+        offset = (6, -12 if run["loss"] == curve.loss.min() else 6)
+        axes.annotate(label, (run["flops"], run["loss"]), offset, textcoords="offset points", fontsize=8)
     axes.set(xscale="log", xlabel="FLOPs of training", ylabel=f"validation loss over {YARDSTICK}'s")
     axes.margins(0.15)
     axes.spines[["top", "right"]].set_visible(False)
