@@ -85,8 +85,17 @@ def main() -> None:
         RECORDS.write_text("".join(f"{json.dumps(each)}\n" for each in records.values()), encoding="utf-8")
     curve = curve_of(list(records.values()))
     draw(curve, arguments.plot)
-    row = "{name}|{parameters:,}|{core_hours:.1f}|{flops:.2g}|{loss:.3f}|{gain:.3f} ± {error:.3f}"
-    rows = [row.format(**run).replace("nan ± nan", "").split("|") for run in curve.to_dict("records")]
+    rows = [
+        [
+            run["name"],
+            f"{run['parameters']:,}",
+            f"{run['core_hours']:.1f}",
+            f"{run['flops']:.2g}",
+            f"{run['loss']:.3f}",
+            f"{run['gain']:.3f} ± {run['error']:.3f}" if place else "",
+        ]
+        for place, run in enumerate(curve.to_dict("records"))
+    ]
     header = ["run", "parameters", "core-hours", "FLOPs", "loss", f"for a fourfold (target {TARGET})"]
     print(markdown_table(header, rows))
 
