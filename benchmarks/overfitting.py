@@ -31,11 +31,7 @@ Batches = list[dict[str, Tensor]]
 def draw(config: CorpusConfig) -> dict[str, Batches]:
     """Lone series with no augmentation, by their context and by where they come from."""
     shapes = [shape for shape in config.windows if shape.members == 1]
-    sources = [
-        replace(source, mixup=0.0, flip=0.0, resample=0.0, undated=None)
-        for source in config.sources
-        if any(map(source.serves, shapes))
-    ]
+    sources = [source.unaugmented() for source in config.sources if any(map(source.serves, shapes))]
     real, synthetic = (
         replace(config, sources=[s for s in sources if (s.kind == "synthetic") == kind], windows=shapes)
         for kind in (False, True)
@@ -54,7 +50,7 @@ def draw(config: CorpusConfig) -> dict[str, Batches]:
 
 
 def log_losses(model: Any, batches: Batches) -> np.ndarray:
-    """Of forecasts. The training loss scores other steps with other weights, and so is no paired measure."""
+    """Of forecasts. Which steps the training loss scores depends on how long a model has trained."""
     near = [batch | {"future_values": batch["future_values"][..., :HORIZON]} for batch in batches]
     return np.log([held_out_loss(model, [batch]) for batch in near])
 

@@ -1,6 +1,6 @@
 """The `data:` part of a pretraining recipe. Types and ranges are checked as the recipe is loaded."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
@@ -136,6 +136,10 @@ class SourceConfig:
     @property
     def name(self) -> str:
         return " ".join(filter(None, [self.path or self.kind, self.subset]))
+
+    def unaugmented(self) -> "SourceConfig":
+        """For lone series. Groups may still be coupled."""
+        return replace(self, mixup=0.0, flip=0.0, resample=0.0, undated=None)
 
     def serves(self, shape: WindowShape) -> bool:
         return self.contexts is None or shape.context in self.contexts

@@ -188,7 +188,7 @@ def validation_batches(
 def _open_held_out(
     config: CorpusConfig, index: int, shards: list[Shard]
 ) -> tuple[SourceConfig, Sampler] | None:
-    source = replace(config.sources[index], mixup=0.0, flip=0.0, resample=0.0, undated=None)
+    source = config.sources[index].unaugmented()
     seed = (VALIDATION_DATA, index)
     if not source.validation_share:
         return None
