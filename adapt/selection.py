@@ -85,6 +85,7 @@ class ModelSelection:
         if share < 1:
             pairs = zip(changes, candidates, strict=True)
             candidates = [_Scored.of(change.shrunk(share), each.fold) for change, each in pairs]
+            wins = geometric_mean(self._ratios(candidates)) < 1  # Part of a change can be worse than none.
         wins = wins or self._ties_by_its_leads(latest.model, geometric_mean(ratios))
         self.stages.append(Stage(name, candidates[0].figures, wins, detail, self._ratios(candidates), share))
         if wins:

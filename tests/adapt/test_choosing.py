@@ -102,6 +102,13 @@ def test_a_change_is_kept_as_far_as_the_evidence_bears_it_out(errors, periods, s
     np.testing.assert_allclose(selection.model.network.misses.detach(), expected, rtol=1e-6)
 
 
+def test_a_change_that_loses_once_it_is_shrunk_is_not_kept(monkeypatch):
+    monkeypatch.setattr(Trained, "shrunk", lambda *_: off_by([1.02] * 3))
+    selection = judged([0.995] * 3, periods=1)
+    assert not selection.stages[1].kept and selection.stages[1].ratios == pytest.approx([1.02**2], abs=1e-3)
+    assert selection.model.network.misses.tolist() == [1, 1, 1]
+
+
 class Copying(Off):
     """Its second variate repeats the first, four steps later."""
 
