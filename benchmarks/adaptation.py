@@ -86,7 +86,7 @@ class Bench:
         if name == ROADS:
             return Case(read_series(self.data / "los_speed.csv"), 12)
         if name == WEATHER:
-            return Case(read_series(self.data / "weather.csv.gz"), 96)
+            return Case(read_series(self.data / "weather.csv.gz", duplicates="first"), 96)
         [task] = [each for each in folder_tasks(self.suite) if each.name == name]
         return Case(whole_task(task), task.horizon)
 
