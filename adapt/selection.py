@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean, geometric_mean
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +19,6 @@ from modeling.base import Forecast
 from modeling.dual_weaver.model import DualWeaverModel
 from modeling.layers.quantiles import pinball_loss
 from timeloom.errors import TimeloomError, collect_warnings
-from timeloom.evaluation.uncertainty import credited
 from timeloom.training.fitting import Criterion
 
 # Outside these ratios of errors on the latest period, the earlier ones would not change the verdict.
@@ -29,6 +29,7 @@ LEADS_WORTH = 0.1  # Or lose this share of that win: variates that nothing foret
 CALIBRATION_WORTH = 0.1  # Ten points of coverage put right are worth 1% of pinball loss.
 # How much a gain, and the logarithm of the best spread, differ between periods. One period cannot show it.
 GAIN_DRIFT, SPREAD_DRIFT = 0.01, 0.1
+LASTING_GAIN = 0.5  # The share of its gain on the period that chose it, which a model has on other periods.
 SPREAD_NOISE = 0.5  # How much that logarithm differs between forecasts that do not overlap.
 
 # Makes the same change to a model, from an earlier period's training part. None if it fails there.
@@ -115,7 +116,7 @@ class ModelSelection:
         if self._settings.shrink:
             stretches = sum(len(fold.stretches.unique()) for fold in folds)
             logs, doubt = np.log(spread), SPREAD_DRIFT**2 / len(folds) + SPREAD_NOISE**2 / stretches
-            spread = np.exp(logs * credited(logs, doubt)).tolist()
+            spread = np.exp(logs * _credited(logs, doubt)).tolist()
         for best in self._best:
             best.model.config.spread = spread if best.model.config.variates or len(spread) == 1 else [1.0]
         after = [_Scored.of(best.model, best.fold) for best in self._best]
@@ -144,15 +145,18 @@ class ModelSelection:
     def _borne_out(self, candidates: Sequence[_Scored]) -> float:
         """The share of a change that its gain earns, given that gain's standard error. In tenths."""
         ratios, doubts = np.array(self._ratios(candidates)), []
+        gain = 1 - geometric_mean(ratios)
+        is_unconfirmed = len(ratios) == 1 and ratios[0] > CLEAR_WIN
+        drift = max(GAIN_DRIFT, (1 - LASTING_GAIN) * gain * is_unconfirmed)
         for ratio, *pair in zip(ratios, candidates, self._best, strict=False):
             new, old = (each.losses(self._settings.criterion) for each in pair)
             # A lone stretch has no variance, and is as doubtful as its gain is large.
             scatter = (
                 len(old) * (new - ratio * old).var() / old.sum() ** 2 if len(old) > 1 else (1 - ratio) ** 2
             )
-            doubts.append(GAIN_DRIFT**2 + np.nan_to_num(float(scatter)))
+            doubts.append(drift**2 + np.nan_to_num(float(scatter)))
         doubt = max(fmean(doubts), ratios.var(ddof=len(ratios) > 1)) / len(ratios)
-        return round(float(credited(1 - geometric_mean(ratios), doubt)), 1) or 0.1
+        return round(float(_credited(gain, doubt)), 1) or 0.1
 
     def _ties_by_its_leads(self, model: AdaptedModel, with_effects: float) -> bool:
         """Such a checkpoint is the better one wherever it runs without the effects."""
@@ -174,6 +178,11 @@ class ModelSelection:
     def _ratio(self, candidate: _Scored, best: _Scored) -> float:
         new, old = (getattr(each.figures, self._settings.criterion) for each in (candidate, best))
         return (new + 1e-30) / (old + 1e-30) if math.isfinite(new) else 1e30
+
+
+def _credited(found: Any, variance: float) -> Any:
+    """The share of an estimate with this `variance` that errs least, were the estimate the truth (Wiener)."""
+    return found**2 / (found**2 + variance)
 
 
 def _fit_spread(

@@ -10,7 +10,8 @@ from timeloom.series.split import REST
 
 POINTS_A_SECOND = 10_000  # Of the time limit: what one model may read in the backtest.
 MOST_WINDOWS = 120  # Of one series.
-ENOUGH_WINDOWS = 400  # Over all series. Past this, each gets one.
+ENOUGH_WINDOWS = 400  # Over all series.
+FEW_WINDOWS = 4  # Of one series, if there is time. However many series share a period, it is only one.
 LEAST_TRAINING_POINTS = 2000
 LEAST_PAST = 4
 LONGEST_CONTEXT = 2048  # Of what is trained or blended. The bundled model alone may read more.
@@ -70,7 +71,8 @@ def make_plan(
     least = test + validation + LEAST_PAST
     items = [item for item in series.items if item.length >= min(least, length)]
     windows = max(affordable // len(series.variates), 1)
-    each = min(max(min(windows, ENOUGH_WINDOWS) // len(items), 1), MOST_WINDOWS)
+    wanted = max(ENOUGH_WINDOWS, FEW_WINDOWS * len(items))
+    each = min(max(min(windows, wanted) // len(items), 1), MOST_WINDOWS)
     stride = max(-(-(test - horizon) // (each - 1)), 1) if each > 1 else horizon
     steps = min((test - horizon) // stride, each - 1)
     test = horizon + steps * stride  # The last window then ends where the series does.

@@ -14,7 +14,7 @@ from fuse.auto.plan import BacktestPlan
 from timeloom.errors import TimeloomError, collect_warnings, note_logger, warn, without_notes
 from timeloom.evaluation import evaluate
 from timeloom.evaluation.scores import Score, format_figure
-from timeloom.evaluation.uncertainty import credited, gap_interval
+from timeloom.evaluation.uncertainty import gap_interval
 from timeloom.forecasters import Forecaster
 from timeloom.migrations import BUNDLED
 
@@ -134,13 +134,16 @@ def choose(default: Outcome, rivals: Sequence[Outcome], too_slow: Container[str]
 
 
 def earned_share(winner: Outcome, bundled: Outcome) -> float:
-    """How far to go from the bundled model's forecast to the winner's: half, if its lead equals its error."""
+    """How far to go from the bundled model's forecast to the winner's: by the part of its lead that is real.
+
+    A lead that one event made is as large as its standard error, and earns nothing (James and Stein).
+    """
     if not winner.loss < bundled.loss:
         return 0.0
     bounds = winner.gap_to(bundled, 0.68)
     error = (bounds[1] - bounds[0]) / 2 / bundled.loss if bounds else UNKNOWN_ERROR
     lead, drift = 1 - winner.loss / bundled.loss, winner.candidate.least_lead / 2
-    share = credited(lead, error**2 + drift**2)
+    share = (lead**2 - error**2) / (lead**2 + drift**2)
     return 0.0 if share < LEAST_SHARE else 1.0 if share > MOST_SHARE else share
 
 

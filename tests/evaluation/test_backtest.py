@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from tests.support.forecasting import MeanModel, seasonal_series
 from timeloom import Forecaster, TimeloomError, TimeloomWarning, evaluate
@@ -170,6 +171,16 @@ def test_items_that_move_together_are_no_more_evidence_than_one_of_them():
         for values in (shared, copies)
     )
     assert many == pytest.approx(one, abs=0.02) and one[1] - one[0] > 0.2
+
+
+@pytest.mark.parametrize("windows", [2, 3])
+def test_a_few_periods_of_items_that_move_together_give_the_periods_own_standard_error(windows):
+    random = np.random.default_rng(0)
+    copies = random.normal(size=120).cumsum() + 0.01 * random.normal(size=(30, 1, 120))
+    ours, theirs = evaluate(copies, ["naive", "seasonal-naive"], 3, season=12, windows=windows)
+    gaps = (ours.detail.errors.scaled - theirs.detail.errors.scaled).reshape(30, windows).mean(0)
+    expected = stats.t.interval(0.95, 3, gaps.mean(), stats.sem(gaps))
+    assert gap_interval(ours, theirs) == pytest.approx(expected)
 
 
 def test_items_share_a_period_by_its_date_and_not_by_their_distance_from_the_end():

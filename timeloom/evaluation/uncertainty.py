@@ -1,7 +1,6 @@
 """How sure a backtest is that one model beats another."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -34,15 +33,15 @@ def gap_interval(
     related = len(longest) if len(origins) >= _ENOUGH_ITEMS else overlapping
     if not (by_item := block_bootstrap_interval(gaps, weights, related, confidence)):
         return None
-    periods = np.unique(np.concatenate(origins)[counted] // stride, return_inverse=True)[1]
-    sums = np.bincount(periods, gaps), np.bincount(periods, weights)
-    by_period = block_bootstrap_interval(*sums, overlapping, confidence) or by_item
+    times = np.concatenate(origins)[counted]
+
+    def summed(steps: int) -> tuple[np.ndarray, np.ndarray]:
+        periods = np.unique((times - times.min()) // steps, return_inverse=True)[1]
+        return np.bincount(periods, gaps), np.bincount(periods, weights)
+
+    by_period = block_bootstrap_interval(*summed(stride), overlapping, confidence)
+    by_period = by_period or _cluster_interval(*summed(task.horizon), confidence) or by_item
     return min(by_item, by_period)  # They share a centre, so this is the wider.
-
-
-def credited(found: Any, variance: float) -> Any:
-    """The share of an estimate with this `variance` that errs least, were the estimate the truth (Wiener)."""
-    return found**2 / (found**2 + variance)
 
 
 def block_bootstrap_interval(
@@ -67,4 +66,14 @@ def block_bootstrap_interval(
     error = np.std(means) * math.sqrt(blocks * length / (count - length))
     margin = float(error * stats.t.ppf((1 + confidence) / 2, blocks - 1))
     mean = float(sums.sum() / weights.sum())
+    return mean - margin, mean + margin
+
+
+def _cluster_interval(sums: np.ndarray, weights: np.ndarray, confidence: float) -> tuple[float, float] | None:
+    """The same from the scatter of periods too few to resample. It only widens another, so t is capped."""
+    if (count := len(sums)) < 2:
+        return None
+    mean = float(sums.sum() / weights.sum())
+    error = (sums - mean * weights).std(ddof=1) * math.sqrt(count) / weights.sum()
+    margin = float(error * stats.t.ppf((1 + confidence) / 2, max(count, _FEWEST_BLOCKS) - 1))
     return mean - margin, mean + margin

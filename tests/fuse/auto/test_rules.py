@@ -87,8 +87,35 @@ def test_a_sure_lead_must_also_be_large(error, lead, wins):
 def test_a_winner_counts_as_far_as_its_lead_is_sure():
     noise, bundled = np.tile([1, 1, -1, 1, -1, -1, -1, 1], 5), entry("bundled", [10])
     assert earned_share(entry("sure", [9.7]), bundled) == pytest.approx(0.03**2 / (0.03**2 + 0.015**2))
-    assert 0 < earned_share(entry("unsure", 9.7 + 2 * noise), bundled) < 0.6
+    assert 0 < earned_share(entry("unsure", 9.7 + 1.5 * noise), bundled) < 0.6
     assert [earned_share(entry("other", [error]), bundled) for error in (11, 9.95, 5)] == [0, 0, 1]
+
+
+def test_a_lead_that_one_wave_made_earns_nothing_however_many_items_it_reached():
+    waves = np.zeros((45, 1, 104))
+    waves[..., 49:58] = np.random.default_rng(0).uniform(9, 11, (45, 1, 1))
+    waves[..., :40:2] = 1
+
+    class Flat:
+        def __init__(self, share):
+            self.share = share
+
+        def predict(self, context, prediction_length):
+            is_due = context.shape[-1] + np.arange(prediction_length) < 58
+            return np.broadcast_to(10 * self.share * is_due, (*context.shape[:2], prediction_length))
+
+    def scored(share):
+        [score] = evaluate(waves, Flat(share), 13, split="49,0,55", stride=6, season=1)
+        return Outcome("", "", candidate=Candidate(None, "", least_lead=NEAR_LEAD), score=score)
+
+    lucky, bundled = scored(0.6), scored(0.5)
+    assert lucky.loss == pytest.approx(0.8 * bundled.loss, rel=0.01) and earned_share(lucky, bundled) == 0
+
+
+def test_many_items_are_backtested_on_several_periods():
+    items = [Series(np.ones((1, 730)), (index,)) for index in range(500)]
+    plan = make_plan(SeriesSet(items, ("y",), 7), 14, 2048, 300)
+    assert len(plan.sample.items) == 500 and plan.forecasts_in(plan.split.test) == 4 * 500
 
 
 class Wide(Off):
