@@ -29,7 +29,7 @@ LEADS_WORTH = 0.1  # Or lose this share of that win: variates that nothing foret
 CALIBRATION_WORTH = 0.1  # Ten points of coverage put right are worth 1% of pinball loss.
 # How much a gain, and the logarithm of the best spread, differ between periods. One period cannot show it.
 GAIN_DRIFT, SPREAD_DRIFT = 0.01, 0.1
-LASTING_GAIN = 0.5  # The share of its gain on the period that chose it, which a model has on other periods.
+LASTING_GAIN = 0.6  # Of a gain on the period that chose the model, the share that other periods show.
 SPREAD_NOISE = 0.5  # How much that logarithm differs between forecasts that do not overlap.
 
 # Makes the same change to a model, from an earlier period's training part. None if it fails there.

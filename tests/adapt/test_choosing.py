@@ -93,7 +93,7 @@ def test_a_change_is_judged_on_all_the_periods(misses, wins, periods):
     [
         pytest.param([0.99] * 3, 1, 0.5, id="a slight gain, seen once"),
         pytest.param([0.99] * 3, 3, 0.8, id="a slight gain, seen thrice"),
-        pytest.param([0.95] * 3, 1, 0.8, id="a large gain, seen once"),
+        pytest.param([0.95] * 3, 1, 0.86, id="a large gain, seen once"),
         pytest.param([0.95] * 3, 3, 1, id="a large gain, seen thrice"),
         pytest.param([0.7] * 3, 1, 1, id="a clear win"),
         pytest.param([0.85, 0.98, 1.06], 3, 0.3, id="a gain that comes and goes"),
@@ -101,7 +101,7 @@ def test_a_change_is_judged_on_all_the_periods(misses, wins, periods):
 )
 def test_a_change_is_kept_as_far_as_the_evidence_bears_it_out(errors, periods, share):
     """The share is gain^2 / (gain^2 + variance), where a period's gain is in doubt by 1% or more, and a lone
-    period's by half, unless it is a clear win."""
+    period's by 40% of it, unless it is a clear win."""
     misses = np.sqrt(errors).astype("f4")
     selection = judged(misses, periods)
     assert selection.stages[1].share == pytest.approx(share, abs=0.051)
