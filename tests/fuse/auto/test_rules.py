@@ -88,6 +88,7 @@ def test_a_winner_counts_as_far_as_its_lead_is_sure():
     noise, bundled = np.tile([1, 1, -1, 1, -1, -1, -1, 1], 5), entry("bundled", [10])
     assert earned_share(entry("sure", [9.7]), bundled) == pytest.approx(0.03**2 / (0.03**2 + 0.015**2))
     assert 0 < earned_share(entry("unsure", 9.7 + 1.5 * noise), bundled) < 0.6
+    assert earned_share(entry("lost in the noise", 9.7 + 2 * noise), bundled) == 0
     assert [earned_share(entry("other", [error]), bundled) for error in (11, 9.95, 5)] == [0, 0, 1]
 
 
