@@ -99,8 +99,8 @@ def main() -> None:
     recipe = load_pretrain_recipe("bundled", SYNTHETIC_ONLY)
     with closing(CorpusStream(recipe.data, periods=True)) as stream:
         drawn = [(shape, next(stream)) for shape in recipe.data.windows]
-    # The peer reads no groups, and for the longest horizon its head alone would outgrow the plain model.
-    batches = [batch for shape, batch in drawn if shape.members == 1 and shape.horizon < shape.context]
+    # The peer reads no groups, and its layers would read all of a longer past.
+    batches = [batch for shape, batch in drawn if shape.members == 1 and shape.context <= 1024]
 
     matrix = torch.randn(MATMUL_SIZE, MATMUL_SIZE)
     jobs: list[tuple[str, Callable[[], Any]]] = [("matmul", lambda: matrix @ matrix)]

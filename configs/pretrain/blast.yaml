@@ -12,6 +12,7 @@ data:
     - {context: 128, horizon: 36, batch_size: 32768}
     - {context: 1024, horizon: 720, batch_size: 1024, variates: 4}
     - {context: 256, horizon: 32, batch_size: 16384, covariates: 4}
+    - {context: 8192, horizon: 720, batch_size: 2048}
   sources:
     # For a copy on disk, in shards or merged, add its path.
     - {kind: blast, weight: 0.7, mixup: 0.2, flip: 0.1}
@@ -29,4 +30,4 @@ training:
   decay_fraction: 0.4
   validate_every: 1000
   save_every: 1000
-  log_every: 30
+  log_every: 35

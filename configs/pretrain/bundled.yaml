@@ -5,18 +5,20 @@ data:
   lanes: 2
   validation_batches: 0
   windows:
-    - {context: 2560, horizon: 3072, batch_size: 96}
-    - {context: 128, horizon: 24, batch_size: 144, variates: 4}
-    - {context: 1280, horizon: 720, batch_size: 64, covariates: 5}
-    - {context: 128, horizon: 36, batch_size: 768}
-    - {context: 1024, horizon: 720, batch_size: 24, variates: 4}
-    - {context: 256, horizon: 32, batch_size: 224, covariates: 4}
-    - {context: 1024, horizon: 256, batch_size: 112}
+    - {context: 4096, horizon: 3072, batch_size: 160}
+    - {context: 128, horizon: 24, batch_size: 288, variates: 4}
+    - {context: 2048, horizon: 128, batch_size: 224}
+    - {context: 1280, horizon: 720, batch_size: 112, covariates: 5}
+    - {context: 128, horizon: 36, batch_size: 1536}
+    - {context: 8192, horizon: 720, batch_size: 208}
+    - {context: 256, horizon: 32, batch_size: 448, covariates: 4}
+    - {context: 1024, horizon: 256, batch_size: 224}
+    - {context: 1024, horizon: 720, batch_size: 48, variates: 4}
   sources:
     - &real
       kind: sets
       path: data/corpus
-      contexts: [2560, 1024]
+      contexts: [1024, 2048, 4096, 8192]
       weight: 0.6
       leave_out: [
         # The validation suite.
@@ -37,6 +39,7 @@ data:
       max_missing: 0.7
       mixup: 0.2
       flip: 0.1
+      distort: 0.35
       couple: 0.15
       undated: 0.15
       balance:
@@ -46,15 +49,16 @@ data:
     - &short
       <<: *real
       contexts: [128]
-      weight: 0.45  # There are few short series, and a long run would learn them by heart.
-      mixup: 0.3
+      weight: 0.4  # There are few short series, and a long run would learn them by heart.
+      mixup: 0.35
+      distort: 0.5
       balance:
         set_power: 0.35
         frequencies: {subhourly: 0.05, hourly: 0.07, daily: 0.18, weekly: 0.25, monthly: 0.33, quarterly: 0.06, yearly: 0.06}
     - {<<: *short, contexts: [256], weight: 0.7, couple: 0.55}
-    - {kind: synthetic, edition: 3, weight: 0.4, flip: 0.08, undated: 0.3}
+    - {kind: synthetic, edition: 3, weight: 0.45, flip: 0.08, distort: 0.1, undated: 0.3}
 training:
-  steps: 7000
+  steps: 4050
   precision: bf16
   optimizer: muon
   learning_rate: 1.5e-3
@@ -62,6 +66,6 @@ training:
   average_decay: 0.995
   schedule: trapezoid
   warmup_steps: 60
-  decay_fraction: 0.4
-  save_every: 350
-  log_every: 35
+  decay_fraction: 0.6
+  save_every: 180
+  log_every: 36

@@ -1,4 +1,4 @@
-# The bundled model's design and data for one GPU and nine cores, in batches four times as large.
+# The bundled model's design and data for one GPU and nine cores, in batches twice as large.
 # Link the folder of real sets in docs/data.md at data/corpus. No run of this size has tuned the settings.
 format_version: 3
 model: time-tracker-bundled
@@ -7,18 +7,20 @@ data:
   workers: 8
   validation_batches: 0
   windows:
-    - {context: 2560, horizon: 3072, batch_size: 384}
+    - {context: 4096, horizon: 3072, batch_size: 320}
     - {context: 128, horizon: 24, batch_size: 576, variates: 4}
-    - {context: 1280, horizon: 720, batch_size: 256, covariates: 5}
+    - {context: 2048, horizon: 128, batch_size: 448}
+    - {context: 1280, horizon: 720, batch_size: 224, covariates: 5}
     - {context: 128, horizon: 36, batch_size: 3072}
-    - {context: 1024, horizon: 720, batch_size: 96, variates: 4}
+    - {context: 8192, horizon: 720, batch_size: 416}
     - {context: 256, horizon: 32, batch_size: 896, covariates: 4}
     - {context: 1024, horizon: 256, batch_size: 448}
+    - {context: 1024, horizon: 720, batch_size: 96, variates: 4}
   sources:
     - &real
       kind: sets
       path: data/corpus
-      contexts: [2560, 1024]
+      contexts: [1024, 2048, 4096, 8192]
       weight: 0.6
       leave_out: [
         # The validation suite.
@@ -39,6 +41,7 @@ data:
       max_missing: 0.7
       mixup: 0.2
       flip: 0.1
+      distort: 0.35
       couple: 0.15
       undated: 0.15
       balance:
@@ -48,13 +51,14 @@ data:
     - &short
       <<: *real
       contexts: [128]
-      weight: 0.45  # There are few short series, and a long run would learn them by heart.
-      mixup: 0.3
+      weight: 0.4  # There are few short series, and a long run would learn them by heart.
+      mixup: 0.35
+      distort: 0.5
       balance:
         set_power: 0.35
         frequencies: {subhourly: 0.05, hourly: 0.07, daily: 0.18, weekly: 0.25, monthly: 0.33, quarterly: 0.06, yearly: 0.06}
     - {<<: *short, contexts: [256], weight: 0.7, couple: 0.55}
-    - {kind: synthetic, edition: 3, weight: 0.4, flip: 0.08, undated: 0.3}
+    - {kind: synthetic, edition: 3, weight: 0.45, flip: 0.08, distort: 0.1, undated: 0.3}
 training:
   steps: 10000
   precision: bf16
@@ -65,5 +69,5 @@ training:
   schedule: trapezoid
   warmup_steps: 100
   decay_fraction: 0.4
-  save_every: 700
-  log_every: 35
+  save_every: 720
+  log_every: 36

@@ -12,6 +12,7 @@ data:
     - {context: 128, horizon: 36, batch_size: 8192}
     - {context: 1024, horizon: 720, batch_size: 256, variates: 4}
     - {context: 256, horizon: 32, batch_size: 4096, covariates: 4}
+    - {context: 8192, horizon: 720, batch_size: 512}
   sources:
     # Sizes: UTSD-1G, UTSD-2G, UTSD-4G, UTSD-12G. For a copy on disk, add its path.
     - {kind: utsd, subset: UTSD-12G, weight: 0.7, mixup: 0.2, flip: 0.1, resample: 0.2, undated: 0.15}
@@ -29,4 +30,4 @@ training:
   decay_fraction: 0.4
   validate_every: 1000
   save_every: 1000
-  log_every: 30
+  log_every: 35

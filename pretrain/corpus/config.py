@@ -101,6 +101,7 @@ class SourceConfig:
 
     mixup: Fraction = 0.0
     flip: Fraction = 0.0
+    distort: Fraction = 0.0
     couple: Fraction = 1.0
     resample: Fraction = 0.0
     resample_factors: list[int] = field(default_factory=lambda: list(RESAMPLE_FACTORS))
@@ -139,7 +140,7 @@ class SourceConfig:
 
     def unaugmented(self) -> "SourceConfig":
         """For lone series. Groups may still be coupled."""
-        return replace(self, mixup=0.0, flip=0.0, resample=0.0, undated=None)
+        return replace(self, mixup=0.0, flip=0.0, distort=0.0, resample=0.0, undated=None)
 
     def serves(self, shape: WindowShape) -> bool:
         return self.contexts is None or shape.context in self.contexts

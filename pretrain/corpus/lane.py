@@ -6,6 +6,7 @@ import numpy as np
 
 from pretrain.corpus import windows as transforms
 from pretrain.corpus.config import SourceConfig, WindowShape
+from pretrain.corpus.distortions import distort
 from pretrain.corpus.samplers import StreamingSampler, SyntheticSampler
 from pretrain.corpus.sets.sampler import SetSampler
 from pretrain.corpus.windows import Windows
@@ -67,13 +68,15 @@ def _draw_augmented(
                 # Streamed files blend at random, which a resumed run must go on doing.
                 group = group.take(np.argsort(group.periods[:, YEAR], kind="stable"))
             parts.append(_blend(rng, group, size, shape))
-    return _some_undated(rng, source, Windows.join(parts))
+    return _some_undated(rng, source, _some_distorted(rng, source, Windows.join(parts), shape))
 
 
 def _draw_groups(
     rng: np.random.Generator, source: SourceConfig, sampler: Sampler, shape: WindowShape, count: int
 ) -> Windows:
     values, periods, is_past = sampler.draw_groups(rng, shape, count)
+    for variate in range(shape.variates):
+        values[:, variate] = _some_distorted(rng, source, Windows(values[:, variate], periods), shape).values
     values[rng.random(values.shape[:2]) < source.flip] *= -1
     if len(rows := np.flatnonzero(rng.random(count) < source.couple)):
         with np.errstate(all="ignore"):  # What overflows stays as it was.
@@ -82,6 +85,19 @@ def _draw_groups(
         values[rows[is_sound]] = coupled[is_sound]
     values[:, shape.variates :, shape.context :][is_past] = np.nan
     return _some_undated(rng, source, Windows(values, periods))
+
+
+def _some_distorted(
+    rng: np.random.Generator, source: SourceConfig, windows: Windows, shape: WindowShape
+) -> Windows:
+    if not source.distort:
+        return windows
+    rows, values = np.flatnonzero(rng.random(len(windows.values)) < source.distort), windows.values.copy()
+    with np.errstate(all="ignore"):  # What overflows stays as it was.
+        distorted = distort(rng, windows.take(rows), shape.context)
+    is_sound = ~_is_spoiled(distorted, shape)
+    values[rows[is_sound]] = distorted[is_sound]
+    return windows._replace(values=values)
 
 
 def _some_undated(rng: np.random.Generator, source: SourceConfig, windows: Windows) -> Windows:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pretrain.synthetic import domains, families, processes
+from pretrain.synthetic.activity import activity
 from pretrain.synthetic.processes import coin, log_uniform, normal, some_rows, standardize, uniform
 from pretrain.synthetic.seasons import random_period, season_of
 from timeloom.periods import DAY, HOUR, WEEK, YEAR, calendar_periods
@@ -57,6 +58,7 @@ THIRD_EDITION_SHARES = FAMILY_SHARES | {
     domains.intermittent: (7, 5, 1),
     domains.resonant: (4, 3, 5),
 }
+ACTIVITY_SHARES = (18, 75, 22)  # Also from the third edition. It makes its own seasons.
 
 
 def generate_with_periods(
@@ -80,7 +82,7 @@ def generate_with_periods(
         season[rows] = season_of(rng, len(rows), drawn, period, 0)
 
     family_shares = THIRD_EDITION_SHARES if edition > 2 else FAMILY_SHARES
-    odds = np.array(list(family_shares.values())).T[
+    odds = np.array([*family_shares.values(), *[ACTIVITY_SHARES] * (edition > 2)]).T[
         (periods[:, DAY] >= 1).astype(int) + (periods[:, DAY] > 1)
     ]
     kinds = (odds.cumsum(1) < rng.random((count, 1)) * odds.sum(1, keepdims=True)).sum(1)
@@ -88,6 +90,8 @@ def generate_with_periods(
     for kind, family in enumerate(family_shares):
         if len(rows := np.flatnonzero(kinds == kind)):
             values[rows] = _draw_family(rng, family, season[rows], cycle[rows])
+    if len(rows := np.flatnonzero(kinds == len(family_shares))):
+        values[rows] = domains.add_faults(rng, activity(rng, drawn, periods[rows]))
     if edition > 2:  # Runs of missing rows, so that some origins come right after one.
         processes.add_gaps(rng, values, 0.08, memory=(4, 48), above=(0.4, 1.2))
         # Else every origin would have seen a whole number of patches.

@@ -8,7 +8,7 @@ from pretrain.recipe import load_pretrain_recipe
 from tests.support.training import SMALL_MODEL, group_recipe
 
 
-@pytest.mark.parametrize("name", ["tiny", "gpu", "utsd", "blast"])
+@pytest.mark.parametrize("name", ["tiny", "bundled", "gpu", "utsd", "blast"])
 def test_a_recipe_trains_the_bundled_design_at_the_rate_of_its_width(name):
     recipe = load_pretrain_recipe(name)
     model, training = recipe.model, recipe.training
@@ -17,7 +17,7 @@ def test_a_recipe_trains_the_bundled_design_at_the_rate_of_its_width(name):
     assert training.learning_rate == pytest.approx(rate_for(model["hidden_size"]), rel=0.03)
     assert {source.edition for source in recipe.data.sources if source.kind == "synthetic"} == {3}
     assert any(shape.covariates for shape in recipe.data.windows)
-    assert max(shape.context for shape in recipe.data.windows) >= model["attended_length"]
+    assert max(shape.context for shape in recipe.data.windows) >= model["context_length"]
 
 
 def test_the_recipe_for_a_gpu_holds_out_what_the_one_for_a_cpu_does():

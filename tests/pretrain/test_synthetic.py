@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from statsmodels.tsa.stattools import acf
 
 from pretrain.synthetic import generate, generate_with_periods, processes
-from timeloom.periods import DAY, YEAR
+from pretrain.synthetic.activity import activity
+from timeloom.periods import DAY, YEAR, calendar_periods
 
 
 @given(st.integers(0, 2**32), st.integers(1, 12), st.integers(1, 700))
@@ -43,14 +44,14 @@ def test_a_block_holds_exact_repeats_noise_counts_and_gaps():
         assert 0.01 < kind.mean() < 0.5
 
 
-@given(st.integers(0, 2**32), st.integers(1, 12), st.integers(1, 700))
-def test_the_second_edition_is_finite_and_repeats_from_its_seed(seed, count, length):
-    values, periods = generate_with_periods(np.random.default_rng(seed), count, length)
+@given(st.integers(0, 2**32), st.integers(1, 12), st.integers(1, 700), st.sampled_from([2, 3]))
+def test_later_editions_are_finite_and_repeat_from_their_seed(seed, count, length, edition):
+    values, periods = generate_with_periods(np.random.default_rng(seed), count, length, edition)
     assert (values.shape, periods.shape) == ((count, length), (count, 4))
     assert values.dtype == periods.dtype == np.float32
     assert not np.isinf(values).any()
     np.testing.assert_array_equal(
-        values, generate_with_periods(np.random.default_rng(seed), count, length)[0]
+        values, generate_with_periods(np.random.default_rng(seed), count, length, edition)[0]
     )
 
 
@@ -79,3 +80,21 @@ def test_long_windows_hold_brisk_decays_and_pasts_of_any_length():
         early, late = np.log(middle / first), np.log(last / middle)
     is_steady = (np.abs(early - late) < 0.15) & (np.maximum(early, late) < -0.4)
     assert is_steady.all(1).sum() >= 3
+
+
+@pytest.mark.parametrize(
+    ("frequency", "lags", "period"),
+    [("h", (12, 36), 24), ("h", (100, 240), 168), ("D", (4, 11), 7), ("B", (3, 8), 5), ("W", (30, 80), 52)],
+)
+def test_activity_keeps_its_own_calendar_beside_series_of_another(frequency, lags, period):
+    periods = np.stack([calendar_periods(frequency), calendar_periods("15min")] * 60)
+    values = activity(np.random.default_rng(0), 1500, periods)[::2]
+    correlations = np.mean([acf(row, nlags=lags[1]) for row in np.diff(values)], 0)
+    assert correlations[lags[0] :].argmax() + lags[0] == period
+
+
+def test_the_busy_and_quiet_weeks_of_daily_activity_come_back_a_year_later():
+    days = activity(np.random.default_rng(0), 7 * 220, np.stack([calendar_periods("D")] * 100))
+    changes = np.diff(days.reshape(100, -1, 7).sum(2))
+    correlations = np.mean([acf(row, nlags=80) for row in changes], 0)
+    assert correlations[20:].argmax() + 20 == 52 and correlations[52] > 0.1

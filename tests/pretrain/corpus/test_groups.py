@@ -66,7 +66,7 @@ def test_no_member_of_a_group_holds_a_value_that_is_held_out(tmp_path):
 def test_groups_of_any_source_resume_exactly_and_on_other_ranks(tmp_path, kind):
     source = {"kind": "synthetic", "edition": 3}
     if kind == "sets":
-        source = shops(tmp_path) | {"couple": 0.5, "resample": 0.2}
+        source = shops(tmp_path) | {"couple": 0.5, "resample": 0.2, "distort": 0.5}
     elif kind != "synthetic":
         (write_utsd if kind == "utsd" else write_blast)(tmp_path, numbered([300] * 40), 4)
         source = {"kind": kind, "path": str(tmp_path)} | ({"subset": "UTSD-1G"} if kind == "utsd" else {})
