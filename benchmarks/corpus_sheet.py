@@ -11,6 +11,7 @@ from pretrain.corpus import CorpusStream
 from pretrain.recipe import load_pretrain_recipe
 
 ROWS, POINTS = 10, 500
+LONG, SHORT = 1024, 128  # Contexts of the recipe.
 
 
 def main() -> None:
@@ -20,12 +21,19 @@ def main() -> None:
     arguments = parser.parse_args()
     data = load_pretrain_recipe("bundled").data
     *real, synthetic = data.sources
-    real = [replace(source, path=arguments.corpus) for source in real]
+    shapes = [shape for shape in data.windows if shape.members == 1 and shape.context in (LONG, SHORT)]
+    shapes.sort(key=lambda shape: -shape.context)
+    real = [
+        replace(source, path=arguments.corpus, contexts=[shape.context])
+        for shape in shapes
+        for source in real
+        if source.serves(shape)
+    ]
     figure = Figure(figsize=(14, 8), layout="constrained")
     columns = figure.subplots(ROWS, 4).T
     for index, (kind, sources) in enumerate({"synthetic": [synthetic], "real": real}.items()):
-        with closing(CorpusStream(replace(data, sources=sources))) as stream:
-            long, _, short = (next(stream)["past_values"][:, 0, -POINTS:] for _ in data.windows)
+        with closing(CorpusStream(replace(data, windows=shapes, sources=sources))) as stream:
+            long, short = (next(stream)["past_values"][:, 0, -POINTS:] for _ in shapes)
         for panels, size, windows in zip(columns[index::2], ("long", "short"), (long, short), strict=True):
             panels[0].set_title(f"{kind}, {size}")
             for panel, values in zip(panels, windows[:: len(windows) // ROWS], strict=False):
