@@ -9,7 +9,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from benchmarks.network import compare
+from benchmarks.network import compare, read_tasks
 from timeloom import pretrain
 from timeloom.errors import reported_to_user
 
@@ -35,7 +35,7 @@ def main() -> None:
             for steps in arguments.steps or [1400]:
                 folder = models[f"{name}, {steps:,} steps"] = arguments.output / f"{name}-{steps}"
                 pretrain("bundled", folder, VARIANTS[name] | {"training.steps": steps})
-        print(compare(arguments.suite, models, trust_remote_code=True))
+        print(compare(read_tasks(arguments.suite), models, trust_remote_code=True))
 
 
 if __name__ == "__main__":

@@ -40,15 +40,14 @@ class NetworkTask(NamedTuple):
     batches: list[Window]
 
 
-def read_tasks(suite: Path) -> dict[str, NetworkTask]:
+def read_tasks(suite: Path, longest_past: int = SuiteRolling.longest_past) -> dict[str, NetworkTask]:
     tasks = {}
     for row in pd.read_csv(suite / "index.csv").itertuples():
         alike = defaultdict(list)
         for item in read_items(suite / f"{row.name}.parquet"):
-            for window in _windows(item, row.horizon, row.windows, row.season):
-                alike[len(window.past), len(window.covariates), -(-window.past.shape[1] // 128)].append(
-                    window
-                )
+            for window in _windows(item, row.horizon, row.windows, row.season, longest_past):
+                variates, length = window.past.shape
+                alike[variates, len(window.covariates), -(-length // 128)].append(window)
         batches = [
             Window(*map(_stacked, zip(*windows[start : start + BATCH_SIZE], strict=True)))
             for windows in alike.values()
@@ -58,7 +57,7 @@ def read_tasks(suite: Path) -> dict[str, NetworkTask]:
     return tasks
 
 
-def _windows(item: Item, horizon: int, count: int, season: int) -> Iterator[Window]:
+def _windows(item: Item, horizon: int, count: int, season: int, longest_past: int) -> Iterator[Window]:
     known = []
     for values, name in zip(item.known, item.known_names, strict=True):
         if name.endswith(CATEGORY_SUFFIX):
@@ -68,7 +67,7 @@ def _windows(item: Item, horizon: int, count: int, season: int) -> Iterator[Wind
             known.append(values)
     covariates = np.reshape([*known, *item.past], (-1, item.length))
     for origin in item.length - horizon * np.arange(min(count, item.length // horizon), 0, -1):
-        start = max(origin - SuiteRolling.longest_past, 0)
+        start = max(origin - longest_past, 0)
         past, future = item.target[:, start:origin], item.target[:, origin : origin + horizon]
         if np.isfinite(past).sum(1).min() >= FEWEST_VALUES and np.isfinite(future).any():
             beside = covariates[:, start : origin + horizon].copy()
@@ -126,9 +125,11 @@ def probe(model: Any) -> list[str]:
     ]
 
 
-def compare(suite: Path, models: Mapping[str, str | Path], trust_remote_code: bool = False) -> str:
+def compare(
+    tasks: Mapping[str, NetworkTask], models: Mapping[str, str | Path], trust_remote_code: bool = False
+) -> str:
     """A table of losses over the first model's, with standard errors across tasks."""
-    tasks, rows, first = read_tasks(suite), [], None
+    rows, first = [], None
     has_known = [name for name, task in tasks.items() if task.has_known]
     for label, source in models.items():
         model = load_model(source, trust_remote_code=trust_remote_code)
@@ -158,9 +159,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("suite", type=Path, help="what benchmarks.validation_suite wrote")
     parser.add_argument("models", nargs="+", help="names or folders; the first is the yardstick")
+    parser.add_argument("--past", type=int, default=SuiteRolling.longest_past, help="the most steps read")
     arguments = parser.parse_args()
     with reported_to_user():
-        print(compare(arguments.suite, {name: name for name in arguments.models}))
+        tasks = read_tasks(arguments.suite, arguments.past)
+        print(compare(tasks, {name: name for name in arguments.models}))
 
 
 if __name__ == "__main__":
