@@ -1,8 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 from pretrain.corpus import validation_batches
 from pretrain.corpus.distortions import distort
@@ -56,8 +56,8 @@ def test_each_kind_comes_up_and_all_still_follow_the_series():
         "closed at the same hours": gaps.any(1) & (gaps[:, 168:] == gaps[:, :-168]).all(1),
     }
     assert not [name for name, found in kinds.items() if not 0.01 < found.mean() < 0.35]
-    ranks = [stats.spearmanr(row[CONTEXT:], wave[CONTEXT:], nan_policy="omit").statistic for row in values]
-    assert np.nanmin(ranks) > -0.2 and np.nanmedian(ranks) > 0.9
+    correlations = pd.DataFrame(values[:, CONTEXT:].T).corrwith(pd.Series(wave[CONTEXT:]))
+    assert correlations.min() > -0.2 and correlations.median() > 0.9
 
 
 def test_distort_is_a_share_of_the_training_windows_and_spares_validation(ramps):
