@@ -58,10 +58,11 @@ def draw(curve: pd.DataFrame, file: Path) -> None:
     axes = figure.subplots()
     axes.plot(curve.flops, curve.loss, marker="o")
     axes.axhline(1, color="grey", linewidth=0.8)
-    for run in curve.to_dict("records"):
+    for run, has_fallen in zip(curve.to_dict("records"), curve.loss.diff() < 0, strict=True):
         label = f"{run['parameters'] / 1e6:.1f}M, {run['core_hours']:.1f} h"
-        offset = (6, -12 if run["loss"] == curve.loss.min() else 6)
-        axes.annotate(label, (run["flops"], run["loss"]), offset, textcoords="offset points", fontsize=8)
+        offset, side = ((-6, -10), "right") if has_fallen else ((6, 6), "left")
+        point = run["flops"], run["loss"]
+        axes.annotate(label, point, offset, textcoords="offset points", fontsize=8, ha=side)
     axes.set(xscale="log", xlabel="FLOPs of training", ylabel=f"validation loss over {YARDSTICK}'s")
     axes.margins(0.15)
     axes.spines[["top", "right"]].set_visible(False)
