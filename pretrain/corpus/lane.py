@@ -11,6 +11,7 @@ from pretrain.corpus.samplers import StreamingSampler, SyntheticSampler
 from pretrain.corpus.sets.sampler import SetSampler
 from pretrain.corpus.windows import Windows
 from pretrain.synthetic.coupling import couple
+from pretrain.synthetic.processes import some_rows
 from timeloom.periods import YEAR
 
 Sampler = StreamingSampler | SetSampler | SyntheticSampler
@@ -78,7 +79,7 @@ def _draw_groups(
     for variate in range(shape.variates):
         values[:, variate] = _some_distorted(rng, source, Windows(values[:, variate], periods), shape).values
     values[rng.random(values.shape[:2]) < source.flip] *= -1
-    if len(rows := np.flatnonzero(rng.random(count) < source.couple)):
+    if len(rows := some_rows(rng, count, source.couple)):
         with np.errstate(all="ignore"):  # What overflows stays as it was.
             coupled = np.concatenate(couple(rng, *np.split(values[rows], [shape.variates], 1)), 1)
         is_sound = ~np.isinf(coupled).any((1, 2)) & transforms.can_be_scored(coupled[:, 0], shape.context)
@@ -92,7 +93,7 @@ def _some_distorted(
 ) -> Windows:
     if not source.distort:
         return windows
-    rows, values = np.flatnonzero(rng.random(len(windows.values)) < source.distort), windows.values.copy()
+    rows, values = some_rows(rng, len(windows.values), source.distort), windows.values.copy()
     with np.errstate(all="ignore"):  # What overflows stays as it was.
         distorted = distort(rng, windows.take(rows), shape.context)
     is_sound = ~_is_spoiled(distorted, shape)

@@ -51,14 +51,14 @@ FAMILY_SHARES: dict[Family, tuple[int, int, int]] = {
     domains.shifts: (0, 1, 10),
     domains.clean: (4, 6, 9),
 }
-THIRD_EDITION_SHARES = FAMILY_SHARES | {
+THIRD_EDITION_SHARES: dict[Family, tuple[int, int, int]] = FAMILY_SHARES | {
     domains.compounding: (15, 11, 4),
     domains.drifting: (12, 8, 5),
     domains.walking: (3, 7, 7),
     domains.intermittent: (7, 5, 1),
     domains.resonant: (4, 3, 5),
+    activity: (18, 75, 22),
 }
-ACTIVITY_SHARES = (18, 75, 22)  # Also from the third edition. It makes its own seasons.
 
 
 def generate_with_periods(
@@ -82,16 +82,14 @@ def generate_with_periods(
         season[rows] = season_of(rng, len(rows), drawn, period, 0)
 
     family_shares = THIRD_EDITION_SHARES if edition > 2 else FAMILY_SHARES
-    odds = np.array([*family_shares.values(), *[ACTIVITY_SHARES] * (edition > 2)]).T[
+    odds = np.array(list(family_shares.values())).T[
         (periods[:, DAY] >= 1).astype(int) + (periods[:, DAY] > 1)
     ]
     kinds = (odds.cumsum(1) < rng.random((count, 1)) * odds.sum(1, keepdims=True)).sum(1)
     values = np.empty_like(season)
     for kind, family in enumerate(family_shares):
         if len(rows := np.flatnonzero(kinds == kind)):
-            values[rows] = _draw_family(rng, family, season[rows], cycle[rows])
-    if len(rows := np.flatnonzero(kinds == len(family_shares))):
-        values[rows] = domains.add_faults(rng, activity(rng, drawn, periods[rows]))
+            values[rows] = _draw_family(rng, family, season[rows], cycle[rows], periods[rows])
     if edition > 2:  # Runs of missing rows, so that some origins come right after one.
         processes.add_gaps(rng, values, 0.08, memory=(4, 48), above=(0.4, 1.2))
         # Else every origin would have seen a whole number of patches.
@@ -99,7 +97,11 @@ def generate_with_periods(
     return values[:, :length], periods
 
 
-def _draw_family(rng: Generator, family: Family, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+def _draw_family(
+    rng: Generator, family: Family, season: np.ndarray, cycle: np.ndarray, periods: np.ndarray
+) -> np.ndarray:
+    if family is activity:  # It makes its own seasons.
+        return domains.add_faults(rng, activity(rng, season.shape[1], periods))
     if family.__module__ == domains.__name__:
         return domains.add_faults(rng, family(rng, season, cycle))
     seasonal = (season,) if family in (families.operational, families.economic) else ()
