@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from modeling.base import TARGET_LIMIT
 from modeling.layers.constants import constant
 from modeling.layers.norms import rms_normalized
 from modeling.layers.quantiles import mean_of_quantiles, pinball_loss
 from modeling.time_tracker.configuration import TimeTrackerConfig
 from modeling.time_tracker.evidence import (
+    FURTHEST_FORECAST,
     Evidence,
     EvidenceGate,
     read_out,
@@ -159,7 +161,9 @@ class StepHead(nn.Module):
         shift = None if self.skew is None else self.turn * 0.7549 % 1
         steps = choose_scored_steps(hidden.shape[1], reach, self.config.scored_steps, hidden.device, shift)
         prediction = self(hidden, steps, inputs, calendar)
-        targets = gather_steps(inputs.patches, future, steps)
+        # Targets that stopped short of a trend curve would teach the head not to follow it.
+        limit = FURTHEST_FORECAST if "trends" in self.gates else TARGET_LIMIT
+        targets = gather_steps(inputs.patches, future, steps, limit)
         present = (~targets.isnan() & (prediction.extent < FURTHEST_PAST)).float()
         shortfall = targets.nan_to_num()[..., None] - prediction.quantiles
         if self.skew is not None:

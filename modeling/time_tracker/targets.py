@@ -56,7 +56,7 @@ def gather_targets(patches: Patches, future: Tensor, ahead: Tensor) -> Tensor:
     return gather_steps(patches, future, steps.flatten(1)).unflatten(-1, (-1, patch))
 
 
-def gather_steps(patches: Patches, future: Tensor, steps: Tensor) -> Tensor:
+def gather_steps(patches: Patches, future: Tensor, steps: Tensor, limit: float = TARGET_LIMIT) -> Tensor:
     """The values `steps` after each of the last len(steps) tokens, in its units, or NaN."""
     tokens, patch = patches.values.shape[1:]
     future = ((future.to(patches.origin.dtype) - patches.origin) / patches.unit).float()
@@ -65,4 +65,4 @@ def gather_steps(patches: Patches, future: Tensor, steps: Tensor) -> Tensor:
     targets = known[:, patch * (scored[:, None] + 1) - 1 + steps]
     # A token whose past is empty or constant has no units: dividing by its zero scale unscores it.
     targets = (targets - patches.mean[:, scored, None]) / patches.output_scale[:, scored, None]
-    return torch.where(targets.isfinite(), targets.clamp(-TARGET_LIMIT, TARGET_LIMIT), torch.nan)
+    return torch.where(targets.isfinite(), targets.clamp(-limit, limit), torch.nan)

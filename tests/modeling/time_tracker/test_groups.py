@@ -105,6 +105,15 @@ def test_trends_are_weighted_least_squares_in_values_and_in_logarithms():
             )
 
 
+def test_targets_count_as_far_out_as_a_trend_is_followed():
+    model, past = network(relative_loss=False), walks(1, 1, 32)
+    near, far, further, furthest = (
+        model(past, past.mean() + past.std(correction=0) * torch.full((1, 1, 8), deviations)).loss.item()
+        for deviations in (40.0, 90.0, 200.0, 900.0)
+    )
+    assert near < far < further == furthest
+
+
 def test_a_trend_runs_on_through_missing_rows():
     values = 100 * 0.97 ** torch.arange(90.0, dtype=torch.float64)
     patches = cut_into_patches(values[None, :80].where(torch.arange(80) < 70, torch.nan), 32, "recent")
