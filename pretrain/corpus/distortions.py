@@ -7,14 +7,15 @@ import numpy as np
 from numpy.random import Generator
 
 from pretrain.corpus.windows import Windows
-from pretrain.synthetic.processes import coin, log_uniform, normal, uniform, wander
+from pretrain.synthetic.processes import coin, log_uniform, normal, some_rows, uniform, wander
 from timeloom.periods import DAY, WEEK
 
 LONGEST_REGIME = 2000  # Steps since a change. An older one would teach nothing.
+PATCH_LENGTH = 32  # That of the shipped sizes.
 
 
 def distort(rng: Generator, windows: Windows, context: int) -> np.ndarray:
-    """Each window with one distortion. It may overflow, or leave nothing to score."""
+    """Each window with one distortion. Some also begin later. It may overflow, or leave nothing to score."""
     values, periods = windows
     past = values[:, :context]
     lowest = np.fmin.reduce(past, 1, keepdims=True)
@@ -23,13 +24,18 @@ def distort(rng: Generator, windows: Windows, context: int) -> np.ndarray:
     unit = np.nansum(past - zero, 1, keepdims=True) / observed  # np.nanmean would warn of an empty past.
     values = (values - zero) / unit  # From here on, the past is not negative and its mean is 1.
 
-    kind = rng.choice(6, len(values), p=[0.25, 0.22, 0.2, 0.1, 0.15, 0.08])
-    changed, bent, modulated, censored, counted, closed = (np.flatnonzero(kind == each) for each in range(6))
+    kind = rng.choice(7, len(values), p=[0.24, 0.2, 0.18, 0.09, 0.14, 0.07, 0.08])
+    changed, bent, modulated, censored, counted, closed, thinned = (
+        np.flatnonzero(kind == each) for each in range(7)
+    )
     values[changed] = _change_regime(rng, values[changed], context)
     values[bent] = values[bent].clip(0) ** log_uniform(rng, len(bent), 0.4, 2.2)
     values[modulated] = _modulate(rng, values[modulated])
     values[censored] = _censor(rng, values[censored], context)
     values[closed] = _close(rng, values[closed], periods[closed])
+    values[thinned, :context] = _thin(rng, values[thinned, :context])
+    young = some_rows(rng, len(values), 0.15)
+    values[young, :context] = _begin_with_one_value(values[young, :context])
     values[counted] = _count(rng, values[counted])
     return values
 
@@ -82,3 +88,20 @@ def _close(rng: Generator, values: np.ndarray, periods: np.ndarray) -> np.ndarra
             coin(rng, count, chance) & (period >= 5) & (phase < uniform(rng, count, 0.1, most) * period)
         )
     return np.where(is_closed & ~np.isnan(values), np.where(coin(rng, count, 0.6), np.nan, 0), values)
+
+
+def _thin(rng: Generator, past: np.ndarray) -> np.ndarray:
+    """Only every few steps were recorded, as for a quarterly column of a monthly file.
+
+    The future stays whole, or nothing would teach the steps between.
+    """
+    count, context = past.shape
+    every = rng.choice([2, 3, 4, 6, 7, 12], (count, 1), p=[0.3, 0.3, 0.12, 0.08, 0.12, 0.08])
+    return np.where(np.arange(context) % every == rng.integers(every), past, np.nan)
+
+
+def _begin_with_one_value(past: np.ndarray) -> np.ndarray:
+    """Leave one value in the first patch that has any. Else one observation would pass for a constant."""
+    first = np.isfinite(past).argmax(1, keepdims=True)
+    start = first + (past.shape[1] - 1 - first) % PATCH_LENGTH
+    return np.where(np.arange(past.shape[1]) < start, np.nan, past)

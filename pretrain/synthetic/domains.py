@@ -133,12 +133,11 @@ def compounding(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.nda
     """Users, prices, a cooling oven: a rate of growth or decay that holds, drifts, fades or is set anew."""
     count, length = season.shape
     # Most live for only a part of the window, or a long window would never hold a brisk rate.
-    life = np.where(
-        coin(rng, count, 0.7), log_uniform(rng, count, min(length, 40 + length / 16), length), length
-    )
+    life = np.where(coin(rng, count, 0.75), log_uniform(rng, count, 4 + length / 16, length), length)
     time = np.arange(length, dtype=np.float32) - uniform(rng, count, 0, 0.4) * (length - life)
     is_alive = (time >= 0) & (time <= life)
-    rate = log_uniform(rng, count, 0.5, 8) / life * np.where(coin(rng, count, 0.5), 1, -1)
+    log_change = np.where(coin(rng, count, 0.3), uniform(rng, count, 4, 11), log_uniform(rng, count, 0.5, 8))
+    rate = log_change / life * np.where(coin(rng, count, 0.5), 1, -1)
     rates = rate * (
         1 + coin(rng, count, 0.5) * log_uniform(rng, count, 0.1, 1) * wander(rng, count, length, 2, 400)
     )

@@ -6,6 +6,7 @@ from statsmodels.tsa.stattools import acf
 
 from pretrain.synthetic import generate, generate_with_periods, processes
 from pretrain.synthetic.activity import activity
+from pretrain.synthetic.domains import compounding
 from timeloom.periods import DAY, YEAR, calendar_periods
 
 
@@ -80,6 +81,12 @@ def test_long_windows_hold_brisk_decays_and_pasts_of_any_length():
         early, late = np.log(middle / first), np.log(last / middle)
     is_steady = (np.abs(early - late) < 0.15) & (np.maximum(early, late) < -0.4)
     assert is_steady.all(1).sum() >= 3
+
+
+def test_some_short_series_grow_or_shrink_by_a_third_at_each_step():
+    values = compounding(np.random.default_rng(0), np.zeros((1000, 164), np.float32), np.ones((1000, 1)))
+    ratios = np.nanmedian(values[:, 1:] / values[:, :-1], 1)[(np.nan_to_num(values) >= 0).all(1)]
+    assert (ratios > 4 / 3).mean() > 0.01 and (ratios < 3 / 4).mean() > 0.01
 
 
 @pytest.mark.parametrize(

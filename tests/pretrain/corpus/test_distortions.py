@@ -54,10 +54,20 @@ def test_each_kind_comes_up_and_all_still_follow_the_series():
         "capped": is_steady[:, 9::12].all(1) & (ratios[:, 3::12] < 0.33).all(1),
         "counted": (values % 1 == 0).all(1),
         "closed at the same hours": gaps.any(1) & (gaps[:, 168:] == gaps[:, :-168]).all(1),
+        "thinned in the past": (gaps[:, 36:CONTEXT].mean(1) >= 0.5) & is_steady[:, CONTEXT:].all(1),
     }
     assert not [name for name, found in kinds.items() if not 0.01 < found.mean() < 0.35]
     correlations = pd.DataFrame(values[:, CONTEXT:].T).corrwith(pd.Series(wave[CONTEXT:]))
     assert correlations.min() > -0.2 and correlations.median() > 0.9
+
+
+@pytest.mark.parametrize(("first", "start"), [(0, 15), (15, 15), (16, 47), (200, 207)])
+def test_some_pasts_begin_with_the_last_value_of_a_patch(first, start):
+    values = np.tile(3 + np.sin(np.arange(SPAN)), (400, 1))
+    values[:, :first] = np.nan
+    starts = np.isfinite(distort(np.random.default_rng(0), hourly(values), CONTEXT)).argmax(1)
+    assert (CONTEXT - 1 - start) % 32 == 0
+    assert (starts == start).mean() > 0.08 and (starts == first).mean() > 0.6
 
 
 def test_distort_is_a_share_of_the_training_windows_and_spares_validation(ramps):
