@@ -159,7 +159,11 @@ def compounding(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.nda
     is_relative = coin(rng, count, 0.75)
     values = level + roughness * noise * np.where(is_relative, level, np.exp(rate * life / 2))
     values += coin(rng, count, 0.12) * log_uniform(rng, count, 0.05, 5)
-    return np.where(is_alive, values, np.nan).astype(np.float32)
+    rows = some_rows(rng, count, 0.25)
+    fewest = log_uniform(rng, len(rows), 0.2, 100)
+    values[rows] = rng.poisson(fewest * values[rows].clip(0) / level[rows].min(1, keepdims=True))
+    is_before_launch = coin(rng, count, 0.35) & (time < 0) & (time >= -life)
+    return np.where(is_alive, values, np.where(is_before_launch, 0, np.nan)).astype(np.float32)
 
 
 def drifting(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.ndarray:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -72,8 +73,8 @@ def test_the_second_edition_holds_sparse_counts_and_two_level_cycles():
 
 def test_long_windows_hold_brisk_decays_and_pasts_of_any_length():
     values, _ = generate_with_periods(np.random.default_rng(0), 1500, 1280, edition=3)
-    starts = np.isfinite(values).argmax(1)
-    assert set(range(25)) <= set(starts.tolist())
+    assert set(range(25)) <= set(np.isfinite(values).argmax(1).tolist())
+    starts = (values > 0).argmax(1).clip(max=1100)
     first, middle, last = (
         np.take_along_axis(values, starts[:, None] + lag + np.arange(9), 1) for lag in (0, 50, 100)
     )
@@ -83,10 +84,12 @@ def test_long_windows_hold_brisk_decays_and_pasts_of_any_length():
     assert is_steady.all(1).sum() >= 3
 
 
-def test_some_short_series_grow_or_shrink_by_a_third_at_each_step():
+def test_some_short_series_change_by_a_third_at_each_step_and_some_are_launched():
     values = compounding(np.random.default_rng(0), np.zeros((1000, 164), np.float32), np.ones((1000, 1)))
-    ratios = np.nanmedian(values[:, 1:] / values[:, :-1], 1)[(np.nan_to_num(values) >= 0).all(1)]
+    positive = pd.DataFrame(values).where(lambda table: table > 0)
+    ratios = (positive / positive.shift(axis=1)).median(axis=1)
     assert (ratios > 4 / 3).mean() > 0.01 and (ratios < 3 / 4).mean() > 0.01
+    assert ((values[:, :3] == 0).all(1) & (ratios > 1.02)).mean() > 0.01
 
 
 @pytest.mark.parametrize(

@@ -105,6 +105,21 @@ def test_trends_are_weighted_least_squares_in_values_and_in_logarithms():
             )
 
 
+@pytest.mark.parametrize("start", [[0.0] * 30, [0, 0, 1, 0, -1, 2, 0], [1e-9] * 5])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_exponential_is_fitted_from_a_launch_on(start, sign):
+    values = sign * torch.cat([torch.tensor(start), 30 * 1.1 ** torch.arange(20)])
+    patches = cut_into_patches(values[None], 32, "recent")
+    forecasts = patches.restore(fit_trends(patches, torch.tensor([[10]])).forecasts[:, 0].mT)[0, 0]
+    assert forecasts[len(SPANS) :].tolist() == pytest.approx([sign * 30 * 1.1**29] * len(SPANS), rel=0.01)
+
+
+def test_a_series_that_often_rests_at_zero_has_no_exponential():
+    patches = cut_into_patches((torch.arange(90.0) % 24 - 8).relu()[None], 32, "recent")
+    straight, curved = fit_trends(patches, torch.tensor([[10]])).forecasts.chunk(2, 2)
+    torch.testing.assert_close(curved, straight, rtol=0.02, atol=0.02)
+
+
 def test_targets_count_as_far_out_as_a_trend_is_followed():
     model, past = network(relative_loss=False), walks(1, 1, 32)
     near, far, further, furthest = (
@@ -178,6 +193,27 @@ def test_a_past_that_never_changed_gives_that_value_and_an_interval_with_a_width
     torch.testing.assert_close(forecast.point, torch.full((1, 1, 5), values[0]))
     torch.testing.assert_close(forecast.mean, forecast.point)
     assert (forecast.quantiles[..., -1] > forecast.quantiles[..., 0]).all()
+
+
+@pytest.mark.parametrize("length", [1, 40])
+def test_the_interval_of_a_past_that_never_changed_is_the_same_in_any_unit(length):
+    model = network()
+    for weight in model.parameters():
+        torch.nn.init.normal_(weight, std=0.2)
+    sizes = torch.tensor([0.003, 3, 3e6], dtype=torch.float64)[:, None, None]
+    shares = model.forecast(sizes.expand(-1, 1, length), 4).quantiles / sizes[..., None]
+    torch.testing.assert_close(shares, shares[:1].expand_as(shares), rtol=1e-5, atol=1e-5)
+
+
+def test_no_token_of_a_constant_start_sees_how_far_the_series_will_move():
+    model, outputs = network(), []
+    for weight in model.parameters():
+        torch.nn.init.normal_(weight, std=0.2)
+    model.head.register_forward_hook(lambda _, __, output: outputs.append(output.quantiles[:, :2]))
+    for size in (0.01, 100):
+        series = 5 + size * walks(1, 2, 140) * (torch.arange(140) >= 64)
+        model(series[..., :128], series[..., 128:])
+    torch.testing.assert_close(*outputs, rtol=1e-4, atol=1e-4)
 
 
 def test_intervals_go_on_growing_past_the_heads_reach():
