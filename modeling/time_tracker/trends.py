@@ -11,7 +11,7 @@ from modeling.time_tracker.patches import Patches
 
 SPANS = (4.0, 14.0, 50.0)  # In steps, over which weights fall by e.
 FITTED_POINTS = 160
-FEWEST_SINCE_LAUNCH = 5
+FEWEST_BESIDE_ZEROS = 5
 CURVES = 2 * len(SPANS)
 TREND_WIDTHS = Widths(facts=4 * CURVES + 5, step_facts=0, moves=0, forecasts=CURVES)
 _FAR = 1e3  # In deviations. With zero this far off, an exponential is as good as straight.
@@ -21,7 +21,7 @@ def fit_trends(patches: Patches, steps: Tensor) -> Evidence:
     """Each curve's forecast of `steps` (origins, steps) after each of the last tokens.
 
     A curve runs on through missing values, which a recent level would not. It is exponential only for a
-    series that has kept its sign, from its start or from its launch.
+    series that keeps its sign, but for the zeros before a launch or of a rare outage.
     """
     origins = len(steps)
     mean, scale = patches.mean[:, -origins:, None], patches.divisor[:, -origins:, None]
@@ -30,15 +30,15 @@ def fit_trends(patches: Patches, steps: Tensor) -> Evidence:
     is_constant = patches.scale[:, -origins:, None] == 0
     height = (((patches.origin / patches.unit).float()[..., None] + mean) / scale).clamp(-_FAR, _FAR)
     height = torch.where(is_constant, height.sign(), height)  # Its unit would tell of later values.
-    launched, keeps_sign = _since_launch((values + height) * height.sign(), observed)
-    height, launched = torch.where(keeps_sign, height, _FAR), torch.where(keeps_sign, launched, observed)
-    logs = height * (values / height).clamp(min=-0.9999).log1p() * launched
+    fitted, keeps_sign = _above_zero((values + height) * height.sign(), observed)
+    height, fitted = torch.where(keeps_sign, height, _FAR), torch.where(keeps_sign, fitted, observed)
+    logs = height * (values / height).clamp(min=-0.9999).log1p() * fitted
 
     time = torch.arange(1 - FITTED_POINTS, 1, device=values.device).float()[:, None]
     weights = (time / constant(SPANS, time)).clamp(min=-25).exp()
     powers = torch.cat([weights, weights * time, weights * time.square()], -1)
     # From here on, tensors are (series, origins, straight or exponential, spans).
-    count, times, squares = (torch.stack([observed, launched], 2) @ powers).chunk(3, -1)
+    count, times, squares = (torch.stack([observed, fitted], 2) @ powers).chunk(3, -1)
     both = torch.stack([values, logs], 2)
     total, cross, _ = (both @ powers).chunk(3, -1)
     middle, slope = fit_lines(count, times, squares, total, cross)
@@ -78,14 +78,17 @@ def fit_trends(patches: Patches, steps: Tensor) -> Evidence:
     )
 
 
-def _since_launch(sizes: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-    """The observed points after the last at or below zero, and whether what came before them is slight."""
+def _above_zero(sizes: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+    """The points that an exponential is fitted to, and whether the others are a launch's or an outage's."""
     is_nil = observed * (sizes <= 1e-4)
-    nils = is_nil.cumsum(-1)
-    launched = (observed - is_nil) * (nils == nils[..., -1:])
-    since, whole = ((sizes.abs() * each).sum(-1, keepdim=True) for each in (launched, observed))
-    is_long = (launched.sum(-1, keepdim=True) >= FEWEST_SINCE_LAUNCH) | (nils[..., -1:] == 0)
-    return launched, is_long & (since > 0.95 * whole)
+    so_far = (sizes.abs() * observed).cumsum(-1)
+    is_launched = observed * (so_far > 0.05 * so_far[..., -1:])
+    early = (is_nil * (1 - is_launched)).cumsum(-1)
+    fitted = (observed - is_nil) * (early == early[..., -1:])
+    count, nils, launched, outages = (
+        each.sum(-1, keepdim=True) for each in (fitted, is_nil, is_launched, is_nil * is_launched)
+    )
+    return fitted, (count >= torch.where(nils > 0, FEWEST_BESIDE_ZEROS, 1)) & (outages <= 1 + 0.03 * launched)
 
 
 def _latest(patched: Tensor, origins: int) -> Tensor:

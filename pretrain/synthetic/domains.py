@@ -162,6 +162,7 @@ def compounding(rng: Generator, season: np.ndarray, cycle: np.ndarray) -> np.nda
     rows = some_rows(rng, count, 0.25)
     fewest = log_uniform(rng, len(rows), 0.2, 100)
     values[rows] = rng.poisson(fewest * values[rows].clip(0) / level[rows].min(1, keepdims=True))
+    values[coin(rng, count, 0.2) & (rng.random(values.shape, np.float32) < 1.2 / life)] = 0  # An outage.
     is_before_launch = coin(rng, count, 0.35) & (time < 0) & (time >= -life)
     return np.where(is_alive, values, np.where(is_before_launch, 0, np.nan)).astype(np.float32)
 

@@ -72,7 +72,7 @@ def test_the_second_edition_holds_sparse_counts_and_two_level_cycles():
 
 
 def test_long_windows_hold_brisk_decays_and_pasts_of_any_length():
-    values, _ = generate_with_periods(np.random.default_rng(0), 1500, 1280, edition=3)
+    values, _ = generate_with_periods(np.random.default_rng(0), 4000, 1280, edition=3)
     assert set(range(25)) <= set(np.isfinite(values).argmax(1).tolist())
     starts = (values > 0).argmax(1).clip(max=1100)
     first, middle, last = (
@@ -81,7 +81,7 @@ def test_long_windows_hold_brisk_decays_and_pasts_of_any_length():
     with np.errstate(all="ignore"):
         early, late = np.log(middle / first), np.log(last / middle)
     is_steady = (np.abs(early - late) < 0.15) & (np.maximum(early, late) < -0.4)
-    assert is_steady.all(1).sum() >= 3
+    assert is_steady.all(1).sum() >= 6
 
 
 def test_some_short_series_change_by_a_third_at_each_step_and_some_are_launched():

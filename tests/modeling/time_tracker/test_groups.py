@@ -105,10 +105,11 @@ def test_trends_are_weighted_least_squares_in_values_and_in_logarithms():
             )
 
 
-@pytest.mark.parametrize("start", [[0.0] * 30, [0, 0, 1, 0, -1, 2, 0], [1e-9] * 5])
-@pytest.mark.parametrize("sign", [1, -1])
-def test_an_exponential_is_fitted_from_a_launch_on(start, sign):
+@pytest.mark.parametrize("start", [[], [0.0] * 30, [0, 0, 1, 0, -1, 2, 0], [1e-9] * 5])
+@pytest.mark.parametrize(("sign", "outages"), [(1, []), (-1, []), (1, [-4])])
+def test_an_exponential_passes_over_the_zeros_of_a_launch_and_of_an_outage(start, sign, outages):
     values = sign * torch.cat([torch.tensor(start), 30 * 1.1 ** torch.arange(20)])
+    values[outages] = 0
     patches = cut_into_patches(values[None], 32, "recent")
     forecasts = patches.restore(fit_trends(patches, torch.tensor([[10]])).forecasts[:, 0].mT)[0, 0]
     assert forecasts[len(SPANS) :].tolist() == pytest.approx([sign * 30 * 1.1**29] * len(SPANS), rel=0.01)
