@@ -118,7 +118,8 @@ def series_from_columns(
             "and is forecast at their step. To keep its own, put it in a file of its own."
         )
     if unfinished := int(np.isnan([item.values[:, -1] for item in series]).all(1).sum()):
-        reading.warn(f"{unfinished:,} series end in rows with no values. Forecasts begin after those rows.")
+        end = "ends" if unfinished == 1 else "end"
+        reading.warn(f"{unfinished:,} series {end} in rows with no values. Forecasts begin after those rows.")
     late = list(compress(variates, np.isnan(series[0].values[:, -2:]).all(axis=1)))
     if not targets and 0 < len(late) < len(variates):
         reading.note(f"the last rows have no {listed(late)}. If they are the future, name it with --target.")
