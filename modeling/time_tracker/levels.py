@@ -9,6 +9,7 @@ from modeling.layers.constants import constant
 from modeling.time_tracker.patches import Patches, widest_float
 
 LONG_SPANS = (1.0, 4.0, 1e6)  # In tokens, over which weights fall by e.
+ROUNDING = 1e-6  # Of a series' range: a few steps of float32.
 
 
 @dataclass
@@ -66,3 +67,16 @@ def summarize_history(patches: Patches, origins: int) -> History:
         at_bounds=at_bounds.movedim(0, -1),
         firmness=(1 - 1 / (touches.sum(-1) - 1).clamp(min=1).square()).movedim(0, -1),
     )
+
+
+def snap_to_bounds(quantiles: Tensor, series: Tensor) -> Tensor:
+    """Give (series, steps, levels) the past's lowest or highest value, where only rounding parts them.
+
+    An interval that began at 1e-8 would miss every zero.
+    """
+    series = series.to(quantiles.dtype)[..., None]
+    low = torch.where(series.isfinite(), series, torch.inf).amin(1, keepdim=True)
+    high = torch.where(series.isfinite(), series, -torch.inf).amax(1, keepdim=True)
+    for bound in (low, high):
+        quantiles = torch.where((quantiles - bound).abs() < ROUNDING * (high - low), bound, quantiles)
+    return quantiles

@@ -14,6 +14,7 @@ from modeling.time_tracker.graph import FrequencyGraph, Graph
 from modeling.time_tracker.head import PatchHead
 from modeling.time_tracker.inputs import ALONE, Exogenous, Inputs, PatchEmbedding, calendar_of
 from modeling.time_tracker.layer import DecoderLayer
+from modeling.time_tracker.levels import snap_to_bounds
 from modeling.time_tracker.mixing import GroupAttention, Neighborhood
 from modeling.time_tracker.neighbors import LeadAttention, NeighborPatches, ShutLinear
 from modeling.time_tracker.patches import Patches, cut_into_patches
@@ -211,7 +212,8 @@ class TimeTrackerModel(ForecastModel):
         if graph is not None:
             ahead = torch.arange(1, steps + 1, device=series.device)[None]
             quantiles = self._follow_leads(quantiles[:, None], ahead, hidden, inputs.patches, graph)[:, 0]
-        return inputs.patches.restore(quantiles)
+        quantiles = inputs.patches.restore(quantiles)
+        return snap_to_bounds(quantiles, series) if self.config.head_edition > 1 else quantiles
 
     def keep_width(self, block: Tensor, earlier: Tensor) -> Tensor:
         """A median looks easy to forecast, so intervals are kept at least as wide as in the patch before."""
