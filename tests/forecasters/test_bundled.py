@@ -117,3 +117,29 @@ def test_growth_and_decay_go_on(bundled, length, change):
     past = curve[:length] * np.random.default_rng(0).normal(1, 0.01, length)
     moved = predict(bundled, past, length // 4)[-1] - curve[length - 1]
     assert moved == pytest.approx(curve[-1] - curve[length - 1], rel=0.2)
+
+
+@pytest.mark.parametrize(("zeros", "rate", "length"), [(0, 0.3, 24), (30, 0.08, 30)], ids=["brisk", "launch"])
+def test_young_growth_goes_on(bundled, zeros, rate, length):
+    curve = 10 * np.exp(rate * TIME[: length + 6])
+    past = np.r_[np.zeros(zeros), curve[:length] * np.random.default_rng(0).normal(1, 0.01, length)]
+    moved = predict(bundled, past, 6)[-1] - curve[length - 1]
+    assert moved == pytest.approx(curve[-1] - curve[length - 1], rel=0.15)
+
+
+@pytest.mark.parametrize("value", [0.002, 10, 1e12])
+def test_one_observation_says_little_of_the_next(bundled, value):
+    low, high = bundled.predict_quantiles(np.full((1, 1, 1), value), 1, [0.1, 0.9]).ravel() / value
+    assert low < 0.85
+    assert high > 1.15
+
+
+@pytest.mark.parametrize(("rest", "sign"), [(0, 1), (0.35, 1), (100, -1)], ids=["zero", "floor", "ceiling"])
+def test_intervals_hold_the_value_that_a_series_rests_on(bundled, rest, sign):
+    """An end that is off by rounding would miss every step at rest."""
+    random = np.random.default_rng(0)
+    is_open = (np.arange(4000) + np.arange(8)[:, None]) % 24 < 8
+    past = rest + sign * is_open * random.gamma(1, 3, is_open.shape) * (random.random(is_open.shape) < 0.7)
+    ends = bundled.predict_quantiles(past[:, None], 48, [0.01, 0.99])
+    assert ((ends[..., 0] <= rest) & (rest <= ends[..., 1])).all()
+    assert set(ends[abs(ends - rest) < 1e-6]) == {rest}
