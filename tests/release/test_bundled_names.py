@@ -39,14 +39,15 @@ def as_version(version, folder):
 
 
 @pytest.mark.parametrize(
-    ("name", "digest"), [("bundled-v1", "e83dda315f93965d"), ("bundled-v2", "710b87677d4b03d1")]
+    ("name", "digest"),
+    [("bundled-v1", "e83dda315f93965d"), ("bundled-v2", "710b87677d4b03d1"), ("bundled", "ae0a52e2e99d8eb2")],
 )
 def test_the_released_weights_still_ship(name, digest):
     weights = (BUNDLED_FOLDERS[name] / "model.safetensors").read_bytes()
     assert hashlib.sha256(weights).hexdigest()[:16] == digest
     method = Forecaster.from_pretrained(name, device="cpu").method
     assert method.takes_calendar
-    assert isinstance(method, Bundled) == (name == "bundled-v2")
+    assert isinstance(method, Bundled) == (name != "bundled-v1")
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -17,7 +17,7 @@ from fuse.recipe import CorpusRecipe, load_fuse_recipe
 from launch import cli
 from pretrain import pretrain
 from pretrain.recipe import load_pretrain_recipe
-from tests.release.write_formats import FIXTURES, forecast
+from tests.release.write_formats import FIXTURES, forecast, forecast_group
 from timeloom import recipes
 from timeloom.evaluation.suites.listed import Suite
 from timeloom.forecasters.loading import load_model
@@ -49,6 +49,12 @@ def test_a_checkpoint_forecasts_as_it_did(checkpoint, tmp_path):
     np.testing.assert_allclose(forecast(checkpoint, version), expected, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*/group.json")), ids=label)
+def test_a_releases_bundled_network_reads_a_group_as_it_did(path):
+    name = "bundled" if path.parent.name == f"v{FORMAT_VERSION}" else f"bundled-{path.parent.name}"
+    np.testing.assert_allclose(forecast_group(name, path.parent), json.loads(path.read_text()), atol=0.01)
+
+
 @pytest.mark.parametrize("name", ["dualweaver", "fusor"])
 def test_an_old_checkpoint_opens_through_transformers_and_is_saved_in_todays_format(name, tmp_path):
     AutoModel.from_pretrained(FIXTURES / "v1/checkpoints" / name).save_pretrained(tmp_path)
@@ -67,6 +73,7 @@ def test_a_copy_of_a_shipped_recipe_still_loads(path):
             written.pop("model")
         case "models":
             loaded = resolve_model(str(path))
+            written.pop("base", None)
         case "adapt":
             loaded = load_settings(gather_changes(path, {"data.horizon": 8}))
         case "train":
@@ -90,6 +97,8 @@ def test_a_checkpoints_recipe_keeps_every_setting(path):
     written = recipes.read_recipe(path, "")
     if "method" in written:
         loaded = load_settings(gather_changes(path, {}))
+    elif "sources" in written["data"]:
+        loaded = load_pretrain_recipe(path)
     else:
         loaded = load_fuse_recipe(path, {}) if "fusor" in written else load_scratch_recipe(path, {})
     written.pop("files", None)

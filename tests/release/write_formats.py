@@ -1,4 +1,4 @@
-"""Write the fixtures of today's format, before its version is raised: python -m tests.release.write_formats
+"""Write the fixtures of today's format, as it is released: python -m tests.release.write_formats
 
 Those of earlier versions are never written again. test_formats.py opens them all.
 """
@@ -11,13 +11,18 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest import mock
 
+import pandas as pd
+import torch
+
 from launch import cli
 from modeling import ARCHITECTURES
 from pretrain import pretrain
 from tests.support.adapting import HORIZON, shop
-from tests.support.training import small_recipe
+from tests.support.training import group_recipe, small_recipe
 from timeloom import Forecaster, read_series
+from timeloom.forecasters.loading import load_model
 from timeloom.migrations import BUNDLED_FOLDERS, FORMAT_VERSION
+from timeloom.periods import calendar_periods
 from timeloom.recipes import BUILT_IN, dump_recipe
 from timeloom.training import loop
 
@@ -34,6 +39,7 @@ COMMANDS = {
     **{name: f"{_TRAIN} {name} --quantiles" for name in ARCHITECTURES if name != "time-tracker"},
     "time-tracker": "pretrain --config run.yaml",
     "step-head": "pretrain --config run.yaml --set model.head=steps --set model.step_size=8",
+    "groups": "pretrain --config groups.yaml",
     **{method: f"{_ADAPT} {method}" for method in ("dualweaver", "graph", "lora")},
     "fusor": f"{_FUSE} --model ./graph --model own=gateformer/ --model seasonal-naive",
     "fused-linear": f"{_FUSE} --fusor fused",
@@ -52,6 +58,17 @@ def forecast(checkpoint, version, **options):
     levels = [0.1, 0.9] if forecaster.has_quantiles else []
     table = forecaster.predict_series(series, HORIZON, levels, **options)
     return table[["predictions", *map(str, levels)]].to_numpy()
+
+
+def forecast_group(name, version):
+    """What a bundled network makes of two targets, a covariate known ahead and one known up to now."""
+    columns = pd.read_csv(version / "shop.csv")[["sales", "visits", "price", "weather"]]
+    columns["weather"] = pd.factorize(columns["weather"])[0]
+    targets, covariates = torch.tensor(columns.to_numpy(float).T)[None].chunk(2, 1)
+    covariates[:, 1, -HORIZON:] = torch.nan
+    periods = torch.tensor(calendar_periods("D"))[None]
+    made = load_model(name).forecast(targets[..., :-HORIZON], HORIZON, periods=periods, covariates=covariates)
+    return torch.cat([made.quantiles, made.mean[..., None]], -1).numpy(force=True)
 
 
 def write_inputs(folder):
@@ -91,10 +108,12 @@ def write_unfinished(version):
 def main():
     (version := FIXTURES / f"v{FORMAT_VERSION}").mkdir()
     write_inputs(version)
-    shutil.copytree(BUILT_IN, version / "recipes", ignore=shutil.ignore_patterns("launch"))
+    (version / "group.json").write_text(f"{forecast_group('bundled', version).round(3).tolist()}\n")
+    shutil.copytree(BUILT_IN, version / "recipes", ignore=shutil.ignore_patterns("launch", "released"))
     left_out = shutil.ignore_patterns(*_FOR_PEOPLE, ".*", "trials", "store", "saves")
     with TemporaryDirectory() as scratch, chdir(scratch):
         write_inputs(Path())
+        Path("groups.yaml").write_text(dump_recipe(group_recipe()))
         with mock.patch.dict(BUNDLED_FOLDERS, bundled=Path(scratch, "step-head")):  # Fusors copy it.
             written = {name: run(command, name) for name, command in COMMANDS.items()}
         expected = {name: forecast(path, version).round(6).tolist() for name, path in written.items()}
