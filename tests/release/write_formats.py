@@ -79,6 +79,7 @@ def write_inputs(folder):
     frame[["day"]][:56].assign(sales=[3, 9, 4, 1, 7, 2, 8] * 8).to_csv(folder / "short.csv", index=False)
     recipe = small_recipe(steps=6, save_every=4, average_decay=0.9)
     (folder / "run.yaml").write_text(dump_recipe(recipe))
+    (folder / "groups.yaml").write_text(dump_recipe(group_recipe()))
 
 
 def run(command, output):
@@ -113,7 +114,6 @@ def main():
     left_out = shutil.ignore_patterns(*_FOR_PEOPLE, ".*", "trials", "store", "saves")
     with TemporaryDirectory() as scratch, chdir(scratch):
         write_inputs(Path())
-        Path("groups.yaml").write_text(dump_recipe(group_recipe()))
         with mock.patch.dict(BUNDLED_FOLDERS, bundled=Path(scratch, "step-head")):  # Fusors copy it.
             written = {name: run(command, name) for name, command in COMMANDS.items()}
         expected = {name: forecast(path, version).round(6).tolist() for name, path in written.items()}
