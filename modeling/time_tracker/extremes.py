@@ -26,11 +26,11 @@ def hide_stray_values(series: Tensor) -> Tensor:
         distance = (values - _mean(values, ordinary)).abs()
         ordinary = ordinary & (distance <= 3 * _mean(distance, ordinary))
     for _ in range(2):  # A heavy tail comes back in.
-        is_stray = observed & _is_wild(values, *_bounds(values, ordinary))
+        is_stray = observed & _is_wild(values, *bounds_among(values, ordinary))
         if _surely_none(is_stray):
             return series
         ordinary = observed & ~is_stray
-    low, high = _bounds(values, ordinary)
+    low, high = bounds_among(values, ordinary)
     is_apart = (high > low) & ~(is_stray & ~_is_wild(values, low, high)).any(-1, keepdim=True)
     if _surely_none(is_stray & is_apart):
         return series
@@ -67,7 +67,8 @@ def forget_another_unit(series: Tensor) -> Tensor:
     """Hide the start of (series, time), if nearly all of it is of another size than the last quarter."""
     values, observed = series.detach(), series.isfinite()
     to_come = _count_from(observed)
-    low, high = _bounds(values, observed & ((4 * to_come <= to_come[:, :1]) | (to_come <= LEAST_PRESENT)))
+    is_late = observed & ((4 * to_come <= to_come[:, :1]) | (to_come <= LEAST_PRESENT))
+    low, high = bounds_among(values, is_late)
     is_wild = observed & (high > low) & _is_wild(values, low, high, UNIT_RANGES)
     if _surely_none(is_wild):
         return series
@@ -84,7 +85,7 @@ def forget_what_dwarfs_the_present(series: Tensor) -> Tensor:
     """
     values, observed = series.detach(), series.isfinite()
     is_late = observed & (_count_from(observed) <= PRESENT_VALUES)
-    is_wild = observed & _is_wild(values, *_bounds(values, is_late))
+    is_wild = observed & _is_wild(values, *bounds_among(values, is_late))
     if _surely_none(is_wild):
         return series
     to_come = _count_from(is_wild)
@@ -117,7 +118,7 @@ def _mean(values: Tensor, among: Tensor) -> Tensor:
     return torch.where(among, values, 0).sum(-1, keepdim=True) / among.sum(-1, keepdim=True).clamp(min=1)
 
 
-def _bounds(values: Tensor, among: Tensor) -> tuple[Tensor, Tensor]:
+def bounds_among(values: Tensor, among: Tensor) -> tuple[Tensor, Tensor]:
     low, high = torch.where(among, values, torch.inf), torch.where(among, values, -torch.inf)
     return low.amin(-1, keepdim=True), high.amax(-1, keepdim=True)
 

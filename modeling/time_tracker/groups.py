@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from modeling.time_tracker.configuration import TimeTrackerConfig
+from modeling.time_tracker.extremes import bounds_among
 from modeling.time_tracker.fourier import amplitudes
 from modeling.time_tracker.patches import Patches, cut_into_patches, widest_float
 from modeling.time_tracker.periods import find_periods
@@ -162,7 +163,8 @@ def _standardized(covariates: Tensor, length: int) -> Tensor:
     covariates = covariates.to(widest_float(covariates.device))
     is_given = covariates.isfinite()
     past, is_seen = covariates[..., :length], is_given[..., :length]
-    varies = past.where(is_seen, -torch.inf).amax(-1, True) > past.where(is_seen, torch.inf).amin(-1, True)
+    low, high = bounds_among(past, is_seen)
+    varies = high > low
     count = is_seen.to(past.dtype).sum(-1, keepdim=True)
     centered = covariates - past.where(is_seen, 0).sum(-1, keepdim=True) / count
     deviation = (centered[..., :length].where(is_seen, 0).square().sum(-1, keepdim=True) / count).sqrt()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from modeling.layers.constants import constant
+from modeling.time_tracker.extremes import bounds_among
 from modeling.time_tracker.patches import Patches, widest_float
 
 LONG_SPANS = (1.0, 4.0, 1e6)  # In tokens, over which weights fall by e.
@@ -74,9 +75,8 @@ def snap_to_bounds(quantiles: Tensor, series: Tensor) -> Tensor:
 
     An interval that began at 1e-8 would miss every zero.
     """
-    series = series.to(quantiles.dtype)[..., None]
-    low = torch.where(series.isfinite(), series, torch.inf).amin(1, keepdim=True)
-    high = torch.where(series.isfinite(), series, -torch.inf).amax(1, keepdim=True)
+    series = series.to(quantiles.dtype)[:, None]
+    low, high = bounds_among(series, series.isfinite())
     for bound in (low, high):
         quantiles = torch.where((quantiles - bound).abs() < ROUNDING * (high - low), bound, quantiles)
     return quantiles
