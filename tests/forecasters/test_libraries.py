@@ -62,6 +62,6 @@ def test_steps_may_outgrow_their_type_and_an_empty_series_stays_nan():
     steps = pl.Series(np.tile(np.arange(120), 2), dtype=pl.Int8)
     frame = pl.DataFrame({"item_id": ["a"] * 120 + ["b"] * 120, "timestamp": steps})
     frame = frame.with_columns(target=pl.when(pl.col("item_id") == "a").then(1.0))
-    with pytest.warns(match='NaN for "b"|ends? in rows'):
+    with pytest.warns(match='NaN for "b"|ends in rows'):
         forecast = Forecaster.from_pretrained("naive").predict_df(frame, prediction_length=20)
     assert forecast["timestamp"].max() == 139 and forecast["predictions"].is_nan().sum() == 20

@@ -125,7 +125,7 @@ def test_last_rows_that_plan_only_some_items_are_refused():
         series.require_future(1)
 
 
-@pytest.mark.filterwarnings("ignore:.*ends? in rows with no values")
+@pytest.mark.filterwarnings("ignore:.*end in rows with no values")
 def test_blank_rows_that_are_no_plan_stay_in_the_past():
     rows = ROWS.assign(sales=ROWS.sales.where(ROWS.day < DAYS[20]))
     following = FUTURE.assign(day=FUTURE.day + pd.Timedelta("3D"))
@@ -174,7 +174,7 @@ def test_a_number_that_differs_only_between_items_is_not_forecast():
     assert (series.variates, series.covariates) == (("price",), ("area",))
 
 
-@pytest.mark.filterwarnings("ignore:.*(read as missing|ends? in rows)")
+@pytest.mark.filterwarnings("ignore:.*(read as missing|end in rows)")
 def test_last_rows_of_placeholders_are_no_plan(read):
     series = read(
         ROWS.assign(sales=ROWS.sales.where(ROWS.day < DAYS[20], -9999)).to_csv(index=False), target="sales"
@@ -186,7 +186,7 @@ def test_blank_rows_beside_measurements_are_an_outage_if_too_few_for_a_plan():
     hours = pd.date_range("2024", periods=100, freq="h")
     rows = pd.DataFrame({"y": 1.5, "wind": np.random.default_rng(0).normal(size=100).cumsum()}, hours)
     rows.loc[hours[97:], "y"] = np.nan
-    with pytest.warns(UserWarning, match="ends? in rows with no values"):
+    with pytest.warns(UserWarning, match="ends in rows with no values"):
         series = read_series(rows, target="y", prediction_length=4)
     assert (series.items[0].length, series.known_covariates) == (100, ())
     assert read_series(rows, target="y", prediction_length=3).known_covariates == ("wind",)

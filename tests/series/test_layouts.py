@@ -82,7 +82,7 @@ def test_measurements_are_not_taken_for_time(read):
 
 
 def test_rows_with_no_values_at_the_end_are_pointed_out(read):
-    with pytest.warns(TimeloomWarning, match="ends? in rows with no values"):
+    with pytest.warns(TimeloomWarning, match="ends in rows with no values"):
         assert read("date,y\n2024-01-01,1\n2024-01-02,2\n2024-01-03,\n").items[0].length == 3
 
 
